@@ -1,0 +1,54 @@
+"""Remove mixed Poisson-Gaussian noise from images of any size.
+
+The names in `__all__` are the public interface; everything else is private. They are imported
+when first used, so that the command starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tiledmpg.errors import InputError, JobError, NoiseWarning
+
+if TYPE_CHECKING:
+    from tiledmpg.api.arrays import denoise, estimate_noise
+    from tiledmpg.api.files import denoise_file
+    from tiledmpg.api.report import Report
+    from tiledmpg.noise.model import NoiseModel
+    from tiledmpg.solvers.solve import Solution, bca, bcaf
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "JobError",
+    "NoiseModel",
+    "NoiseWarning",
+    "Report",
+    "Solution",
+    "bca",
+    "bcaf",
+    "denoise",
+    "denoise_file",
+    "estimate_noise",
+]
+
+_MODULES = {
+    "NoiseModel": "noise.model",
+    "Report": "api.report",
+    "Solution": "solvers.solve",
+    "bca": "solvers.solve",
+    "bcaf": "solvers.solve",
+    "denoise": "api.arrays",
+    "denoise_file": "api.files",
+    "estimate_noise": "api.arrays",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'tiledmpg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"tiledmpg.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

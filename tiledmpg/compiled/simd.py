@@ -1,0 +1,238 @@
+"""A vector of `LANES` floats for Numba kernels, with the usual arithmetic.
+
+LLVM maps it to whatever the CPU has (AVX-512, AVX2, SSE, NEON). Unlike an auto-vectorised loop it
+has no scalar remainder, so a pixel gets the same bits wherever it lies in a tile.
+Arrays are flat and indices are not checked: callers pad rows to whole vectors.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
+
+Vector = Any  # exists only in compiled code
+
+_INT32 = ir.IntType(32)
+
+
+def _native_lanes() -> int:
+    try:
+        return 16 if binding.get_host_cpu_features().get("avx512f") else 8
+    except RuntimeError:
+        return 8
+
+
+LANES = _native_lanes()
+
+
+def whole_vectors(count: int) -> int:
+    """Round a number of floats up to a multiple of `LANES`."""
+    return -(-count // LANES) * LANES
+
+
+def aligned_empty(count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """A flat array that starts on a vector boundary, where loads are twice as fast."""
+    spare = np.empty(count + LANES, dtype)
+    start = -spare.ctypes.data // spare.itemsize % LANES
+    return spare[start : start + count]
+
+
+class _VectorType(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"Vector({element})")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        element = manager.lookup(vector.element).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, LANES), order))
+
+
+def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments, with each scalar repeated in all lanes."""
+    vector = signature.return_type
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+
+    def widen(kind: Any, value: Any) -> Any:
+        if isinstance(kind, _VectorType):
+            return value
+        scalar = context.cast(builder, value, kind, vector.element)
+        return _shuffle(
+            builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * LANES
+        )
+
+    return [widen(kind, value) for kind, value in zip(signature.args, values, strict=True)]
+
+
+def _vector_among(*kinds: Any) -> _VectorType | None:
+    return next((kind for kind in kinds if isinstance(kind, _VectorType)), None)
+
+
+def _lanewise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Callable[..., Any]]:
+    """Signature and code of an operation whose scalar arguments apply to every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_as_vectors(context, builder, signature, values))
+
+    return types.Type.__call__(_vector_among(*kinds), *kinds), generate
+
+
+def _define_operator(symbols: tuple[Any, ...], instruction: str) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right = _as_vectors(context, builder, signature, values)
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    for symbol in symbols:
+        type_callable(symbol)(lambda _: lambda left, right: _vector_among(left, right))
+        lower_builtin(symbol, _VectorType, _VectorType)(generate)
+        lower_builtin(symbol, _VectorType, types.Number)(generate)
+        lower_builtin(symbol, types.Number, _VectorType)(generate)
+
+
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul, operator.imul), "fmul")
+_define_operator((operator.truediv,), "fdiv")
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    start = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(start, context.get_value_type(_VectorType(kind.dtype)).as_pointer())
+
+
+def _call_llvm(builder: Any, name: str, value: Any) -> Any:
+    bits = 32 if isinstance(value.type.element, ir.FloatType) else 64
+    kind = ir.FunctionType(value.type, [value.type])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{bits}")
+    return builder.call(function, [value])
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """`array[index : index + LANES]`."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=1)
+
+    return _VectorType(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """`array[index : index + LANES] = vector`."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
+
+    return types.void(array, types.intp, vector), generate
+
+
+@intrinsic
+def zeros(_: Any, like: Any) -> Any:
+    """Zero in every lane, in the float type of the array `like`."""
+    vector = _VectorType(like.dtype)
+    return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    """The square root of each lane."""
+    return _lanewise(lambda builder, x: _call_llvm(builder, "sqrt", x), vector)
+
+
+@intrinsic
+def maximum(_: Any, first: Any, second: Any) -> Any:
+    """The larger of each pair; `second` where either is NaN."""
+    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), first, second)
+
+
+@intrinsic
+def if_nonnegative(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where `test >= 0`, and `otherwise` where it is negative or NaN."""
+
+    def emit(builder: Any, x: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">=", x, ir.Constant(x.type, None)), yes, no)
+
+    return _lanewise(emit, test, then, otherwise)
+
+
+@intrinsic
+def shift_in(_: Any, before: Any, vector: Any) -> Any:
+    """Each lane's left neighbour, given the vector that lies before this one."""
+    order = list(range(LANES - 1, 2 * LANES - 1))
+    return _lanewise(lambda builder, x, y: _shuffle(builder, x, y, order), before, vector)
+
+
+# ln(1 + t) / t on [sqrt(1/2) - 1, sqrt(2) - 1], from a Chebyshev fit; highest power first.
+_LOG_SERIES = (
+    -0.098953507,
+    0.161262479,
+    -0.172782061,
+    0.199133479,
+    -0.249689070,
+    0.333346060,
+    -0.500003751,
+    0.999999968,
+)
+_ROOT_HALF_BITS = 0x3F3504F3
+
+
+@intrinsic
+def log(_: Any, vector: Any) -> Any:
+    """The natural logarithm of positive lanes. In float32 it is a polynomial, good to 3e-7."""
+
+    def emit(b: Any, x: Any) -> Any:
+        if not isinstance(x.type.element, ir.FloatType):
+            return _call_llvm(b, "log", x)
+        integers = ir.VectorType(_INT32, LANES)
+        bits = b.bitcast(x, integers)
+        power = b.ashr(b.sub(bits, integers(_ROOT_HALF_BITS)), integers(23))
+        t = b.fsub(b.bitcast(b.sub(bits, b.shl(power, integers(23))), x.type), x.type(1.0))
+        fused = {"flags": ("contract",)}
+        series = x.type(_LOG_SERIES[0])
+        for coefficient in _LOG_SERIES[1:]:
+            series = b.fadd(b.fmul(series, t, **fused), x.type(coefficient), **fused)
+        octaves = b.fmul(b.sitofp(power, x.type), x.type(math.log(2)))
+        return b.fadd(b.fmul(series, t, **fused), octaves, **fused)
+
+    return _lanewise(emit, vector)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, rows: Any, shift: Any, target: Any, at: Any, step: Any) -> Any:
+    """Transpose a square: lane `i` of `target[at + j * step]` is `source[rows[i] + shift + j]`."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        starts = context.make_array(rows)(context, builder, values[1]).data
+        vectors = []
+        for lane in range(LANES):
+            index = builder.add(builder.load(builder.gep(starts, [_INT32(lane)])), values[2])
+            vectors.append(
+                builder.load(_address(context, builder, source, values[0], index), align=1)
+            )
+        half = LANES // 2
+        zipped = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
+        for _round in range(half.bit_length()):
+            vectors = [
+                _shuffle(builder, vectors[i], vectors[i + half], [k + part for k in zipped])
+                for i in range(half)
+                for part in (0, half)
+            ]
+        for j, vector in enumerate(vectors):
+            index = builder.add(values[4], builder.mul(values[5], values[5].type(j)))
+            builder.store(vector, _address(context, builder, target, values[3], index), align=1)
+
+    return types.void(source, rows, types.intp, target, types.intp, types.intp), generate
