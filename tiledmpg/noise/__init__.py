@@ -1,0 +1,1 @@
+"""The noise model, and fitting it to samples of an image."""

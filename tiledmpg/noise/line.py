@@ -1,0 +1,109 @@
+"""Fit variance = gain x (level - offset) + read_noise² to measured points."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledmpg.checks import check_finite, check_number
+from tiledmpg.noise.model import NoiseModel
+
+Array = NDArray[Any]
+
+_MODEL_ERROR = 0.03  # no number of patches makes a point surer than this
+_PLAUSIBLE_READ_NOISE_IN_PHOTONS = 3
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What the user knows. The rest is fitted."""
+
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.gain is not None:
+            check_number("gain", self.gain, zero=True)
+        if self.offset is not None:
+            check_finite("offset", self.offset)
+        if self.read_noise is not None:
+            check_number("read_noise", self.read_noise, zero=True)
+
+
+class Points(NamedTuple):
+    """Variance measured at some levels, each with its relative standard error."""
+
+    level: Array
+    variance: Array
+    error: Array
+
+
+def fit_line(points: Points, camera: Camera) -> NoiseModel:
+    """Least squares on relative errors. Points far above the line, as texture gives, count less."""
+    level, variance, error = points
+    floor = 1e-3 * variance[variance > 0].min() if variance.any() else 1.0
+    expected, trust = np.maximum(variance, floor), np.ones_like(variance)
+    for _ in range(12):
+        spread = expected * np.hypot(error, _MODEL_ERROR)
+        model = _solve(points, trust / spread**2, camera)
+        fitted = model.variance(level)
+        # Halfway, in logs, so that a line through zero cannot pin itself there.
+        expected = np.maximum(np.sqrt(np.maximum(fitted, variance / 4) * expected), floor)
+        excess = (variance - fitted) / (expected * np.hypot(error, _MODEL_ERROR))
+        trust = 1 / (1 + (excess / np.where(excess > 0, 2, 4)) ** 2)
+    # More digits would only record the order in which a machine happened to add.
+    scale = max(model.gain, model.read_noise, float(np.sqrt(variance.max())))
+    digits = 6 - math.floor(math.log10(scale)) if scale else 0
+    rounded = {
+        name: round(getattr(model, name), digits) + 0.0
+        for name in ("gain", "offset", "read_noise")
+        if getattr(camera, name) is None
+    }
+    return replace(model, **rounded)
+
+
+def misfit(points: Points, model: NoiseModel) -> float:
+    """The relative distance from the line, beyond their own error, of the worst fifth of points."""
+    fitted = model.variance(points.level)
+    scale = np.maximum(np.maximum(fitted, points.variance), 1e-300)
+    return float(np.quantile(np.abs(points.variance - fitted) / scale - 2 * points.error, 0.8))
+
+
+def _solve(points: Points, weight: Array, camera: Camera) -> NoiseModel:
+    level, variance, _ = points
+    gain, offset, read_noise = camera.gain, camera.offset, camera.read_noise
+    darkest = float(level.min())
+    mean_level, mean_variance = (float(np.average(v, weights=weight)) for v in (level, variance))
+    if gain is None:
+        gain = _slope(level - mean_level, variance - mean_variance, weight)
+        if offset is not None and (
+            read_noise is not None or gain * (mean_level - offset) > mean_variance
+        ):
+            gain = _slope(level - offset, variance - (read_noise or 0.0) ** 2, weight)
+    if offset is None and read_noise is not None and gain > 0:
+        offset = mean_level - (mean_variance - read_noise**2) / gain
+    guessed = offset is None
+    if offset is None:
+        offset = (
+            _guess_offset(gain, mean_level - mean_variance / gain, darkest) if gain else darkest
+        )
+    if read_noise is None:
+        read_noise = max(mean_variance - gain * (mean_level - offset), 0) ** 0.5
+    return NoiseModel(gain, offset, read_noise, offset_guessed=guessed)
+
+
+def _slope(x: Array, y: Array, weight: Array) -> float:
+    spread = float(np.sum(weight * x * x))
+    return max(float(np.sum(weight * x * y)) / spread, 0.0) if spread else 0.0
+
+
+def _guess_offset(gain: float, silent_level: float, darkest: float) -> float:
+    """Pick the dark level. `silent_level` is where the variance line reaches zero."""
+    if darkest >= 0 and -0.1 * gain < silent_level < 0.1 * min(gain, darkest):
+        return 0.0
+    if darkest - silent_level <= _PLAUSIBLE_READ_NOISE_IN_PHOTONS**2 * gain:
+        return max(darkest, silent_level)
+    return max(silent_level, min(darkest, 0.0))

@@ -1,0 +1,116 @@
+"""Which pixels hold no measurement: NaN, infinity, and padding."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_LARGEST_SQUARE = 8
+_CHANCE_OF_FALSE_PADDING = 1e-12
+_CLEAR_OF_ZERO_IN_SD = 4
+
+
+@dataclass(frozen=True)
+class Padding:
+    """Pixels equal to `value` are padding where they fill a square of this side within a plane."""
+
+    value: float | None = None
+    square: int = 1
+
+    @property
+    def reach(self) -> int:
+        """How far, in y and x, a pixel can change whether another is padding."""
+        return self.square - 1
+
+
+def missing_mask(pixels: Array, padding: Padding) -> Array | None:
+    """True at each missing pixel of a (z, y, x) array; None if there is none."""
+    mask = ~np.isfinite(pixels) if pixels.dtype.kind == "f" else None
+    if padding.value is not None:
+        with np.errstate(over="ignore"):
+            # The usual value, as an int, spares converting integer pixels to floats.
+            padded = pixels == (0 if padding.value == 0 else padding.value)
+        if padded.any():
+            padded = _in_full_squares(padded, padding.square)
+            mask = padded if mask is None else mask | padded
+    return mask if mask is not None and mask.any() else None
+
+
+def detect_padding(crops: Sequence[Array]) -> Padding:
+    """Take zeros for padding only where they cannot be counts of no photons."""
+    values = np.concatenate([crop.ravel()[:: max(crop.size // 16381, 1) | 1] for crop in crops])
+    values = values[np.isfinite(values) & (values != 0)].astype(np.float64)
+    if not values.size:
+        return Padding()
+    if _is_clear_of_zero(values):
+        return Padding(0.0)
+    chance = _chance_of_zero(crops, float(np.abs(values).min()))
+    if chance ** (_LARGEST_SQUARE**2) > _CHANCE_OF_FALSE_PADDING:
+        return Padding()
+    # A square must be too unlikely even in a patch darker than any that was sampled.
+    side = math.sqrt(math.log(_CHANCE_OF_FALSE_PADDING) / math.log(max(chance, 0.3)))
+    return Padding(0.0, math.ceil(side))
+
+
+def _is_clear_of_zero(values: Array) -> bool:
+    """Whether even the darkest values lie many steps and many sd above zero, as with an offset."""
+    darkest, dark = np.quantile(values, [0.002, 0.1], method="lower")
+    distinct = np.unique(values)
+    step = np.diff(distinct).min() if distinct.size > 1 else darkest
+    spread = (dark - darkest) / 1.6  # these two quantiles of a normal lie 1.6 sd apart
+    return bool(darkest > _CLEAR_OF_ZERO_IN_SD * max(step, spread))
+
+
+def _chance_of_zero(crops: Sequence[Array], least: float) -> float:
+    """How often a measured pixel is zero: in the darkest crop, or on the rim of empty areas."""
+    worst = 0.0
+    edges, rims = [np.empty(0)], [np.empty(0)]
+    for crop in crops:
+        zero = crop == 0
+        if not zero.any():
+            continue
+        empty = _in_full_squares(zero, _LARGEST_SQUARE)
+        near = _grow(empty, 2)
+        edges.append(crop[_grow(empty, 1) & ~empty])
+        rims.append(crop[_grow(near, 3) & ~near])
+        if (elsewhere := zero[~near]).size >= min(zero.size // 4, 1024) > 0:
+            worst = max(worst, float(elsewhere.mean()))
+    edge, rim = (values[np.isfinite(values)] for values in map(np.concatenate, (edges, rims)))
+    if not rim.size or not edge.size:
+        return worst
+    # Light fades into true darkness, photon by photon. Padding cuts it off.
+    fades = np.median(edge) <= 2 * least and np.mean(edge <= least) > 1.2 * np.mean(rim <= least)
+    return 1.0 if fades else max(worst, float(np.mean(rim == 0)))
+
+
+def _in_full_squares(mask: Array, side: int) -> Array:
+    """The pixels that lie in some square that is true throughout."""
+    if side == 1:
+        return mask
+    if min(mask.shape[1:]) < side:
+        return np.zeros_like(mask)
+    corners = mask
+    for _ in range(side - 1):
+        corners = corners[:, 1:] & corners[:, :-1]
+        corners = corners[..., 1:] & corners[..., :-1]
+    result = np.zeros_like(mask)
+    if corners.any():
+        result[:, : corners.shape[1], : corners.shape[2]] = corners
+        for _ in range(side - 1):
+            result[:, 1:] |= result[:, :-1]
+            result[..., 1:] |= result[..., :-1]
+    return result
+
+
+def _grow(mask: Array, pixels: int) -> Array:
+    grown = mask.copy()
+    for _ in range(pixels):
+        for view in (grown, grown.swapaxes(1, 2)):
+            view[:, 1:] |= view[:, :-1]
+            view[:, :-1] |= view[:, 1:]
+    return grown

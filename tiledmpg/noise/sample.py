@@ -1,0 +1,203 @@
+"""Choose a bounded set of crops that shows one channel's whole range of brightness.
+
+The choice depends only on the pixels, so every format, chunking and machine gives the same sample.
+A few cells spread over the image are read first. Only if they show nothing but background does the
+search go on, up to a fixed number of pixels.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Position = tuple[int, ...]  # frame, z, y, x
+Reader = Callable[[int, tuple[slice, ...]], Array | None]  # a (z, y, x) box of a frame, if readable
+
+MOST_PIXELS_READ = 2**27
+_MOST_CELLS_READ = 512
+_HINTS_FOLLOWED = 8
+_CONTRAST_IN_SD = 2.0
+_ENOUGH_BRIGHT_SPOTS = 256
+_SPOT = 4  # brightness is judged on means of 4 x 4 pixels
+
+
+class _Sizes(NamedTuple):
+    crop: tuple[int, int, int]
+    first_cell: tuple[int, int, int]
+    search_cell: tuple[int, int, int]
+    first_pixels: int
+    kept_pixels: int
+
+
+_PLANE = _Sizes((1, 128, 128), (1, 512, 512), (1, 2048, 2048), 3 * 2**20, 2**19)
+_VOLUME = _Sizes((32, 64, 64), (32, 256, 256), (64, 256, 256), 3 * 2**22, 3 * 2**19)
+
+
+@dataclass(frozen=True)
+class Crop:
+    """Some (z, y, x) pixels, where they are, and the level of their brightest spot."""
+
+    position: Position
+    pixels: Array
+    peak: float
+
+    @property
+    def varies(self) -> bool:
+        """Whether it shows anything. One that does not has no peak."""
+        return math.isfinite(self.peak)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """One cell. A spot above `threshold` is an object rather than background."""
+
+    crops: list[Crop]
+    spots: Array
+    threshold: float
+
+
+def take_sample(
+    read: Reader,
+    frames: int,
+    shape: tuple[int, ...],
+    hints: Callable[[], Iterable[Position]] = tuple,
+    shared_by: int = 1,
+) -> list[Crop]:
+    """Crops of one channel, brightest first; none if nothing can be read.
+
+    `hints` names likely places, as a last resort. `shared_by` images share the budget for reading.
+    """
+    sizes = _VOLUME if shape[0] > 1 else _PLANE
+    first = list(_cells(frames, shape, sizes.first_cell, sizes.first_pixels // shared_by))
+    surveys = [
+        s for corner in first for s in _surveys(read, corner, shape, sizes.first_cell, sizes.crop)
+    ]
+    crops = _thin_out([crop for survey in surveys for crop in survey.crops], sizes.kept_pixels)
+    if len(first) == frames * math.prod(_grid(shape, sizes.first_cell)):
+        return crops
+    threshold = min((survey.threshold for survey in surveys), default=math.inf)
+    found = sum(np.count_nonzero(survey.spots > threshold) for survey in surveys)
+    del surveys
+
+    def further_cells() -> Iterator[Position]:
+        yield from _cells(frames, shape, sizes.search_cell, MOST_PIXELS_READ // shared_by)
+        for frame, *place in itertools.islice(hints(), _HINTS_FOLLOWED):
+            yield frame, *(p // c * c for p, c in zip(place, sizes.search_cell, strict=True))
+
+    cells = further_cells()
+    while found < _ENOUGH_BRIGHT_SPOTS and (corner := next(cells, None)) is not None:
+        for survey in _surveys(read, corner, shape, sizes.search_cell, sizes.crop):
+            threshold = min(threshold, survey.threshold)
+            found += np.count_nonzero(survey.spots > threshold)
+            known = {crop.position for crop in crops}
+            is_short = (
+                sum(crop.pixels.size for crop in crops if crop.varies) < sizes.kept_pixels // 2
+            )
+            new = [
+                c
+                for c in survey.crops
+                if c.position not in known and (is_short or c.peak > threshold)
+            ]
+            crops = _thin_out(crops + new, sizes.kept_pixels) if new else crops
+    return crops
+
+
+def merge_samples(samples: list[list[Crop]]) -> list[Crop]:
+    """One sample of the usual size from those of several images."""
+    crops = [crop for sample in samples for crop in sample]
+    sizes = _VOLUME if len(crops[0].pixels) > 1 else _PLANE
+    return crops if len(samples) == 1 else _thin_out(crops, sizes.kept_pixels)
+
+
+def _grid(shape: tuple[int, ...], cell: tuple[int, ...]) -> list[int]:
+    return [-(-size // side) for size, side in zip(shape, cell, strict=True)]
+
+
+def _cells(
+    frames: int, shape: tuple[int, ...], cell: tuple[int, ...], budget: int
+) -> Iterator[Position]:
+    """Corners of grid cells, from the middle on, in an order that spreads them evenly."""
+    grid = [frames, *_grid(shape, cell)]
+    total = math.prod(grid)
+    stride = next(n for n in itertools.count(round(0.618 * total)) if math.gcd(n, total) == 1)
+    middle = int(np.ravel_multi_index([count // 2 for count in grid], grid))
+    for step in range(min(total, _MOST_CELLS_READ)):
+        frame, *index = map(int, np.unravel_index((middle + step * stride) % total, grid))
+        corner = [i * side for i, side in zip(index, cell, strict=True)]
+        yield frame, *corner
+        budget -= math.prod(min(c, n - at) for c, n, at in zip(cell, shape, corner, strict=True))
+        if budget <= 0:
+            return
+
+
+def _surveys(
+    read: Reader,
+    corner: Position,
+    shape: tuple[int, ...],
+    cell: tuple[int, ...],
+    crop: tuple[int, ...],
+) -> Iterator[_Survey]:
+    """The survey of a cell; if it cannot be read, those of its quarters that can."""
+    frame, *start = corner
+    box = tuple(slice(at, min(at + c, n)) for at, c, n in zip(start, cell, shape, strict=True))
+    if (pixels := read(frame, box)) is not None:
+        yield _survey(pixels, corner, crop)
+    elif cell[1] > crop[1] and math.prod(shape) <= 4 * math.prod(cell):
+        # Only in a small image, where no other cell could stand in.
+        half = (cell[0], cell[1] // 2, cell[2] // 2)
+        for y, x in itertools.product(*(range(s.start, s.stop, half[1]) for s in box[1:])):
+            yield from _surveys(read, (frame, start[0], y, x), shape, half, crop)
+
+
+def _survey(pixels: Array, corner: Position, crop: tuple[int, ...]) -> _Survey:
+    frame, *start = corner
+    spots = _spot_levels(pixels)
+    crops = []
+    for index in np.ndindex(*_grid(pixels.shape, crop)):
+        part = tuple(slice(i * side, (i + 1) * side) for i, side in zip(index, crop, strict=True))
+        inside = spots[part[0], *(slice(s.start // _SPOT, s.stop // _SPOT) for s in part[1:])]
+        varies = inside.size and inside.max() > inside.min()
+        position = (frame, *(at + s.start for at, s in zip(start, part, strict=True)))
+        crops.append(Crop(position, pixels[part], float(inside.max()) if varies else -math.inf))
+    thinned = pixels[::4, ::8].astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(thinned)[(thinned[..., 1:] != 0) & (thinned[..., :-1] != 0)]
+    steps, lit = np.abs(steps[np.isfinite(steps)]), spots[::2, ::2, ::2]
+    lit = lit[lit != 0]
+    if not steps.size or not lit.size:
+        return _Survey(crops, spots, math.inf)
+    sd = np.quantile(steps, 0.7) / 1.47  # of one pixel, were the noise normal
+    return _Survey(crops, spots, float(np.quantile(lit, 0.1) + _CONTRAST_IN_SD * sd))
+
+
+def _spot_levels(pixels: Array) -> Array:
+    """Means of small squares, each the lesser of two interleaved sets so hot pixels do not count."""
+    rows, columns = (size // _SPOT * _SPOT for size in pixels.shape[1:])
+    with np.errstate(invalid="ignore", over="ignore"):
+        halves = []
+        for y, x in ((0, 0), (1, 1)):
+            lines = np.add(
+                pixels[:, y:rows:_SPOT], pixels[:, y + 2 : rows : _SPOT], dtype=np.float32
+            )
+            halves.append(lines[..., x:columns:_SPOT] + lines[..., x + 2 : columns : _SPOT])
+        spots: Array = np.minimum(*halves) / 4
+    spots[~np.isfinite(spots)] = 0
+    return spots
+
+
+def _thin_out(crops: list[Crop], budget: int) -> list[Crop]:
+    """Keep the brightest crops for a third of the budget, and an even spread of the rest."""
+    ranked = sorted(crops, key=lambda crop: (-crop.peak, -crop.pixels.size, crop.position))
+    ranked = [crop for crop in ranked if crop.varies] or ranked
+    count = min(
+        budget * len(ranked) // (sum(crop.pixels.size for crop in ranked) or 1), _MOST_CELLS_READ
+    )
+    if count < len(ranked):
+        spread = np.linspace(count // 3, len(ranked) - 1, count - count // 3).round().astype(int)
+        ranked = ranked[: count // 3] + [ranked[i] for i in spread]
+    return [Crop(crop.position, np.array(crop.pixels), crop.peak) for crop in ranked]

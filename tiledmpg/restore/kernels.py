@@ -1,0 +1,84 @@
+"""Vector kernels that prepare a tile for the solver. Rows are padded to whole vectors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledmpg.compiled.jit import inline, kernel
+from tiledmpg.compiled.simd import LANES, load, maximum, sqrt, store, zeros
+
+Array = NDArray[Any]
+
+
+class Weighting(NamedTuple):
+    """The true variance line, the model's own Gaussian variance, and the smoothing constant."""
+
+    slope: Any
+    intercept: Any
+    floor: Any
+    gaussian_variance: Any
+    smoothing: Any
+
+
+@inline
+def _mirror(index: int, size: int) -> int:
+    index %= 2 * size
+    return index if index < size else 2 * size - 1 - index
+
+
+@inline
+def _weighted_sum(
+    source: Array, starts: Array, taps: Array, target: Array, at: int, width: int
+) -> None:
+    for x in range(0, width, LANES):
+        total = zeros(source)
+        for k in range(taps.size):
+            total += taps[k] * load(source, starts[k] + x)
+        store(target, at + x, total)
+
+
+@kernel
+def blur(
+    source: Array,
+    target: Array,
+    shape: tuple[int, int, int],
+    columns: int,
+    taps_z: Array,
+    taps: Array,
+) -> None:
+    """Convolve with `taps_z` along z and `taps` along y and x, mirroring at the borders."""
+    planes, rows, width = shape
+    radius = taps.size // 2
+    plane, line = np.empty(rows * width, source.dtype), np.empty(width + 2 * radius, source.dtype)
+    starts = np.empty(max(taps.size, taps_z.size), np.int64)
+    for z in range(planes):
+        for k in range(taps_z.size):
+            starts[k] = _mirror(z + k - taps_z.size // 2, planes) * rows * width
+        _weighted_sum(source, starts, taps_z, plane, 0, rows * width)
+        for y in range(rows):
+            for k in range(taps.size):
+                row = y + k - radius
+                starts[k] = (row if 0 <= row < rows else _mirror(row, rows)) * width
+            _weighted_sum(plane, starts, taps, line, radius, width)
+            for k in range(radius):
+                line[radius - 1 - k] = line[radius + _mirror(k, columns)]
+                line[radius + columns + k] = line[radius + columns - 1 - _mirror(k, columns)]
+            for k in range(taps.size):
+                starts[k] = k
+            _weighted_sum(line, starts, taps, target, (z * rows + y) * width, width)
+
+
+@kernel
+def adaptive_weights(level: Array, weight: Array, stiffness: Array, w: Weighting) -> None:
+    """From a blurred image, set each pixel's TV weight and the curvature of its data term.
+
+    Their ratio is how far TV moves a pixel, and it is made proportional to the noise's sd there.
+    """
+    for i in range(0, level.size, LANES):
+        local = maximum(load(level, i), 0)
+        curvature = 1 / (local + w.gaussian_variance)
+        sd = sqrt(maximum(w.slope * local + w.intercept, w.floor))
+        store(level, i, local)
+        store(stiffness, i, curvature)
+        store(weight, i, w.smoothing * sd * curvature)

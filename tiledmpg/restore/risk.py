@@ -1,0 +1,71 @@
+"""Estimate a recipe's mean squared error from noisy crops alone (Stein's unbiased risk estimate)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tiledmpg.noise.fit import measured_values
+from tiledmpg.noise.missing import Padding
+from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.patches import saturation_level, without_outliers
+from tiledmpg.noise.spectrum import Correlation
+from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.tile import restore_tile
+from tiledmpg.solvers.model import Array
+
+_NUDGE_IN_SD = 0.1
+# Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.
+_LEAN_TO_DETAIL = 0.94
+
+
+@dataclass(frozen=True)
+class _Trial:
+    pixels: Array
+    nudged: Array
+    noise: Array
+    counted: Array
+
+
+class RiskEstimate:
+    """error = |result - pixels|² + 2 x (how much of a small, known noise comes through) + const."""
+
+    def __init__(self, crops: Sequence[Array], noise: NoiseModel, padding: Padding) -> None:
+        values = [measured_values(crop, padding) for crop in crops]
+        trusted = without_outliers(values, saturation_level(values))
+        self._scale = max(noise.gain, noise.read_noise)
+        self._trials = []
+        rng = np.random.default_rng(0)
+        for pixels, clean in zip(values, trusted, strict=True):
+            counted = np.isfinite(clean)
+            sd = np.sqrt(noise.variance(np.where(counted, pixels, noise.offset)))
+            known = sd * counted * _unit_noise(pixels.shape, Correlation.of(noise), rng)
+            self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, known, counted))
+
+    def __call__(self, recipe: Recipe) -> float:
+        """The error, up to a constant and a factor that are the same for all recipes."""
+        plain = replace(recipe, padding=Padding(), hot_pixels=False)
+        total = 0.0
+        for trial in self._trials:
+            whole = tuple(slice(0, size) for size in trial.pixels.shape)
+            result = restore_tile(trial.pixels, plain, (0, 0, 0), whole)
+            passed = (restore_tile(trial.nudged, plain, (0, 0, 0), whole) - result) / _NUDGE_IN_SD
+            error = (result - trial.pixels) ** 2 + 2 * _LEAN_TO_DETAIL * passed * trial.noise
+            total += float(error.sum(where=trial.counted))
+        return total / self._scale**2
+
+
+def _unit_noise(
+    shape: tuple[int, ...], correlation: Correlation, rng: np.random.Generator
+) -> Array:
+    """Noise of variance one with the given correlation."""
+    white, coloured = rng.choice([-1.0, 1.0], (2, *shape))
+    for axis, (size, neighbours) in enumerate(zip(shape, correlation[:3], strict=True)):
+        if neighbours:
+            lag = np.minimum(np.arange(size), size - np.arange(size))
+            amplitude = np.sqrt(np.fft.rfft(neighbours ** (lag * lag)).real.clip(0))
+            waves = np.fft.rfft(coloured.swapaxes(axis, -1)) * amplitude
+            coloured = np.fft.irfft(waves, size).swapaxes(axis, -1)
+    share = correlation.white_share
+    noise: Array = share**0.5 * white + (1 - share) ** 0.5 * coloured
+    return noise

@@ -1,0 +1,121 @@
+"""Denoise one (z, y, x) tile by a recipe."""
+
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.noise.missing import missing_mask
+from tiledmpg.noise.spectrum import Correlation
+from tiledmpg.restore import kernels
+from tiledmpg.restore.hot_pixels import replace_hot_pixels
+from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
+from tiledmpg.restore.wiener import Box, VarianceLine, WienerFilter
+from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
+from tiledmpg.solvers.model import Array
+
+# Beyond this a value is a marker, not a measurement, and its square would overflow float32.
+_MOST_PHOTONS = 1e13
+
+
+def restore_tile(pixels: Array, recipe: Recipe, origin: tuple[int, ...], keep: Box) -> Array:
+    """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
+    exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
+    if recipe.solver is None or _is_constant(pixels):
+        return pixels[keep].astype(exact)
+    missing = missing_mask(pixels, recipe.padding)
+    if missing is not None and missing[keep].all():
+        return pixels[keep].astype(exact)
+    if recipe.hot_pixels:
+        pixels = replace_hot_pixels(pixels, missing, recipe.noise)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if recipe.adaptation is None:
+            result = _solve_as_written(pixels, missing, recipe.solver)[keep].astype(exact)
+        else:
+            work = Workspace(recipe.solver, pixels.shape, np.float32)
+            missing = _load_photons(work, pixels, missing, recipe.adaptation)
+            variance = recipe.adaptation.photons.variance_line(recipe.noise)
+            _solve_adaptively(work, missing, recipe.adaptation, variance)
+            data, pilot = work.data[..., : work.columns], work.u[..., : work.columns]
+            if recipe.refinement is None:
+                removed = data[keep] - pilot[keep]
+            else:
+                wiener = WienerFilter(
+                    recipe.refinement, variance, Correlation.of(recipe.noise), origin
+                )
+                removed = wiener.residual(data, pilot, missing, keep)
+            removed *= np.float32(recipe.adaptation.photons.unit)
+            result = _subtract(pixels[keep], removed, exact)
+    if missing is not None:
+        np.copyto(result, pixels[keep], where=missing[keep])
+    return result
+
+
+def _subtract(pixels: Array, removed: Array, exact: np.dtype[Any]) -> Array:
+    """Camera counts are subtracted in float32 whatever their dtype, so that all give one result."""
+    result: Array = np.subtract(pixels, removed, dtype=np.float32)
+    if exact == np.float32:
+        return result
+    is_count = (pixels.astype(np.float32) == pixels) & (np.abs(result) < 2**17)
+    return np.where(is_count, result, np.subtract(pixels, removed, dtype=exact))
+
+
+def _is_constant(pixels: Array) -> bool:
+    first = pixels[0, 0, 0]
+    return bool((pixels[0, 0] == first).all() and (pixels == first).all())
+
+
+def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver) -> Array:
+    double = pixels.dtype.kind == "f" and pixels.dtype.itemsize > 4
+    work = Workspace(solver, pixels.shape, np.float64 if double else np.float32)
+    tile = np.s_[..., : work.columns]
+    work.data[tile] = pixels
+    work.weight.fill(1)
+    work.stiffness.fill(1)
+    if missing is not None:
+        work.data[tile][missing] = 0
+        work.weight[tile][missing] = ABSENT
+    np.maximum(work.data, solver.epsilon, out=work.u)
+    work.solve()
+    return work.u[tile]
+
+
+def _load_photons(
+    work: Workspace, pixels: Array, missing: Array | None, adaptation: Adaptation
+) -> Array | None:
+    """Fill the solver's data. Return the missing pixels, with any that are out of all range."""
+    data = work.data[..., : work.columns]
+    origin, unit, _ = adaptation.photons
+    work.data[..., work.columns :] = 0
+    np.subtract(pixels, origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
+    work.data *= np.float32(1 / unit)
+    if (
+        pixels.dtype.itemsize > 2
+        and not -_MOST_PHOTONS < work.data.min() <= work.data.max() < _MOST_PHOTONS
+    ):
+        wild = ~(np.abs(data) < _MOST_PHOTONS)
+        missing = wild if missing is None else missing | wild
+    if missing is not None:
+        np.copyto(data, 0, where=missing)
+    return missing
+
+
+def _solve_adaptively(
+    work: Workspace, missing: Array | None, adaptation: Adaptation, variance: VarianceLine
+) -> None:
+    taps = [blur_taps(sigma) for sigma in adaptation.blur]
+    layout = (work.data.shape, work.columns, *taps)
+    tile = np.s_[..., : work.columns]
+    kernels.blur(work.data.ravel(), work.u.ravel(), *layout)
+    if missing is not None:
+        # Average over the pixels that are there, or holes would get a dark rim.
+        present, share = work.weight, work.stiffness
+        present.fill(1)
+        np.copyto(present[tile], 0, where=missing)
+        kernels.blur(present.ravel(), share.ravel(), *layout)
+        work.u /= np.maximum(share, 1e-6, out=share)
+    values = (*variance, adaptation.photons.gaussian_variance)
+    weighting = kernels.Weighting(*np.array([*values, adaptation.smoothing], np.float32))
+    kernels.adaptive_weights(work.u.ravel(), work.weight.ravel(), work.stiffness.ravel(), weighting)
+    if missing is not None:
+        np.copyto(work.weight[tile], ABSENT, where=missing)
+    work.solve()

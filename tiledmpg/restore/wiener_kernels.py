@@ -1,0 +1,305 @@
+"""The Wiener refinement as a vector kernel. Each lane holds another block of the image.
+
+Along each axis a block of 2 H samples becomes H cosine coefficients and then H sine coefficients.
+Block buffers are indexed in floats: a sample is `LANES` of them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledmpg.compiled.jit import inline, kernel
+from tiledmpg.compiled.simd import (
+    LANES,
+    Vector,
+    if_nonnegative,
+    load,
+    maximum,
+    store,
+    transpose,
+    zeros,
+)
+
+Array = NDArray[Any]
+
+
+class Blocks(NamedTuple):
+    """A block's size, and the strides of the image that it is cut from.
+
+    If `lapped_z` is false, a block spans all planes and their transform is a plain DCT.
+    """
+
+    planes: int
+    rows: int
+    columns: int
+    lapped_z: bool
+    image_plane: int
+    image_row: int
+
+
+class Filter(NamedTuple):
+    """The noise variance is max(slope x level + intercept, floor), in the image as scaled."""
+
+    slope: Any
+    intercept: Any
+    floor: Any
+    dc_to_level: Any
+
+
+@inline
+def _dot4(source: Array, at: int, step: int, count: int, matrix: Array, m: int) -> Any:
+    """Four rows of a matrix, stored interleaved from `m`, times `count` vectors."""
+    a = b = c = d = zeros(source)
+    for n in range(count):
+        x = load(source, at + n * step)
+        j = np.uint64(m + 4 * n)
+        a += matrix[j] * x
+        b += matrix[j + np.uint64(1)] * x
+        c += matrix[j + np.uint64(2)] * x
+        d += matrix[j + np.uint64(3)] * x
+    return a, b, c, d
+
+
+@inline
+def _analyse(block: Array, at: int, step: int, half: int, matrix: Array, spare: Array) -> None:
+    """Transform one line in place. Cosines are odd about its middle and sines even: fold first."""
+    for n in range(half):
+        head, tail = load(block, at + n * step), load(block, at + (2 * half - 1 - n) * step)
+        store(spare, n * LANES, head - tail)
+        store(spare, (half + n) * LANES, head + tail)
+    for k in range(0, 2 * half, 4):
+        a, b, c, d = _dot4(spare, 0 if k < half else half * LANES, LANES, half, matrix, k * half)
+        store(block, at + k * step, a)
+        store(block, at + (k + 1) * step, b)
+        store(block, at + (k + 2) * step, c)
+        store(block, at + (k + 3) * step, d)
+
+
+@inline
+def _synthesise(block: Array, at: int, step: int, half: int, matrix: Array, spare: Array) -> None:
+    """The adjoint of `_analyse`. Its matrix follows the forward one."""
+    for n in range(0, 2 * half, 4):
+        first = at if n < half else at + half * step
+        a, b, c, d = _dot4(block, first, step, half, matrix, (2 * half + n) * half)
+        store(spare, n * LANES, a)
+        store(spare, (n + 1) * LANES, b)
+        store(spare, (n + 2) * LANES, c)
+        store(spare, (n + 3) * LANES, d)
+    for n in range(half):
+        odd, even = load(spare, n * LANES), load(spare, (half + n) * LANES)
+        store(block, at + n * step, even + odd)
+        store(block, at + (2 * half - 1 - n) * step, even - odd)
+
+
+@inline
+def _multiply(
+    block: Array, at: int, step: int, count: int, matrix: Array, m: int, spare: Array
+) -> None:
+    """Multiply one line by a small square matrix, in place."""
+    for k in range(count):
+        total = zeros(block)
+        for n in range(count):
+            total += matrix[m + k * count + n] * load(block, at + n * step)
+        store(spare, k * LANES, total)
+    for k in range(count):
+        store(block, at + k * step, load(spare, k * LANES))
+
+
+@inline
+def strides(b: Blocks) -> tuple[int, int]:
+    """A block buffer's plane and row. They are odd in vectors, to spread over the cache's sets."""
+    row = (max(b.columns, LANES) + 1) * LANES
+    return b.rows * row + LANES, row
+
+
+@inline
+def _gather(image: Array, corners: Array, b: Blocks, block: Array) -> None:
+    plane, row = strides(b)
+    for z in range(b.planes):
+        for y in range(b.rows):
+            for x in range(0, b.columns, LANES):
+                shift = z * b.image_plane + y * b.image_row + x
+                transpose(image, corners, shift, block, z * plane + y * row + x * LANES, LANES)
+
+
+@inline
+def _scatter(
+    block: Array, b: Blocks, corners: Array, count: int, image: Array, lines: Array, spare: Array
+) -> None:
+    """Add blocks to the image, whole and in order, so that sums do not depend on the lanes."""
+    plane, row = strides(b)
+    width = row // LANES - 1
+    each = b.rows * width + LANES
+    for z in range(b.planes - 1, -1, -1):
+        for y in range(b.rows):
+            for x in range(b.columns, width):
+                store(block, z * plane + y * row + x * LANES, zeros(block))
+            for x in range(0, width, LANES):
+                transpose(block, lines, z * plane + y * row + x * LANES, spare, y * width + x, each)
+        # Last plane first: a pixel then also gets its share from the shallower block first.
+        for lane in range(count):
+            for y in range(b.rows):
+                at = corners[lane] + z * b.image_plane + y * b.image_row
+                for x in range(0, width, LANES):
+                    share = load(spare, lane * each + y * width + x)
+                    store(image, at + x, load(image, at + x) + share)
+
+
+@inline
+def _fill_gaps(noisy: Array, pilot: Array, b: Blocks) -> None:
+    """Give pixels whose pilot is NaN the mean of the rest of their block."""
+    plane, row = strides(b)
+    total = count = zeros(pilot)
+    for filling in (False, True):
+        mean = total / maximum(count, 1)
+        for z in range(b.planes):
+            for y in range(b.rows):
+                start = z * plane + y * row
+                for i in range(start, start + b.columns * LANES, LANES):
+                    value = load(pilot, i)
+                    present = value * value
+                    if filling:
+                        store(pilot, i, if_nonnegative(present, value, mean))
+                        store(noisy, i, if_nonnegative(present, load(noisy, i), mean))
+                    else:
+                        total += if_nonnegative(present, value, 0)
+                        count += if_nonnegative(present, 1, 0)
+
+
+@inline
+def _forward(block: Array, b: Blocks, along_z: Array, in_plane: Array, spare: Array) -> None:
+    plane, row = strides(b)
+    for z in range(b.planes):
+        for y in range(b.rows):
+            _analyse(block, z * plane + y * row, LANES, b.columns // 2, in_plane, spare)
+        for x in range(b.columns):
+            _analyse(block, z * plane + x * LANES, row, b.rows // 2, in_plane, spare)
+    for y in range(b.rows if b.planes > 1 else 0):
+        for at in range(y * row, y * row + b.columns * LANES, LANES):
+            if b.lapped_z:
+                _analyse(block, at, plane, b.planes // 2, along_z, spare)
+            else:
+                _multiply(block, at, plane, b.planes, along_z, 0, spare)
+
+
+@inline
+def _backward(block: Array, b: Blocks, along_z: Array, in_plane: Array, spare: Array) -> None:
+    plane, row = strides(b)
+    for y in range(b.rows if b.planes > 1 else 0):
+        for at in range(y * row, y * row + b.columns * LANES, LANES):
+            if b.lapped_z:
+                _synthesise(block, at, plane, b.planes // 2, along_z, spare)
+            else:
+                _multiply(block, at, plane, b.planes, along_z, b.planes**2, spare)
+    for z in range(b.planes):
+        for x in range(b.columns):
+            _synthesise(block, z * plane + x * LANES, row, b.rows // 2, in_plane, spare)
+        for y in range(b.rows):
+            _synthesise(block, z * plane + y * row, LANES, b.columns // 2, in_plane, spare)
+
+
+@inline
+def _waves(block: Array, at: int, sine_y: int, sine_x: int) -> Any:
+    """Turn products of cosines and sines into the two diagonal waves: (re, im, re, im)."""
+    cc, cs = load(block, at), load(block, at + sine_x)
+    sc, ss = load(block, at + sine_y), load(block, at + sine_y + sine_x)
+    return cc - ss, sc + cs, cc + ss, sc - cs
+
+
+@inline
+def _store_waves(block: Array, at: int, sine_y: int, sine_x: int, waves: Any, scale: float) -> None:
+    """The inverse of `_waves`, if `scale` is a half."""
+    store(block, at, scale * (waves[0] + waves[2]))
+    store(block, at + sine_x, scale * (waves[1] - waves[3]))
+    store(block, at + sine_y, scale * (waves[1] + waves[3]))
+    store(block, at + sine_y + sine_x, scale * (waves[2] - waves[0]))
+
+
+@inline
+def _tilt(cosine: Any, sine: Any, sign: float) -> Any:
+    """Combine the waves of a cosine and a sine along z into those that tilt up, or down."""
+    return (
+        cosine[0] - sign * sine[1],
+        cosine[1] + sign * sine[0],
+        cosine[2] - sign * sine[3],
+        cosine[3] + sign * sine[2],
+    )
+
+
+@inline
+def _removed(noisy: Any, pilot: Any, power: Vector) -> Any:
+    """What the filter takes from two waves: (1 - gain) x noisy."""
+    first = power / (power + pilot[0] * pilot[0] + pilot[1] * pilot[1])
+    second = power / (power + pilot[2] * pilot[2] + pilot[3] * pilot[3])
+    return first * noisy[0], first * noisy[1], second * noisy[2], second * noisy[3]
+
+
+@inline
+def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter) -> None:
+    """Replace the noisy coefficients by the part of them that is to be removed."""
+    plane, row = strides(b)
+    half_y, half_x = b.rows // 2, b.columns // 2
+    sine_z, sine_y, sine_x = (
+        b.planes // 2 * plane if b.lapped_z else 0,
+        half_y * row,
+        half_x * LANES,
+    )
+    # The window is the first sine, so one coefficient holds all of a block's intensity.
+    dc = sine_z + sine_y + sine_x
+    variance = maximum(f.slope * f.dc_to_level * load(noisy, dc) + f.intercept, f.floor)
+    store(noisy, dc, zeros(noisy))
+    store(pilot, dc, zeros(noisy))
+    for z in range(b.planes // 2 if b.lapped_z else b.planes):
+        for y in range(half_y):
+            for x in range(half_x):
+                at = z * plane + y * row + x * LANES
+                power = 4 * spectrum[(z * half_y + y) * half_x + x] * variance
+                data, guide = _waves(noisy, at, sine_y, sine_x), _waves(pilot, at, sine_y, sine_x)
+                if not b.lapped_z:
+                    removed = _removed(data, guide, power)
+                    _store_waves(noisy, at, sine_y, sine_x, removed, 0.5)
+                    continue
+                data_s = _waves(noisy, at + sine_z, sine_y, sine_x)
+                guide_s = _waves(pilot, at + sine_z, sine_y, sine_x)
+                up = _removed(_tilt(data, data_s, 1.0), _tilt(guide, guide_s, 1.0), 2 * power)
+                down = _removed(_tilt(data, data_s, -1.0), _tilt(guide, guide_s, -1.0), 2 * power)
+                cosine = (up[0] + down[0], up[1] + down[1], up[2] + down[2], up[3] + down[3])
+                sine = (up[1] - down[1], down[0] - up[0], up[3] - down[3], down[2] - up[2])
+                _store_waves(noisy, at, sine_y, sine_x, cosine, 0.25)
+                _store_waves(noisy, at + sine_z, sine_y, sine_x, sine, 0.25)
+    store(noisy, dc, zeros(noisy))
+
+
+@kernel
+def estimate_residual(
+    noisy: Array,
+    pilot: Array,
+    residual: Array,
+    corners: Array,
+    b: Blocks,
+    f: Filter,
+    has_gaps: bool,
+    along_z: Array,
+    in_plane: Array,
+    spectrum: Array,
+    buffers: Array,
+) -> None:
+    """Add to `residual` what the filter removes from the blocks that start at `corners`."""
+    size = buffers.size // 3
+    data, guide, spare = buffers[:size], buffers[size : 2 * size], buffers[2 * size :]
+    lines, group = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    for first in range(0, corners.size, LANES):
+        count = min(LANES, corners.size - first)
+        for lane in range(LANES):
+            lines[lane] = lane * LANES
+            group[lane] = corners[first + min(lane, count - 1)]
+        for image, block in ((noisy, data), (pilot, guide)):
+            _gather(image, group, b, block)
+        if has_gaps:
+            _fill_gaps(data, guide, b)
+        for block in (data, guide):
+            _forward(block, b, along_z, in_plane, spare)
+        _shrink(data, guide, b, spectrum, f)
+        _backward(data, b, along_z, in_plane, spare)
+        _scatter(data, b, group, count, residual, lines, spare)
