@@ -1,0 +1,70 @@
+"""Boxes of pixels, as tuples of slices, and regular grids of them."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+Box = tuple[slice, ...]
+Shape = tuple[int, ...]
+
+
+def whole(shape: Sequence[int]) -> Box:
+    """The box of a whole array."""
+    return tuple(slice(0, size) for size in shape)
+
+
+def corner_of(box: Box) -> Shape:
+    """Where a box starts."""
+    return tuple(part.start for part in box)
+
+
+def shape_of(box: Box) -> Shape:
+    """How large a box is."""
+    return tuple(part.stop - part.start for part in box)
+
+
+def relative_to(box: Box, corner: Sequence[int]) -> Box:
+    """The same box, measured from `corner`."""
+    return tuple(slice(p.start - at, p.stop - at) for p, at in zip(box, corner, strict=True))
+
+
+def grown(box: Box, margin: Sequence[int], shape: Sequence[int]) -> Box:
+    """A box with a margin, as far as the array goes."""
+    return tuple(
+        slice(max(part.start - extra, 0), min(part.stop + extra, size))
+        for part, extra, size in zip(box, margin, shape, strict=True)
+    )
+
+
+def scaled(box: Box, factors: Sequence[int], shape: Sequence[int]) -> Box:
+    """The pixels of a box of grid cells."""
+    return tuple(
+        slice(part.start * factor, min(part.stop * factor, size))
+        for part, factor, size in zip(box, factors, shape, strict=True)
+    )
+
+
+def cells_under(box: Box, cell: Sequence[int]) -> Box:
+    """The grid cells that a box of pixels touches."""
+    return tuple(slice(p.start // n, -(-p.stop // n)) for p, n in zip(box, cell, strict=True))
+
+
+def grid_shape(shape: Sequence[int], cell: Sequence[int]) -> Shape:
+    """How many cells cover an array along each axis."""
+    return shape_of(cells_under(whole(shape), cell))
+
+
+def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:
+    """Cut a box along a grid that is anchored at zero."""
+    along = [
+        [
+            slice(max(start, part.start), min(start + size, part.stop))
+            for start in range(part.start // size * size, part.stop, size)
+        ]
+        for part, size in zip(box, cell, strict=True)
+    ]
+    return itertools.product(*along)
+
+
+def describe(box: Box, letters: str) -> str:
+    """A box as `--region` takes it."""
+    return ",".join(f"{name}={p.start}:{p.stop}" for name, p in zip(letters, box, strict=True))

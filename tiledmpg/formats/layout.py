@@ -1,0 +1,170 @@
+"""Lay out an output: which arrays it has, where each comes from, and the groups around them."""
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from tiledmpg.boxes import Shape, grid_shape
+from tiledmpg.formats import ome_metadata, pyramid
+from tiledmpg.formats.image import Calibration, Dataset, Image, Json, Label
+from tiledmpg.formats.location import Location
+from tiledmpg.formats.pixels import Pixels
+from tiledmpg.formats.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
+
+Kind = Literal["zarr", "ome-zarr", "ome-tiff"]
+OME_VERSIONS = ("0.5", "0.4")
+
+
+class Shrunk(NamedTuple):
+    """An array that is made from the stored level before it."""
+
+    finer: StoredArray
+    factors: Shape
+    averaged: bool
+
+
+@dataclass(frozen=True)
+class Part:
+    """An array and its origin. `image` is the path of the image that it is the result for, if any.
+
+    Parts of one `phase` need only those of earlier phases.
+    """
+
+    array: StoredArray
+    origin: Pixels | Shrunk
+    phase: int = 0
+    image: str | None = None
+
+
+@dataclass
+class Layout:
+    """All that an output will hold. For OME-TIFF these are the arrays that the file is streamed from."""
+
+    kind: Kind
+    version: str
+    parts: list[Part] = field(default_factory=list)
+    groups: dict[str, Json] = field(default_factory=dict)
+    companions: dict[str, Location] = field(default_factory=dict)
+
+    @property
+    def zarr_format(self) -> ZarrFormat:
+        """The Zarr format that goes with the OME-Zarr version."""
+        return 2 if self.version == "0.4" else 3
+
+
+def lay_out(
+    dataset: Dataset,
+    kind: Kind,
+    version: str,
+    dtype: np.dtype[Any],
+    shards: Mapping[str, dict[str, int]],
+    ranges: Sequence[Sequence[float]],
+) -> Layout:
+    """The layout for a dataset, given the shard of each image and the contrast of each channel."""
+    layout = Layout(kind, version)
+    for path, group in dataset.groups.items():
+        layout.groups[path] = ome_metadata.attributes(version, group.ome, group.attributes)
+        layout.groups.setdefault(posixpath.dirname(path), {})
+        layout.companions |= {
+            posixpath.join(path, name): place for name, place in group.companions.items()
+        }
+    for path, image in dataset.images.items():
+        if kind == "zarr":
+            array = _array(layout, "", _sizes(image), dtype, shards[path])
+            layout.parts.append(
+                Part(replace(array, attributes=image.attributes), image.pixels, image=path)
+            )
+        else:
+            _add_image(layout, path, image, dtype, shards[path], ranges)
+    return layout
+
+
+def _sizes(image: Image) -> dict[str, int]:
+    return dict(zip(image.axes or "", image.pixels.shape, strict=True))
+
+
+def _calibrations(image: Image) -> dict[str, Calibration]:
+    return {letter: image.calibration.get(letter, Calibration()) for letter in image.axes or ""}
+
+
+def _array(
+    layout: Layout,
+    path: str,
+    sizes: dict[str, int],
+    dtype: np.dtype[Any],
+    shard: dict[str, int] | None = None,
+) -> StoredArray:
+    shard_shape, chunks = fit_chunks(sizes, shard or usual_shard(sizes), layout.kind == "ome-tiff")
+    return StoredArray(
+        path, "".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format
+    )
+
+
+def _add_image(
+    layout: Layout,
+    path: str,
+    image: Image,
+    dtype: np.dtype[Any],
+    shard: dict[str, int],
+    ranges: Sequence[Sequence[float]],
+) -> None:
+    labels = image.labels if layout.kind == "ome-zarr" else {}
+    count = max(
+        [pyramid.level_count(_sizes(image)), *(len(label.levels) for label in labels.values())]
+    )
+    array = _array(layout, posixpath.join(path, "0"), _sizes(image), dtype, shard)
+    layout.parts.append(Part(array, image.pixels, image=path))
+    levels = _add_coarser_levels(layout, path, [_calibrations(image)], count, averaged=True)
+    ome = {
+        "multiscales": ome_metadata.multiscales(image.name, array.axes, levels, "mean"),
+        "omero": ome_metadata.omero(image, dtype, ranges),
+    }
+    layout.groups[path] = ome_metadata.attributes(layout.version, ome, image.attributes)
+    if layout.kind == "ome-zarr":
+        layout.companions |= {
+            posixpath.join(path, name): place for name, place in image.companions.items()
+        }
+    if labels:
+        folder = posixpath.join(path, "labels")
+        layout.groups[folder] = ome_metadata.attributes(
+            layout.version, {"labels": list(labels)}, {}
+        )
+        for name, label in labels.items():
+            _add_label(layout, f"{folder}/{name}", label, count)
+
+
+def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
+    """Copy the stored levels, and add more until there are as many as the image has."""
+    for number, level in enumerate(label.levels):
+        array = _array(layout, f"{path}/{number}", _sizes(level), level.pixels.dtype)
+        layout.parts.append(Part(array, level.pixels))
+    levels = _add_coarser_levels(
+        layout, path, list(map(_calibrations, label.levels)), count, averaged=False
+    )
+    ome = {
+        "multiscales": ome_metadata.multiscales(
+            label.levels[0].name, array.axes, levels, "nearest"
+        ),
+        "image-label": label.description,
+    }
+    layout.groups[path] = ome_metadata.attributes(layout.version, ome, label.attributes)
+    layout.groups.setdefault(posixpath.dirname(path), {})
+
+
+def _add_coarser_levels(
+    layout: Layout, path: str, levels: list[dict[str, Calibration]], count: int, *, averaged: bool
+) -> list[dict[str, Calibration]]:
+    """Continue a pyramid from the part that was added last."""
+    for number in range(len(levels), count):
+        finer = layout.parts[-1]
+        sizes = dict(zip(finer.array.axes, finer.array.shape, strict=True))
+        factors = pyramid.next_factors(sizes, levels[-1], keep_z=layout.kind == "ome-tiff")
+        smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
+        array = _array(layout, posixpath.join(path, str(number)), smaller, finer.array.dtype)
+        layout.parts.append(Part(array, Shrunk(finer.array, factors, averaged), finer.phase + 1))
+        steps = zip(sizes, factors, strict=True)
+        levels.append({a: pyramid.coarser(levels[-1][a], f, averaged=averaged) for a, f in steps})
+    return levels

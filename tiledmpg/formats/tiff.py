@@ -1,0 +1,211 @@
+"""TIFF as input: plain, BigTIFF, OME-TIFF, ImageJ hyperstacks, and slides."""
+
+import contextlib
+import logging
+import math
+import re
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.axes import letters_from_names
+from tiledmpg.errors import InputError
+from tiledmpg.formats import ome_xml
+from tiledmpg.formats.image import (
+    Calibration,
+    Dataset,
+    Image,
+    calibration,
+    channel,
+    choose_series,
+    known,
+)
+from tiledmpg.formats.limits import check_dtype, check_limit, check_size
+from tiledmpg.formats.location import Location, RemoteLocation
+from tiledmpg.formats.pixels import Pixels, RawPixels
+from tiledmpg.formats.tiff_pixels import TiffPixels, first_level, open_tiff
+from tiledmpg.formats.units import unit_name
+
+_DAMAGE = re.compile(
+    r"invalid page offset|corrupted|missing|failed to read|invalid offset", re.IGNORECASE
+)
+_RGB, _YCBCR = 2, 6
+_CENTIMETRE = 3
+_MOST_OME_PLANES = 10_000_000
+
+
+def read_tiff(location: Location, wanted: int | str | None) -> Dataset:
+    """One series of a TIFF file."""
+    with _complaints() as complaints, open_tiff(location) as tiff:
+        if not len(tiff.pages[:1]):
+            raise _damaged(location, "it has no image")
+        described = _ome_images(tiff)
+        if wanted is not None or not _is_appended_stack(tiff):
+            return _read(location, tiff, wanted, {}, described, complaints)
+    options = {"is_shaped": False}
+    with _complaints() as complaints, open_tiff(location, **options) as tiff:
+        return _read(location, tiff, wanted, options, [], complaints)
+
+
+def _ome_images(tiff: Any) -> list[Any]:
+    """The OME-XML of each series, checked before tifffile makes a list of all planes that it claims."""
+    images = ome_xml.image_elements(tiff.ome_metadata) if tiff.is_ome else []
+    for pixels in (pixels for image in images for pixels in image.iterfind("{*}Pixels")):
+        planes = math.prod(int(pixels.get(f"Size{letter}", 1)) for letter in "ZCT")
+        check_limit(planes, _MOST_OME_PLANES, "planes, by the size in its OME-XML")
+    return images
+
+
+def _is_appended_stack(tiff: Any) -> bool:
+    """Whether planes that were written one at a time each look like a series."""
+    kinds = {(series.kind, series.shape, series.dtype, len(series)) for series in tiff.series}
+    return (
+        len(tiff.series) > 1
+        and len(kinds) == 1
+        and tiff.series[0].kind == "shaped"
+        and len(tiff.series[0]) == 1
+    )
+
+
+def _read(
+    location: Location,
+    tiff: Any,
+    wanted: int | str | None,
+    options: dict[str, Any],
+    described: list[Any],
+    complaints: list[str],
+) -> Dataset:
+    if not tiff.series:
+        raise _damaged(location, "it has no image")
+    names = [
+        series.name or ("thumbnail" if series.keyframe.is_reduced else "") for series in tiff.series
+    ]
+    index = choose_series(names, [series.shape for series in tiff.series], wanted)
+    series = first_level(tiff.series[index])
+    check_dtype(np.dtype(series.dtype or "V1"), location.name)
+    check_size(series.shape, series.dtype, location.name)
+    offset = series.dataoffset if series.keyframe.is_final and not series.is_multifile else None
+    files = _check_whole(location, tiff, series, offset)
+    if damage := next(filter(_DAMAGE.search, complaints), None):
+        raise _damaged(location, damage.rpartition("> ")[2])
+
+    pixels: Pixels
+    if offset is None:
+        pixels = TiffPixels(location, series, index, options)
+    else:
+        pixels = RawPixels(
+            location, offset, series.shape, np.dtype(tiff.byteorder + series.dtype.char)
+        )
+    # tifffile calls an axis of unknown meaning Q or I. One such axis is most likely depth.
+    axes = letters_from_names(re.sub("[QI]", "Z", series.axes))
+    is_rgb = "S" in series.axes and series.keyframe.photometric in (_RGB, _YCBCR)
+    image = Image(pixels, axes, _resolution(series.keyframe), names[index], is_rgb=is_rgb)
+    if series.kind == "ome" and len(described) == len(tiff.series):
+        element = described[index]
+        image = replace(
+            image,
+            calibration=ome_xml.read_calibration(element),
+            channels=ome_xml.read_channels(element),
+        )
+    elif tiff.is_imagej:
+        image = _with_imagej_metadata(image, tiff.imagej_metadata, series.keyframe)
+    elif match := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", series.keyframe.description):
+        image = replace(
+            image, calibration=known(dict.fromkeys("yx", calibration(match[1], "micrometer")))
+        )
+    return Dataset({"": image}, files)
+
+
+def _check_whole(location: Location, tiff: Any, series: Any, offset: int | None) -> list[Location]:
+    """Refuse a file that lacks pixels which it claims. Return the files that hold them."""
+    key = series.keyframe
+    planes = series.size // max(key.size, 1)
+    if (
+        tiff.is_imagej
+        and (claimed := tiff.imagej_metadata.get("images", 1)) > planes * key.shaped[0]
+    ):
+        raise _damaged(location, f"it claims {claimed:,} planes and holds {planes:,}")
+    if offset is not None:
+        if offset + series.nbytes > tiff.filehandle.size:
+            raise _damaged(location, f"the shape {series.shape} needs more bytes than it has")
+        return [location]
+    segments = math.prod(key.chunked)
+    paths = set()
+    for page in series:
+        if page is None or len(page.dataoffsets) < segments:
+            raise _damaged(location, f"it lacks parts of its claimed shape {series.shape}")
+        if np.add(page.dataoffsets, page.databytecounts).max() > page.parent.filehandle.size:
+            raise _damaged(location, "some pixels lie past its end")
+        paths.add(page.parent.filehandle.path)
+    if len(series) < planes:
+        raise _damaged(location, f"it claims {planes:,} planes and holds {len(series):,}")
+    return (
+        [location] if isinstance(location, RemoteLocation) else [Location(p) for p in sorted(paths)]
+    )
+
+
+def _damaged(location: Location, detail: str) -> InputError:
+    return InputError(
+        f"{location.name} is truncated or damaged: {detail}. Copy or export it again."
+    )
+
+
+@contextlib.contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """tifffile only logs that a file is damaged, and then reads what it can."""
+    messages: list[str] = []
+    thread = threading.get_ident()
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            messages.append(record.getMessage())
+        return record.thread != thread
+
+    logging.getLogger("tifffile").addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logging.getLogger("tifffile").removeFilter(collect)
+
+
+def _pixel_sizes(page: Any) -> dict[str, float]:
+    fractions = {letter: page.tags.valueof(f"{letter.upper()}Resolution") for letter in "yx"}
+    return {
+        letter: value[1] / value[0] for letter, value in fractions.items() if value and value[0]
+    }
+
+
+def _resolution(page: Any) -> dict[str, Calibration]:
+    """Only a resolution per centimetre counts. One per inch is nearly always a printing default."""
+    if page.resolutionunit != _CENTIMETRE:
+        return {}
+    return known(
+        {axis: calibration(1e4 * size, "micrometer") for axis, size in _pixel_sizes(page).items()}
+    )
+
+
+def _with_imagej_metadata(image: Image, metadata: dict[str, Any], page: Any) -> Image:
+    sizes = _pixel_sizes(page)
+    calibrations = {}
+    if "unit" in metadata or "spacing" in metadata:
+        for letter, size in {**sizes, "z": metadata.get("spacing", 1.0)}.items():
+            unit = unit_name(metadata.get(f"{letter}unit", metadata.get("unit")))
+            translation = -float(metadata.get(f"{letter}origin", 0)) * abs(size) + 0.0
+            calibrations[letter] = calibration(abs(size), unit, translation)
+    calibrations["t"] = calibration(
+        metadata.get("finterval"), unit_name(metadata.get("tunit", "s"))
+    )
+    tables = metadata.get("LUTs", [])
+    channels = [
+        channel(rgb=table[:, -1].tolist())
+        for table in (tables if isinstance(tables, list) else [tables])
+    ]
+    ranges = metadata.get("Ranges", ())
+    for described, start, end in zip(channels, ranges[::2], ranges[1::2], strict=False):
+        described["window"] = {"start": start, "end": end}
+    return replace(
+        image, calibration=known(calibrations) or image.calibration, channels=tuple(channels)
+    )

@@ -1,0 +1,1 @@
+"""The tile grid, `map_overlap`, and trimming and blending, for any tile function."""
