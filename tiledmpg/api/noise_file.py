@@ -1,0 +1,75 @@
+"""Noise files: what `estimate --json` writes and `--noise` reads."""
+
+import codecs
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+
+from tiledmpg.errors import InputError
+from tiledmpg.formats.limits import read_metadata
+from tiledmpg.formats.location import locate
+from tiledmpg.noise.model import NoiseModel
+
+FORMAT_VERSION = 1
+
+_FIX = "Write it again with: tiledmpg estimate IN --json"
+
+
+def noise_to_text(models: Sequence[NoiseModel]) -> str:
+    """The file's text."""
+    return json.dumps({"format": FORMAT_VERSION, "channels": list(map(asdict, models))}, indent=2)
+
+
+def read_noise_file(path: str | os.PathLike[str]) -> list[NoiseModel]:
+    """One model for each channel. A file typed by hand may be just a model, or a list of them."""
+    location = locate(path)
+    try:
+        if (data := read_metadata(location)) is None:
+            raise InputError(f"The noise file {location} does not exist. Check the path.")
+        document = json.loads(_decode(data), object_pairs_hook=_without_repeats)
+    except InputError:
+        raise
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"The noise file {location.name} is not valid JSON ({error}). {_FIX}"
+        ) from error
+    if isinstance(document, dict) and "channels" in document:
+        if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+            raise InputError(
+                f"The noise file {location.name} has format {document['format']!r}, and this release "
+                f"reads {FORMAT_VERSION}. Upgrade tiledmpg."
+            )
+        document = document["channels"]
+    entries = document if isinstance(document, list) and document else [document]
+    return [
+        _model(entry, f"In the noise file {location.name}, channel {i}")
+        for i, entry in enumerate(entries)
+    ]
+
+
+def _decode(data: bytes) -> str:
+    """PowerShell's `>` writes UTF-16, and Notepad may add a byte-order mark."""
+    return data.decode(json.detect_encoding(data)).lstrip(codecs.BOM_UTF8.decode()).rstrip("\x1a\0")
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("a name is given twice")
+    return dict(pairs)
+
+
+def _model(entry: object, where: str) -> NoiseModel:
+    names = [field.name for field in fields(NoiseModel)]
+    if not isinstance(entry, dict):
+        raise InputError(f"{where} is not a noise model. {_FIX}")
+    if unknown := [name for name in entry if name not in names]:
+        raise InputError(
+            f"{where} has the unknown name {unknown[0]!r}. The names are {', '.join(names)}."
+        )
+    if "gain" not in entry:
+        raise InputError(f"{where} has no gain. {_FIX}")
+    try:
+        return NoiseModel(**entry)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error

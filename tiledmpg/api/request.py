@@ -1,0 +1,165 @@
+"""An input on disk, opened and narrowed down, with the options that apply to it."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.api.noise_file import read_noise_file
+from tiledmpg.api.options import Options
+from tiledmpg.api.survey import Survey, survey_channel
+from tiledmpg.axes import Axes
+from tiledmpg.errors import InputError
+from tiledmpg.formats.image import Calibration, Dataset, Image, Json
+from tiledmpg.formats.location import Location, locate
+from tiledmpg.formats.opening import open_dataset
+from tiledmpg.formats.selection import Region, axes_of, channel_indices, parse_region, select
+from tiledmpg.restore.design import Wishes
+
+Path = str | os.PathLike[str]
+
+_PER_CHANNEL = ("noise", "gain", "offset", "read_noise")
+
+
+@dataclass(frozen=True)
+class Request:
+    """`selection` records what was chosen from the input."""
+
+    source: Location
+    dataset: Dataset
+    options: Options
+    selection: Json
+
+    @classmethod
+    def open(
+        cls,
+        source: Path,
+        wishes: Wishes,
+        *,
+        keep_plain_order: bool = False,
+        axes: str | None = None,
+        series: int | str | None = None,
+        channels: Sequence[int | str] | int | str | None = None,
+        region: Region | None = None,
+        **given: Any,
+    ) -> "Request":
+        """Read the input's metadata, and check everything against it. `given` is for `Options.parse`."""
+        location = locate(source)
+        dataset = open_dataset(location, series)
+        images = {path: _with_axes(image, axes) for path, image in dataset.images.items()}
+        first = max(images.values(), key=lambda image: axes_of(image).size("c"))
+        chosen: dict[str, Sequence[int]] = dict(parse_region(region, axes_of(first)))
+        if channels is not None:
+            indices = channel_indices(
+                first, [channels] if isinstance(channels, int | str) else channels
+            )
+            chosen |= {"c": indices} if "c" in axes_of(first).letters else {}
+        if chosen and len({axes_of(image) for image in images.values()}) > 1:
+            raise InputError(
+                "The plate's fields differ in shape. Choose one with --series to select from it."
+            )
+
+        if isinstance(given.get("noise"), str | os.PathLike):
+            given["noise"] = read_noise_file(given["noise"])
+        for name in _PER_CHANNEL:
+            given[name] = _for_chosen_channels(
+                given.get(name), chosen.get("c"), axes_of(first).size("c")
+            )
+        # Values for each axis follow the input's own order of axes, whatever the output's is.
+        options = Options.parse(axes_of(select(first, chosen, sort_axes=False)), wishes, **given)
+        sort_axes = not (keep_plain_order and dataset.is_plain_zarr)
+        images = {
+            path: select(_with_spacing(image, options.spacing), chosen, sort_axes=sort_axes)
+            for path, image in images.items()
+        }
+        selection = {
+            "axes": first.axes,
+            "series": None if series is None else str(series),
+            "channels": list(chosen["c"]) if "c" in chosen else None,
+            "region": {a: [kept[0], kept[-1] + 1] for a, kept in chosen.items() if a != "c"}
+            or None,
+        }
+        return cls(location, replace(dataset, images=images), options, selection)
+
+    @property
+    def image(self) -> Image:
+        """The image, or a plate's field with the most channels."""
+        return max(self.dataset.images.values(), key=lambda image: axes_of(image).size("c"))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The result's dtype."""
+        inputs = {image.pixels.dtype for image in self.dataset.images.values()}
+        return (
+            np.result_type(*inputs)
+            if self.options.dtype is None
+            else self.options.dtype.newbyteorder("=")
+        )
+
+    def surveys(self) -> list[Survey]:
+        """Sample and fit each channel."""
+        images = list(self.dataset.images.values())
+        return [
+            survey_channel(images, channel, self.options)
+            for channel in range(axes_of(self.image).size("c"))
+        ]
+
+    def describe(self) -> Json:
+        """All that the user chose, as it reads back from JSON."""
+        described: Json = json.loads(json.dumps({**self.selection, **self.options.describe()}))
+        return described
+
+    def close(self) -> None:
+        """Let go of the input's files."""
+        for image in self.dataset.images.values():
+            image.pixels.close()
+
+
+def _with_axes(image: Image, letters: str | None) -> Image:
+    """Name the axes. What the file says of an axis that the user renames no longer holds."""
+    parsed = Axes.parse(image.axes if letters is None else letters, image.pixels.shape)
+    kept = {
+        new
+        for old, new in zip(image.axes or parsed.letters, parsed.letters, strict=False)
+        if old == new
+    }
+    calibration = {letter: value for letter, value in image.calibration.items() if letter in kept}
+    return replace(
+        image, axes=parsed.letters, calibration=calibration, is_rgb=image.is_rgb and "c" in kept
+    )
+
+
+def _with_spacing(image: Image, spacing: dict[str, float] | None) -> Image:
+    """A given voxel size is in the file's unit, or in micrometres if it has none."""
+    if spacing is None:
+        return image
+    old = {letter: image.calibration.get(letter, Calibration()) for letter in spacing}
+    unit = old["x"].unit or "micrometer"
+    new = {a: Calibration(size, old[a].translation, unit) for a, size in spacing.items()}
+    labels = {
+        name: replace(label, levels=tuple(_rescaled(level, old, new) for level in label.levels))
+        for name, label in image.labels.items()
+    }
+    return replace(image, calibration={**image.calibration, **new}, labels=labels)
+
+
+def _rescaled(level: Image, old: dict[str, Calibration], new: dict[str, Calibration]) -> Image:
+    """A label's level that stays on its image when that gets another voxel size."""
+    calibration = dict(level.calibration)
+    for letter in old.keys() & calibration.keys():
+        factor, (scale, translation, _) = new[letter].scale / old[letter].scale, calibration[letter]
+        origin = old[letter].translation
+        calibration[letter] = Calibration(
+            scale * factor, origin + (translation - origin) * factor, new[letter].unit
+        )
+    return replace(level, calibration=calibration)
+
+
+def _for_chosen_channels(value: Any, chosen: Sequence[int] | None, total: int) -> Any:
+    """From a list that covers all of the input's channels, the chosen ones."""
+    if chosen is not None and isinstance(value, list | tuple) and len(value) == total:
+        return [value[index] for index in chosen]
+    return value

@@ -1,0 +1,124 @@
+"""Resolve everything that is automatic, once, and store it so that any later run gives the same bytes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+
+from tiledmpg.api.denoiser import Denoiser
+from tiledmpg.api.options import Options
+from tiledmpg.api.survey import Survey, named
+from tiledmpg.axes import Axes
+from tiledmpg.formats.image import Image, Json
+from tiledmpg.formats.selection import axes_of
+from tiledmpg.formats.stored_array import shard_of_tiles, usual_shard
+from tiledmpg.formats.units import voxel_size
+from tiledmpg.noise.missing import Padding
+from tiledmpg.noise.model import NoiseModel
+from tiledmpg.restore.design import design_recipe
+from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
+from tiledmpg.restore.wiener import Refinement
+from tiledmpg.solvers.fused import Solver
+from tiledmpg.tiling.grid import TileGrid
+
+_INTERLEAVED_CHANNELS = 4
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How images of one shape and voxel size are denoised and stored."""
+
+    denoiser: Denoiser
+    grid: TileGrid
+    shard: dict[str, int]
+
+    def to_json(self) -> Json:
+        """Every resolved setting."""
+        recipes = [_plain(asdict(recipe)) for recipe in self.denoiser.recipes]
+        return {
+            "axes": self.denoiser.axes.letters,
+            **asdict(self.grid),
+            "shard": self.shard,
+            "channels": recipes,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Setup":
+        """The inverse of `to_json`."""
+        grid = TileGrid(*(tuple(stored[name]) for name in ("shape", "tile", "halo", "blend")))
+        recipes = tuple(map(_recipe_from_json, stored["channels"]))
+        return cls(Denoiser(Axes(stored["axes"], grid.shape), recipes), grid, stored["shard"])
+
+
+def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
+    """How strongly neighbours are tied along each axis of the volume: the finest spacing over its own."""
+    axes = axes_of(image)
+    used = "".join(letter for letter in axes.spatial if axes.size(letter) > 1)
+    sizes = options.spacing or voxel_size(image.calibration, used) or dict.fromkeys(used, 1.0)
+    finest = min((sizes[letter] for letter in used), default=1.0)
+    # Rounded, so that the last digits of a file's calibration cannot change the result.
+    z, y, x = (float(f"{finest / sizes[a]:.3g}") if a in used else 0.0 for a in axes.volume_order)
+    return z, y, x
+
+
+def set_up(
+    images: Mapping[str, Image], surveys: Sequence[Survey], options: Options
+) -> dict[str, Setup]:
+    """The setup of each image. Fields that are alike share one."""
+    known: dict[object, Setup] = {}
+    setups = {}
+    for path, image in images.items():
+        axes, coupling = axes_of(image), coupling_of(image, options)
+        if (axes, coupling) not in known:
+            recipes = tuple(
+                design_recipe(
+                    s.pixels, s.fit.model, s.padding, coupling, axes.volume_shape[0], options.wishes
+                )
+                for s in surveys[: axes.size("c")]
+            )
+            denoiser = Denoiser(axes, recipes)
+            grid = denoiser.grid(options)
+            known[axes, coupling] = Setup(denoiser, grid, _shard(axes, grid, options))
+        setups[path] = known[axes, coupling]
+    return setups
+
+
+def notices(surveys: Sequence[Survey], options: Options) -> list[str]:
+    """What the user should know of the noise fits. The model as written does not use them."""
+    if options.wishes.lambda1 is not None:
+        return []
+    return [
+        named(text, i, len(surveys))
+        for i, survey in enumerate(surveys)
+        for text in survey.fit.warnings
+    ]
+
+
+def _shard(axes: Axes, grid: TileGrid, options: Options) -> dict[str, int]:
+    sizes = dict(zip(axes.letters, axes.shape, strict=True))
+    if options.tile is None and axes.volume_order == "zyx":
+        shard = usual_shard(sizes)
+    else:
+        shard = shard_of_tiles(sizes, dict(zip(axes.letters, grid.tile, strict=True)))
+    if axes.letters.endswith("c") and sizes["c"] <= _INTERLEAVED_CHANNELS:
+        shard["c"] = sizes["c"]
+    return shard
+
+
+def _plain(recipe: Json) -> Json:
+    if adaptation := recipe["adaptation"]:
+        adaptation["photons"] = adaptation["photons"]._asdict()
+    return recipe
+
+
+def _recipe_from_json(stored: Json) -> Recipe:
+    solver, adaptation, refinement = stored["solver"], stored["adaptation"], stored["refinement"]
+    return Recipe(
+        NoiseModel(**stored["noise"]),
+        Padding(**stored["padding"]),
+        stored["hot_pixels"],
+        solver and Solver(**{**solver, "coupling": tuple(solver["coupling"])}),
+        adaptation
+        and Adaptation(
+            Photons(**adaptation["photons"]), tuple(adaptation["blur"]), adaptation["smoothing"]
+        ),
+        refinement and Refinement(**refinement),
+    )

@@ -1,0 +1,95 @@
+"""Sample each channel of some images, and fit its noise."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiledmpg.api.options import Options
+from tiledmpg.boxes import Box
+from tiledmpg.errors import JobError, NoiseWarning
+from tiledmpg.formats.image import Image
+from tiledmpg.formats.pixels import Array
+from tiledmpg.formats.selection import axes_of
+from tiledmpg.jobs.window import UnreadableError, read_input
+from tiledmpg.noise.fit import NoiseFit, fit_noise, measured_values
+from tiledmpg.noise.missing import Padding, detect_padding
+from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
+
+_FIELDS_SAMPLED = 8
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a sample says of one channel."""
+
+    crops: list[Crop]
+    padding: Padding
+    fit: NoiseFit
+
+    @property
+    def pixels(self) -> list[Array]:
+        """The crops' pixels, brightest first."""
+        return [crop.pixels for crop in self.crops]
+
+    def contrast(self) -> tuple[float, float]:
+        """Display limits that show nearly all of the sample."""
+        values = np.concatenate(
+            [measured_values(crop[::2, ::3], self.padding).ravel() for crop in self.pixels]
+        )
+        values = values[np.isfinite(values)]
+        low, high = np.quantile(values, [0.001, 0.999]).tolist() if values.size else (0.0, 1.0)
+        return low, high if high > low else low + 1
+
+
+def survey_channel(images: Sequence[Image], channel: int, options: Options) -> Survey:
+    """Sample one channel, over a few fields if there are many."""
+    images = [image for image in images if channel < axes_of(image).size("c")]
+    chosen = images[:: math.ceil(len(images) / _FIELDS_SAMPLED)]
+    crops = merge_samples([_sample(image, channel, len(chosen)) for image in chosen])
+    pixels = [crop.pixels for crop in crops]
+    if isinstance(options.nodata, str):
+        padding = detect_padding(pixels)
+    else:
+        padding = Padding(options.nodata)
+    if options.noise is not None:
+        return Survey(crops, padding, NoiseFit(options.noise[channel]))
+    return Survey(crops, padding, fit_noise(pixels, padding, options.cameras[channel]))
+
+
+def named(message: str, channel: int, count: int) -> str:
+    """A message about one channel."""
+    return f"channel {channel}: {message}" if count > 1 else message
+
+
+def warn(messages: Sequence[str], stacklevel: int = 3) -> None:
+    """Pass notices on to the caller of a public function."""
+    for message in messages:
+        warnings.warn(message, NoiseWarning, stacklevel=stacklevel)
+
+
+def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:
+    axes = axes_of(image)
+    failures: list[UnreadableError] = []
+
+    def read(frame: int, box: Box) -> Array | None:
+        full = axes.from_volume(box, slice(frame, frame + 1), slice(channel, channel + 1))
+        try:
+            return axes.volume_of(read_input(image.pixels, full))
+        except UnreadableError as error:  # the window that needs it will name the region
+            failures.append(error)
+            return None
+
+    def hints() -> Iterator[Position]:
+        for corner in image.hints():
+            at = dict(zip(axes.letters, corner, strict=True))
+            yield at.get("t", 0), *axes.to_volume(corner, 0)
+
+    crops = take_sample(read, axes.size("t"), axes.volume_shape, hints, shared_by)
+    if not crops:
+        raise JobError(
+            f"No sampled region of the input can be read ({failures[0]}). Repair the input."
+        ) from failures[0]
+    return crops

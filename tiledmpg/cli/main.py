@@ -1,0 +1,65 @@
+"""The entry point: run a command, and turn what goes wrong into a line and an exit code."""
+
+import contextlib
+import gc
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+
+from tiledmpg.cli.parser import build_parser
+from tiledmpg.cli.terminal import NoticeHandler, complain
+from tiledmpg.errors import InputError, JobError, NoiseWarning
+
+COMPLETE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    try:
+        options = vars(build_parser().parse_args(arguments))
+        # Work is shared out by tiles. A pool of BLAS threads would only cost time and memory.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        with _without_collection():
+            from tiledmpg.cli.commands import COMMANDS
+        with _notices_on_terminal(options.get("quiet", False)):
+            return COMMANDS[options.pop("command")](**options)
+    except InputError as error:
+        complain("error", error)
+        return BAD_INPUT
+    except (JobError, OSError) as error:
+        complain("error", error)
+        return FAILED
+    except MemoryError:
+        complain(
+            "error", "Out of memory. Run it again with a lower --memory; finished work is kept."
+        )
+        return FAILED
+    except KeyboardInterrupt:
+        complain("interrupted", "finished work is kept. Run the same command again to resume.")
+        return INTERRUPTED
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Imports make no garbage, and searching them for it takes a fifth of their time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def _notices_on_terminal(quiet: bool) -> Iterator[None]:
+    log, handler = logging.getLogger("tiledmpg"), NoticeHandler()
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", NoiseWarning)
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            yield
+    finally:
+        log.removeHandler(handler)

@@ -1,0 +1,205 @@
+"""The command's arguments. Each flag's `dest` is the name of its Python option."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+from tiledmpg import __version__
+from tiledmpg.errors import InputError
+
+T = TypeVar("T")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation would stop working when a later release adds a flag.
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See: {self.prog} --help")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        comma = re.fullmatch(r"-?\d+,\d+", text.strip())
+        hint = f"; write a decimal point, not a comma: {text.replace(',', '.')}" if comma else ""
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number{hint}") from None
+
+
+def _whole(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
+
+
+def _list_of(item: Callable[[str], T]) -> Callable[[str], list[T]]:
+    return lambda text: [item(part.strip()) for part in text.split(",")]
+
+
+def _nodata(text: str) -> float | str:
+    return text if text.lower() in ("auto", "none") else _number(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of all commands. Flags that are not given are absent from its result."""
+    parser = _Parser(
+        prog="tiledmpg",
+        description="Remove mixed Poisson-Gaussian noise from images of any size.",
+        epilog="Exit codes: 0 complete, 1 failed or unfinished, 2 bad input or usage, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"tiledmpg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+
+    denoise = command("denoise", "denoise an image; the same command again resumes it")
+    _add_input(denoise)
+    denoise.add_argument(
+        "target", metavar="OUT", help="a Zarr folder, .ome.zarr, or .tif for OME-TIFF"
+    )
+    _add_noise(denoise)
+    _add_result(denoise, _number)
+    _add_job(denoise)
+
+    estimate = command("estimate", "fit the noise model of each channel")
+    _add_input(estimate)
+    _add_noise(estimate, from_file=False)
+    estimate.add_argument(
+        "--json",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="print what --noise reads, or write it to FILE",
+    )
+
+    preview = command("preview", "show before and after on a few crops, in seconds")
+    _add_input(preview)
+    preview.add_argument("picture", metavar="OUT.png", help="the picture to write")
+    _add_noise(preview)
+    _add_result(preview, _list_of(_number))
+    _add_machine(preview)
+    preview.add_argument(
+        "--overwrite", action="store_true", help="replace a PNG that is not a preview"
+    )
+
+    status = command("status", "say how far a job has come")
+    status.add_argument("target", metavar="OUT", help="the output of a denoise command")
+    status.add_argument(
+        "--json", action="store_true", help="print done, total and complete as JSON"
+    )
+
+    demo = command("demo", "make a noisy volume, denoise it from disk to disk, and show the result")
+    demo.add_argument(
+        "folder", metavar="DIR", nargs="?", default="tiledmpg-demo", help="default: tiledmpg-demo"
+    )
+    return parser
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        metavar="IN",
+        help="Zarr, OME-Zarr, TIFF, SVS, PNG, .npy, HDF5, ND2, CZI, or a folder or glob of planes",
+    )
+    add = parser.add_argument_group("input").add_argument
+    add("--axes", help="letters from tczyx; default: the file's")
+    add(
+        "--spacing", type=_list_of(_number), metavar="Z,Y,X", help="voxel size; default: the file's"
+    )
+    add("--series", help="which image of the file, by number from 0 or by name")
+    add(
+        "--channels",
+        type=_list_of(str),
+        metavar="0,2",
+        help="which channels, by number from 0 or by name",
+    )
+    add("--region", metavar="z=0:50,y=0:512", help="only this part")
+    add(
+        "--nodata",
+        type=_nodata,
+        metavar="VALUE",
+        help="the value of padding, auto (default) or none",
+    )
+
+
+def _add_noise(parser: argparse.ArgumentParser, from_file: bool = True) -> None:
+    add = parser.add_argument_group(
+        "noise", "In the image's units. What is left out is fitted."
+    ).add_argument
+    add("--gain", type=_number, help="counts for each photon")
+    add("--offset", type=_number, help="the value of a pixel that got no light")
+    add("--read-noise", type=_number, help="the standard deviation of such a pixel")
+    if from_file:
+        add("--noise", metavar="FILE", help="a model for each channel, from estimate --json")
+
+
+def _add_result(parser: argparse.ArgumentParser, strength: Callable[[str], Any]) -> None:
+    add = parser.add_argument_group("result").add_argument
+    several = "" if strength is _number else "; 0.5,1,2 sets them side by side"
+    add(
+        "--strength",
+        type=strength,
+        help=f"1 is the automatic choice, and larger is smoother{several}",
+    )
+    add("--dtype", help="of the output, such as float32; default: the input's")
+    add("--hot-pixels", action="store_true", help="replace hot pixels first")
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=("bcaf", "bca"), help="the solver; default: bcaf")
+    add("--no-refine", dest="refine", action="store_false", help="skip the Wiener refinement")
+    add("--lambda1", type=_number, help="with --lambda2: solve the TV-IC model as written")
+    add("--lambda2", type=_number, help="the weight of its Poisson term")
+    add("--iterations", type=_whole, metavar="N", help="of the solver; with --tol, the most")
+    add("--tol", type=_number, help="stop when an iteration changes a tile by this fraction")
+    add(
+        "--tile",
+        type=_list_of(_whole),
+        metavar="Z,Y,X",
+        help="tile size in pixels, or one number for all axes",
+    )
+    add(
+        "--halo",
+        type=_list_of(_whole),
+        metavar="Z,Y,X",
+        help="overlap; default: the method's reach",
+    )
+    add(
+        "--blend",
+        type=_list_of(_whole),
+        metavar="Z,Y,X",
+        help="cross-fade; default: only if the halo is short",
+    )
+
+
+def _add_machine(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("machine").add_argument
+    add("--workers", type=_whole, metavar="N", help="default: the CPUs that this process may use")
+    add(
+        "--memory", metavar="2GB", help="peak memory of the whole job; on a cluster, of each worker"
+    )
+
+
+def _add_job(parser: argparse.ArgumentParser) -> None:
+    _add_machine(parser)
+    add = parser.add_argument_group("job").add_argument
+    add("--scheduler", help="threads (default), processes, an address or a scheduler file")
+    add(
+        "--wait",
+        type=_number,
+        metavar="SECONDS",
+        help="for a cluster that has no workers; default: 60",
+    )
+    add("--part", metavar="I/N", help="do share I of N, for a job array")
+    add(
+        "--ome-version", choices=("0.5", "0.4"), help="0.5 (default) is Zarr v3, and 0.4 is Zarr v2"
+    )
+    add("--dry-run", action="store_true", help="print the plan and write nothing")
+    add("--overwrite", action="store_true", help="replace an existing image; never anything else")
+    add("--json", action="store_true", help="print the report as JSON")
+    add("--quiet", action="store_true", help="no progress bar and no summary")

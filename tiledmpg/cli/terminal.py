@@ -1,0 +1,36 @@
+"""Write to the terminal. Names from files stay plain text, whatever they hold."""
+
+import logging
+import re
+import sys
+from typing import TextIO
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+
+
+def say(line: object, stream: TextIO | None = None) -> None:
+    """Print one line, with control characters and what the terminal cannot encode escaped."""
+    stream = stream or sys.stdout
+    text = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(line))
+    encoding = stream.encoding or "ascii"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def complain(kind: str, message: object) -> None:
+    """Print an error or a warning on standard error."""
+    say(f"{kind}: {message}", sys.stderr)
+
+
+class NoticeHandler(logging.Handler):
+    """Shows the package's log on standard error."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), sys.stderr)
+
+
+def duration_text(seconds: float) -> str:
+    """A duration in the unit that suits it."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"

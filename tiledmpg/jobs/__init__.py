@@ -1,0 +1,1 @@
+"""Windows, the memory plan, the record of finished work, schedulers and progress."""

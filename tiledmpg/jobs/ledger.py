@@ -1,0 +1,123 @@
+"""The durable record of an unfinished job, in a hidden folder of its output.
+
+`job.json` says what the job is. Each finished window adds one file to `done/`, after its shards are
+safely stored. The file's name holds its array and box, so counting needs no reads.
+"""
+
+import json
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from tiledmpg.boxes import Box
+from tiledmpg.errors import InputError
+from tiledmpg.formats.image import Json
+from tiledmpg.formats.location import Location
+from tiledmpg.formats.opening import JOB_FOLDER
+
+FORMAT_VERSION = 1
+
+
+class EntryName(NamedTuple):
+    """The number of an array in the job, and a box of its shards."""
+
+    array: int
+    shards: Box
+
+    def __str__(self) -> str:
+        return (
+            "_".join([str(self.array), *(f"{part.start}-{part.stop}" for part in self.shards)])
+            + ".json"
+        )
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """The record in the output at `root`."""
+
+    root: Location
+
+    @property
+    def folder(self) -> Location:
+        """Where it lies. It is removed when the job is complete."""
+        return self.root / JOB_FOLDER
+
+    @property
+    def scratch(self) -> Location:
+        """Where files are written before they are moved into place."""
+        return self.folder / "scratch"
+
+    def job(self) -> Json | None:
+        """The job's description; None if there is none."""
+        try:
+            stored = json.loads((self.folder / "job.json").read())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError as error:
+            raise InputError(
+                f"The job record in {self.folder} is damaged. Start again with --overwrite."
+            ) from error
+        return check_format(stored, str(self.root))
+
+    def start(self, job: Json) -> None:
+        """Describe the job, unless another process that runs it was first."""
+        (self.folder / "job.json").write(
+            json.dumps(job, indent=2).encode(), self.scratch, replace=False
+        )
+
+    def mark(self, name: str) -> None:
+        """Leave a note for the next run."""
+        (self.folder / name).write(b"", self.scratch)
+
+    def has_mark(self, name: str) -> bool:
+        """Whether a note was left."""
+        return (self.folder / name).exists()
+
+    def add(self, name: EntryName, entry: Json) -> None:
+        """Record a finished window."""
+        text = json.dumps({"format": FORMAT_VERSION, **entry})
+        (self.folder / "done" / str(name)).write(text.encode(), self.scratch)
+
+    def names(self) -> Iterator[EntryName]:
+        """All finished windows, unchecked."""
+        for name in (self.folder / "done").names():
+            if re.fullmatch(r"\d+(_\d+-\d+)+\.json", name):
+                array, *bounds = map(int, re.findall(r"\d+", name))
+                yield EntryName(array, tuple(map(slice, bounds[::2], bounds[1::2])))
+
+    def entry(self, name: EntryName) -> Json | None:
+        """A window's record; None if it is damaged, and the window must be done again."""
+        try:
+            entry = json.loads((self.folder / "done" / str(name)).read())
+        except (FileNotFoundError, ValueError):
+            return None
+        return entry if isinstance(entry, dict) and entry.keys() >= {"shards", "input"} else None
+
+    def store(self, key: str, data: Any) -> list[Any]:
+        """Write a file of the output. Return its size, checksum and mark, for the record."""
+        file = self.root / key
+        file.write(data, self.scratch)
+        stamp = file.stamp()
+        return [len(data), zlib.crc32(data), stamp.mark if stamp else ""]
+
+    def is_intact(self, files: Json) -> bool:
+        """Whether files are as `store` left them. One that was touched since is read and checked."""
+        for key, (size, checksum, mark) in files.items():
+            stamp = (self.root / key).stamp()
+            if stamp is None or stamp.size != size:
+                return False
+            if stamp.mark != mark and zlib.crc32((self.root / key).read()) != checksum:
+                return False
+        return True
+
+
+def check_format(record: object, where: str) -> Json:
+    """Refuse a record from a later release."""
+    if not isinstance(record, dict) or record.get("format") != FORMAT_VERSION:
+        version = record.get("format") if isinstance(record, dict) else None
+        raise InputError(
+            f"The record in {where} has format {version!r}, which this release cannot read. Upgrade tiledmpg."
+        )
+    return record

@@ -1,0 +1,87 @@
+"""Where windows run. The default is threads of this process, which needs no `__main__` guard."""
+
+import os
+import sys
+import threading
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, Protocol
+
+from tiledmpg.jobs.operations import Watcher
+from tiledmpg.jobs.plan import Capacity
+from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory
+from tiledmpg.jobs.window import Window, run_window
+
+
+class Pool(Protocol):
+    """Runs windows. Nothing is started until `start`."""
+
+    def capacity(self) -> Capacity:
+        """What the plan may count on."""
+
+    def start(self) -> None:
+        """Get ready to run windows."""
+
+    def submit(self, window: Window, watcher: Watcher) -> Any:
+        """A future of the window's record. `watcher` is told of tiles, where that is possible."""
+
+    def most_in_flight(self, concurrency: int) -> int:
+        """How many windows to have submitted at a time."""
+
+    def check_alive(self) -> None:
+        """Raise `JobError` if waiting for a window has become pointless."""
+
+    def close(self) -> None:
+        """Stop what is running, and what this pool started."""
+
+
+class Threads:
+    """Threads of this process."""
+
+    def __init__(self, workers: int | None, memory: int | None) -> None:
+        self._capacity = Capacity(
+            workers or usable_cpus(), memory or int(SAFE_SHARE * usable_memory())
+        )
+        self._executor = ThreadPoolExecutor(self._capacity.threads, "tiledmpg-window")
+        self._stopping = threading.Event()
+
+    def capacity(self) -> Capacity:
+        return self._capacity
+
+    def start(self) -> None:
+        pass
+
+    def submit(self, window: Window, watcher: Watcher) -> Any:
+        def watch(pixels: int) -> None:
+            if self._stopping.is_set():
+                raise CancelledError
+            watcher(pixels)
+
+        return self._executor.submit(run_window, window, watch)
+
+    def most_in_flight(self, concurrency: int) -> int:
+        return concurrency
+
+    def check_alive(self) -> None:
+        pass
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._executor.shutdown(cancel_futures=True)
+
+
+def choose_pool(scheduler: Any, workers: int | None, memory: int | None, wait: float) -> Pool:
+    """The pool for a `scheduler` option. With none, an active `Client` is used if there is one."""
+    if scheduler is None and "distributed" in sys.modules:
+        try:
+            scheduler = sys.modules["distributed"].default_client()
+        except ValueError:
+            scheduler = None
+    if scheduler is None or scheduler == "threads":
+        return Threads(workers, memory)
+    from tiledmpg.jobs.clusters import Cluster, Processes
+
+    if scheduler == "processes":
+        return Processes(workers, memory, wait)
+    return Cluster(
+        os.fspath(scheduler) if isinstance(scheduler, os.PathLike) else scheduler, memory, wait
+    )

@@ -1,0 +1,142 @@
+"""Run what is left of a job, phase by phase."""
+
+import contextlib
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from tiledmpg.boxes import describe
+from tiledmpg.errors import InputError, JobError
+from tiledmpg.jobs.dispatch import run_windows
+from tiledmpg.jobs.ledger import Ledger
+from tiledmpg.jobs.plan import Capacity, Plan, plan_stage
+from tiledmpg.jobs.pools import Pool
+from tiledmpg.jobs.progress import Progress
+from tiledmpg.jobs.tally import Mask, Tally, shares, windows_left
+from tiledmpg.jobs.window import Stage, UnreadableError, Window, read_input
+
+INPUT_WAS_UNREADABLE = "unreadable"
+_REGIONS_NAMED = 4
+
+
+def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
+    """A plan for each stage. The fields of a plate are alike, and are planned once."""
+    known: dict[object, Plan] = {}
+    plans = []
+    for stage in stages:
+        key = (stage.array.shape, stage.array.dtype, stage.source.chunks, stage.operation)
+        if key not in known:
+            known[key] = plan_stage(stage, capacity)
+        plans.append(known[key])
+    return plans
+
+
+@dataclass(frozen=True)
+class Job:
+    """Arrays to make, with their plans and their record."""
+
+    stages: Sequence[Stage]
+    plans: Sequence[Plan]
+    ledger: Ledger
+    job_id: str
+
+    def run(self, pool: Pool, part: tuple[int, int] | None, shown: bool) -> Tally:
+        """Do all that is left, or one share. Whichever share ends last also does the later phases."""
+        first = [stage for stage in self.stages if stage.phase == 0]
+        if part is not None:
+            masks = shares([stage.array.grid for stage in first], part)
+            share = {stage.number: mask for stage, mask in zip(first, masks, strict=True)}
+            self._run_phase(first, share, self.verified(share), pool, shown)
+            listed = count_listed(self.ledger, [stage.array.grid for stage in self.stages])
+            if not all(listed.finished[stage.number].all() for stage in first):
+                return listed
+        tally = self.verified()
+        for phase in sorted({stage.phase for stage in self.stages}):
+            stages = [stage for stage in self.stages if stage.phase == phase]
+            self._run_phase(stages, {}, tally, pool, shown and (phase or not part) and phase < 2)
+        return tally
+
+    def verified(self, share: dict[int, Mask] | None = None) -> Tally:
+        """The recorded shards whose files are still as they were written."""
+        tally = Tally([stage.array.grid for stage in self.stages])
+        for name in self.ledger.names():
+            if share is None or (name.array in share and share[name.array][name.shards].any()):
+                for shard in (self.ledger.entry(name) or {}).get("shards", []):
+                    if self.ledger.is_intact(shard["files"]):
+                        tally.add(name.array, shard)
+        return tally
+
+    def check_input_of_finished_windows(self) -> None:
+        """Read the input of all finished work again, and refuse to go on if it differs."""
+        for name in self.ledger.names():
+            stage = self.stages[name.array]
+            if stage.phase == 0 and (entry := self.ledger.entry(name)) is not None:
+                box = tuple(slice(*bounds) for bounds in entry["input"]["box"])
+                with contextlib.suppress(UnreadableError):
+                    if zlib.crc32(read_input(stage.source, box).data) == entry["input"]["checksum"]:
+                        continue
+                raise InputError(
+                    f"The input has changed within {describe(box, stage.array.axes)} since the job "
+                    "began. Restore it, or start again with --overwrite."
+                )
+
+    def _run_phase(
+        self,
+        stages: Sequence[Stage],
+        share: dict[int, Mask],
+        tally: Tally,
+        pool: Pool,
+        shown: object,
+    ) -> None:
+        mine = {s.number: share.get(s.number, tally.finished[s.number] | True) for s in stages}
+        left = {number: mask & ~tally.finished[number] for number, mask in mine.items()}
+        if not any(mask.any() for mask in left.values()):
+            return
+        total, remaining = (
+            sum(_pixels(s, masks[s.number]) for s in stages) for masks in (mine, left)
+        )
+        progress = Progress(
+            "Pyramid" if stages[0].phase else "Denoising", total, total - remaining, bool(shown)
+        )
+        with contextlib.closing(progress):
+            unreadable = run_windows(self._windows(stages, left), pool, tally, progress)
+        if unreadable:
+            self.ledger.mark(INPUT_WAS_UNREADABLE)
+            raise JobError(_unreadable_message(unreadable))
+
+    def _windows(self, stages: Sequence[Stage], left: dict[int, Mask]) -> Iterator[Window]:
+        for stage in stages:
+            plan = self.plans[stage.number]
+            planned = replace(stage, operation=plan.operation)
+            for shards in windows_left(left[stage.number], plan.window):
+                yield Window(
+                    planned, shards, self.ledger, self.job_id, plan.threads, plan.concurrency
+                )
+
+
+def count_listed(ledger: Ledger, grids: Sequence[Sequence[int]]) -> Tally:
+    """The recorded shards, without checking their files."""
+    tally = Tally(grids)
+    for name in ledger.names():
+        tally.finished[name.array][name.shards] = True
+    return tally
+
+
+def _pixels(stage: Stage, shards: Mask) -> int:
+    """How many pixels some shards hold. The last along each axis may be cut."""
+    counts = shards
+    for size, side in zip(stage.array.shape, stage.array.shard, strict=True):
+        counts = counts.sum(axis=0) * side - counts[-1] * (-size % side)
+    return int(counts)
+
+
+def _unreadable_message(unreadable: Sequence[tuple[Window, str]]) -> str:
+    regions = [
+        f"{window.stage.array.path.rpartition('/')[0]} {describe(window.box, window.stage.array.axes)}".strip()
+        for window, _ in unreadable
+    ]
+    more = f" and {len(regions) - _REGIONS_NAMED} more" if len(regions) > _REGIONS_NAMED else ""
+    return (
+        f"Cannot read the input for the region {'; '.join(sorted(regions)[:_REGIONS_NAMED])}{more} "
+        f"({unreadable[0][1]}). Repair the input."
+    )

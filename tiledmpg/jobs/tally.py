@@ -1,0 +1,81 @@
+"""Which shards of a job are done, and what is left of a share."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, scaled, shape_of
+from tiledmpg.formats.image import Json
+
+Mask = NDArray[np.bool_]
+
+
+class Tally:
+    """One flag for each shard of each array. Sums are exact, so their order does not matter."""
+
+    def __init__(self, grids: Sequence[Sequence[int]]) -> None:
+        self.finished: list[Mask] = [np.zeros(grid, bool) for grid in grids]
+        self.stored_bytes = 0
+        self._sums: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
+
+    @property
+    def done(self) -> int:
+        """The number of finished shards."""
+        return sum(int(np.count_nonzero(flags)) for flags in self.finished)
+
+    @property
+    def total(self) -> int:
+        """The number of shards."""
+        return sum(flags.size for flags in self.finished)
+
+    def add(self, array: int, shard: Json) -> None:
+        """Count a shard from a window's record, once."""
+        index = tuple(shard["index"])
+        if self.finished[array][index]:
+            return
+        self.finished[array][index] = True
+        self.stored_bytes += sum(size for size, *_ in shard["files"].values())
+        for channel, values in shard["sums"]:
+            for place, value in enumerate(values):
+                self._sums[channel, place] += Fraction(value if math.isfinite(value) else 0)
+
+    def sums(self) -> dict[int, list[float]]:
+        """The totals of what the tile function measured, by channel."""
+        totals: dict[int, list[float]] = {}
+        for (channel, _), value in sorted(self._sums.items()):
+            totals.setdefault(channel, []).append(float(value))
+        return totals
+
+
+def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
+    """The shards of share `index` (from 0) of `count`: one run of them, whatever the windows are."""
+    index, count = part
+    total = sum(map(math.prod, grids))
+    mine = np.zeros(total, bool)
+    mine[total * index // count : total * (index + 1) // count] = True
+    ends = np.cumsum([math.prod(grid) for grid in grids])[:-1]
+    return [flags.reshape(grid) for flags, grid in zip(np.split(mine, ends), grids, strict=True)]
+
+
+def windows_left(wanted: Mask, window: Shape) -> Iterator[Box]:
+    """Boxes of shards that cover `wanted`, each within one window. They are made as they are asked for."""
+    grid = grid_shape(wanted.shape, window)
+    for number in range(math.prod(grid)):
+        index = np.unravel_index(number, grid)
+        yield from _full_boxes(
+            wanted, scaled(tuple(slice(int(i), int(i) + 1) for i in index), window, wanted.shape)
+        )
+
+
+def _full_boxes(wanted: Mask, box: Box) -> Iterator[Box]:
+    if wanted[box].all():
+        yield box
+    elif wanted[box].any():
+        axis = next(axis for axis, size in enumerate(shape_of(box)) if size > 1)
+        middle = corner_of(box)[axis] + shape_of(box)[axis] // 2
+        for part in (slice(box[axis].start, middle), slice(middle, box[axis].stop)):
+            yield from _full_boxes(wanted, (*box[:axis], part, *box[axis + 1 :]))
