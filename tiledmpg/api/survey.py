@@ -50,10 +50,8 @@ def survey_channel(images: Sequence[Image], channel: int, options: Options) -> S
     chosen = images[:: math.ceil(len(images) / _FIELDS_SAMPLED)]
     crops = merge_samples([_sample(image, channel, len(chosen)) for image in chosen])
     pixels = [crop.pixels for crop in crops]
-    if isinstance(options.nodata, str):
-        padding = detect_padding(pixels)
-    else:
-        padding = Padding(options.nodata)
+    nodata = options.nodata
+    padding = detect_padding(pixels) if isinstance(nodata, str) else Padding(nodata)
     if options.noise is not None:
         return Survey(crops, padding, NoiseFit(options.noise[channel]))
     return Survey(crops, padding, fit_noise(pixels, padding, options.cameras[channel]))

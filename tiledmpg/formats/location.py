@@ -76,9 +76,9 @@ class Location:
 
     def walk(self) -> Iterator[tuple[str, Stamp]]:
         """Every file at or below this place, by relative key, in a fixed order."""
-        if not self.is_folder():
-            if stamp := self.stamp():
-                yield "", stamp
+        if not self.is_folder() and (stamp := self.stamp()):
+            yield "", stamp
+            return
         for name in self.names():
             for key, stamp in (self / name).walk():
                 yield posixpath.join(name, key).rstrip("/"), stamp

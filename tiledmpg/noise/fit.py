@@ -33,6 +33,7 @@ _FINE = (RADIUS > 5) & (RADIUS <= 7.2) & OBLIQUE
 _FINEST = RADIUS > 7.2
 
 _FEWEST_PATCHES = 8
+_LEVELS_OF_A_DRAWING = 8
 _MOST_PHOTONS = 2e5  # more than the pixel of a camera holds
 _ROUNDING_VARIANCE = 1 / 12
 _SUSPECT_CORRELATION, _STRONG_CORRELATION = 0.18, 0.3
@@ -62,7 +63,8 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         return _fit_from_differences(values, camera)
     whole_numbers = all(np.array_equal(crop, np.rint(crop), equal_nan=True) for crop in values)
     is_jpeg = whole_numbers and has_block_grid(values)
-    if not is_jpeg and _is_noise_free(patches, whole_numbers):
+    is_drawn = len(np.unique(values[0])) <= _LEVELS_OF_A_DRAWING
+    if not is_jpeg and _is_noise_free(patches, whole_numbers, is_drawn):
         return _silent(camera)
     saturation = saturation_level(values)
     cleaned = without_outliers(values, saturation)
@@ -94,6 +96,7 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         "the measured variance is far from the model's line": misfit(points, model) > 0.25,
         "the image has less noise than any camera gives, as after denoising": (
             np.ptp(patches.level) ** 2 > _MOST_PHOTONS * model.variance(patches.level.max())
+            or (whole_numbers and model.variance(points.level[-1]) < 2 * _ROUNDING_VARIANCE < points.level[-1] / 2)
         ),
     }
     reason = next((text for text, applies in doubts.items() if applies), None)
@@ -128,19 +131,23 @@ def _fit_from_differences(values: Sequence[Array], camera: Camera) -> NoiseFit:
     return NoiseFit(fit_line(points, camera), points, (_FITS_BADLY.format(reason),))
 
 
-def _is_noise_free(patches: Patches, whole_numbers: bool) -> bool:
-    """Whether there are smooth areas without any grain, and detail elsewhere is that of edges."""
+def _is_noise_free(patches: Patches, whole_numbers: bool, is_drawn: bool) -> bool:
+    """Whether there are lit areas without any grain, and detail elsewhere is that of edges."""
     coarse, middle, fine = (patches.band(band) for band in (_COARSE, _MIDDLE, _FINE | _FINEST))
-    varies = coarse + middle + fine > 1e-13 * patches.level**2
+    span = np.ptp(np.quantile(patches.level, [0.01, 0.99]))
+    varies = coarse + middle + fine > 1e-13 * patches.level**2 + 1e-10 * span**2
     smooth = ~varies | (fine < 1e-4 * coarse)
     if whole_numbers:
         # Rounding alone leaves some grain, but so little cannot come from a photon or more.
-        smooth |= (fine < 1.6 * _ROUNDING_VARIANCE) & (patches.level > 0.5)
-    grainy = ~smooth & (fine > 0.5 * middle) & (middle > 0.1 * coarse)
+        rounded = (fine < 1.6 * _ROUNDING_VARIANCE) & (patches.level > 0.5)
+        smooth |= rounded & (middle < np.maximum(2 * _ROUNDING_VARIANCE, 0.03 * coarse))
     floor = ~smooth & (fine > 0.6 * middle)
+    grainy = floor & (middle > 0.1 * coarse)
+    # Counted photons also leave areas of exact zeros, so those prove nothing.
+    lit = varies | (patches.level != 0)
     detailed = np.count_nonzero(varies)
     return bool(
-        smooth.mean() > 0.2
+        (not lit.any() or smooth[lit].mean() > 0.2 or (is_drawn and smooth.mean() > 0.2))
         and np.count_nonzero(grainy) <= 0.15 * detailed
         and np.count_nonzero(floor) <= 0.4 * detailed
     )
@@ -201,8 +208,8 @@ def _measure(
         usable = usable & _without_bursts(patches, line, detail) | _is_dim(patches, line, detail)
     # Near saturation, only the patches that happened to be quiet are left.
     relief = np.sqrt(np.maximum(patches.band(_COARSE) - expected, 0) * _COARSE.sum()) / PATCH
-    brightest = patches.level + 2 * relief
-    unclipped = usable & (brightest + 2.5 * np.sqrt(line.variance(brightest)) < saturation)
+    brightest = patches.level + 3 * relief
+    unclipped = usable & (brightest + 3 * np.sqrt(line.variance(brightest)) < saturation)
     usable = unclipped if np.count_nonzero(unclipped) >= _FEWEST_PATCHES else usable
     if np.count_nonzero(usable) < _FEWEST_PATCHES:
         return None

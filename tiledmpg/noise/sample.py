@@ -21,7 +21,7 @@ Reader = Callable[[int, tuple[slice, ...]], Array | None]  # a (z, y, x) box of 
 MOST_PIXELS_READ = 2**27
 _MOST_CELLS_READ = 512
 _HINTS_FOLLOWED = 8
-_CONTRAST_IN_SD = 2.0
+_CONTRAST_IN_SD = 3.5
 _ENOUGH_BRIGHT_SPOTS = 256
 _SPOT = 4  # brightness is judged on means of 4 x 4 pixels
 

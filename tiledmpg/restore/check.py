@@ -13,7 +13,9 @@ from tiledmpg.solvers.model import Array
 _ROWS_APART = 17  # the spread needs only a sample, on no rhythm of the blocks
 _LEAST_MEAN_IN_PHOTONS = 0.1
 _MOST_CHANGE = 0.01
-_USUAL_SPREAD = (0.55, 1.08)
+_MOST_SPREAD = 1.08
+# Fine detail keeps some noise with it, so a fitted model is doubted less than a given one.
+_LEAST_SPREAD_IF_GIVEN, _LEAST_SPREAD_IF_FITTED = 0.6, 0.35
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,21 @@ class Check:
             change / scale if scale else 0.0, (squares / variance) ** 0.5 if variance else None
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self, model_was_given: bool) -> list[str]:
         """What the figures suggest, in plain words."""
         found = []
+        least = _LEAST_SPREAD_IF_GIVEN if model_was_given else _LEAST_SPREAD_IF_FITTED
         if abs(self.intensity_change) > _MOST_CHANGE:
             found.append(
                 f"total intensity changed by {self.intensity_change:+.1%}. Rounding very dim counts does "
                 "this (use --dtype float32), and so do --no-refine and --lambda1"
             )
-        if (spread := self.residual_spread) is not None and spread > _USUAL_SPREAD[1]:
+        if (spread := self.residual_spread) is not None and spread > _MOST_SPREAD:
             found.append(
                 f"more than noise was removed ({spread:.2f} standard deviations): the result is "
                 "over-smoothed, or the noise model is too low. Lower --strength, or check the model"
             )
-        elif spread is not None and spread < _USUAL_SPREAD[0]:
+        elif spread is not None and spread < least:
             found.append(
                 f"far less was removed than the noise model predicts ({spread:.2f} standard "
                 "deviations): the model may be too high, or the strength low. Check it with preview"

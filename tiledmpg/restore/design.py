@@ -37,7 +37,7 @@ _NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3)
 # Optics blur more along z, so planes can be more alike than their spacing says.
 _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
-_VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16))
+_VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (16, 1))
 _THIN_STACK = 8  # up to this many planes share one block
 _WIDEST_VOLUME_BLUR = 1.25  # a wider one would cost a wider halo on six faces
 _TRIAL_PIXELS = 2**18
@@ -156,7 +156,7 @@ def _cook(
         base,
         solver=Solver(wishes.method, *model, *_stopping(wishes, usual)),
         adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing),
-        refinement=Refinement(size, depth, noise_scale, not depth) if wishes.refine else None,
+        refinement=Refinement(size, depth, noise_scale, twice=depth <= 1) if wishes.refine else None,
     )
 
 
@@ -178,6 +178,9 @@ def _climb(risk: Callable[[_Choice], float], choice: _Choice, ladders: dict[str,
     """Step along each ladder in turn while the risk falls, and along the first once more."""
     known = functools.cache(risk)
     for name in [*ladders, "rung"]:
+        if name == "blocks":  # these have no order
+            choice = min((choice._replace(blocks=place) for place in range(ladders[name])), key=known)
+            continue
         for step in (1, -1):
             start = choice
             while 0 <= (place := getattr(choice, name) + step) < ladders[name]:

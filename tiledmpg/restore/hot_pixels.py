@@ -21,6 +21,8 @@ def replace_hot_pixels(pixels: Array, missing: Array | None, noise: NoiseModel) 
     Planes are judged alone, because a camera's hot pixel is in the same place in all of them.
     """
     result = pixels.copy()
+    if pixels.dtype.kind != "f" and noise.gain + noise.read_noise < 1:
+        noise = NoiseModel(1.0, noise.offset)  # processed data hides its noise; a count is the least
     if min(pixels.shape[1:]) <= HOT_PIXEL_REACH:
         return result
     for z, plane in enumerate(result):

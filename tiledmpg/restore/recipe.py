@@ -78,9 +78,9 @@ class Recipe:
 
     def reach(self, aligned: tuple[bool, ...] = (True, True, True)) -> Triple:
         """The halo along z, y and x with which a tile's result is exactly the whole image's."""
-        if self.solver is None:
-            return 0, 0, 0
         in_plane = self.padding.reach + HOT_PIXEL_REACH * self.hot_pixels
+        if self.solver is None:
+            return 0, in_plane * self.hot_pixels, in_plane * self.hot_pixels
         blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)
         solver_z = self.solver.reach if self.solver.coupling[0] else 0
         before = (blur_z + solver_z, *[in_plane + blur + self.solver.reach] * 2)

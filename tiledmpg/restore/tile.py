@@ -20,13 +20,13 @@ _MOST_PHOTONS = 1e13
 def restore_tile(pixels: Array, recipe: Recipe, origin: tuple[int, ...], keep: Box) -> Array:
     """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
     exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
-    if recipe.solver is None or _is_constant(pixels):
+    if (recipe.solver is None and not recipe.hot_pixels) or (recipe.adaptation and _is_constant(pixels)):
         return pixels[keep].astype(exact)
     missing = missing_mask(pixels, recipe.padding)
-    if missing is not None and missing[keep].all():
-        return pixels[keep].astype(exact)
     if recipe.hot_pixels:
         pixels = replace_hot_pixels(pixels, missing, recipe.noise)
+    if recipe.solver is None or (missing is not None and missing[keep].all()):
+        return pixels[keep].astype(exact)
     with np.errstate(over="ignore", invalid="ignore"):
         if recipe.adaptation is None:
             result = _solve_as_written(pixels, missing, recipe.solver)[keep].astype(exact)

@@ -27,7 +27,8 @@ class Refinement:
 
     Attributes:
         size: A block's side in y and x: 8, 16 or 32.
-        depth: Its extent in z: 8 or 16, or 0 for one untapered block through a thin stack.
+        depth: Its extent in z: 8 or 16; 1 to filter each plane alone; or 0 for one untapered
+            block through all of a thin stack.
         noise_scale: Multiplies the noise power. Larger is smoother.
         twice: Filter first on a grid shifted by half a hop, take that as the pilot, and average the
             two results. A volume's halo makes this too costly there.
@@ -40,7 +41,7 @@ class Refinement:
 
     @property
     def hops(self) -> tuple[int, int, int]:
-        """The step between blocks along z, y and x; 0 where one block spans the axis."""
+        """The step between blocks along z, y and x; 0 where blocks do not overlap."""
         return self.depth // 2, self.size // 2, self.size // 2
 
     def reach(self, aligned: tuple[bool, ...]) -> list[int]:
@@ -73,6 +74,9 @@ class WienerFilter:
         if missing is not None:
             np.copyto(pilot, np.nan, where=missing)
         hops, has_gaps = self.settings.hops, missing is not None
+        if self.settings.depth == 1:
+            noisy, pilot, missing = noisy[keep[0]], pilot[keep[0]], None if missing is None else missing[keep[0]]
+            keep = (slice(0, len(noisy)), *keep[1:])
         spans = _block_spans(noisy.shape, self.origin, keep, hops)
         if not self.settings.twice:
             return self._one_pass(noisy, pilot, has_gaps, spans)[_within(keep, spans)]
@@ -93,7 +97,7 @@ class WienerFilter:
         noisy, pilot = (_extend(image, spans, settings.hops) for image in (noisy, pilot))
         planes, rows, width = noisy.shape
         size, depth = settings.size, settings.depth or planes
-        blocks = kernels.Blocks(depth, size, size, settings.depth > 0, rows * width, width)
+        blocks = kernels.Blocks(depth, size, size, settings.depth > 1, rows * width, width)
         z, y, x = np.ix_(
             np.arange(0, planes - depth + 1, settings.depth // 2 or 1),
             np.arange(0, rows - size + 1, size // 2),

@@ -86,4 +86,4 @@ def default_epsilon(level: float) -> float:
 def default_penalties(level: float, lambda1: float, lambda2: float) -> tuple[float, float]:
     """α_w (also BCA's α) and α_p. ADMM is fastest near the curvature of the data term."""
     curvature = 1 / (level / lambda2 + 1 / lambda1)
-    return 2 * lambda2 / level, 2 * curvature
+    return 2 * lambda2 / level, 3 * curvature

@@ -1,0 +1,93 @@
+"""What the benchmarks share: made-up inputs, timing of whole processes, and tables."""
+
+import argparse
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from tiledmpg.boxes import Box, corner_of, pieces, shape_of, whole
+from tiledmpg.jobs.resources import usable_cpus
+from tiledmpg.synthetic import photograph, specimen
+
+TILEDMPG = [sys.executable, "-m", "tiledmpg"]
+PEAK_PHOTONS = 50
+
+
+class Run(NamedTuple):
+    """What one process took."""
+
+    seconds: float
+    peak_bytes: int
+    output: str
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the folder in which inputs are kept between runs."""
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--folder", type=Path, default=Path("benchmark-data"))
+    return result
+
+
+class Scene:
+    """Noisy pixels of any extent: one specimen, repeated, with fresh noise in each box."""
+
+    def __init__(self, ndim: int) -> None:
+        self.photons = specimen((2048, 2048) if ndim == 2 else (128, 256, 256), PEAK_PHOTONS)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        indices = (np.arange(p.start, p.stop) % n for p, n in zip(box, self.photons.shape, strict=True))
+        return photograph(self.photons[np.ix_(*indices)], seed=abs(hash((*corner_of(box), *shape_of(box)))))
+
+
+def noisy_zarr(folder: Path, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Path:
+    """A compressed uint16 array, made if it is not there yet."""
+    path = folder / ("-".join("x".join(map(str, sides)) for sides in (shape, chunks)) + ".zarr")
+    if not path.exists():
+        draft, scene = folder / "draft.zarr", Scene(len(shape))
+        codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+        array = zarr.create_array(draft, shape=shape, chunks=chunks, dtype="u2", compressors=codec, overwrite=True)
+        with ThreadPoolExecutor(usable_cpus()) as pool:
+            list(pool.map(lambda box: array.__setitem__(box, scene[box]), pieces(whole(shape), chunks)))
+        draft.rename(path)
+    return path
+
+
+def timed(command: Sequence[object], removing: Path | None = None) -> Run:
+    """Run a process to its end, after removing its earlier output."""
+    if removing is not None:
+        remove(removing)
+    os.sync()  # or this run would pay for the writes of the last
+    launcher = [sys.executable, str(Path(__file__).with_name("launch.py")), *map(str, command)]
+    start = time.perf_counter()
+    *output, peak = subprocess.run(launcher, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
+    return Run(time.perf_counter() - start, int(peak), "\n".join(output))
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
+    if path.is_dir():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print Markdown, each row as soon as it is known."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def print_machine() -> None:
+    """Say where the figures were measured."""
+    print(f"{usable_cpus()} cores, {platform.machine()}, Python {platform.python_version()}")

@@ -1,0 +1,61 @@
+"""Time whole processes in turn, Zarr to Zarr: tiledmpg, scikit-image TV, a blur and a copy."""
+
+import math
+import os
+import statistics
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.common import TILEDMPG, noisy_zarr, parser, print_machine, print_table, timed
+
+CASES = {"2D": ((16384, 16384), (1024, 1024)), "3D": ((256, 768, 768), (64, 256, 256))}
+PEERS = [sys.executable, Path(__file__).with_name("peers.py")]
+PIPELINES = {
+    "tiledmpg": [*TILEDMPG, "denoise", "--quiet"],
+    "Anscombe + scikit-image TV": [*PEERS, "tv"],
+    "Gaussian blur": [*PEERS, "gaussian"],
+    "copy": [*PEERS, "copy"],
+}
+
+
+def start_up(folder: Path) -> Iterator[list[str]]:
+    """The first run on a machine, and later ones."""
+    small, out = noisy_zarr(folder, (512, 512), (512, 512)), folder / "out.zarr"
+    command = [*PIPELINES["tiledmpg"], small, out]
+    with tempfile.TemporaryDirectory() as empty:
+        first = timed(["env", f"NUMBA_CACHE_DIR={empty}", *command], out)
+    yield ["512 x 512, first run", f"{first.seconds:.1f}"]
+    for name, arguments in (("512 x 512, kernels cached", command), ("--help", [*TILEDMPG, "--help"])):
+        yield [name, f"{statistics.median(timed(arguments, out).seconds for _ in range(5)):.2f}"]
+
+
+def throughput(folder: Path, repeats: int) -> Iterator[list[str]]:
+    """The median of some rounds, in each of which every pipeline runs once."""
+    out = folder / "out.zarr"
+    for case, (shape, chunks) in CASES.items():
+        source = noisy_zarr(folder, shape, chunks)
+        rounds = [
+            {name: timed([*command, source, out], out).seconds for name, command in PIPELINES.items()}
+            for _ in range(repeats)
+        ]
+        seconds = {name: statistics.median(times[name] for times in rounds) for name in PIPELINES}
+        for name, taken in seconds.items():
+            ratio = seconds["Anscombe + scikit-image TV"] / taken
+            yield [case, name, f"{taken:.1f}", f"{math.prod(shape) / taken / 1e6:.1f}", f"{ratio:.1f}"]
+
+
+def main() -> None:
+    """Print both tables."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--repeats", type=int, default=3)
+    options = arguments.parse_args()
+    os.makedirs(options.folder, exist_ok=True)
+    print_machine()
+    print_table(["start-up", "seconds"], start_up(options.folder))
+    print_table(["input", "pipeline", "seconds", "Mpx/s", "speed, over TV's"], throughput(options.folder, options.repeats))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""The kernels around the solver, against plain NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.ndimage
+
+from tiledmpg.boxes import whole
+from tiledmpg.noise.spectrum import Correlation
+from tiledmpg.restore import kernels
+from tiledmpg.restore.recipe import blur_taps
+from tiledmpg.restore.wiener import Refinement, VarianceLine, WienerFilter
+
+
+def wiener_by_fft(noisy, pilot, size, depth, variance):
+    """The same filter for white noise, block by block, on sides that are multiples of the hop."""
+    sides = (depth or len(noisy), size, size)
+    hops = (depth // 2, size // 2, size // 2)
+    lapped = [axis for axis in range(3) if hops[axis]]
+    grids = np.ix_(*((np.arange(side) + 0.5) / side for side in sides))
+    window = np.ones(sides) * np.prod(np.broadcast_arrays(*(np.sin(np.pi * grids[a]) for a in lapped)), axis=0)
+    half_shift = np.exp(-1j * np.pi * sum(grids[axis] for axis in lapped))
+
+    def without_dc(block):
+        return block - window * (block * window).sum() / (window**2).sum()
+
+    def forward(block):
+        waves = scipy.fft.fftn(without_dc(window * block) * half_shift, axes=lapped, norm="ortho")
+        return waves if depth else scipy.fft.dct(waves, axis=0, norm="ortho")
+
+    noisy, pilot = (np.pad(image, [(hop, hop) for hop in hops], "symmetric") for image in (noisy, pilot))
+    residual = np.zeros(noisy.shape)
+    starts = [range(0, n - side + 1, hop or 1) for n, side, hop in zip(noisy.shape, sides, hops, strict=True)]
+    for index in np.ndindex(*map(len, starts)):
+        box = tuple(slice(s[i], s[i] + side) for s, i, side in zip(starts, index, sides, strict=True))
+        level = np.average(noisy[box], weights=window**2)
+        power = max(variance.slope * level + variance.intercept, variance.floor) * np.mean(window**2)
+        removed = forward(noisy[box]) * power / (power + np.abs(forward(pilot[box])) ** 2)
+        removed = removed if depth else scipy.fft.idct(removed, axis=0, norm="ortho")
+        block = (scipy.fft.ifftn(removed, axes=lapped, norm="ortho") / half_shift).real
+        residual[box] += window * without_dc(block)
+    return residual[tuple(slice(hop, -hop or None) for hop in hops)]
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "depth"),
+    [((1, 48, 80), 8, 0), ((1, 48, 80), 16, 0), ((3, 32, 48), 32, 0), ((12, 24, 40), 16, 8), ((16, 16, 24), 8, 16)],
+)
+def test_wiener_kernel_matches_numpy(shape, size, depth):
+    rng = np.random.default_rng(0)
+    pilot = (20 + 30 * scipy.ndimage.gaussian_filter(rng.normal(size=shape), 1)).astype(np.float32)
+    noisy = (pilot + rng.normal(0, 3, shape)).astype(np.float32)
+    variance = VarianceLine(0.4, 1.0, 2.0)
+    expected = wiener_by_fft(noisy, pilot, size, depth, variance)
+    wiener = WienerFilter(Refinement(size, depth, 1.0), variance, Correlation(), (0, 0, 0))
+    residual = wiener.residual(noisy, pilot, None, whole(shape))
+    np.testing.assert_allclose(residual, expected, atol=2e-3)
+    assert abs(residual.mean()) < 1e-5 < residual.std()
+
+
+@pytest.mark.parametrize("shape", [(1, 20, 30), (6, 3, 17), (2, 9, 2)])
+def test_blur_kernel_matches_scipy(shape):
+    source = np.zeros((*shape[:2], 32), np.float32)
+    source[..., : shape[2]] = image = np.random.default_rng(0).normal(size=shape)
+    target, taps = np.empty_like(source), [blur_taps(0.8), blur_taps(2.25)]
+    kernels.blur(source.ravel(), target.ravel(), source.shape, shape[2], *taps)
+    for axis in range(3):
+        image = scipy.ndimage.convolve1d(image, taps[axis > 0], axis)
+    np.testing.assert_allclose(target[..., : shape[2]], image, atol=1e-6)
