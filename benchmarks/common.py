@@ -46,8 +46,12 @@ class Scene:
         self.photons = specimen((2048, 2048) if ndim == 2 else (128, 256, 256), PEAK_PHOTONS)
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        indices = (np.arange(p.start, p.stop) % n for p, n in zip(box, self.photons.shape, strict=True))
-        return photograph(self.photons[np.ix_(*indices)], seed=abs(hash((*corner_of(box), *shape_of(box)))))
+        indices = (
+            np.arange(p.start, p.stop) % n for p, n in zip(box, self.photons.shape, strict=True)
+        )
+        return photograph(
+            self.photons[np.ix_(*indices)], seed=abs(hash((*corner_of(box), *shape_of(box))))
+        )
 
 
 def noisy_zarr(folder: Path, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Path:
@@ -56,9 +60,15 @@ def noisy_zarr(folder: Path, shape: tuple[int, ...], chunks: tuple[int, ...]) ->
     if not path.exists():
         draft, scene = folder / "draft.zarr", Scene(len(shape))
         codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-        array = zarr.create_array(draft, shape=shape, chunks=chunks, dtype="u2", compressors=codec, overwrite=True)
+        array = zarr.create_array(
+            draft, shape=shape, chunks=chunks, dtype="u2", compressors=codec, overwrite=True
+        )
         with ThreadPoolExecutor(usable_cpus()) as pool:
-            list(pool.map(lambda box: array.__setitem__(box, scene[box]), pieces(whole(shape), chunks)))
+            list(
+                pool.map(
+                    lambda box: array.__setitem__(box, scene[box]), pieces(whole(shape), chunks)
+                )
+            )
         draft.rename(path)
     return path
 
@@ -70,7 +80,9 @@ def timed(command: Sequence[object], removing: Path | None = None) -> Run:
     os.sync()  # or this run would pay for the writes of the last
     launcher = [sys.executable, str(Path(__file__).with_name("launch.py")), *map(str, command)]
     start = time.perf_counter()
-    *output, peak = subprocess.run(launcher, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
+    *output, peak = subprocess.run(
+        launcher, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout.splitlines()
     return Run(time.perf_counter() - start, int(peak), "\n".join(output))
 
 

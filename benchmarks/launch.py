@@ -8,5 +8,8 @@ import subprocess
 import sys
 
 code = subprocess.call(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+print(
+    resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    * (1 if sys.platform == "darwin" else 1024)
+)
 sys.exit(code)

@@ -17,7 +17,9 @@ def anscombe_tv(block: np.ndarray) -> np.ndarray:
 
     variance = (READ_NOISE / GAIN) ** 2
     photons = (block.astype(np.float32) - OFFSET) / GAIN
-    smooth = denoise_tv_chambolle(2 * np.sqrt(np.maximum(photons + 3 / 8 + variance, 0)), weight=0.7)
+    smooth = denoise_tv_chambolle(
+        2 * np.sqrt(np.maximum(photons + 3 / 8 + variance, 0)), weight=0.7
+    )
     return _counts((smooth**2 / 4 - 1 / 8 - variance) * GAIN + OFFSET)
 
 
@@ -39,7 +41,9 @@ def main(name: str, source: str, target: str) -> None:
         function = {"tv": anscombe_tv, "gaussian": gaussian}[name]
         image = image.map_overlap(function, depth=DEPTH, boundary="none", meta=image._meta)
     codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-    output = zarr.create_array(target, shape=image.shape, chunks=image.chunksize, dtype="u2", compressors=codec)
+    output = zarr.create_array(
+        target, shape=image.shape, chunks=image.chunksize, dtype="u2", compressors=codec
+    )
     da.store(image, output, lock=False)
 
 

@@ -27,7 +27,10 @@ def start_up(folder: Path) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as empty:
         first = timed(["env", f"NUMBA_CACHE_DIR={empty}", *command], out)
     yield ["512 x 512, first run", f"{first.seconds:.1f}"]
-    for name, arguments in (("512 x 512, kernels cached", command), ("--help", [*TILEDMPG, "--help"])):
+    for name, arguments in (
+        ("512 x 512, kernels cached", command),
+        ("--help", [*TILEDMPG, "--help"]),
+    ):
         yield [name, f"{statistics.median(timed(arguments, out).seconds for _ in range(5)):.2f}"]
 
 
@@ -37,13 +40,22 @@ def throughput(folder: Path, repeats: int) -> Iterator[list[str]]:
     for case, (shape, chunks) in CASES.items():
         source = noisy_zarr(folder, shape, chunks)
         rounds = [
-            {name: timed([*command, source, out], out).seconds for name, command in PIPELINES.items()}
+            {
+                name: timed([*command, source, out], out).seconds
+                for name, command in PIPELINES.items()
+            }
             for _ in range(repeats)
         ]
         seconds = {name: statistics.median(times[name] for times in rounds) for name in PIPELINES}
         for name, taken in seconds.items():
             ratio = seconds["Anscombe + scikit-image TV"] / taken
-            yield [case, name, f"{taken:.1f}", f"{math.prod(shape) / taken / 1e6:.1f}", f"{ratio:.1f}"]
+            yield [
+                case,
+                name,
+                f"{taken:.1f}",
+                f"{math.prod(shape) / taken / 1e6:.1f}",
+                f"{ratio:.1f}",
+            ]
 
 
 def main() -> None:
@@ -54,7 +66,10 @@ def main() -> None:
     os.makedirs(options.folder, exist_ok=True)
     print_machine()
     print_table(["start-up", "seconds"], start_up(options.folder))
-    print_table(["input", "pipeline", "seconds", "Mpx/s", "speed, over TV's"], throughput(options.folder, options.repeats))
+    print_table(
+        ["input", "pipeline", "seconds", "Mpx/s", "speed, over TV's"],
+        throughput(options.folder, options.repeats),
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ def total_variation(u, shape, spacing=None, weight=1.0):
     differences = []
     for axis, size in enumerate(shape):
         forward = scipy.sparse.diags([-np.r_[np.ones(size - 1), 0], np.ones(size - 1)], [0, 1])
-        before, after = (scipy.sparse.eye(int(np.prod(s))) for s in (shape[:axis], shape[axis + 1 :]))
+        before, after = (
+            scipy.sparse.eye(int(np.prod(s))) for s in (shape[:axis], shape[axis + 1 :])
+        )
         matrix = scipy.sparse.kron(scipy.sparse.kron(before, forward), after)
         differences.append(matrix @ u / (1 if spacing is None else spacing[axis]))
     return cp.sum(cp.multiply(np.ravel(weight), cp.norm(cp.vstack(differences), 2, axis=0)))

@@ -46,13 +46,16 @@ def load_zarr(path):
 def snapshot(folder):
     """Every name below a folder, with the digest of each file."""
     return {
-        str(path.relative_to(folder)): path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest()
+        str(path.relative_to(folder)): path.is_file()
+        and hashlib.sha256(path.read_bytes()).hexdigest()
         for path in Path(folder).rglob("*")
     }
 
 
 def run(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
 
 
 @contextlib.contextmanager

@@ -14,14 +14,20 @@ from tiledmpg.synthetic import SCMOS, photograph, specimen
 @pytest.mark.parametrize("form", ["i4", "f8", "f4", ">u2", "u8", "fortran", "read-only"])
 def test_the_same_counts_give_one_result(form):
     image = noisy((300, 300), peak=1900)
-    other = np.asfortranarray(image) if form == "fortran" else image.astype("u2" if form == "read-only" else form)
+    other = (
+        np.asfortranarray(image)
+        if form == "fortran"
+        else image.astype("u2" if form == "read-only" else form)
+    )
     other.flags.writeable = False
     result = denoise(other)
     assert result.dtype == other.dtype
     np.testing.assert_array_equal(np.rint(result), denoise(image))
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(1e-12, 0), (1 / 65535, 0), (1e9, 0), (1, -500), (1, 1e6)])
+@pytest.mark.parametrize(
+    ("scale", "shift"), [(1e-12, 0), (1 / 65535, 0), (1e9, 0), (1, -500), (1, 1e6)]
+)
 def test_units_do_not_matter(scale, shift):
     image = noisy((200, 200)).astype(np.float64)
     assert rms((denoise(image * scale + shift) - shift) / scale - denoise(image)) < 0.3
@@ -70,7 +76,9 @@ def test_missing_values_stay_and_do_not_spread(shape, options):
     holed[..., 70, 70], holed[..., 80, 5], holed[..., 5, 90] = np.inf, -np.inf, np.nan
     result, present = denoise(holed, tile=64, **options), np.isfinite(holed)
     np.testing.assert_array_equal(result[~present], holed[~present])
-    assert rms((result - truth)[present]) < 1.15 * rms((denoise(image, dtype="f4", **options) - truth)[present])
+    assert rms((result - truth)[present]) < 1.15 * rms(
+        (denoise(image, dtype="f4", **options) - truth)[present]
+    )
 
 
 def test_a_marker_value_does_not_spread():
@@ -95,7 +103,11 @@ def test_padding_stays_and_leaves_no_rim(shape, value, nodata):
 
 
 def test_padding_is_told_from_the_zeros_of_photon_counts():
-    image = np.random.default_rng(0).poisson(specimen((256, 256), 20, background=0.12)).astype(np.float32)
+    image = (
+        np.random.default_rng(0)
+        .poisson(specimen((256, 256), 20, background=0.12))
+        .astype(np.float32)
+    )
     image[:, :150] = 0
     result = denoise(image)
     assert not result[:, :150].any()
@@ -115,7 +127,9 @@ def test_zeros_of_photon_counting_are_denoised(shape):
 def test_hot_pixels_go_and_puncta_survive():
     truth = np.full((200, 200), 10.0)
     for y, x in np.ndindex(5, 5):
-        truth += 400 * np.exp(-((np.indices(truth.shape).T - (40 * y + 20, 40 * x + 20)) ** 2).sum(axis=-1) / 1.1)
+        truth += 400 * np.exp(
+            -((np.indices(truth.shape).T - (40 * y + 20, 40 * x + 20)) ** 2).sum(axis=-1) / 1.1
+        )
     image, truth = photograph(truth), 100 + 2 * truth
     image[5::20, 7::40] = 4000
     kept, replaced = denoise(image), denoise(image, hot_pixels=True)
@@ -141,7 +155,9 @@ def test_time_points_and_channels_are_separate_in_any_order(axes):
     order = ["tczyx".index(letter) for letter in axes.lower()]
     result = denoise(volumes.transpose(order), axes=axes, noise=models).transpose(np.argsort(order))
     for c, model in enumerate(models):
-        np.testing.assert_array_equal(result[:, c], denoise(volumes[:, c], axes="tzyx", noise=model))
+        np.testing.assert_array_equal(
+            result[:, c], denoise(volumes[:, c], axes="tzyx", noise=model)
+        )
     assert rms(result[1, 0] - scene((12, 40, 48), seed=2)[1]) < 3
 
 
@@ -173,11 +189,18 @@ def test_zarr_gives_dask():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_xarray_keeps_its_labels_and_they_drive_the_solver(lazy):
     image = noisy((12, 48, 48))[None]
-    coords = {"channel": ["GFP"], "z": 2.0 * np.arange(12), "y": 0.5 * np.arange(48), "x": 0.5 * np.arange(48)}
+    coords = {
+        "channel": ["GFP"],
+        "z": 2.0 * np.arange(12),
+        "y": 0.5 * np.arange(48),
+        "x": 0.5 * np.arange(48),
+    }
     array = xarray.DataArray(image, coords, tuple(coords), "sample", {"note": 1})
     result = denoise(array.chunk() if lazy else array)
     assert isinstance(result.data, da.Array) == lazy
-    xarray.testing.assert_identical(result, array.copy(data=denoise(image, axes="czyx", spacing=(4, 1, 1))))
+    xarray.testing.assert_identical(
+        result, array.copy(data=denoise(image, axes="czyx", spacing=(4, 1, 1)))
+    )
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,9 @@ def test_flaws_do_not_move_the_fit(detector, shape, flaws):
 
 def test_correlation_along_each_axis():
     photons = specimen((48, 160, 160), 50)
-    noise = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=photons.shape), (0.6, 0, 0.75))
+    noise = scipy.ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=photons.shape), (0.6, 0, 0.75)
+    )
     noise /= noise.std()
     with pytest.warns(NoiseWarning, match="fits badly"):
         fitted = estimate_noise(photons + noise * np.sqrt(2 * photons + 9))
@@ -73,7 +75,9 @@ def test_correlation_along_each_axis():
     assert_fits(fitted, NoiseModel(2, 0, 3), photons)
 
 
-@pytest.mark.parametrize("known", ["gain", "offset", "read_noise", "gain offset", "offset read_noise"])
+@pytest.mark.parametrize(
+    "known", ["gain", "offset", "read_noise", "gain offset", "offset read_noise"]
+)
 def test_given_values_are_kept_and_the_rest_fitted(known):
     image, mean = scene((512, 512))
     given = {name: getattr(SCMOS, name) for name in known.split()}
@@ -103,7 +107,9 @@ def test_the_sample_finds_a_few_objects_in_an_empty_volume(seed):
 
 
 def test_the_sample_finds_the_only_stored_chunks_of_a_huge_array(tmp_path):
-    array = zarr.create_array(tmp_path / "in.zarr", shape=(10**6, 10**6), chunks=(512, 512), dtype="u2")
+    array = zarr.create_array(
+        tmp_path / "in.zarr", shape=(10**6, 10**6), chunks=(512, 512), dtype="u2"
+    )
     array[70_000:70_512, 900_000:900_512] = noisy((512, 512))
     report = denoise_file(tmp_path / "in.zarr", tmp_path / "out.zarr", dry_run=True)
     assert report.noise[0].gain == pytest.approx(SCMOS.gain, rel=0.1)
@@ -157,6 +163,11 @@ def test_the_model():
     assert SCMOS.variance([90, 100]).tolist() == [9, 9]
     with pytest.raises(dataclasses.FrozenInstanceError):
         SCMOS.gain = 1
-    for bad in ({"gain": -1}, {"gain": "2"}, {"gain": 1, "offset": np.nan}, {"gain": 1, "correlation": (2,)}):
+    for bad in (
+        {"gain": -1},
+        {"gain": "2"},
+        {"gain": 1, "offset": np.nan},
+        {"gain": 1, "correlation": (2,)},
+    ):
         with pytest.raises(InputError):
             NoiseModel(**bad)

@@ -6,10 +6,11 @@ import scipy.fft
 import scipy.ndimage
 
 from tiledmpg.boxes import whole
+from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.spectrum import Correlation
 from tiledmpg.restore import kernels
 from tiledmpg.restore.recipe import blur_taps
-from tiledmpg.restore.wiener import Refinement, VarianceLine, WienerFilter
+from tiledmpg.restore.wiener import Canvas, Refinement, VarianceLine, WienerFilter
 
 
 def wiener_by_fft(noisy, pilot, size, depth, variance):
@@ -18,7 +19,9 @@ def wiener_by_fft(noisy, pilot, size, depth, variance):
     hops = (depth // 2, size // 2, size // 2)
     lapped = [axis for axis in range(3) if hops[axis]]
     grids = np.ix_(*((np.arange(side) + 0.5) / side for side in sides))
-    window = np.ones(sides) * np.prod(np.broadcast_arrays(*(np.sin(np.pi * grids[a]) for a in lapped)), axis=0)
+    window = np.ones(sides) * np.prod(
+        np.broadcast_arrays(*(np.sin(np.pi * grids[a]) for a in lapped)), axis=0
+    )
     half_shift = np.exp(-1j * np.pi * sum(grids[axis] for axis in lapped))
 
     def without_dc(block):
@@ -28,13 +31,22 @@ def wiener_by_fft(noisy, pilot, size, depth, variance):
         waves = scipy.fft.fftn(without_dc(window * block) * half_shift, axes=lapped, norm="ortho")
         return waves if depth else scipy.fft.dct(waves, axis=0, norm="ortho")
 
-    noisy, pilot = (np.pad(image, [(hop, hop) for hop in hops], "symmetric") for image in (noisy, pilot))
+    noisy, pilot = (
+        np.pad(image, [(hop, hop) for hop in hops], "symmetric") for image in (noisy, pilot)
+    )
     residual = np.zeros(noisy.shape)
-    starts = [range(0, n - side + 1, hop or 1) for n, side, hop in zip(noisy.shape, sides, hops, strict=True)]
+    starts = [
+        range(0, n - side + 1, hop or 1)
+        for n, side, hop in zip(noisy.shape, sides, hops, strict=True)
+    ]
     for index in np.ndindex(*map(len, starts)):
-        box = tuple(slice(s[i], s[i] + side) for s, i, side in zip(starts, index, sides, strict=True))
+        box = tuple(
+            slice(s[i], s[i] + side) for s, i, side in zip(starts, index, sides, strict=True)
+        )
         level = np.average(noisy[box], weights=window**2)
-        power = max(variance.slope * level + variance.intercept, variance.floor) * np.mean(window**2)
+        power = max(variance.slope * level + variance.intercept, variance.floor) * np.mean(
+            window**2
+        )
         removed = forward(noisy[box]) * power / (power + np.abs(forward(pilot[box])) ** 2)
         removed = removed if depth else scipy.fft.idct(removed, axis=0, norm="ortho")
         block = (scipy.fft.ifftn(removed, axes=lapped, norm="ortho") / half_shift).real
@@ -44,7 +56,13 @@ def wiener_by_fft(noisy, pilot, size, depth, variance):
 
 @pytest.mark.parametrize(
     ("shape", "size", "depth"),
-    [((1, 48, 80), 8, 0), ((1, 48, 80), 16, 0), ((3, 32, 48), 32, 0), ((12, 24, 40), 16, 8), ((16, 16, 24), 8, 16)],
+    [
+        ((1, 48, 80), 8, 0),
+        ((1, 48, 80), 16, 0),
+        ((3, 32, 48), 32, 0),
+        ((12, 24, 40), 16, 8),
+        ((16, 16, 24), 8, 16),
+    ],
 )
 def test_wiener_kernel_matches_numpy(shape, size, depth):
     rng = np.random.default_rng(0)
@@ -53,7 +71,7 @@ def test_wiener_kernel_matches_numpy(shape, size, depth):
     variance = VarianceLine(0.4, 1.0, 2.0)
     expected = wiener_by_fft(noisy, pilot, size, depth, variance)
     wiener = WienerFilter(Refinement(size, depth, 1.0), variance, Correlation(), (0, 0, 0))
-    residual = wiener.residual(noisy, pilot, None, whole(shape))
+    residual = wiener.residual(Canvas(noisy, pilot, shape[2]), None, whole(shape), Arena())
     np.testing.assert_allclose(residual, expected, atol=2e-3)
     assert abs(residual.mean()) < 1e-5 < residual.std()
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests import convex
 from tests.helpers import rms
 from tiledmpg import InputError, bca, bcaf, denoise
+from tiledmpg.compiled.arena import Arena
 from tiledmpg.solvers import admm
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.solvers.model import Problem, default_epsilon, typical_level
@@ -31,7 +32,12 @@ def solved(shape, light):
     f = rng.poisson(truth) + rng.normal(0, sigma, shape)
     lambda2 = np.sqrt(truth.mean() + sigma**2) / 0.7
     model = (lambda2 / sigma**2, lambda2)
-    return f, model, np.sqrt(truth + sigma**2), *convex.tv_ic(f, *model, default_epsilon(typical_level(f)))
+    return (
+        f,
+        model,
+        np.sqrt(truth + sigma**2),
+        *convex.tv_ic(f, *model, default_epsilon(typical_level(f))),
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -69,7 +75,9 @@ def test_history_and_callback_follow_the_iterates():
     f, model, *_ = solved((14, 15), "dim")
     seen = [f]
     solution = bcaf(f, *model, callback=lambda _, u: seen.append(u))
-    errors = [np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in zip(seen, seen[1:], strict=False)]
+    errors = [
+        np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in zip(seen, seen[1:], strict=False)
+    ]
     assert solution.converged
     assert [step.successive_error for step in solution.history] == pytest.approx(errors)
     assert errors[-1] <= 5e-4 < errors[-2]
@@ -93,9 +101,14 @@ def test_bad_arguments(f, options, named):
 
 
 def by_kernel(solver, f, start, weight, stiffness):
-    work = Workspace(solver, f.shape, f.dtype)
+    work = Workspace(solver, f.shape, f.dtype, Arena())
     tile = np.s_[..., : f.shape[-1]]
-    work.data[tile], work.u[tile], work.weight[tile], work.stiffness[tile] = f, start, weight, stiffness
+    work.data[tile], work.u[tile], work.weight[tile], work.stiffness[tile] = (
+        f,
+        start,
+        weight,
+        stiffness,
+    )
     work.solve()
     return work.u[tile]
 
@@ -123,7 +136,9 @@ def test_kernels_match_numpy(method, shape, iterations, dtype):
             admm.bca_step(problem, state, stiffness, 2)
     solver = Solver(method, 3.0, 4.0, 0.01, 1.0, 0.7, coupling, iterations)
     tolerance = 1e-4 if dtype == np.float32 else 1e-11
-    np.testing.assert_allclose(by_kernel(solver, f, start, weight, stiffness), state.u, atol=tolerance)
+    np.testing.assert_allclose(
+        by_kernel(solver, f, start, weight, stiffness), state.u, atol=tolerance
+    )
 
 
 @pytest.mark.parametrize("method", ["bca", "bcaf"])

@@ -31,8 +31,12 @@ def grids_and_boxes(draw):
 
 def both_ways(image, grid, box, function):
     lazy = map_tiles(da.from_array(image, 5), grid, function, FLOAT)
-    assert all(set(chunks[:-1]) <= {tile} for chunks, tile in zip(lazy.chunks, grid.tile, strict=True))
-    return lazy.compute(scheduler="sync"), compute_box(image[grid.input_for(box)], box, grid, function, FLOAT, 1)
+    assert all(
+        set(chunks[:-1]) <= {tile} for chunks, tile in zip(lazy.chunks, grid.tile, strict=True)
+    )
+    return lazy.compute(scheduler="sync"), compute_box(
+        image[grid.input_for(box)], box, grid, function, FLOAT, 1
+    )
 
 
 @given(grids_and_boxes())
@@ -60,7 +64,9 @@ def test_a_window_equals_the_lazy_array_even_where_tiles_disagree(case):
 
 def test_blending_is_a_linear_ramp():
     grid = TileGrid((16,), (8,), (2,), (2,))
-    result = map_tiles(da.zeros(16), grid, lambda block, origin, keep: block[keep] + 8 * bool(origin[0]), FLOAT)
+    result = map_tiles(
+        da.zeros(16), grid, lambda block, origin, keep: block[keep] + 8 * bool(origin[0]), FLOAT
+    )
     assert result.compute().tolist() == [0] * 6 + [1, 3, 5, 7] + [8] * 6
 
 
@@ -73,7 +79,9 @@ def test_casting_never_wraps(dtype, floats):
 
 
 @pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
-@pytest.mark.parametrize("options", [{}, {"method": "bca"}, {"refine": False}, {"hot_pixels": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "bca"}, {"refine": False}, {"hot_pixels": True}], ids=str
+)
 @pytest.mark.parametrize(
     ("shape", "tile"),
     [
@@ -94,7 +102,9 @@ def test_casting_never_wraps(dtype, floats):
 def test_tiles_give_exactly_the_one_tile_result(shape, tile, options):
     image = noisy(shape).astype(np.float32)
     options = {"noise": SCMOS, **options}
-    np.testing.assert_array_equal(denoise(image, tile=tile, **options), denoise(image, tile=shape, **options))
+    np.testing.assert_array_equal(
+        denoise(image, tile=tile, **options), denoise(image, tile=shape, **options)
+    )
 
 
 @pytest.mark.parametrize(("shape", "tile"), [((200, 200), 48), ((48, 70, 70), 24)])
@@ -118,14 +128,28 @@ def test_windows_and_chunks_change_nothing(chunks, tmp_path):
     expected = denoise(image, tile=image.shape, dtype="float32")
     assert report.total > 8
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
-    np.testing.assert_array_equal(denoise(da.from_array(image, chunks), dtype="float32").compute(), expected)
+    np.testing.assert_array_equal(
+        denoise(da.from_array(image, chunks), dtype="float32").compute(), expected
+    )
 
 
 @pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 def test_blended_windows_equal_the_array_result(tmp_path):
     image = noisy((200, 260))
-    options = {"lambda1": 1, "lambda2": 5, "tile": 32, "halo": 6, "iterations": 40, "dtype": "float32"}
-    denoise_file(save_zarr(tmp_path / "in.zarr", image, (32, 32)), tmp_path / "out.zarr", quiet=True, **options)
+    options = {
+        "lambda1": 1,
+        "lambda2": 5,
+        "tile": 32,
+        "halo": 6,
+        "iterations": 40,
+        "dtype": "float32",
+    }
+    denoise_file(
+        save_zarr(tmp_path / "in.zarr", image, (32, 32)),
+        tmp_path / "out.zarr",
+        quiet=True,
+        **options,
+    )
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(image, **options))
 
 

@@ -1,11 +1,13 @@
 """The tile function of one image, and the grid that suits it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from tiledmpg.api.options import Options
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
+from tiledmpg.compiled.arena import Arena
 from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.stored_array import usual_shard
 from tiledmpg.jobs.operations import Sums
@@ -27,13 +29,26 @@ class Denoiser:
 
     axes: Axes
     recipes: tuple[Recipe, ...]
+    _idle: list[Arena] = field(default_factory=list, compare=False, repr=False)
 
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
         axes = self.axes
         place = (axes.to_volume(origin, 0), axes.to_volume(keep, slice(0, 1)))
-        return axes.block_of(
-            restore_tile(axes.volume_of(block), self.recipes[self._channel(origin)], *place)
-        )
+        recipe = self.recipes[self._channel(origin)]
+        try:
+            arena = self._idle.pop()
+        except IndexError:
+            arena = Arena()
+        result = restore_tile(axes.volume_of(block), recipe, *place, arena)
+        self._idle.append(arena)
+        return axes.block_of(result)
+
+    def release(self) -> None:
+        """Give back the working memory that is kept between tiles."""
+        self._idle.clear()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Denoiser, (self.axes, self.recipes)
 
     def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
         """The sums of `Check` for each channel in a box of one time point."""

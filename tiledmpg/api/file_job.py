@@ -224,7 +224,9 @@ def _provenance(record: Json, tally: Tally) -> Json:
     given = any(record["options"][name] for name in ("noise", "gain", "read_noise"))
     checks = [Check.from_sums(sums) for sums in tally.sums().values()]
     found = [
-        named(text, i, len(checks)) for i, check in enumerate(checks) for text in check.warnings(given)
+        named(text, i, len(checks))
+        for i, check in enumerate(checks)
+        for text in check.warnings(given)
     ]
     return {
         **record,

@@ -21,6 +21,7 @@ import numba
 import platformdirs
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,6 +45,11 @@ def inline(function: Function) -> Function:
     """
     options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Like `inline`, for a function too large to be copied into each caller."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
 def cache_folders() -> list[Path]:
@@ -88,7 +94,8 @@ class _KernelCache(NullCache):
         return f"{self._name}-{digest[:24]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Loading needs only the runtime. All of Numba's registries would take half a second.
+        rtsys.initialize(target_context)
         name = self._file_name(tuple(sig), target_context.codegen())
         for folder in cache_folders():
             # Whatever is wrong with an entry, compiling again is the cure.

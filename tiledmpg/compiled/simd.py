@@ -10,15 +10,14 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numpy.typing import DTypeLike, NDArray
 
 Vector = Any  # exists only in compiled code
 
+FUSED = {"flags": ("contract",)}  # lets LLVM fuse a product with a sum, and nothing riskier
 _INT32 = ir.IntType(32)
 
 
@@ -35,13 +34,6 @@ LANES = _native_lanes()
 def whole_vectors(count: int) -> int:
     """Round a number of floats up to a multiple of `LANES`."""
     return -(-count // LANES) * LANES
-
-
-def aligned_empty(count: int, dtype: DTypeLike) -> NDArray[Any]:
-    """A flat array that starts on a vector boundary, where loads are twice as fast."""
-    spare = np.empty(count + LANES, dtype)
-    start = -spare.ctypes.data // spare.itemsize % LANES
-    return spare[start : start + count]
 
 
 class _VectorType(types.Type):
@@ -93,7 +85,7 @@ def _lanewise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Callable[...,
 def _define_operator(symbols: tuple[Any, ...], instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right = _as_vectors(context, builder, signature, values)
-        return getattr(builder, instruction)(left, right, flags=("contract",))
+        return getattr(builder, instruction)(left, right, **FUSED)
 
     for symbol in symbols:
         type_callable(symbol)(lambda _: lambda left, right: _vector_among(left, right))
@@ -108,7 +100,8 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv,), "fdiv")
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def vector_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """For other intrinsics: a pointer to the vector at an index of an array of the type `kind`."""
     start = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
     return builder.bitcast(start, context.get_value_type(_VectorType(kind.dtype)).as_pointer())
 
@@ -125,7 +118,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """`array[index : index + LANES]`."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=1)
+        return builder.load(vector_address(context, builder, array, *values), align=1)
 
     return _VectorType(array.dtype)(array, types.intp), generate
 
@@ -135,7 +128,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """`array[index : index + LANES] = vector`."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
+        builder.store(values[2], vector_address(context, builder, array, *values[:2]), align=1)
 
     return types.void(array, types.intp, vector), generate
 
@@ -151,6 +144,36 @@ def zeros(_: Any, like: Any) -> Any:
 def sqrt(_: Any, vector: Any) -> Any:
     """The square root of each lane."""
     return _lanewise(lambda builder, x: _call_llvm(builder, "sqrt", x), vector)
+
+
+_ROOT_GUESS_BITS = 0x5F375A86
+
+
+@intrinsic
+def inverse_sqrt(_: Any, vector: Any) -> Any:
+    """1 / sqrt of positive lanes. In float32 it is Newton's method, which spares the slow divider."""
+
+    def emit(b: Any, x: Any) -> Any:
+        if not isinstance(x.type.element, ir.FloatType):
+            return b.fdiv(x.type(1.0), _call_llvm(b, "sqrt", x))
+        integers = ir.VectorType(_INT32, LANES)
+        halved = b.lshr(b.bitcast(x, integers), integers(1))
+        root, half = (
+            b.bitcast(b.sub(integers(_ROOT_GUESS_BITS), halved), x.type),
+            b.fmul(x, x.type(0.5)),
+        )
+        for _step in range(3):
+            error = b.fmul(b.fmul(half, root), root, **FUSED)
+            root = b.fmul(root, b.fsub(x.type(1.5), error, **FUSED))
+        return root
+
+    return _lanewise(emit, vector)
+
+
+@intrinsic
+def minimum(_: Any, first: Any, second: Any) -> Any:
+    """The smaller of each pair; `second` where either is NaN."""
+    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), first, second)
 
 
 @intrinsic
@@ -201,12 +224,11 @@ def log(_: Any, vector: Any) -> Any:
         bits = b.bitcast(x, integers)
         power = b.ashr(b.sub(bits, integers(_ROOT_HALF_BITS)), integers(23))
         t = b.fsub(b.bitcast(b.sub(bits, b.shl(power, integers(23))), x.type), x.type(1.0))
-        fused = {"flags": ("contract",)}
         series = x.type(_LOG_SERIES[0])
         for coefficient in _LOG_SERIES[1:]:
-            series = b.fadd(b.fmul(series, t, **fused), x.type(coefficient), **fused)
+            series = b.fadd(b.fmul(series, t, **FUSED), x.type(coefficient), **FUSED)
         octaves = b.fmul(b.sitofp(power, x.type), x.type(math.log(2)))
-        return b.fadd(b.fmul(series, t, **fused), octaves, **fused)
+        return b.fadd(b.fmul(series, t, **FUSED), octaves, **FUSED)
 
     return _lanewise(emit, vector)
 
@@ -221,7 +243,7 @@ def transpose(_: Any, source: Any, rows: Any, shift: Any, target: Any, at: Any, 
         for lane in range(LANES):
             index = builder.add(builder.load(builder.gep(starts, [_INT32(lane)])), values[2])
             vectors.append(
-                builder.load(_address(context, builder, source, values[0], index), align=1)
+                builder.load(vector_address(context, builder, source, values[0], index), align=1)
             )
         half = LANES // 2
         zipped = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
@@ -233,6 +255,8 @@ def transpose(_: Any, source: Any, rows: Any, shift: Any, target: Any, at: Any, 
             ]
         for j, vector in enumerate(vectors):
             index = builder.add(values[4], builder.mul(values[5], values[5].type(j)))
-            builder.store(vector, _address(context, builder, target, values[3], index), align=1)
+            builder.store(
+                vector, vector_address(context, builder, target, values[3], index), align=1
+            )
 
     return types.void(source, rows, types.intp, target, types.intp, types.intp), generate

@@ -45,11 +45,14 @@ class StoredArray:
         return grid_shape(self.shape, self.shard)
 
     def encode(self, box: Box, pixels: Array) -> dict[str, Any]:
-        """The files of one shard, by key. Chunks that are all zero have none."""
+        """The files of one shard, by key. One that is all zero has none."""
         files: dict[str, Any] = {}
         array = self._create(files)
         files.clear()
-        array[box] = pixels
+        # Zarr's own test for empty chunks reads every pixel. One row usually settles it.
+        is_empty = not pixels[..., :1, :].any() and not pixels.any()
+        if not is_empty:
+            array[box] = pixels
         return {key: files[key].as_numpy_array().data for key in sorted(files)}
 
     def documents(self, extra_attributes: Json | None = None) -> dict[str, bytes]:
@@ -88,6 +91,7 @@ class StoredArray:
             fill_value=0,
             zarr_format=self.zarr_format,
             attributes=attributes,
+            config={"write_empty_chunks": True},
             **options,
         )
 

@@ -29,6 +29,9 @@ class TileWork(Protocol):
     def working_bytes(self, block: Shape, itemsize: int) -> int:
         """The most memory that one call takes."""
 
+    def release(self) -> None:
+        """Give back any memory that is kept between calls."""
+
     def seconds_per_pixel(self) -> float:
         """Roughly what a pixel of a block costs on one core."""
 
@@ -116,7 +119,10 @@ class RunTiles(Operation):
             watcher(result.size)
             return result
 
-        return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
+        try:
+            return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
+        finally:
+            self.work.release()
 
     def measure(self, pixels: Array, result: Array, box: Box, shard: Box) -> Sums:
         before = pixels[relative_to(shard, corner_of(self.input_for(box)))]

@@ -96,7 +96,10 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         "the measured variance is far from the model's line": misfit(points, model) > 0.25,
         "the image has less noise than any camera gives, as after denoising": (
             np.ptp(patches.level) ** 2 > _MOST_PHOTONS * model.variance(patches.level.max())
-            or (whole_numbers and model.variance(points.level[-1]) < 2 * _ROUNDING_VARIANCE < points.level[-1] / 2)
+            or (
+                whole_numbers
+                and model.variance(points.level[-1]) < 2 * _ROUNDING_VARIANCE < points.level[-1] / 2
+            )
         ),
     }
     reason = next((text for text, applies in doubts.items() if applies), None)

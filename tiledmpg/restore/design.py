@@ -44,8 +44,8 @@ _TRIAL_PIXELS = 2**18
 _FEWEST_PIXELS_TO_SEARCH = 1024
 _MOST_POWER_TO_SEARCH = 2.5
 
-# (as a pilot, as the result). A pilot gains nothing from converging further.
-_ITERATIONS = {"bcaf": (6, 12), "bca": (3, 6)}
+# (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
+_ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
 _PENALTIES = {"bcaf": (0.5, 1.0), "bca": (1.5, 1.0)}
 _MOST_ITERATIONS = 2000
 _CONVERGED = 1e-6
@@ -149,14 +149,16 @@ def _cook(
     smoothing *= wishes.strength * Correlation.of(base.noise).low_frequency_power() ** 0.5
     # With λ2 = 1 the smoothing is all in the TV weight, and the penalties follow each pixel.
     model = (1 / photons.gaussian_variance, 1.0, _EPSILON, *_PENALTIES[wishes.method], coupling)
-    usual = _ITERATIONS[wishes.method][not wishes.refine]
     size, depth = blocks[choice.blocks]
+    usual = _ITERATIONS[wishes.method][(1 + (depth > 1)) * bool(wishes.refine)]
     noise_scale = _NOISE_SCALES[choice.noise_scale] * wishes.strength
     return replace(
         base,
         solver=Solver(wishes.method, *model, *_stopping(wishes, usual)),
         adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing),
-        refinement=Refinement(size, depth, noise_scale, twice=depth <= 1) if wishes.refine else None,
+        refinement=Refinement(size, depth, noise_scale, twice=depth <= 1)
+        if wishes.refine
+        else None,
     )
 
 
@@ -179,7 +181,9 @@ def _climb(risk: Callable[[_Choice], float], choice: _Choice, ladders: dict[str,
     known = functools.cache(risk)
     for name in [*ladders, "rung"]:
         if name == "blocks":  # these have no order
-            choice = min((choice._replace(blocks=place) for place in range(ladders[name])), key=known)
+            choice = min(
+                (choice._replace(blocks=place) for place in range(ladders[name])), key=known
+            )
             continue
         for step in (1, -1):
             start = choice

@@ -1,4 +1,4 @@
-"""Vector kernels that prepare a tile for the solver. Rows are padded to whole vectors."""
+"""Vector kernels that work around the solver. Rows are padded to whole vectors."""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.simd import LANES, load, maximum, sqrt, store, zeros
+from tiledmpg.compiled.simd import LANES, if_nonnegative, load, maximum, sqrt, store, zeros
 
 Array = NDArray[Any]
+
+
+_ROUNDING_ERROR = 1e-5
 
 
 class Weighting(NamedTuple):
@@ -82,3 +85,19 @@ def adaptive_weights(level: Array, weight: Array, stiffness: Array, w: Weighting
         store(level, i, local)
         store(stiffness, i, curvature)
         store(weight, i, w.smoothing * sd * curvature)
+
+
+@kernel
+def take_as_pilot(noisy: Array, residual: Array, pilot: Array) -> None:
+    """Set the pilot to `noisy - residual`, except at its gaps."""
+    for i in range(0, noisy.size, LANES):
+        old = load(pilot, i)
+        store(pilot, i, if_nonnegative(old * old, load(noisy, i) - load(residual, i), old))
+
+
+@kernel
+def finish_residual(noisy: Array, residual: Array, scale: float) -> None:
+    """Scale the residual, and drop what is only rounding error, so that flat areas stay as they are."""
+    for i in range(0, noisy.size, LANES):
+        removed, least = scale * load(residual, i), _ROUNDING_ERROR * load(noisy, i)
+        store(residual, i, if_nonnegative(removed * removed - least * least, removed, 0))

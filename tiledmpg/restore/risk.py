@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tiledmpg.boxes import whole
+from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.fit import measured_values
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel
@@ -34,7 +36,7 @@ class RiskEstimate:
         values = [measured_values(crop, padding) for crop in crops]
         trusted = without_outliers(values, saturation_level(values))
         self._scale = max(noise.gain, noise.read_noise)
-        self._trials = []
+        self._trials, self._arena = [], Arena()
         rng = np.random.default_rng(0)
         for pixels, clean in zip(values, trusted, strict=True):
             counted = np.isfinite(clean)
@@ -47,9 +49,11 @@ class RiskEstimate:
         plain = replace(recipe, padding=Padding(), hot_pixels=False)
         total = 0.0
         for trial in self._trials:
-            whole = tuple(slice(0, size) for size in trial.pixels.shape)
-            result = restore_tile(trial.pixels, plain, (0, 0, 0), whole)
-            passed = (restore_tile(trial.nudged, plain, (0, 0, 0), whole) - result) / _NUDGE_IN_SD
+            box = whole(trial.pixels.shape)
+            result = restore_tile(trial.pixels, plain, (0, 0, 0), box, self._arena)
+            passed = (
+                restore_tile(trial.nudged, plain, (0, 0, 0), box, self._arena) - result
+            ) / _NUDGE_IN_SD
             error = (result - trial.pixels) ** 2 + 2 * _LEAN_TO_DETAIL * passed * trial.noise
             total += float(error.sum(where=trial.counted))
         return total / self._scale**2

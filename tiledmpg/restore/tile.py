@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from tiledmpg.boxes import Box
+from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.spectrum import Correlation
 from tiledmpg.restore import kernels
 from tiledmpg.restore.hot_pixels import replace_hot_pixels
 from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
-from tiledmpg.restore.wiener import Box, VarianceLine, WienerFilter
+from tiledmpg.restore.wiener import Canvas, VarianceLine, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.solvers.model import Array
 
@@ -17,10 +19,14 @@ from tiledmpg.solvers.model import Array
 _MOST_PHOTONS = 1e13
 
 
-def restore_tile(pixels: Array, recipe: Recipe, origin: tuple[int, ...], keep: Box) -> Array:
+def restore_tile(
+    pixels: Array, recipe: Recipe, origin: tuple[int, ...], keep: Box, arena: Arena
+) -> Array:
     """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
     exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
-    if (recipe.solver is None and not recipe.hot_pixels) or (recipe.adaptation and _is_constant(pixels)):
+    if (recipe.solver is None and not recipe.hot_pixels) or (
+        recipe.adaptation and _is_constant(pixels)
+    ):
         return pixels[keep].astype(exact)
     missing = missing_mask(pixels, recipe.padding)
     if recipe.hot_pixels:
@@ -29,20 +35,23 @@ def restore_tile(pixels: Array, recipe: Recipe, origin: tuple[int, ...], keep: B
         return pixels[keep].astype(exact)
     with np.errstate(over="ignore", invalid="ignore"):
         if recipe.adaptation is None:
-            result = _solve_as_written(pixels, missing, recipe.solver)[keep].astype(exact)
+            result = _solve_as_written(pixels, missing, recipe.solver, arena)[keep].astype(exact)
         else:
-            work = Workspace(recipe.solver, pixels.shape, np.float32)
+            work = Workspace(recipe.solver, pixels.shape, np.float32, arena)
             missing = _load_photons(work, pixels, missing, recipe.adaptation)
             variance = recipe.adaptation.photons.variance_line(recipe.noise)
             _solve_adaptively(work, missing, recipe.adaptation, variance)
-            data, pilot = work.data[..., : work.columns], work.u[..., : work.columns]
             if recipe.refinement is None:
-                removed = data[keep] - pilot[keep]
+                np.subtract(work.data, work.u, out=work.u)
+                kernels.finish_residual(work.data.ravel(), work.u.ravel(), np.float32(1))
+                removed = work.u[keep]
             else:
                 wiener = WienerFilter(
                     recipe.refinement, variance, Correlation.of(recipe.noise), origin
                 )
-                removed = wiener.residual(data, pilot, missing, keep)
+                removed = wiener.residual(
+                    Canvas(work.data, work.u, work.columns), missing, keep, arena
+                )
             removed *= np.float32(recipe.adaptation.photons.unit)
             result = _subtract(pixels[keep], removed, exact)
     if missing is not None:
@@ -64,9 +73,9 @@ def _is_constant(pixels: Array) -> bool:
     return bool((pixels[0, 0] == first).all() and (pixels == first).all())
 
 
-def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver) -> Array:
+def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver, arena: Arena) -> Array:
     double = pixels.dtype.kind == "f" and pixels.dtype.itemsize > 4
-    work = Workspace(solver, pixels.shape, np.float64 if double else np.float32)
+    work = Workspace(solver, pixels.shape, np.float64 if double else np.float32, arena)
     tile = np.s_[..., : work.columns]
     work.data[tile] = pixels
     work.weight.fill(1)

@@ -8,17 +8,20 @@ block changes the total intensity.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.compiled.simd import LANES, aligned_empty, whole_vectors
+from tiledmpg.boxes import Box
+from tiledmpg.compiled.arena import Arena
+from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise.spectrum import Correlation, dct_matrix, noise_power
+from tiledmpg.restore import kernels as tile_kernels
 from tiledmpg.restore import wiener_kernels as kernels
+from tiledmpg.restore.lapped_kernels import lapped_matrix
 from tiledmpg.solvers.model import Array
-
-Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,14 @@ class VarianceLine(NamedTuple):
     floor: float
 
 
+class Canvas(NamedTuple):
+    """The noisy (z, y, x) pixels and the pilot, in rows that are padded past `columns`."""
+
+    noisy: Array
+    pilot: Array
+    columns: int
+
+
 @dataclass(frozen=True)
 class WienerFilter:
     """The filter for one (z, y, x) tile that starts at `origin` in the image."""
@@ -69,73 +80,75 @@ class WienerFilter:
     correlation: Correlation
     origin: tuple[int, ...]
 
-    def residual(self, noisy: Array, pilot: Array, missing: Array | None, keep: Box) -> Array:
-        """What to subtract from `noisy[keep]`. `pilot` is overwritten."""
+    def residual(self, work: Canvas, missing: Array | None, keep: Box, arena: Arena) -> Array:
+        """What to subtract from the noisy pixels in `keep`. The pilot is overwritten."""
+        settings, hops = self.settings, self.settings.hops
         if missing is not None:
-            np.copyto(pilot, np.nan, where=missing)
-        hops, has_gaps = self.settings.hops, missing is not None
-        if self.settings.depth == 1:
-            noisy, pilot, missing = noisy[keep[0]], pilot[keep[0]], None if missing is None else missing[keep[0]]
-            keep = (slice(0, len(noisy)), *keep[1:])
-        spans = _block_spans(noisy.shape, self.origin, keep, hops)
-        if not self.settings.twice:
-            return self._one_pass(noisy, pilot, has_gaps, spans)[_within(keep, spans)]
-        needed = _clipped(spans, noisy.shape)
-        shifted = tuple(start + hop // 2 for start, hop in zip(self.origin, hops, strict=True))
-        wider = _block_spans(noisy.shape, shifted, needed, hops)
-        first = self._one_pass(noisy, pilot, has_gaps, wider)
-        np.subtract(noisy[needed], first[_within(needed, wider)], out=pilot[needed])
-        if missing is not None:
-            np.copyto(pilot, np.nan, where=missing)
-        both = self._one_pass(noisy, pilot, has_gaps, spans)[_within(keep, spans)]
-        both += first[_within(keep, wider)]
-        both *= np.float32(0.5)
-        return both
+            np.copyto(work.pilot[..., : work.columns], np.nan, where=missing)
+        shape = (*work.noisy.shape[:2], work.columns)
+        passes = [_block_spans(self.origin, keep, hops)]
+        if not settings.depth:
+            passes[0][0] = range(shape[0])
+        if settings.twice:
+            shifted = tuple(start + hop // 2 for start, hop in zip(self.origin, hops, strict=True))
+            passes.insert(0, _block_spans(shifted, _within(passes[0], (0, 0, 0)), hops))
+        corner = (0, 0, 0)
+        if _clipped(passes[0], shape) != _within(passes[0], corner):
+            noisy, pilot = (
+                _extend(image[..., : work.columns], passes[0], hops, arena) for image in work[:2]
+            )
+            work, corner = (
+                Canvas(noisy, pilot, len(passes[0][2])),
+                tuple(s.start for s in passes[0]),
+            )
 
-    def _one_pass(self, noisy: Array, pilot: Array, has_gaps: bool, spans: list[range]) -> Array:
+        # A block narrower than a vector reaches a little past the last row.
+        flat = arena.take(work.noisy.size + LANES)
+        flat.fill(0)
+        residual = flat[:-LANES].reshape(work.noisy.shape)
+        for number, spans in enumerate(passes):
+            if number:
+                tile_kernels.take_as_pilot(work.noisy.ravel(), residual.ravel(), work.pilot.ravel())
+            self._add_pass(work, residual, _within(spans, corner), missing is not None, arena)
+        tile_kernels.finish_residual(
+            work.noisy.ravel(), residual.ravel(), np.float32(1 / len(passes))
+        )
+        return residual[_within(keep, corner)]
+
+    def _add_pass(
+        self, work: Canvas, residual: Array, box: Box, has_gaps: bool, arena: Arena
+    ) -> None:
         settings = self.settings
-        noisy, pilot = (_extend(image, spans, settings.hops) for image in (noisy, pilot))
-        planes, rows, width = noisy.shape
-        size, depth = settings.size, settings.depth or planes
-        blocks = kernels.Blocks(depth, size, size, settings.depth > 1, rows * width, width)
+        planes, rows, width = work.noisy.shape
+        sides = (settings.depth or planes, settings.size, settings.size)
+        blocks = kernels.Blocks(*sides, settings.depth > 1, rows * width, width)
         z, y, x = np.ix_(
-            np.arange(0, planes - depth + 1, settings.depth // 2 or 1),
-            np.arange(0, rows - size + 1, size // 2),
-            np.arange(0, len(spans[2]) - size + 1, size // 2),
+            *(
+                np.arange(part.start, part.stop - side + 1, hop or 1)
+                for part, side, hop in zip(box, sides, settings.hops, strict=True)
+            )
         )
         corners = ((z * rows + y) * width + x).ravel().astype(np.int64)
-        along_z, in_plane, spectrum, dc_gain = _tables(
-            size, depth, blocks.lapped_z, self.correlation
-        )
+        dct, spectrum, dc_gain = _tables(settings.size, sides[0], blocks.lapped_z, self.correlation)
         line = settings.noise_scale * np.array(self.variance)
         parameters = kernels.Filter(*np.array([*line, 1 / dc_gain], np.float32))
-        residual = aligned_empty(noisy.size, np.float32)
-        residual.fill(0)
-        buffers = aligned_empty(3 * depth * (size + 1) * (max(size, LANES) + 1) * LANES, np.float32)
-        kernels.estimate_residual(
-            *(noisy.ravel(), pilot.ravel(), residual, corners, blocks, parameters, has_gaps),
-            *(along_z, in_plane, spectrum, buffers),
+        buffers = arena.take(
+            3 * sides[0] * (settings.size + 1) * (max(settings.size, LANES) + 1) * LANES
         )
-        return residual.reshape(noisy.shape)
+        images = (work.noisy.ravel(), work.pilot.ravel(), residual.ravel())
+        kernels.estimate_residual(
+            *images, corners, blocks, parameters, has_gaps, dct, spectrum, buffers
+        )
 
 
-def lapped_matrix(size: int) -> Array:
-    """The windowed transform of one axis: `size / 2` cosines, then as many sines, as rows."""
-    position = (np.arange(size) + 0.5) / size
-    phase = 2 * np.pi * np.outer(np.arange(size // 2) + 0.5, position)
-    waves = np.concatenate([np.cos(phase), np.sin(phase)])
-    matrix: Array = math.sqrt(2 / size) * waves * np.sin(np.pi * position)
-    return matrix
-
-
-def _extend(image: Array, spans: list[range], hops: tuple[int, ...]) -> Array:
+def _extend(image: Array, spans: list[range], hops: tuple[int, ...], arena: Arena) -> Array:
     """Cut `spans` from the image into padded rows, mirroring where they pass its border."""
     shape = [len(span) for span in spans]
-    shape[-1] = whole_vectors(shape[-1]) + LANES
-    result = aligned_empty(math.prod(shape), np.float32).reshape(shape)
+    shape[-1] = whole_vectors(shape[-1] + LANES // 2)
+    result = arena.take(math.prod(shape)).reshape(shape)
     result[..., len(spans[-1]) :] = 0
     inside = _clipped(spans, image.shape)
-    placed = _within(inside, spans)
+    placed = _within(inside, [span.start for span in spans])
     result[placed] = image[inside]
     for axis, (span, known, hop) in enumerate(zip(spans, placed, hops, strict=True)):
         view = result.swapaxes(0, axis)
@@ -150,9 +163,7 @@ def _extend(image: Array, spans: list[range], hops: tuple[int, ...]) -> Array:
     return result
 
 
-def _block_spans(
-    shape: tuple[int, ...], origin: tuple[int, ...], keep: Box, hops: tuple[int, ...]
-) -> list[range]:
+def _block_spans(origin: Sequence[int], keep: Box, hops: Sequence[int]) -> list[range]:
     """The extent, in the tile, of all blocks that touch `keep`."""
     return [
         range(
@@ -160,8 +171,8 @@ def _block_spans(
             -(-(start + part.stop) // hop) * hop + hop - start,
         )
         if hop
-        else range(size)
-        for size, start, part, hop in zip(shape, origin, keep, hops, strict=True)
+        else range(part.start, part.stop)
+        for start, part, hop in zip(origin, keep, hops, strict=True)
     ]
 
 
@@ -169,32 +180,19 @@ def _clipped(spans: list[range], shape: tuple[int, ...]) -> Box:
     return tuple(slice(max(s.start, 0), min(s.stop, n)) for s, n in zip(spans, shape, strict=True))
 
 
-def _within(box: Box, spans: list[range]) -> Box:
-    return tuple(
-        slice(b.start - s.start, b.stop - s.start) for b, s in zip(box, spans, strict=True)
-    )
+def _within(parts: Sequence[slice | range], corner: Sequence[int]) -> Box:
+    return tuple(slice(p.start - at, p.stop - at) for p, at in zip(parts, corner, strict=True))
 
 
 @functools.lru_cache(maxsize=64)
 def _tables(
     size: int, depth: int, lapped_z: bool, correlation: Correlation
-) -> tuple[Array, Array, Array, float]:
-    """The packed matrices, the noise power of each frequency, and the DC term of a level of 1."""
+) -> tuple[Array, Array, float]:
+    """The DCT and its inverse, the noise power of each frequency, and the DC term of a level of 1."""
     in_plane = lapped_matrix(size)
     along_z = lapped_matrix(depth) if lapped_z else dct_matrix(depth)
     power = noise_power(correlation, (along_z, in_plane, in_plane))
     for axis in (0, 1, 2) if lapped_z else (1, 2):
         power = np.mean(np.split(power, 2, axis), axis=0)
-    packed_z = (
-        _pack(along_z) if lapped_z else np.stack([along_z, along_z.T]).astype(np.float32).ravel()
-    )
-    dc_gain = along_z.sum() * in_plane.sum() ** 2
-    return packed_z, _pack(in_plane), power.astype(np.float32).ravel(), float(dc_gain)
-
-
-def _pack(matrix: Array) -> Array:
-    """The folded cosines and sines, then their transposes, with every four rows interleaved."""
-    half = len(matrix) // 2
-    cosines, sines = matrix[:half, :half], matrix[half:, :half]
-    rows = np.concatenate([cosines, sines, cosines.T, sines.T])
-    return rows.reshape(-1, 4, half).swapaxes(1, 2).astype(np.float32).ravel()
+    dct = np.stack([dct_matrix(depth), dct_matrix(depth).T]).astype(np.float32).ravel()
+    return dct, power.astype(np.float32).ravel(), float(along_z.sum() * in_plane.sum() ** 2)

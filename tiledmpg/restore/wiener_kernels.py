@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledmpg.compiled.jit import inline, kernel
+from tiledmpg.compiled.jit import inline, kernel, subroutine
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
@@ -20,6 +20,7 @@ from tiledmpg.compiled.simd import (
     transpose,
     zeros,
 )
+from tiledmpg.restore.lapped_kernels import analyse, synthesise
 
 Array = NDArray[Any]
 
@@ -48,51 +49,6 @@ class Filter(NamedTuple):
 
 
 @inline
-def _dot4(source: Array, at: int, step: int, count: int, matrix: Array, m: int) -> Any:
-    """Four rows of a matrix, stored interleaved from `m`, times `count` vectors."""
-    a = b = c = d = zeros(source)
-    for n in range(count):
-        x = load(source, at + n * step)
-        j = np.uint64(m + 4 * n)
-        a += matrix[j] * x
-        b += matrix[j + np.uint64(1)] * x
-        c += matrix[j + np.uint64(2)] * x
-        d += matrix[j + np.uint64(3)] * x
-    return a, b, c, d
-
-
-@inline
-def _analyse(block: Array, at: int, step: int, half: int, matrix: Array, spare: Array) -> None:
-    """Transform one line in place. Cosines are odd about its middle and sines even: fold first."""
-    for n in range(half):
-        head, tail = load(block, at + n * step), load(block, at + (2 * half - 1 - n) * step)
-        store(spare, n * LANES, head - tail)
-        store(spare, (half + n) * LANES, head + tail)
-    for k in range(0, 2 * half, 4):
-        a, b, c, d = _dot4(spare, 0 if k < half else half * LANES, LANES, half, matrix, k * half)
-        store(block, at + k * step, a)
-        store(block, at + (k + 1) * step, b)
-        store(block, at + (k + 2) * step, c)
-        store(block, at + (k + 3) * step, d)
-
-
-@inline
-def _synthesise(block: Array, at: int, step: int, half: int, matrix: Array, spare: Array) -> None:
-    """The adjoint of `_analyse`. Its matrix follows the forward one."""
-    for n in range(0, 2 * half, 4):
-        first = at if n < half else at + half * step
-        a, b, c, d = _dot4(block, first, step, half, matrix, (2 * half + n) * half)
-        store(spare, n * LANES, a)
-        store(spare, (n + 1) * LANES, b)
-        store(spare, (n + 2) * LANES, c)
-        store(spare, (n + 3) * LANES, d)
-    for n in range(half):
-        odd, even = load(spare, n * LANES), load(spare, (half + n) * LANES)
-        store(block, at + n * step, even + odd)
-        store(block, at + (2 * half - 1 - n) * step, even - odd)
-
-
-@inline
 def _multiply(
     block: Array, at: int, step: int, count: int, matrix: Array, m: int, spare: Array
 ) -> None:
@@ -107,7 +63,7 @@ def _multiply(
 
 
 @inline
-def strides(b: Blocks) -> tuple[int, int]:
+def _strides(b: Blocks) -> tuple[int, int]:
     """A block buffer's plane and row. They are odd in vectors, to spread over the cache's sets."""
     row = (max(b.columns, LANES) + 1) * LANES
     return b.rows * row + LANES, row
@@ -115,7 +71,7 @@ def strides(b: Blocks) -> tuple[int, int]:
 
 @inline
 def _gather(image: Array, corners: Array, b: Blocks, block: Array) -> None:
-    plane, row = strides(b)
+    plane, row = _strides(b)
     for z in range(b.planes):
         for y in range(b.rows):
             for x in range(0, b.columns, LANES):
@@ -128,7 +84,7 @@ def _scatter(
     block: Array, b: Blocks, corners: Array, count: int, image: Array, lines: Array, spare: Array
 ) -> None:
     """Add blocks to the image, whole and in order, so that sums do not depend on the lanes."""
-    plane, row = strides(b)
+    plane, row = _strides(b)
     width = row // LANES - 1
     each = b.rows * width + LANES
     for z in range(b.planes - 1, -1, -1):
@@ -149,7 +105,7 @@ def _scatter(
 @inline
 def _fill_gaps(noisy: Array, pilot: Array, b: Blocks) -> None:
     """Give pixels whose pilot is NaN the mean of the rest of their block."""
-    plane, row = strides(b)
+    plane, row = _strides(b)
     total = count = zeros(pilot)
     for filling in (False, True):
         mean = total / maximum(count, 1)
@@ -167,36 +123,32 @@ def _fill_gaps(noisy: Array, pilot: Array, b: Blocks) -> None:
                         count += if_nonnegative(present, 1, 0)
 
 
-@inline
-def _forward(block: Array, b: Blocks, along_z: Array, in_plane: Array, spare: Array) -> None:
-    plane, row = strides(b)
+@subroutine
+def _forward(block: Array, b: Blocks, dct: Array, spare: Array) -> None:
+    plane, row = _strides(b)
     for z in range(b.planes):
-        for y in range(b.rows):
-            _analyse(block, z * plane + y * row, LANES, b.columns // 2, in_plane, spare)
-        for x in range(b.columns):
-            _analyse(block, z * plane + x * LANES, row, b.rows // 2, in_plane, spare)
+        analyse(block, z * plane, LANES, b.columns, b.rows, row)
+        analyse(block, z * plane, row, b.rows, b.columns, LANES)
     for y in range(b.rows if b.planes > 1 else 0):
-        for at in range(y * row, y * row + b.columns * LANES, LANES):
-            if b.lapped_z:
-                _analyse(block, at, plane, b.planes // 2, along_z, spare)
-            else:
-                _multiply(block, at, plane, b.planes, along_z, 0, spare)
+        if b.lapped_z:
+            analyse(block, y * row, plane, b.planes, b.columns, LANES)
+        else:
+            for x in range(b.columns):
+                _multiply(block, y * row + x * LANES, plane, b.planes, dct, 0, spare)
 
 
 @inline
-def _backward(block: Array, b: Blocks, along_z: Array, in_plane: Array, spare: Array) -> None:
-    plane, row = strides(b)
+def _backward(block: Array, b: Blocks, dct: Array, spare: Array) -> None:
+    plane, row = _strides(b)
     for y in range(b.rows if b.planes > 1 else 0):
-        for at in range(y * row, y * row + b.columns * LANES, LANES):
-            if b.lapped_z:
-                _synthesise(block, at, plane, b.planes // 2, along_z, spare)
-            else:
-                _multiply(block, at, plane, b.planes, along_z, b.planes**2, spare)
+        if b.lapped_z:
+            synthesise(block, y * row, plane, b.planes, b.columns, LANES)
+        else:
+            for x in range(b.columns):
+                _multiply(block, y * row + x * LANES, plane, b.planes, dct, b.planes**2, spare)
     for z in range(b.planes):
-        for x in range(b.columns):
-            _synthesise(block, z * plane + x * LANES, row, b.rows // 2, in_plane, spare)
-        for y in range(b.rows):
-            _synthesise(block, z * plane + y * row, LANES, b.columns // 2, in_plane, spare)
+        synthesise(block, z * plane, row, b.rows, b.columns, LANES)
+        synthesise(block, z * plane, LANES, b.columns, b.rows, row)
 
 
 @inline
@@ -238,7 +190,7 @@ def _removed(noisy: Any, pilot: Any, power: Vector) -> Any:
 @inline
 def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter) -> None:
     """Replace the noisy coefficients by the part of them that is to be removed."""
-    plane, row = strides(b)
+    plane, row = _strides(b)
     half_y, half_x = b.rows // 2, b.columns // 2
     sine_z, sine_y, sine_x = (
         b.planes // 2 * plane if b.lapped_z else 0,
@@ -280,8 +232,7 @@ def estimate_residual(
     b: Blocks,
     f: Filter,
     has_gaps: bool,
-    along_z: Array,
-    in_plane: Array,
+    dct: Array,
     spectrum: Array,
     buffers: Array,
 ) -> None:
@@ -299,7 +250,7 @@ def estimate_residual(
         if has_gaps:
             _fill_gaps(data, guide, b)
         for block in (data, guide):
-            _forward(block, b, along_z, in_plane, spare)
+            _forward(block, b, dct, spare)
         _shrink(data, guide, b, spectrum, f)
-        _backward(data, b, along_z, in_plane, spare)
+        _backward(data, b, dct, spare)
         _scatter(data, b, group, count, residual, lines, spare)

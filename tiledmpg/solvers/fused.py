@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tiledmpg.compiled.simd import LANES, aligned_empty, whole_vectors
+from tiledmpg.compiled.arena import Arena
+from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.solvers import kernels
 from tiledmpg.solvers.model import Array
 
@@ -46,17 +47,22 @@ class Solver:
 class Workspace:
     """The fields of one (z, y, x) tile. Fill `data`, `weight`, `stiffness` and `u`, then `solve`.
 
-    Their rows are padded; `[..., :columns]` is the tile.
+    Their rows are padded; `[..., :columns]` is the tile. After the solve only `data` and `u` are
+    kept, and the rest of the arena is free again.
     """
 
-    def __init__(self, solver: Solver, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+    def __init__(
+        self, solver: Solver, shape: tuple[int, ...], dtype: DTypeLike, arena: Arena
+    ) -> None:
         planes, rows, self.columns = shape
         width = whole_vectors(self.columns + 1)
         # Fields start at different places in a page, or they would evict each other from the cache.
         size = -(-planes * rows * width // _PAGE_FLOATS) * _PAGE_FLOATS + 7 * LANES
         self.solver = solver
         self.layout = kernels.Layout(planes, rows, width, size)
-        self.fields = aligned_empty(solver.field_count(planes) * size, dtype)
+        count = solver.field_count(planes) * size
+        arena.reset(count * np.dtype(dtype).itemsize)
+        self.fields, self._arena = arena.take(count, dtype), arena
         self.fields.reshape(-1, size)[:, planes * rows * width :] = 0
         self.data, self.weight = self.field(kernels.DATA), self.field(kernels.WEIGHT)
         self.stiffness, self.u = self.field(kernels.STIFFNESS), self.field(kernels.U)
@@ -76,6 +82,7 @@ class Workspace:
             self._run(count)
             if solver.tol and before is not None and self._has_settled(before, count * solver.tol):
                 break
+        self._arena.keep_only(2 * self.layout.size * self.fields.itemsize)
 
     def _reset(self) -> None:
         padding = np.s_[..., self.columns :]

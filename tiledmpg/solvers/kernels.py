@@ -18,9 +18,11 @@ from tiledmpg.compiled.simd import (
     LANES,
     Vector,
     if_nonnegative,
+    inverse_sqrt,
     load,
     log,
     maximum,
+    minimum,
     shift_in,
     sqrt,
     store,
@@ -29,7 +31,7 @@ from tiledmpg.compiled.simd import (
 
 Array = NDArray[Any]
 
-DATA, WEIGHT, STIFFNESS, U, W, DUAL_X, DUAL_Y, DUAL_Z, TARGET = range(9)
+DATA, U, WEIGHT, STIFFNESS, W, DUAL_X, DUAL_Y, DUAL_Z, TARGET = range(9)
 
 SWEEP_DAMPING = (
     1.5  # the least multiple of the Jacobi diagonal with which linearised ADMM converges
@@ -67,8 +69,11 @@ def _update_bilinear(fields: Array, i: int, size: int, c: Constants) -> tuple[Ve
     u, w = load(fields, U * size + i), load(fields, W * size + i)
     alpha = c.alpha_w * load(fields, STIFFNESS * size + i)
     pull = c.lambda1 * load(fields, DATA * size + i) + c.lambda2 * log(w) + alpha * w * u
-    v = maximum(pull / (c.lambda1 + alpha * w * w), c.epsilon)
-    scaled_multiplier = c.lambda2 / (alpha * w)
+    # The divider is the bottleneck, so one division serves for two.
+    curvature = c.lambda1 + alpha * w * w
+    reciprocal = 1 / (curvature * (alpha * w))
+    v = maximum(pull * (reciprocal * (alpha * w)), c.epsilon)
+    scaled_multiplier = c.lambda2 * (reciprocal * curvature)
     slack = scaled_multiplier * w
     b = u - scaled_multiplier
     far_root = 0.5 * (if_nonnegative(b, b, 0 - b) + sqrt(b * b + 4 * slack * v))
@@ -116,16 +121,20 @@ def _bcaf_row(
     """Update v, w, p and the multipliers on one row, and then sweep u.
 
     With q = -Λ_p, thresholding p is a projection of q, and the sweep needs only 2 q_new - q.
-    `flows` hands that on to the next row and the next plane.
+    `flows` hands that on to the next row and the next plane, and ends in a spare row.
     """
     size, is_volume = layout.size, layout.planes > 1
     down, deeper, up, shallower = _neighbours(layout, z, y)
     start = (z * layout.rows + y) * layout.width
     zero = flow_x_before = zeros(fields)
     stiffness_before = zero + fields[STIFFNESS * size + start]
+    # Two short loops, which the CPU overlaps better than one long chain.
+    pull = flows.size - layout.width
+    for x in range(0, layout.width, LANES):
+        product, surplus = _update_bilinear(fields, start + x, size, c)
+        store(flows, pull + x, (product - load(fields, U * size + start + x)) + surplus)
     for x in range(0, layout.width, LANES):
         i = start + x
-        product, surplus = _update_bilinear(fields, i, size, c)
         u, stiffness = load(fields, U * size + i), load(fields, STIFFNESS * size + i)
         alpha_w, alpha_p = c.alpha_w * stiffness, c.alpha_p * stiffness
 
@@ -134,7 +143,7 @@ def _bcaf_row(
         old_y, old_x = load(fields, DUAL_Y * size + i), load(fields, DUAL_X * size + i)
         qz, qy, qx = old_z + alpha_p * dz, old_y + alpha_p * dy, old_x + alpha_p * dx
         bound = maximum(load(fields, WEIGHT * size + i), 0)
-        shrink = bound / maximum(sqrt(qz * qz + qy * qy + qx * qx), maximum(bound, TINY))
+        shrink = minimum(bound * inverse_sqrt(qz * qz + qy * qy + qx * qx + TINY), 1)
         qz, qy, qx = shrink * qz, shrink * qy, shrink * qx
         store(fields, DUAL_Y * size + i, qy)
         store(fields, DUAL_X * size + i, qx)
@@ -153,7 +162,7 @@ def _bcaf_row(
             edges += c.coupling_z**2 * (stiffness + load(fields, STIFFNESS * size + i - shallower))
         flow_x_before, stiffness_before = flow_x, stiffness
 
-        residual = alpha_w * ((product - u) + surplus) + divergence
+        residual = alpha_w * load(flows, pull + x) + divergence
         store(fields, U * size + i, u + residual / (alpha_w + SWEEP_DAMPING * c.alpha_p * edges))
 
 
@@ -182,7 +191,7 @@ def _chambolle_row(fields: Array, layout: Layout, c: Constants, z: int, y: int) 
         for offset in (deeper, down, 1):
             other = load(fields, STIFFNESS * size + i + offset)
             other = if_nonnegative(load(fields, WEIGHT * size + i + offset), other, least)
-            least = if_nonnegative(other - least, least, other)
+            least = minimum(least, other)
         step = least * (CHAMBOLLE_STEP * c.alpha_w / total_coupling)
 
         dz, dy, dx = _gradient(fields, i, size, down, deeper, c)
@@ -224,7 +233,7 @@ def _wave(layout: Layout, sweeps: int) -> Any:
 def run_bcaf(fields: Array, layout: Layout, c: Constants, iterations: int) -> None:
     """Do some iterations of BCA_f, with the local u-step, in one pass."""
     flows_each = (layout.planes + _ROWS_PER_BAND) * layout.width
-    flows = np.empty(iterations * flows_each, fields.dtype)
+    flows = np.empty(iterations * flows_each + layout.width, fields.dtype)
     for sweep, z, y in _wave(layout, iterations):
         from_y = sweep * flows_each + z * layout.width
         from_z = sweep * flows_each + (layout.planes + y % _ROWS_PER_BAND) * layout.width

@@ -2,10 +2,13 @@
 
 import uuid
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
+import dask.local
+import dask.threaded
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,8 +42,10 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     # The top of a wide integer type rounds up as a float, and would then wrap around.
     top = values.dtype.type(limits.max)
     top = top if int(top) <= limits.max else np.nextafter(top, values.dtype.type(0))
-    np.fmin(np.fmax(np.rint(values, out=values), limits.min, out=values), top, out=values)
-    return values.astype(dtype)
+    np.clip(values, limits.min, top, out=values)
+    with np.errstate(invalid="ignore"):  # integers have no NaN to keep
+        rounded: Array = np.rint(values, out=np.empty(values.shape, dtype), casting="unsafe")
+    return rounded
 
 
 def map_tiles(
@@ -76,10 +81,12 @@ def compute_box(
         da.Array(graph, name, chunks, pixels.dtype)
     )
     result = np.empty(shape_of(covered), dtype)
-    options = (
-        {"scheduler": "threads", "num_workers": threads} if threads > 1 else {"scheduler": "sync"}
-    )
-    da.store(lazy, _Target(result), lock=False, **options)
+    # Schedulers are given as functions. A name would make Dask import all of `distributed`.
+    if threads == 1:
+        da.store(lazy, _Target(result), lock=False, scheduler=dask.local.get_sync)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            da.store(lazy, _Target(result), lock=False, scheduler=dask.threaded.get, pool=pool)
     return result[relative_to(box, corner_of(covered))]
 
 
