@@ -14,7 +14,7 @@ from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import RunTiles
 from tiledmpg.jobs.plan import Capacity
 from tiledmpg.jobs.pools import Pool
-from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE, Job, count_listed, plan_stages
+from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE, Job, count_listed, job_seconds, plan_stages
 from tiledmpg.jobs.tally import Tally
 from tiledmpg.jobs.target import Target
 from tiledmpg.noise.model import NoiseModel
@@ -255,6 +255,6 @@ def _estimate(job: Job, capacity: Capacity) -> Estimate:
         threads=plan.threads,
         decodes=round(plan.decodes, 2),
         peak_memory=capacity.total_bytes(max(p.peak_bytes for p in job.plans)),
-        seconds=sum(p.seconds for p in job.plans),
+        seconds=job_seconds(job.plans),
         output_bytes=sum(arrays),
     )

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tiledmpg import __version__
 from tiledmpg.api.request import Request
 from tiledmpg.api.settings import Setup, notices, set_up
+from tiledmpg.api.survey import Survey
 from tiledmpg.formats.image import Json
 from tiledmpg.formats.layout import Kind, Layout, Part, Shrunk, lay_out
 from tiledmpg.formats.location import Location
@@ -46,9 +48,14 @@ class Order:
 
     def new_record(self) -> Json:
         """Sample the input, and resolve every setting."""
+        surveys = self.request.surveys()
+        return self.record_of(
+            surveys, set_up(self.request.dataset.images, surveys, self.request.options)
+        )
+
+    def record_of(self, surveys: Sequence[Survey], setups: Mapping[str, Setup]) -> Json:
+        """The record of a job whose settings are resolved."""
         request = self.request
-        surveys = request.surveys()
-        setups = set_up(request.dataset.images, surveys, request.options)
         distinct = list({id(setup): setup for setup in setups.values()}.values())
         record = {
             "format": FORMAT_VERSION,

@@ -33,6 +33,12 @@ class Request:
     options: Options
     selection: Json
 
+    @property
+    def stored_axes(self) -> Axes:
+        """The image's axes in the input's own order, which the user's lists follow."""
+        letters, axes = self.selection["axes"], axes_of(self.image)
+        return Axes(letters, tuple(map(axes.size, letters)))
+
     @classmethod
     def open(
         cls,

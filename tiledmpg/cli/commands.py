@@ -13,14 +13,14 @@ from tiledmpg.api.report import Estimate, Report
 from tiledmpg.api.request import Request
 from tiledmpg.api.settings import notices
 from tiledmpg.api.survey import warn
-from tiledmpg.cli.terminal import duration_text, say
+from tiledmpg.cli.terminal import say
 from tiledmpg.errors import InputError
 from tiledmpg.formats.location import locate
-from tiledmpg.jobs.resources import size_text
 from tiledmpg.jobs.status import job_status
 from tiledmpg.jobs.target import Target
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.design import Wishes
+from tiledmpg.text import duration_text, sides_text, size_text
 
 
 def denoise(
@@ -122,29 +122,25 @@ def show_report(report: Report) -> None:
         say(f"{report.target} is already complete; nothing was changed.")
     else:
         say(
-            f"Wrote {report.target} ({_sides(report.shape)} {report.dtype}) in {duration_text(report.seconds)}."
+            f"Wrote {report.target} ({sides_text(report.shape)} {report.dtype}) in {duration_text(report.seconds)}."
         )
 
 
 def _show_plan(report: Report, plan: Estimate) -> None:
     say(
-        f"Image:   {_sides(report.shape)} ({report.axes}), {math.prod(report.shape) / 1e6:,.1f} Mpx"
+        f"Image:   {sides_text(report.shape)} ({report.axes}), {math.prod(report.shape) / 1e6:,.1f} Mpx"
     )
     for index, model in enumerate(report.noise):
         say(f"Noise:   channel {index}: {_model_text(model)}")
-    say(f"Tiles:   {_sides(plan.tile)}, with a halo of {_sides(plan.halo)}")
+    say(f"Tiles:   {sides_text(plan.tile)}, with a halo of {sides_text(plan.halo)}")
     say(
-        f"Windows: {plan.windows:,} of {_sides(plan.window)}; {plan.concurrency} at a time, each on {plan.threads} thread(s)"
+        f"Windows: {plan.windows:,} of {sides_text(plan.window)}; {plan.concurrency} at a time, each on {plan.threads} thread(s)"
     )
     say(f"Reading: each input chunk is decoded {plan.decodes:.1f} times")
     say(f"Memory:  about {size_text(plan.peak_memory)} at the peak")
     say(f"Time:    about {duration_text(plan.seconds)}")
     say(f"Size:    {size_text(plan.output_bytes)} of {report.dtype} before compression")
     say(f"Shards:  {report.done:,} of {report.total:,} done. Nothing was written.")
-
-
-def _sides(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))
 
 
 def _model_text(model: NoiseModel) -> str:

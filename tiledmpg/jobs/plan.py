@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
 from tiledmpg.errors import InputError
 from tiledmpg.jobs.operations import Operation
-from tiledmpg.jobs.resources import size_text
 from tiledmpg.jobs.window import Stage
+from tiledmpg.text import size_text
 
 PROCESS_BYTES = 300_000_000  # the interpreter, the libraries and the kernels
 

@@ -56,18 +56,6 @@ def parse_memory(memory: int | str) -> int:
     return int(parse_bytes(memory))
 
 
-def size_text(count: float) -> str:
-    """Bytes in the decimal units that `--memory` takes."""
-    for unit, size in (("PB", 1e15), ("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if count >= size:
-            return (
-                f"{count / size:.3g} {unit}"
-                if count < 999.5 * size
-                else f"{count / size:.0f} {unit}"
-            )
-    return f"{count / 1e3:.0f} kB"
-
-
 def _number(variable: str) -> int:
     value = os.environ.get(variable, "")
     return int(value) if value.isdecimal() else 0

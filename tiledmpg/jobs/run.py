@@ -17,6 +17,7 @@ from tiledmpg.jobs.window import Stage, UnreadableError, Window, read_input
 
 INPUT_WAS_UNREADABLE = "unreadable"
 _REGIONS_NAMED = 4
+_START_SECONDS = 2.0
 
 
 def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
@@ -29,6 +30,11 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
             known[key] = plan_stage(stage, capacity)
         plans.append(known[key])
     return plans
+
+
+def job_seconds(plans: Sequence[Plan]) -> float:
+    """How long a whole job should take."""
+    return _START_SECONDS + sum(plan.seconds for plan in plans)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Pictures of the result: the preview and the demo."""

@@ -1,0 +1,79 @@
+"""`tiledmpg demo`: make a light-sheet-like volume, run the main job on it, and draw the result."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import zarr
+
+from tiledmpg.api.files import denoise_file
+from tiledmpg.api.report import Report
+from tiledmpg.errors import InputError
+from tiledmpg.formats.image import Calibration
+from tiledmpg.formats.location import Location, locate
+from tiledmpg.formats.pixels import Array
+from tiledmpg.formats.zarr_array import read_node
+from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet, shared_contrast
+from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
+
+_log = logging.getLogger(__name__)
+
+_SHAPE = (64, 256, 320)
+_PEAK_PHOTONS = 20
+_PIXEL = Calibration(0.4, unit="micrometer")
+_MARK = {"made_by": "tiledmpg demo"}
+
+
+@dataclass(frozen=True)
+class DemoResult:
+    """The job's report, its quality against the truth in dB, and where the picture is."""
+
+    report: Report
+    psnr_before: float
+    psnr_after: float
+    picture: Location
+
+
+def run_demo(folder: str) -> DemoResult:
+    """Write `noisy.zarr`, `denoised.zarr` and `before-after.png` into a folder."""
+    root = locate(folder)
+    source, target, picture = root / "noisy.zarr", root / "denoised.zarr", root / "before-after.png"
+    earlier = read_node(source)
+    is_ours = earlier is not None and earlier.attributes == _MARK
+    if (root.exists() and not root.is_folder()) or (
+        not is_ours and any(p.exists() for p in (source, target, picture))
+    ):
+        raise InputError(f"{root} holds files that the demo would replace. Give it another folder.")
+
+    _log.info("Making a noisy volume in %s", source)
+    # A light sheet dims as it crosses the specimen.
+    photons = specimen(_SHAPE, _PEAK_PHOTONS, background=0.05) * np.linspace(
+        1, 0.6, _SHAPE[2], dtype=np.float32
+    )
+    noisy, truth = photograph(photons), SCMOS.offset + SCMOS.gain * photons
+    zarr.create_array(
+        source.path, data=noisy, chunks=(32, 128, 128), attributes=dict(_MARK), overwrite=is_ours
+    )
+    report = denoise_file(source.path, target.path, overwrite=True)
+    denoised = np.asarray(zarr.open_array(target.path, mode="r")[...])
+
+    before, after = (psnr(image, truth, SCMOS.gain * _PEAK_PHOTONS) for image in (noisy, denoised))
+    titles = [f"noisy, {before:.1f} dB", f"denoised, {after:.1f} dB", "truth"]
+    _draw([noisy, denoised, truth], titles).save(picture)
+    return DemoResult(report, before, after, picture)
+
+
+def _draw(volumes: list[Array], titles: list[str]) -> Sheet:
+    """Each volume's middle plane, with a side view below it."""
+    cuts = [np.s_[_SHAPE[0] // 2, 32:208, :176], np.s_[:, _SHAPE[1] // 2, :176]]
+    limits = (SCMOS.offset - SCMOS.read_noise, float(volumes[-1].max()) - 2 * SCMOS.read_noise)
+    rows = [[Panel(volume[cut], limits, (2, 2)) for volume in volumes] for cut in cuts]
+    pitch = rows[0][0].size[1] + GAP
+    sheet = Sheet(
+        2 * MARGIN + LINE + sum(row[0].size[0] + GAP for row in rows), 2 * MARGIN + 3 * pitch - GAP
+    )
+    for column, title in enumerate(titles):
+        sheet.text(MARGIN, MARGIN + column * pitch, title, size=11)
+    sheet.row(MARGIN + LINE, rows[0], pitch, _PIXEL)
+    sheet.row(MARGIN + LINE + rows[0][0].size[0] + GAP, rows[1], pitch, None)
+    return sheet
