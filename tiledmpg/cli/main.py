@@ -13,6 +13,10 @@ from tiledmpg.errors import InputError, JobError, NoiseWarning
 
 COMPLETE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
+_NO_DASK_TRACEBACKS = repr(
+    dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
+)
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
@@ -20,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = vars(build_parser().parse_args(arguments))
         # Work is shared out by tiles. A pool of BLAS threads would only cost time and memory.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("DASK_DISTRIBUTED__LOGGING", _NO_DASK_TRACEBACKS)
         with _without_collection():
             from tiledmpg.cli.commands import COMMANDS
         with _notices_on_terminal(options.get("quiet", False)):

@@ -13,7 +13,7 @@ from tiledmpg.formats.image import Calibration
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.zarr_array import read_node
-from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet, shared_contrast
+from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
 
 _log = logging.getLogger(__name__)

@@ -1,0 +1,157 @@
+"""Every way to run a job gives the same bytes, also when workers really die."""
+
+import contextlib
+import json
+import os
+import socket
+import sys
+
+import numpy as np
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+
+from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, started, wait_for
+from tiledmpg import denoise, denoise_file
+from tiledmpg.jobs import clusters
+
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+SLOW = ["--iterations", "60", "--tile", "128", "--memory", "380MB"]
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    source = save_zarr(folder / "in.zarr", noisy((40, 300, 400)), (16, 64, 64))
+    denoise_file(source, folder / "out.ome.zarr", workers=1, quiet=True)
+    return source, snapshot(folder / "out.ome.zarr")
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's file and process, and a function that adds a worker."""
+    file = tmp_path / "scheduler.json"
+    with contextlib.ExitStack() as stack:
+        log = stack.enter_context((tmp_path / "dask.log").open("w"))
+
+        def start(*arguments):
+            flags = [*arguments, "--scheduler-file", file, *LOOPBACK]
+            return stack.enter_context(
+                started(*flags, command=DASK, stdout=log, stderr=log, cwd=tmp_path)
+            )
+
+        scheduler = start("scheduler", "--port", "0")
+        wait_for(lambda: file.exists() and file.read_text().strip().endswith("}"))
+        yield file, scheduler, lambda: start("worker", "--nthreads", "1", "--no-nanny")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--workers 2",
+        "--workers 7",
+        "--workers 3 --memory 450MB",
+        "--scheduler processes --workers 2",
+    ],
+)
+def test_local_schedulers(flags, job, tmp_path):
+    outcome = run("denoise", job[0], tmp_path / "out.ome.zarr", *flags.split())
+    assert outcome.returncode == 0, outcome.stderr
+    assert ("Dashboard: http://127.0.0.1:" in outcome.stderr) == ("processes" in flags)
+    assert snapshot(tmp_path / "out.ome.zarr") == job[1]
+
+
+@pytest.mark.parametrize("order", [(3, 1, 2), (1, 0, 2)])
+def test_a_job_array_in_turn(order, job, cli, tmp_path):
+    out = tmp_path / "out.ome.zarr"
+    reports = [
+        json.loads(
+            cli("denoise", job[0], out, "--part", f"{i}/3", "--workers", i + 1, "--json").out
+        )
+        for i in order
+    ]
+    assert [report["complete"] for report in reports] == [False, False, True]
+    assert snapshot(out) == job[1]
+
+
+def test_a_job_array_at_once_with_more_parts_than_work(job, tmp_path):
+    out = tmp_path / "out.ome.zarr"
+    with contextlib.ExitStack() as stack:
+        parts = [
+            stack.enter_context(started("denoise", job[0], out, "--part", f"{i}/5", "--overwrite"))
+            for i in range(5)
+        ]
+        said = [part.communicate(timeout=200)[1] for part in parts]
+        assert [part.returncode for part in parts] == [0] * 5, said
+    assert snapshot(out) == job[1]
+
+
+def test_an_external_scheduler_by_file_and_by_address(job, cluster, tmp_path, cli):
+    file, _, add_worker = cluster
+    add_worker()
+    for name, scheduler in (("a", file), ("b", json.loads(file.read_text())["address"])):
+        assert (
+            cli("denoise", job[0], tmp_path / f"{name}.ome.zarr", "--scheduler", scheduler).code
+            == 0
+        )
+        assert snapshot(tmp_path / f"{name}.ome.zarr") == job[1]
+
+
+def test_an_active_client_gets_a_bounded_number_of_tasks(job, tmp_path, monkeypatch):
+    submit, in_flight, futures = clusters.Cluster.submit, [], []
+
+    def counting(*arguments):
+        futures.append(submit(*arguments))
+        in_flight.append(sum(not future.done() for future in futures))
+        return futures[-1]
+
+    monkeypatch.setattr(clusters.Cluster, "submit", counting)
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as local, Client(local) as client:
+        denoise_file(job[0], tmp_path / "out.ome.zarr", quiet=True)
+        assert client.status == "running"
+        lazy = denoise(zarr.open_array(job[0], mode="r"))
+        np.testing.assert_array_equal(lazy.compute(), load_zarr(tmp_path / "out.ome.zarr"))
+    assert max(in_flight) <= 4 < len(futures)
+    assert snapshot(tmp_path / "out.ome.zarr") == job[1]
+
+
+@pytest.mark.parametrize("victims", ["one worker", "all workers", "scheduler"])
+def test_deaths(victims, cluster, tmp_path, cli):
+    file, scheduler, add_worker = cluster
+    source = save_zarr(tmp_path / "in.zarr", np.tile(noisy((1024, 1024)), (3, 3)), (128, 128))
+    workers, out = [add_worker(), add_worker()], tmp_path / "out.zarr"
+    with Client(scheduler_file=str(file), set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=100)
+    with started("denoise", source, out, *SLOW, "--scheduler", file, "--wait", "2") as process:
+        wait_for(lambda: records(out))
+        for victim in {"one worker": workers[:1], "all workers": workers, "scheduler": [scheduler]}[
+            victims
+        ]:
+            victim.kill()
+        said = process.communicate(timeout=200)[1]
+    assert "Traceback" not in said
+    assert process.returncode == (victims != "one worker")
+    if victims != "one worker":
+        assert "resume" in said
+        assert victims == "scheduler" or "no workers for 2 s" in said
+        assert cli("denoise", source, out, *SLOW).code == 0
+    cli("denoise", source, tmp_path / "unbroken.zarr", *SLOW)
+    assert snapshot(out) == snapshot(tmp_path / "unbroken.zarr")
+
+
+def test_no_scheduler_answers(job, refused, tmp_path, monkeypatch):
+    monkeypatch.setattr(clusters, "_ANSWER_SECONDS", 1)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert "No Dask scheduler" in refused(
+            "denoise", job[0], tmp_path / "out", "--scheduler", address
+        )
+    assert not os.listdir(tmp_path)

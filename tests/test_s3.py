@@ -1,0 +1,83 @@
+"""Object stores, against a moto server on loopback."""
+
+import json
+import os
+
+import numpy as np
+import pytest
+import s3fs
+import tifffile
+import zarr
+from moto.server import ThreadedMotoServer
+
+from tests.helpers import noisy, run, save_zarr
+from tiledmpg import denoise
+
+IMAGE = noisy((512, 600))
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """A file system with a bucket, and a function that runs the command against it."""
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    environment = {
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ENDPOINT_URL": endpoint,
+        "FSSPEC_S3_ENDPOINT_URL": endpoint,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in environment.items():
+            patch.setenv(name, value)
+        files = s3fs.S3FileSystem(
+            endpoint_url=endpoint, use_listings_cache=False, skip_instance_cache=True
+        )
+        files.mkdir("lab")
+        yield files, lambda *arguments: run(*arguments, env=dict(os.environ))
+    server.stop()
+
+
+def test_zarr_in_and_out_with_resume(s3, tmp_path):
+    files, command = s3
+    files.put(
+        str(save_zarr(tmp_path / "in.zarr", IMAGE, (128, 128))), "lab/in.zarr", recursive=True
+    )
+    job = ["denoise", "s3://lab/in.zarr", "s3://lab/out.ome.zarr/", "--tile", "128"]
+    assert command(*job, "--part", "1/2").returncode == 0
+    assert not json.loads(command("status", job[2], "--json").stdout)["complete"]
+    files.pipe_file("lab/out.ome.zarr/0/c/0/0", b"cut")
+    assert command(*job).returncode == 0
+    assert command(*job, "--strength", "2").returncode == 2
+    assert command("denoise", job[1], "s3://lab/in.zarr/inner", "--overwrite").returncode == 2
+    files.get("lab/out.ome.zarr", str(tmp_path / "out"), recursive=True)
+    assert sorted(os.listdir(tmp_path / "out")) == ["0", "1", "2", "zarr.json"]
+    np.testing.assert_array_equal(
+        zarr.open_array(tmp_path / "out/0", mode="r")[...], denoise(IMAGE)
+    )
+    assert command(*job, "--strength", "2", "--overwrite").returncode == 0
+
+
+def test_tiff_in_and_out(s3, tmp_path):
+    files, command = s3
+    tifffile.imwrite(tmp_path / "in.tif", IMAGE, tile=(128, 128), compression="zlib")
+    files.put_file(tmp_path / "in.tif", "lab/in.tif")
+    outcome = command("denoise", "s3://lab/in.tif", "s3://lab/out.ome.tif")
+    assert outcome.returncode == 0, outcome.stderr
+    with files.open("lab/out.ome.tif") as file:
+        np.testing.assert_array_equal(tifffile.imread(file), denoise(IMAGE))
+    assert not files.exists("lab/out.ome.tif.partial")
+
+
+def test_a_missing_object_or_bucket(s3, tmp_path):
+    _, command = s3
+    source = save_zarr(tmp_path / "in.zarr", IMAGE)
+    for paths in (
+        ("s3://lab/absent.zarr", tmp_path / "out"),
+        (source, "s3://no-such-bucket/out.zarr"),
+    ):
+        outcome = command("denoise", *paths)
+        assert (outcome.returncode, outcome.stderr.count("\n")) == (2, 1), outcome.stderr
