@@ -139,7 +139,7 @@ def test_a_huge_uncompressed_plane_is_read_by_region(cli, tmp_path):
     plane = tifffile.memmap(tmp_path / "in.tif", shape=(100_000, 100_000), dtype="u2", bigtiff=True)
     plane[50_000:50_070, 70_000:70_090] = VOLUME[0]
     plane.flush()
-    flags = ["--region", "y=50000:50070,x=70000:70090", "--memory", "400MB"]
+    flags = ["--region", "y=50000:50070,x=70000:70090", "--memory", "450MB"]
     assert cli("denoise", tmp_path / "in.tif", tmp_path / "out.zarr", *flags).code == 0
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(VOLUME[0]))
     assert (

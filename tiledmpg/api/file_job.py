@@ -12,9 +12,9 @@ from tiledmpg.api.survey import named, warn
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import RunTiles
-from tiledmpg.jobs.plan import Capacity
+from tiledmpg.jobs.plan import Capacity, job_seconds, plan_stages
 from tiledmpg.jobs.pools import Pool
-from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE, Job, count_listed, job_seconds, plan_stages
+from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE, Job, count_listed
 from tiledmpg.jobs.tally import Tally
 from tiledmpg.jobs.target import Target
 from tiledmpg.noise.model import NoiseModel

@@ -15,7 +15,7 @@ from tiledmpg.formats.location import Location
 
 Array = NDArray[Any]
 
-_BAND_BYTES = 2**22
+BYTES_DECODED_AT_ONCE = 2**23  # by one read, unless a single chunk is larger
 _SKIPPED_BYTES_WORTH_A_SEEK = 2**13
 
 
@@ -121,10 +121,10 @@ class RawPixels:
         while (
             axis and (self.shape[axis] - sizes[axis]) * strides[axis] <= _SKIPPED_BYTES_WORTH_A_SEEK
         ):
-            if strides[axis - 1] > _BAND_BYTES:
+            if strides[axis - 1] > BYTES_DECODED_AT_ONCE:
                 break
             axis -= 1
-        step = max(_BAND_BYTES // strides[axis], 1)
+        step = max(BYTES_DECODED_AT_ONCE // strides[axis], 1)
         band = np.empty((min(step, sizes[axis]), *self.shape[axis + 1 :]), self.stored_dtype)
         with self.location.open() as file:
             for index, place in plane_indices(box, axis):

@@ -20,11 +20,10 @@ from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image, Json
 from tiledmpg.formats.limits import check_size, read_metadata
 from tiledmpg.formats.location import Location
-from tiledmpg.formats.pixels import Array, OpenedOnDemand, native
+from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, Array, OpenedOnDemand, native
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
-_BYTES_DECODED_AT_ONCE = 2**24
 _CHUNKS_LISTED_FOR_HINTS = 50_000
 
 
@@ -87,7 +86,7 @@ class ZarrPixels(OpenedOnDemand):
 
     def read(self, box: Box, out: Array) -> None:
         # Zarr decodes all chunks of a request at once, so requests are kept small.
-        room = _BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
+        room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
         batch = list(self.chunks)
         for axis, spanned in reversed(list(enumerate(shape_of(cells_under(box, self.chunks))))):
             batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)

@@ -6,20 +6,21 @@ a crash and keeps more workers busy. Every arrangement gives the same bytes.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
 from tiledmpg.errors import InputError
+from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.jobs.operations import Operation
 from tiledmpg.jobs.window import Stage
-from tiledmpg.text import size_text
+from tiledmpg.text import sides_text, size_text
 
 PROCESS_BYTES = 300_000_000  # the interpreter, the libraries and the kernels
 
 _HEADROOM = 0.88  # for compiling, and for what the allocator keeps
 _LARGEST_WINDOW = 2**27
-_DECODED_AT_ONCE = 2**24
+_START_SECONDS = 2.0
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE = 3e-9
@@ -62,32 +63,46 @@ class Plan:
     seconds: float
 
 
-def plan_stage(stage: Stage, capacity: Capacity) -> Plan:
-    """The plan for one array. Raises `InputError`, with the least budget, if none fits."""
+def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
+    """A plan for each array. Raises `InputError`, with the least budget, if one cannot fit."""
+    known: dict[object, Plan] = {}
+    plans = []
+    for stage in stages:
+        # The fields of a plate are alike, and are planned once.
+        key = (stage.array.shape, stage.array.dtype, stage.source.chunks, stage.operation)
+        if key not in known:
+            known[key] = _best_plan(stage, capacity)
+        plans.append(known[key])
+    if (least := max(plan.peak_bytes for plan in plans) / _HEADROOM) > capacity.memory:
+        given = size_text(capacity.memory + capacity.others)
+        raise InputError(
+            f"A memory budget of {given} cannot hold one tile, with input chunks of "
+            f"{sides_text(stages[0].source.chunks)}. "
+            f"Give at least --memory {math.ceil((least + capacity.others) / 1e7) * 10}MB."
+        )
+    return plans
+
+
+def job_seconds(plans: Sequence[Plan]) -> float:
+    """How long a whole job should take."""
+    return _START_SECONDS + sum(plan.seconds for plan in plans)
+
+
+def _best_plan(stage: Stage, capacity: Capacity) -> Plan:
+    """The fastest that fits; if none does, the smallest."""
     best: Plan | None = None
-    least = math.inf
+    tried: list[Plan] = []
     operation: Operation | None = stage.operation
     while operation is not None:
         for plan in _candidates(replace(stage, operation=operation), capacity):
-            least = min(least, plan.peak_bytes)
+            tried.append(plan)
             fits = plan.peak_bytes <= _HEADROOM * capacity.memory
             if fits and (best is None or plan.seconds < _WORTH_A_LARGER_WINDOW * best.seconds):
                 best = plan
-        if (
-            best is not None
-            and best.concurrency * best.threads >= capacity.threads
-            and best.decodes < 4
-        ):
+        if best and best.concurrency * best.threads >= capacity.threads and best.decodes < 2:
             break
         operation = operation.smaller()
-    if best is None:
-        needed = math.ceil((least / _HEADROOM + capacity.others) / 1e7) * 10
-        given = size_text(capacity.memory + capacity.others)
-        raise InputError(
-            f"A memory budget of {given} cannot hold one tile with its input chunks of shape "
-            f"{stage.source.chunks}. Give at least --memory {needed}MB."
-        )
-    return best
+    return best or min(tried, key=lambda plan: plan.peak_bytes)
 
 
 def _candidates(stage: Stage, capacity: Capacity) -> Iterator[Plan]:
@@ -119,7 +134,7 @@ def window_bytes(stage: Stage, box: Box, threads: int) -> int:
     pixels = math.prod(shape_of(operation.input_for(box))) * itemsize
     result = math.prod(shape_of(operation.computed_for(box))) * stage.array.dtype.itemsize
     chunk = math.prod(stage.source.chunks) * itemsize
-    decoding = threads * 3 * max(chunk, min(_DECODED_AT_ONCE, pixels))
+    decoding = threads * 3 * max(chunk, min(BYTES_DECODED_AT_ONCE, pixels))
     shard = math.prod(stage.array.shard) * stage.array.dtype.itemsize
     encoding = min(threads * shard, max(result, shard)) * 3
     return pixels + max(

@@ -9,7 +9,7 @@ from tiledmpg.boxes import describe
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.jobs.dispatch import run_windows
 from tiledmpg.jobs.ledger import Ledger
-from tiledmpg.jobs.plan import Capacity, Plan, plan_stage
+from tiledmpg.jobs.plan import Plan
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
 from tiledmpg.jobs.tally import Mask, Tally, shares, windows_left
@@ -17,24 +17,6 @@ from tiledmpg.jobs.window import Stage, UnreadableError, Window, read_input
 
 INPUT_WAS_UNREADABLE = "unreadable"
 _REGIONS_NAMED = 4
-_START_SECONDS = 2.0
-
-
-def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
-    """A plan for each stage. The fields of a plate are alike, and are planned once."""
-    known: dict[object, Plan] = {}
-    plans = []
-    for stage in stages:
-        key = (stage.array.shape, stage.array.dtype, stage.source.chunks, stage.operation)
-        if key not in known:
-            known[key] = plan_stage(stage, capacity)
-        plans.append(known[key])
-    return plans
-
-
-def job_seconds(plans: Sequence[Plan]) -> float:
-    """How long a whole job should take."""
-    return _START_SECONDS + sum(plan.seconds for plan in plans)
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Calibration
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.selection import Region, axes_of, parse_region
+from tiledmpg.jobs.plan import job_seconds, plan_stages
 from tiledmpg.jobs.pools import Threads
 from tiledmpg.jobs.resources import parse_memory
-from tiledmpg.jobs.run import job_seconds, plan_stages
 from tiledmpg.noise.fit import NoiseFit, fit_noise
 from tiledmpg.noise.line import Camera
 from tiledmpg.preview.crops import choose_boxes, compare, region_box

@@ -1,0 +1,129 @@
+"""How the job scales: an empty 10 TB array, one worker against two, and the scheduler's cost."""
+
+import json
+import math
+import statistics
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+import zarr
+from distributed import Client, LocalCluster
+
+from benchmarks.common import (
+    TILEDMPG,
+    noisy_zarr,
+    parser,
+    print_machine,
+    print_table,
+    remove,
+    timed,
+)
+from tiledmpg import NoiseModel, denoise_file
+
+TEN_TERABYTES = (12_500, 20_000, 20_000)
+VOLUME, CHUNKS = (1000, 1000, 1000), (128, 128, 128)
+CORES, MEMORY_PER_CORE = 1000, "2GB"
+
+
+def empty(folder: Path, shape: tuple[int, ...]) -> Path:
+    """An array with no stored chunk."""
+    zarr.create_array(
+        path := folder / "empty.zarr", shape=shape, chunks=CHUNKS, dtype="u2", overwrite=True
+    )
+    return path
+
+
+def start_of_job(source: Path, out: Path) -> tuple[float, int]:
+    """The seconds until a window is recorded, and the most memory until ten seconds later."""
+    remove(out)
+    start, first, peak = time.perf_counter(), math.inf, 0
+    command = [*TILEDMPG, "denoise", source, out, "--memory", "1GB", "--quiet"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and time.perf_counter() - start < first + 10:
+            peak = max(peak, psutil.Process(process.pid).memory_info().rss)
+            if any(out.glob(".tiledmpg/done/*")):
+                first = min(first, time.perf_counter() - start)
+            time.sleep(0.02)
+        process.kill()
+    return first, peak
+
+
+def huge(folder: Path) -> Iterator[list[str]]:
+    """Starting a job must not depend on its size."""
+    out = folder / "out.zarr"
+    for name, shape in (("0.1 TB", (1250, 5000, 8000)), ("10 TB", TEN_TERABYTES)):
+        source = empty(folder, shape)
+        dry = timed([*TILEDMPG, "denoise", source, out, "--dry-run"], out)
+        preview = timed([*TILEDMPG, "preview", source, folder / "preview.png"])
+        first, peak = start_of_job(source, out)
+        yield [
+            name,
+            f"{dry.seconds:.1f}",
+            f"{preview.seconds:.1f}",
+            f"{first:.1f}",
+            f"{peak / 1e6:.0f}",
+        ]
+
+
+def scheduler_seconds(folder: Path) -> float:
+    """The CPU time that the driver and the scheduler take together, for each window."""
+    source, out = noisy_zarr(folder, (4096, 4096), (128, 128)), folder / "out.zarr"
+    options = {"tile": 128, "noise": NoiseModel(2, 100, 3), "overwrite": True, "quiet": True}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    many = zarr.create_array(
+        folder / "frames.zarr", shape=(2000, 64, 64), chunks=(1, 64, 64), dtype="u2", overwrite=True
+    )
+    many[...] = zarr.open_array(source, mode="r")[:2000, :].reshape(many.shape)
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+        costs = []
+        for region in ("t=0:200", "t=0:200", "t=0:2000"):
+            start = time.process_time()
+            report = denoise_file(folder / "frames.zarr", out, axes="tyx", region=region, **options)
+            costs.append((time.process_time() - start, report.plan.windows))
+    return (costs[2][0] - costs[1][0]) / (costs[2][1] - costs[1][1])
+
+
+def main() -> None:
+    """Print the measurements, and the projection that follows from them."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--repeats", type=int, default=3)
+    options = arguments.parse_args()
+    folder, out = options.folder, options.folder / "out.zarr"
+    folder.mkdir(exist_ok=True)
+    print_machine()
+    print_table(
+        ["empty array", "--dry-run, s", "preview, s", "first window, s", "peak, MB"], huge(folder)
+    )
+
+    command = [*TILEDMPG, "denoise", noisy_zarr(folder, VOLUME, CHUNKS), out, "--json", "--workers"]
+    rounds = [
+        [timed([*command, n, "--memory", f"{2 * n}GB"], out) for n in (1, 2)]
+        for _ in range(options.repeats)
+    ]
+    one, two = (
+        statistics.median(run.seconds for run in runs) for runs in zip(*rounds, strict=True)
+    )
+    each = scheduler_seconds(folder)
+    windows = math.prod(TEN_TERABYTES) / math.prod(
+        json.loads(rounds[0][0].output)["plan"]["window"]
+    )
+    compute = 2 * two / math.prod(VOLUME) * math.prod(TEN_TERABYTES) / CORES
+    print_table(
+        ["figure", "value"],
+        [
+            ["1 gigavoxel on one worker, s", f"{one:.1f}"],
+            ["on two, s", f"{two:.1f}"],
+            ["speed-up", f"{one / two:.2f}"],
+            ["driver and scheduler, ms for each window", f"{1e3 * each:.1f}"],
+            [f"projected: windows in 10 TB, with {MEMORY_PER_CORE} a core", f"{windows:,.0f}"],
+            [f"projected: minutes of work for each of {CORES:,} cores", f"{compute / 60:.0f}"],
+            ["projected: minutes of the scheduler, alongside", f"{windows * each / 60:.0f}"],
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()
