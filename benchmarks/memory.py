@@ -1,4 +1,6 @@
-"""Peak memory and time under --memory 1GB: volumes of 0.1 and 1 gigavoxel, and a gigapixel slide."""
+"""Peak memory and time under --memory 1GB: volumes of 0.1 and 1 gigavoxel, and a gigapixel
+slide.
+"""
 
 import json
 import math

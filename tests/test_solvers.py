@@ -1,6 +1,7 @@
 """The solvers against a general convex solver, and the kernels against the NumPy versions."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -75,9 +76,7 @@ def test_history_and_callback_follow_the_iterates():
     f, model, *_ = solved((14, 15), "dim")
     seen = [f]
     solution = bcaf(f, *model, callback=lambda _, u: seen.append(u))
-    errors = [
-        np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in zip(seen, seen[1:], strict=False)
-    ]
+    errors = [np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in itertools.pairwise(seen)]
     assert solution.converged
     assert [step.successive_error for step in solution.history] == pytest.approx(errors)
     assert errors[-1] <= 5e-4 < errors[-2]

@@ -117,6 +117,7 @@ class Axes:
         values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
         if len(values) not in (1, len(self.spatial)):
             raise InputError(
-                f"{name} takes one value, or one for each of the axes {self.spatial}; got {len(values)}."
+                f"{name} takes one value, or one for each of the axes {self.spatial}; "
+                f"got {len(values)}."
             )
         return dict(zip(self.spatial, values * len(self.spatial), strict=False))

@@ -16,7 +16,8 @@ from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.tile import restore_tile
 from tiledmpg.tiling.grid import TileGrid
 
-# (in a plane, in a volume). A solver that reaches further than the first gets the second, and blending.
+# (in a plane, in a volume). A solver that reaches further than the first gets the second, and
+# blending.
 _WIDEST_EXACT_HALO = (96, 40)
 _BLENDED_HALO = (48, 20)
 _TILE_PIXELS = (2**20, 2**21)
@@ -55,8 +56,8 @@ class Denoiser:
         sums = {}
         for box in pieces(whole(before.shape), self.axes.from_volume(self.axes.volume_shape, 1, 1)):
             channel = self._channel(corner) + self._channel(corner_of(box))
-            volumes = (self.axes.volume_of(image[box]) for image in (before, after))
-            sums[channel] = measure(*volumes, self.recipes[channel])
+            given, result = (self.axes.volume_of(image[box]) for image in (before, after))
+            sums[channel] = measure(given, result, self.recipes[channel])
         return sums
 
     def working_bytes(self, block: Shape, itemsize: int) -> int:
@@ -70,7 +71,10 @@ class Denoiser:
         return sum(recipe.seconds_per_pixel() for recipe in self.recipes) / len(self.recipes)
 
     def grid(self, options: Options) -> TileGrid:
-        """The grid for the user's tile, halo and blend. What is left open never depends on the machine."""
+        """The grid for the user's tile, halo and blend.
+
+        What is left open never depends on the machine.
+        """
         axes = self.axes
         tile = self._volume_values(options.tile, 1) or self._usual_tile()
         if any(recipe.refinement and not recipe.refinement.depth for recipe in self.recipes):

@@ -121,7 +121,9 @@ class FileJob:
         return record
 
     def _input_change(self, record: Json, *, strict: bool) -> str | None:
-        """A resumed job is not `strict`: it goes on to compare the pixels behind its finished work."""
+        """A resumed job is not `strict`: it goes on to compare the pixels behind its
+        finished work.
+        """
         before, now = record["fingerprint"], self.order.fingerprint
         if before["stamps"] == now["stamps"]:
             return None
@@ -136,12 +138,14 @@ class FileJob:
         target = self.target
         if state == "other":
             raise InputError(
-                f"{target.ledger.root if target.ledger.root.exists() else target.location} already exists "
+                f"{target.ledger.root if target.ledger.root.exists() else target.location} "
+                "already exists "
                 "and is not an image, so it is never replaced. Choose another output."
             )
         if state == "image" and not self.overwrite:
             raise InputError(
-                f"{target.location} already exists. Choose another output, or replace it with --overwrite."
+                f"{target.location} already exists. Choose another output, "
+                "or replace it with --overwrite."
             )
         if state == "absent" or (
             state == "unfinished" and not self.overwrite and not target.is_being_cleared()
@@ -153,7 +157,8 @@ class FileJob:
         if state == "unfinished" and not target.holds_another_job(self.order.difference):
             return False  # the other parts are starting this very job
         raise InputError(
-            f"With --part, the parts would delete each other's work. Remove {target.location} first."
+            "With --part, the parts would delete each other's work. "
+            f"Remove {target.location} first."
         )
 
     def _job(self, record: Json, capacity: Capacity) -> Job:

@@ -133,7 +133,8 @@ def _output_kind(request: Request, output: Target, may_be_plain: bool) -> Kind:
     check_tiff_dtype(request.dtype)
     if request.dataset.groups:
         raise InputError(
-            "A plate cannot be written as OME-TIFF. Write OME-Zarr, or choose a field with --series."
+            "A plate cannot be written as OME-TIFF. Write OME-Zarr, "
+            "or choose a field with --series."
         )
     return "ome-tiff"
 

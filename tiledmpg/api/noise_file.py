@@ -37,7 +37,8 @@ def read_noise_file(path: str | os.PathLike[str]) -> list[NoiseModel]:
     if isinstance(document, dict) and "channels" in document:
         if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
             raise InputError(
-                f"The noise file {location.name} has format {document['format']!r}, and this release "
+                f"The noise file {location.name} has format {document['format']!r}, "
+                "and this release "
                 f"reads {FORMAT_VERSION}. Upgrade tiledmpg."
             )
         document = document["channels"]

@@ -24,7 +24,10 @@ Nodata = float | str | None
 
 @dataclass(frozen=True)
 class Options:
-    """Values for each axis are held by letter. `nodata` is "auto", a number, or None for no padding."""
+    """Values for each axis are held by letter.
+
+    `nodata` is "auto", a number, or None for no padding.
+    """
 
     wishes: Wishes = field(default_factory=Wishes)
     spacing: dict[str, float] | None = None
@@ -117,7 +120,8 @@ def _per_channel(name: str, value: object, axes: Axes) -> tuple[Any, ...]:
     count = axes.size("c")
     if len(values) not in (1, count):
         raise InputError(
-            f"{name} has {len(values)} entries, but the image has {count} channel(s). Give one, or one each."
+            f"{name} has {len(values)} entries, but the image has {count} channel(s). "
+            "Give one, or one each."
         )
     return values * count if len(values) == 1 else values
 

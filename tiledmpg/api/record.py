@@ -1,4 +1,7 @@
-"""The description of a job. It is stored when the job starts, and becomes the output's provenance."""
+"""The description of a job.
+
+It is stored when the job starts, and becomes the output's provenance.
+"""
 
 import hashlib
 import json
@@ -40,10 +43,14 @@ class Order:
         """How this differs from a stored job in its options or its input's form, if it does."""
         for section, values in self.identity().items():
             for name, value in values.items():
-                # An option that a stored record lacks came later, and its default is the old behaviour.
+                # An option that a stored record lacks came later, and its default is the old
+                # behaviour.
                 if (before := record[section].get(name, value)) != value:
                     subject = f"the input's {name}" if section == "input" else name
-                    return f"{subject} was {json.dumps(before):.160} and is now {json.dumps(value):.160}"
+                    return (
+                        f"{subject} was {json.dumps(before):.160} and is now "
+                        f"{json.dumps(value):.160}"
+                    )
         return None
 
     def new_record(self) -> Json:
@@ -89,7 +96,8 @@ class Order:
         if self.kind != "ome-tiff" or not names:
             return []
         return [
-            f"OME-TIFF cannot hold the input's labels and tables {names}; write OME-Zarr to keep them"
+            f"OME-TIFF cannot hold the input's labels and tables {names}; "
+            "write OME-Zarr to keep them"
         ]
 
 

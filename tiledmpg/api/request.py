@@ -52,7 +52,10 @@ class Request:
         region: Region | None = None,
         **given: Any,
     ) -> "Request":
-        """Read the input's metadata, and check everything against it. `given` is for `Options.parse`."""
+        """Read the input's metadata, and check everything against it.
+
+        `given` is for `Options.parse`.
+        """
         location = locate(source)
         dataset = open_dataset(location, series)
         images = {path: _with_axes(image, axes) for path, image in dataset.images.items()}

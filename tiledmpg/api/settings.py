@@ -1,4 +1,6 @@
-"""Resolve everything that is automatic, once, and store it so that any later run gives the same bytes."""
+"""Resolve everything that is automatic, once, and store it so that any later run gives the
+same bytes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -49,7 +51,9 @@ class Setup:
 
 
 def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
-    """How strongly neighbours are tied along each axis of the volume: the finest spacing over its own."""
+    """How strongly neighbours are tied along each axis of the volume: the finest spacing
+    over its own.
+    """
     axes = axes_of(image)
     used = "".join(letter for letter in axes.spatial if axes.size(letter) > 1)
     sizes = options.spacing or voxel_size(image.calibration, used) or dict.fromkeys(used, 1.0)

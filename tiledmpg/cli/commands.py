@@ -53,7 +53,8 @@ def estimate(source: str, json: str | None = None, **options: Any) -> int:
         say(f"Channel {index}{name}: {_model_text(model)}")
     if any(model.offset_guessed for model in models):
         say(
-            "One image fixes the variance, but not its split into offset and read noise. Give --offset if you know it."
+            "One image fixes the variance, but not its split into offset and read noise. "
+            "Give --offset if you know it."
         )
     return 0
 
@@ -83,7 +84,8 @@ def status(target: str, json: bool = False) -> int:
     else:
         share = found["done"] / (found["total"] or 1)
         say(
-            f"Unfinished: {found['done']:,} of {found['total']:,} shards ({share:.0%}). The same denoise command resumes it."
+            f"Unfinished: {found['done']:,} of {found['total']:,} shards ({share:.0%}). "
+            "The same denoise command resumes it."
         )
     return 0 if found["complete"] else 1
 
@@ -109,32 +111,37 @@ def show_report(report: Report) -> None:
     """Summarise a run."""
     if not report.complete:
         say(
-            f"This part is done. {report.done:,} of {report.total:,} shards are; the last part completes the output."
+            f"This part is done. {report.done:,} of {report.total:,} shards are; "
+            "the last part completes the output."
         )
         return
     for index, (model, check) in enumerate(zip(report.noise, report.checks, strict=True)):
         say(f"Channel {index}: {_model_text(model)}")
         if check.residual_spread is not None:
             say(
-                f"  total intensity {check.intensity_change:+.2%}, residual spread {check.residual_spread:.2f} sd"
+                f"  total intensity {check.intensity_change:+.2%}, "
+                f"residual spread {check.residual_spread:.2f} sd"
             )
     if report.plan is None:
         say(f"{report.target} is already complete; nothing was changed.")
     else:
         say(
-            f"Wrote {report.target} ({sides_text(report.shape)} {report.dtype}) in {duration_text(report.seconds)}."
+            f"Wrote {report.target} ({sides_text(report.shape)} {report.dtype}) in "
+            f"{duration_text(report.seconds)}."
         )
 
 
 def _show_plan(report: Report, plan: Estimate) -> None:
     say(
-        f"Image:   {sides_text(report.shape)} ({report.axes}), {math.prod(report.shape) / 1e6:,.1f} Mpx"
+        f"Image:   {sides_text(report.shape)} ({report.axes}), "
+        f"{math.prod(report.shape) / 1e6:,.1f} Mpx"
     )
     for index, model in enumerate(report.noise):
         say(f"Noise:   channel {index}: {_model_text(model)}")
     say(f"Tiles:   {sides_text(plan.tile)}, with a halo of {sides_text(plan.halo)}")
     say(
-        f"Windows: {plan.windows:,} of {sides_text(plan.window)}; {plan.concurrency} at a time, each on {plan.threads} thread(s)"
+        f"Windows: {plan.windows:,} of {sides_text(plan.window)}; "
+        f"{plan.concurrency} at a time, each on {plan.threads} thread(s)"
     )
     say(f"Reading: each input chunk is decoded {plan.decodes:.1f} times")
     say(f"Memory:  about {size_text(plan.peak_memory)} at the peak")
@@ -150,7 +157,10 @@ def _model_text(model: NoiseModel) -> str:
         if model.correlation
         else ""
     )
-    return f"gain {model.gain:.4g}, offset {model.offset:.5g}{guessed}, read noise {model.read_noise:.3g}{correlation}"
+    return (
+        f"gain {model.gain:.4g}, offset {model.offset:.5g}{guessed}, "
+        f"read noise {model.read_noise:.3g}{correlation}"
+    )
 
 
 def _save_noise(path: str, text: str) -> None:

@@ -49,7 +49,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tiledmpg",
         description="Remove mixed Poisson-Gaussian noise from images of any size.",
-        epilog="Exit codes: 0 complete, 1 failed or unfinished, 2 bad input or usage, 130 interrupted.",
+        epilog=(
+            "Exit codes: 0 complete, 1 failed or unfinished, 2 bad input or usage, 130 interrupted."
+        ),
     )
     parser.add_argument("--version", action="version", version=f"tiledmpg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -1,4 +1,7 @@
-"""Working memory that one tile after another reuses. Fresh pages cost as much as a solver's pass."""
+"""Working memory that one tile after another reuses.
+
+Fresh pages cost as much as a solver's pass.
+"""
 
 from typing import Any
 
@@ -9,7 +12,10 @@ _ALIGNMENT = 128  # loads that cross a cache line take twice as long
 
 
 class Arena:
-    """Hands out aligned, uninitialised arrays in turn. It grows to the most that was ever in use."""
+    """Hands out aligned, uninitialised arrays in turn.
+
+    It grows to the most that was ever in use.
+    """
 
     def __init__(self) -> None:
         self._memory = _aligned(0)

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
+import numba.extending
 import platformdirs
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
@@ -52,6 +52,11 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's decorator for a function that writes its own LLVM code, with a type for mypy."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(function))
+
+
 def cache_folders() -> list[Path]:
     """Where kernels are kept, best first."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
@@ -84,7 +89,7 @@ def _announce_compiling() -> None:
     _log.info("Compiling kernels for this CPU. This happens once and takes some seconds.")
 
 
-class _KernelCache(NullCache):
+class _KernelCache(NullCache):  # type: ignore[misc]
     def __init__(self, name: str) -> None:
         self._name = name
 

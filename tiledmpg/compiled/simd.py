@@ -13,7 +13,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from tiledmpg.compiled.jit import intrinsic
 
 Vector = Any  # exists only in compiled code
 
@@ -36,14 +38,14 @@ def whole_vectors(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-class _VectorType(types.Type):
+class _VectorType(types.Type):  # type: ignore[misc]
     def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(f"Vector({element})")
 
 
 @register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: _VectorType) -> None:
         element = manager.lookup(vector.element).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
@@ -151,7 +153,10 @@ _ROOT_GUESS_BITS = 0x5F375A86
 
 @intrinsic
 def inverse_sqrt(_: Any, vector: Any) -> Any:
-    """1 / sqrt of positive lanes. In float32 it is Newton's method, which spares the slow divider."""
+    """1 / sqrt of positive lanes.
+
+    In float32 it is Newton's method, which spares the slow divider.
+    """
 
     def emit(b: Any, x: Any) -> Any:
         if not isinstance(x.type.element, ir.FloatType):

@@ -41,7 +41,10 @@ class Part:
 
 @dataclass
 class Layout:
-    """All that an output will hold. For OME-TIFF these are the arrays that the file is streamed from."""
+    """All that an output will hold.
+
+    For OME-TIFF these are the arrays that the file is streamed from.
+    """
 
     kind: Kind
     version: str

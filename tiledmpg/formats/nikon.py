@@ -1,5 +1,6 @@
 """Nikon ND2 as input. Each stage position is a series."""
 
+import math
 from typing import Any
 
 import nd2
@@ -9,7 +10,14 @@ from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.formats.image import Dataset, Image, calibration, channel, choose_series, known
 from tiledmpg.formats.location import Location
-from tiledmpg.formats.pixels import Array, OpenedOnDemand, native, plane_indices
+from tiledmpg.formats.pixels import (
+    BYTES_DECODED_AT_ONCE,
+    Array,
+    OpenedOnDemand,
+    flat_index,
+    native,
+    plane_indices,
+)
 
 _IN_FRAME = "CYXS"
 
@@ -20,6 +28,7 @@ class Nd2Pixels(OpenedOnDemand):
     def __init__(self, location: Location, file: Any, position: int) -> None:
         super().__init__()
         self._location, self._position = location, position
+        self._mapped_bytes = 0
         self._loops = {name: size for name, size in file.sizes.items() if name not in _IN_FRAME}
         self._frame = tuple(size for name, size in file.sizes.items() if name in _IN_FRAME)
         self.shape: Shape = tuple(size for name, size in file.sizes.items() if name != "P")
@@ -35,16 +44,13 @@ class Nd2Pixels(OpenedOnDemand):
             for index, place in plane_indices(box, leading):
                 rest = iter(index)
                 loops = [self._position if name == "P" else next(rest) for name in self._loops]
-                number = (
-                    int(np.ravel_multi_index(loops, tuple(self._loops.values()))) if loops else 0
-                )
+                number = flat_index(loops, tuple(self._loops.values()))
                 out[place] = self.opened.read_frame(number).reshape(self._frame)[box[leading:]]
-                if self._is_large:
-                    self.close()  # frames are mapped, and stay in memory for as long as the file is open
-
-    @property
-    def _is_large(self) -> bool:
-        return int(np.prod(self.shape)) * self.dtype.itemsize > 2**24
+                # Frames are mapped, and stay in memory for as long as the file is open.
+                self._mapped_bytes += math.prod(self._frame) * self.dtype.itemsize
+                if self._mapped_bytes > 2 * BYTES_DECODED_AT_ONCE:
+                    self._mapped_bytes = 0
+                    self.close()
 
 
 def read_nd2(location: Location, series: int | str | None) -> Dataset:

@@ -96,9 +96,17 @@ def plane_indices(box: Box, leading: int) -> list[tuple[Shape, Shape]]:
     ]
 
 
+def flat_index(index: Sequence[int], shape: Sequence[int]) -> int:
+    """The number of an index in C order; 0 if there are no axes."""
+    return int(np.ravel_multi_index(index, shape)) if index else 0
+
+
 @dataclass(frozen=True)
 class RawPixels:
-    """An uncompressed C-order array inside a file. It is read, since mapped pages count as memory."""
+    """An uncompressed C-order array inside a file.
+
+    It is read, since mapped pages count as memory.
+    """
 
     location: Location
     offset: int
@@ -136,7 +144,7 @@ class RawPixels:
                     )
                     if file.readinto(part.reshape(-1).view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
                         raise ValueError(f"{self.location.name} ends early")
-                    out[(*place, slice(done, done + step))] = part[(slice(None), *box[axis + 1 :])]
+                    out[place][done : done + step] = part[(slice(None), *box[axis + 1 :])]
 
     def close(self) -> None:
         pass
@@ -163,7 +171,7 @@ class Stacked:
 
     def read(self, box: Box, out: Array) -> None:
         for index, place in plane_indices(box, len(self.leading)):
-            part = self.parts[np.ravel_multi_index(index, self.leading) if index else 0]
+            part = self.parts[flat_index(index, self.leading)]
             # Its own copy, which can be closed at once: there may be more files than may be open.
             private = copy.copy(part)
             try:

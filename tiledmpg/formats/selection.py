@@ -38,7 +38,8 @@ def parse_region(region: Region | None, axes: Axes) -> dict[str, range]:
         names = list(axes.letters if len(parts) == len(axes.letters) else axes.spatial)
     if len(set(names)) != len(parts) or not set(names) <= set(axes.letters):
         raise InputError(
-            f"region {region!r} does not fit the axes {axes.letters}. Name each axis once, as in y=0:512,x=0:512."
+            f"region {region!r} does not fit the axes {axes.letters}. Name each axis once, "
+            "as in y=0:512,x=0:512."
         )
     return {
         name: _checked_range(name, part, axes.size(name))

@@ -28,7 +28,9 @@ _FEWEST_SHARDS = 16
 
 @dataclass(frozen=True)
 class StoredArray:
-    """In Zarr v2, which has no shards, `shard` is still the group of chunks that is written at once."""
+    """In Zarr v2, which has no shards, `shard` is still the group of chunks that is written
+    at once.
+    """
 
     path: str
     axes: str

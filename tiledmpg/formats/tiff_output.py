@@ -154,9 +154,8 @@ def _ome_xml(
         Namespace=_PROVENANCE,
     )
     _add(comment, "Value").text = json.dumps(provenance)
-    return (
-        '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "us-ascii").decode()
-    )
+    body: bytes = ElementTree.tostring(root, "us-ascii")
+    return f'<?xml version="1.0" encoding="UTF-8"?>{body.decode()}'
 
 
 def _packed_colour(colour: str) -> int | None:

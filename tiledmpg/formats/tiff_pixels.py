@@ -10,12 +10,22 @@ import tifffile
 
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, relative_to, shape_of
 from tiledmpg.formats.location import Location, RemoteLocation
-from tiledmpg.formats.pixels import Array, OpenedOnDemand, RawPixels, native, plane_indices
+from tiledmpg.formats.pixels import (
+    Array,
+    OpenedOnDemand,
+    RawPixels,
+    flat_index,
+    native,
+    plane_indices,
+)
 
 
 @contextlib.contextmanager
 def open_tiff(location: Location, **options: Any) -> Iterator[Any]:
-    """A `TiffFile`. A local one is opened by name, so that it can find the files that it refers to."""
+    """A `TiffFile`.
+
+    A local one is opened by name, so that it can find the files that it refers to.
+    """
     with contextlib.ExitStack() as stack:
         remote = isinstance(location, RemoteLocation)
         file: Any = stack.enter_context(location.open()) if remote else location.path
@@ -50,7 +60,7 @@ class TiffPixels(OpenedOnDemand):
             for count in range(len(self.shape))
             if math.prod(self.shape[count:]) == math.prod(self._shaped)
         )
-        self._cell = (
+        self._cell: Shape = (
             (1, page.tiledepth, page.tilelength, page.tilewidth)
             if page.is_tiled
             else (
@@ -77,7 +87,7 @@ class TiffPixels(OpenedOnDemand):
         parts = iter([part for part, size in in_page if size > 1])
         region = tuple(next(parts) if size > 1 else slice(0, 1) for size in self._shaped)
         for index, place in plane_indices(box, self._leading):
-            number = int(np.ravel_multi_index(index, self.shape[: self._leading])) if index else 0
+            number = flat_index(index, self.shape[: self._leading])
             with self.lock:
                 page = self.opened.series[number]
             # Only axes of length one come or go, so this is a view.
@@ -97,7 +107,7 @@ class TiffPixels(OpenedOnDemand):
                 cell = [
                     start // size for start, size in zip(corner_of(piece), self._cell, strict=True)
                 ]
-                number = int(np.ravel_multi_index(cell, counts))
+                number = flat_index(cell, counts)
                 target = relative_to(piece, corner_of(region))
                 if not page.databytecounts[number]:
                     out[target] = key.nodata

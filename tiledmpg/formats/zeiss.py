@@ -31,7 +31,8 @@ class CziPixels(OpenedOnDemand):
             name for name, (start, stop) in bounds.items() if name not in "TCZ" and stop - start > 1
         ]:
             raise InputError(
-                f"{location.name} has several entries along {', '.join(other)} (views, phases or the like). "
+                f"{location.name} has several entries along {', '.join(other)} (views, "
+                "phases or the like). "
                 "Split or fuse it in ZEN first."
             )
         self._first = {name: bounds[name][0] for name in "TCZ" if name in bounds}
@@ -69,16 +70,10 @@ class CziPixels(OpenedOnDemand):
 def read_czi(location: Location, series: int | str | None) -> Dataset:
     """One scene of a CZI file."""
     with czi.open_czi(location.path) as file:
-        scenes = file.scenes_bounding_rectangle
+        scenes = file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle}
         metadata = file.metadata["ImageDocument"]["Metadata"]
-    scene = list(scenes or [None])[
-        choose_series(
-            [f"scene {i}" for i in scenes or [0]],
-            [(r.h, r.w) for r in scenes.values()] or [""],
-            series,
-        )
-    ]
-    pixels = CziPixels(location, scene)
+    names, shapes = [f"scene {i or 0}" for i in scenes], [(r.h, r.w) for r in scenes.values()]
+    pixels = CziPixels(location, list(scenes)[choose_series(names, shapes, series)])
     sizes = {
         item["@Id"].lower(): calibration(1e6 * float(item.get("Value") or 0), "micrometer")
         for item in _entries(metadata, "Scaling", "Items", "Distance")

@@ -34,7 +34,10 @@ class _Running:
 def run_windows(
     windows: Iterator[Window], pool: Pool, tally: Tally, progress: Progress
 ) -> list[tuple[Window, str]]:
-    """Run windows and count them in `tally`. Return the shards whose input was unreadable, and why."""
+    """Run windows and count them in `tally`.
+
+    Return the shards whose input was unreadable, and why.
+    """
     running: dict[Any, _Running] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting: deque[Window] = deque()

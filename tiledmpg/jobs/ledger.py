@@ -103,7 +103,10 @@ class Ledger:
         return [len(data), zlib.crc32(data), stamp.mark if stamp else ""]
 
     def is_intact(self, files: Json) -> bool:
-        """Whether files are as `store` left them. One that was touched since is read and checked."""
+        """Whether files are as `store` left them.
+
+        One that was touched since is read and checked.
+        """
         for key, (size, checksum, mark) in files.items():
             stamp = (self.root / key).stamp()
             if stamp is None or stamp.size != size:
@@ -118,6 +121,7 @@ def check_format(record: object, where: str) -> Json:
     if not isinstance(record, dict) or record.get("format") != FORMAT_VERSION:
         version = record.get("format") if isinstance(record, dict) else None
         raise InputError(
-            f"The record in {where} has format {version!r}, which this release cannot read. Upgrade tiledmpg."
+            f"The record in {where} has format {version!r}, which this release cannot read. "
+            "Upgrade tiledmpg."
         )
     return record

@@ -51,7 +51,10 @@ class Capacity:
 
 @dataclass(frozen=True)
 class Plan:
-    """How one array is made. `window` is in shards; `concurrency` and `peak_bytes` are per process."""
+    """How one array is made.
+
+    `window` is in shards; `concurrency` and `peak_bytes` are per process.
+    """
 
     operation: Operation
     window: Shape

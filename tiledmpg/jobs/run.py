@@ -1,6 +1,7 @@
 """Run what is left of a job, phase by phase."""
 
 import contextlib
+import posixpath
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +30,10 @@ class Job:
     job_id: str
 
     def run(self, pool: Pool, part: tuple[int, int] | None, shown: bool) -> Tally:
-        """Do all that is left, or one share. Whichever share ends last also does the later phases."""
+        """Do all that is left, or one share.
+
+        Whichever share ends last also does the later phases.
+        """
         first = [stage for stage in self.stages if stage.phase == 0]
         if part is not None:
             masks = shares([stage.array.grid for stage in first], part)
@@ -118,11 +122,14 @@ def _pixels(stage: Stage, shards: Mask) -> int:
     return int(counts)
 
 
+def _region_text(window: Window) -> str:
+    """The box, after the path of its field or label if it has one."""
+    array = window.stage.array
+    return f"{posixpath.dirname(array.path)} {describe(window.box, array.axes)}".strip()
+
+
 def _unreadable_message(unreadable: Sequence[tuple[Window, str]]) -> str:
-    regions = [
-        f"{window.stage.array.path.rpartition('/')[0]} {describe(window.box, window.stage.array.axes)}".strip()
-        for window, _ in unreadable
-    ]
+    regions = [_region_text(window) for window, _ in unreadable]
     more = f" and {len(regions) - _REGIONS_NAMED} more" if len(regions) > _REGIONS_NAMED else ""
     return (
         f"Cannot read the input for the region {'; '.join(sorted(regions)[:_REGIONS_NAMED])}{more} "

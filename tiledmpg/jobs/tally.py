@@ -52,7 +52,9 @@ class Tally:
 
 
 def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
-    """The shards of share `index` (from 0) of `count`: one run of them, whatever the windows are."""
+    """The shards of share `index` (from 0) of `count`: one run of them, whatever the
+    windows are.
+    """
     index, count = part
     total = sum(map(math.prod, grids))
     mine = np.zeros(total, bool)
@@ -62,7 +64,10 @@ def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
 
 
 def windows_left(wanted: Mask, window: Shape) -> Iterator[Box]:
-    """Boxes of shards that cover `wanted`, each within one window. They are made as they are asked for."""
+    """Boxes of shards that cover `wanted`, each within one window.
+
+    They are made as they are asked for.
+    """
     grid = grid_shape(wanted.shape, window)
     for number in range(math.prod(grid)):
         index = np.unravel_index(number, grid)

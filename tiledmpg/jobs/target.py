@@ -60,7 +60,10 @@ class Target:
         return None if stored is None else check_format(stored, str(self.location))
 
     def state(self) -> State:
-        """What is there. "image" is one that this program did not make; "other" is never touched."""
+        """What is there.
+
+        "image" is one that this program did not make; "other" is never touched.
+        """
         work = self.ledger.root
         has_job = self.ledger.folder.exists()
         if self.is_tiff and work.exists() and not has_job and not _is_empty(work):
@@ -88,7 +91,8 @@ class Target:
         node = None if self.is_tiff else read_node(self.location)
         if node is not None and (foreign := _foreign_names(node)):
             raise InputError(
-                f"{self.location} also holds {foreign[0]!r}, which is not part of an image, so it is "
+                f"{self.location} also holds {foreign[0]!r}, which is not part of an image, "
+                "so it is "
                 "not replaced. Move that out, or choose another output."
             )
 
@@ -123,7 +127,10 @@ class Target:
         )
         if stored == provenance["stored_bytes"]:
             return None
-        return f"it was changed or damaged: it holds {stored:,} bytes of pixels, not {provenance['stored_bytes']:,}"
+        return (
+            f"it was changed or damaged: it holds {stored:,} bytes of pixels, "
+            f"not {provenance['stored_bytes']:,}"
+        )
 
     def finish(self, layout: Layout, image: Image, provenance: Json, threads: int) -> None:
         """Make the stored arrays an image that readers open, and drop the job's record."""
@@ -144,7 +151,10 @@ class Target:
         self.tidy()
 
     def tidy(self) -> None:
-        """Remove what a finished job no longer needs. The hidden folder, which marks it as ours, goes last."""
+        """Remove what a finished job no longer needs.
+
+        The hidden folder, which marks it as ours, goes last.
+        """
         ledger = self.ledger
         if not ledger.folder.exists():
             return

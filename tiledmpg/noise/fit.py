@@ -158,7 +158,7 @@ def _is_noise_free(patches: Patches, whole_numbers: bool, is_drawn: bool) -> boo
 
 def _expected(patches: Patches, line: NoiseModel) -> Array:
     # One photon in a patch is the least that it can show.
-    return np.maximum(line.variance(patches.level), max(line.gain**2 / PATCH**2, 1e-300))
+    return line.variance(patches.level).clip(max(line.gain**2 / PATCH**2, 1e-300))
 
 
 def _without_bursts(patches: Patches, line: NoiseModel, detail: Array) -> Array:
@@ -223,7 +223,9 @@ def _measure(
 
 
 def _is_dim(patches: Patches, line: NoiseModel, detail: Array) -> Array:
-    """Patches of a few photons, whose bands rise and fall together, so none can vouch for another."""
+    """Patches of a few photons, whose bands rise and fall together, so none can vouch for
+    another.
+    """
     few = _expected(patches, line) < line.gain**2
     return np.asarray(few & _without_bursts(patches, line, detail))
 

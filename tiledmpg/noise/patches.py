@@ -132,7 +132,8 @@ def correlation_between_planes(crops: Sequence[Array], band: Array) -> float:
 
     The camera's fixed pattern and the specimen reach further than correlated noise does.
     """
-    near, far = [], []
+    near: list[Array] = []
+    far: list[Array] = []
     for crop in crops:
         if len(crop) > 3:
             detail = transform(crop, PATCH)[..., band.ravel()]

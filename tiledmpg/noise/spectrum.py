@@ -48,7 +48,8 @@ def dct_matrix(size: int) -> Array:
     """The orthonormal DCT-II, one basis function to a row."""
     matrix: Array = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     matrix[0] /= np.sqrt(2)
-    return matrix * (2 / size) ** 0.5
+    matrix *= np.sqrt(2 / size)
+    return matrix
 
 
 def noise_power(correlation: Correlation, bases: Sequence[Array]) -> Array:
@@ -107,4 +108,5 @@ def _best_fit(
 def _axis_power(neighbours: float, basis: Array) -> Array:
     index = np.arange(basis.shape[1])
     covariance = neighbours ** (np.subtract.outer(index, index) ** 2)
-    return np.maximum(np.einsum("ki,ij,kj->k", basis, covariance, basis), 1e-9)
+    power: Array = np.einsum("ki,ij,kj->k", basis, covariance, basis)
+    return np.maximum(power, 1e-9)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -100,9 +101,11 @@ def _rows(comparison: Comparison, view: ChannelView, axes: Axes, aspect: float) 
     lit = np.nan_to_num(results[0], nan=-np.inf)
     z, y, _ = np.unravel_index(lit.argmax(), lit.shape)
     start = axes.to_volume([part.start for part in comparison.box], 0)
-    deep, down, across = axes.volume_order
+    deep, down, across = list(axes.volume_order)
     where = describe(comparison.box, axes.letters)
-    cuts = [(f"{where}, at {deep}={start[0] + z}" if planes > 1 else where, np.s_[z], zoom)]
+    cuts: list[tuple[str, Any, int]] = [
+        (f"{where}, at {deep}={start[0] + z}" if planes > 1 else where, np.s_[z], zoom)
+    ]
     if planes >= _FEWEST_PLANES_FOR_XZ:
         tall = int(np.clip(round(zoom * aspect), 1, 4 * _PANEL // planes))
         cuts.append((f"{across}{deep} view at {down}={start[1] + y}", np.s_[:, y], tall))

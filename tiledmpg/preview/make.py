@@ -127,7 +127,8 @@ def _check(
         raise InputError(f"A preview shows at most {MOST_STRENGTHS} strengths. Give fewer.")
     if (channels := axes_of(request.image).size("c")) > MOST_CHANNELS_SHOWN:
         raise InputError(
-            f"A preview shows at most {MOST_CHANNELS_SHOWN} of these {channels} channels. Choose with --channels."
+            f"A preview shows at most {MOST_CHANNELS_SHOWN} of these {channels} channels. "
+            "Choose with --channels."
         )
 
 

@@ -47,7 +47,8 @@ class Check:
         least = _LEAST_SPREAD_IF_GIVEN if model_was_given else _LEAST_SPREAD_IF_FITTED
         if abs(self.intensity_change) > _MOST_CHANGE:
             found.append(
-                f"total intensity changed by {self.intensity_change:+.1%}. Rounding very dim counts does "
+                f"total intensity changed by {self.intensity_change:+.1%}. "
+                "Rounding very dim counts does "
                 "this (use --dtype float32), and so do --no-refine and --lambda1"
             )
         if (spread := self.residual_spread) is not None and spread > _MOST_SPREAD:
@@ -74,7 +75,7 @@ def measure(before: Array, after: Array, recipe: Recipe) -> list[float]:
     with np.errstate(over="ignore", invalid="ignore"):
         total, result = (_total(image, present) for image in (before, after))
         rows = np.s_[:, ::_ROWS_APART]
-        counted = present if missing is None else present[rows]
+        counted = present if missing is None else ~missing[rows]
         level = after[rows].astype(np.float64)
         variance = noise.variance(level)
         # Softened by a photon, or pixels near zero would decide it alone.

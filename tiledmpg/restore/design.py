@@ -120,7 +120,8 @@ def design_recipe(
         # The risk rests on the noise's slowest waves, which here are only extrapolated.
         choice = choice._replace(blocks=2, rung=2)
     elif values.size >= _FEWEST_PIXELS_TO_SEARCH:
-        # The search ignores the options that would make its cost unbounded, or its strength relative.
+        # The search ignores the options that would make its cost unbounded, or its strength
+        # relative.
         trial = replace(wishes, strength=1.0, iterations=None, tol=None)
         risk = RiskEstimate(_trial_crops(crops), noise, padding)
         ladders = {"rung": len(_RUNGS)}

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from tiledmpg.compiled.jit import subroutine
+from tiledmpg.compiled.jit import intrinsic, subroutine
 from tiledmpg.compiled.simd import FUSED, vector_address
 
 Array = NDArray[Any]

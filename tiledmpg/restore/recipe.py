@@ -98,7 +98,10 @@ class Recipe:
         return pixels * (floats * float_size + 2 + itemsize * self.hot_pixels)
 
     def seconds_per_pixel(self) -> float:
-        """Roughly what a pixel costs on one current core. A solver with a tolerance counts 300 steps."""
+        """Roughly what a pixel costs on one current core.
+
+        A solver with a tolerance counts 300 steps.
+        """
         if self.solver is None:
             return 2e-9
         steps = min(self.solver.iterations, 300) if self.solver.tol else self.solver.iterations
@@ -111,7 +114,9 @@ def blur_radius(sigma: float) -> int:
 
 
 def blur_taps(sigma: float) -> Array:
-    """A Gaussian whose taps sum to exactly one in float32, so that weighting by ones is no change."""
+    """A Gaussian whose taps sum to exactly one in float32, so that weighting by ones is no
+    change.
+    """
     radius = blur_radius(sigma)
     shape = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
     steps = np.rint(shape / shape.sum() * _TAP_STEPS)

@@ -1,4 +1,6 @@
-"""Estimate a recipe's mean squared error from noisy crops alone (Stein's unbiased risk estimate)."""
+"""Estimate a recipe's mean squared error from noisy crops alone (Stein's unbiased risk
+estimate).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

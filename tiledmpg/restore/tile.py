@@ -111,8 +111,8 @@ def _load_photons(
 def _solve_adaptively(
     work: Workspace, missing: Array | None, adaptation: Adaptation, variance: VarianceLine
 ) -> None:
-    taps = [blur_taps(sigma) for sigma in adaptation.blur]
-    layout = (work.data.shape, work.columns, *taps)
+    along_z, in_plane = map(blur_taps, adaptation.blur)
+    layout = (work.layout[:3], work.columns, along_z, in_plane)
     tile = np.s_[..., : work.columns]
     kernels.blur(work.data.ravel(), work.u.ravel(), *layout)
     if missing is not None:

@@ -1,9 +1,9 @@
 """Refine a pilot estimate by an empirical Wiener filter on the noisy data.
 
 Blocks overlap by half and are anchored to the image. Each is tapered by a sine window and taken to
-Fourier waves at half-integer frequencies. A wave keeps P² / (P² + noise power) of itself, where P is
-the pilot's amplitude. The window is itself one of the basis functions and is never changed, so no
-block changes the total intensity.
+Fourier waves at half-integer frequencies. A wave keeps P² / (P² + noise power) of itself, where P
+is the pilot's amplitude. The window is itself one of the basis functions and is never changed, so
+no block changes the total intensity.
 """
 
 import functools
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.boxes import Box
+from tiledmpg.boxes import Box, Shape
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise.spectrum import Correlation, dct_matrix, noise_power
@@ -92,7 +92,7 @@ class WienerFilter:
         if settings.twice:
             shifted = tuple(start + hop // 2 for start, hop in zip(self.origin, hops, strict=True))
             passes.insert(0, _block_spans(shifted, _within(passes[0], (0, 0, 0)), hops))
-        corner = (0, 0, 0)
+        corner: Shape = (0, 0, 0)
         if _clipped(passes[0], shape) != _within(passes[0], corner):
             noisy, pilot = (
                 _extend(image[..., : work.columns], passes[0], hops, arena) for image in work[:2]
@@ -188,7 +188,9 @@ def _within(parts: Sequence[slice | range], corner: Sequence[int]) -> Box:
 def _tables(
     size: int, depth: int, lapped_z: bool, correlation: Correlation
 ) -> tuple[Array, Array, float]:
-    """The DCT and its inverse, the noise power of each frequency, and the DC term of a level of 1."""
+    """The DCT and its inverse, the noise power of each frequency, and the DC term of a
+    level of 1.
+    """
     in_plane = lapped_matrix(size)
     along_z = lapped_matrix(depth) if lapped_z else dct_matrix(depth)
     power = noise_power(correlation, (along_z, in_plane, in_plane))

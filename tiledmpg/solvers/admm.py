@@ -112,7 +112,8 @@ def solve_by_sweep(
 ) -> Array:
     """One damped Jacobi sweep on (α_w - α_p Δ) u = right. It reaches one pixel."""
     residual = right - _apply_system(problem, u, alpha_w, alpha_p)
-    return u + residual / (alpha_w + SWEEP_DAMPING * problem.edge_total(alpha_p))
+    step: Array = residual / (alpha_w + SWEEP_DAMPING * problem.edge_total(alpha_p))
+    return u + step
 
 
 def solve_by_dct(

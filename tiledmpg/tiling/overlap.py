@@ -81,12 +81,13 @@ def compute_box(
         da.Array(graph, name, chunks, pixels.dtype)
     )
     result = np.empty(shape_of(covered), dtype)
+    target: Any = _Target(result)
     # Schedulers are given as functions. A name would make Dask import all of `distributed`.
     if threads == 1:
-        da.store(lazy, _Target(result), lock=False, scheduler=dask.local.get_sync)
+        da.store(lazy, target, lock=False, scheduler=dask.local.get_sync)
     else:
         with ThreadPoolExecutor(threads) as pool:
-            da.store(lazy, _Target(result), lock=False, scheduler=dask.threaded.get, pool=pool)
+            da.store(lazy, target, lock=False, scheduler=dask.threaded.get, pool=pool)
     return result[relative_to(box, corner_of(covered))]
 
 
@@ -141,10 +142,11 @@ class _Stage:
             (*sizes[: part.start], *(size + 2 * width for size in core), *sizes[part.stop :])
             for sizes, part, core, width in zip(with_fade, wanted, cores, grid.blend, strict=True)
         )
-        floats = np.promote_types(array.dtype, np.float32)
-        if not any(grid.blend):
-            return _overlap(self._run_tile, array, depth, declared, self.dtype).blocks[wanted]
-        results = _overlap(self._run_tile, array, depth, declared, floats).blocks[wanted]
+        blends = any(grid.blend)
+        dtype = np.promote_types(array.dtype, np.float32) if blends else self.dtype
+        results: da.Array = _overlap(self._run_tile, array, depth, declared, dtype).blocks[wanted]
+        if not blends:
+            return results
         fade = tuple(
             2 * b if n > 1 else 0 for b, n in zip(grid.blend, results.numblocks, strict=True)
         )

@@ -1,0 +1,39 @@
+# Each target sets up all that it needs, in a virtual environment in this folder.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-slurm test-install
+
+demo: $(VENV)/.package
+	$(BIN)/tiledmpg demo
+
+test: $(VENV)/.tools
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# As root, with Debian's slurm-wlm and iproute2. Slurm gets a network that has only loopback.
+test-slurm: $(VENV)/.tools
+	TILEDMPG_TEST_SLURM=1 unshare --net --uts sh -c \
+		'hostname localhost && ip link set lo up && $(BIN)/python -m pytest -q tests/test_recipes.py'
+
+# The demo, outside the checkout, from a built wheel and from the last commit by its git URL.
+test-install:
+	PYTHON=$(PYTHON) bash .ci/install
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tiledmpg needs Python 3.11 or later. Name one: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	@touch $@ $(VENV)/.package

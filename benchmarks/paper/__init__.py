@@ -1,0 +1,1 @@
+"""The experiments of the BCA paper: python -m benchmarks.paper IMAGES."""

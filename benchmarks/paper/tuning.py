@@ -1,0 +1,45 @@
+"""One search for all methods: a compass search on the logarithms of their parameters."""
+
+import functools
+from dataclasses import replace
+
+from benchmarks.paper.cases import Case
+from benchmarks.paper.methods import Setting, solve
+
+_WEIGHTS = {"TV+L2": ("lambda1",), "TV+KL": ("lambda2",), "TV+SP": ("lambda2",)}
+_STEPS = (8, 4, 2, 1)  # in quarters of an octave
+_LEAST_GAIN_DB = 0.005
+_FARTHEST = 32
+
+
+def tune(name: str, case: Case) -> Setting:
+    """The weights and the penalty with the best SNR at the paper's stopping rule."""
+    level = float(case.truth.mean())
+    weight = 1 / case.noise.variance(level) ** 0.5
+    lambda1 = {"TV+L2": weight, "TV+KL+L2": weight / 2}.get(name, 8 * weight)
+    lambda2 = weight * level / (2 if name == "TV+KL+L2" else 1)
+    start = Setting(case.f, float(lambda1), float(lambda2), shift=case.eta * case.sigma**2)
+    names = (*_WEIGHTS.get(name, ("lambda2", "lambda1")), "scale")
+
+    def setting(point: tuple[int, ...]) -> Setting:
+        return replace(
+            start,
+            **{n: getattr(start, n) * 2 ** (p / 4) for n, p in zip(names, point, strict=True)},
+        )
+
+    score = functools.cache(lambda point: case.snr(solve(name, setting(point))))
+    best = (0,) * len(names)
+    for step in _STEPS:
+        moved = True
+        while moved:
+            moved = False
+            for axis in range(len(names)):
+                for change in (step, -step):
+                    point = (*best[:axis], best[axis] + change, *best[axis + 1 :])
+                    if (
+                        abs(point[axis]) <= _FARTHEST
+                        and score(point) > score(best) + _LEAST_GAIN_DB
+                    ):
+                        best, moved = point, True
+                        break
+    return setting(best)
