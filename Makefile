@@ -17,10 +17,12 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# As root, with Debian's slurm-wlm and iproute2. Slurm gets a network that has only loopback.
+# As root, with Debian's slurm-wlm and iproute2. Slurm gets a network that has only loopback,
+# with a second address there, without which it resolves no name.
 test-slurm: $(VENV)/.tools
 	TILEDMPG_TEST_SLURM=1 unshare --net --uts sh -c \
-		'hostname localhost && ip link set lo up && $(BIN)/python -m pytest -q tests/test_recipes.py'
+		'hostname localhost && ip link set lo up && ip address add 127.0.0.2/8 dev lo && \
+		$(BIN)/python -m pytest -q tests/test_recipes.py'
 
 # The demo, outside the checkout, from a built wheel and from the last commit by its git URL.
 test-install:

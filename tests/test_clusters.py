@@ -17,7 +17,7 @@ from tiledmpg.jobs import clusters
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-SLOW = ["--iterations", "60", "--tile", "128", "--memory", "380MB"]
+SLOW = ["--iterations", "60", "--tile", "128", "--memory", "400MB"]
 
 
 @pytest.fixture(scope="module")

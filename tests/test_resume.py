@@ -21,7 +21,7 @@ from tiledmpg.formats.zarr_array import ZarrPixels
 from tiledmpg.jobs import window
 
 # More iterations make a job slow enough to be caught in the act.
-SLOW = ["--iterations", "60", "--tile", "128", "--workers", "1", "--memory", "380MB", "--quiet"]
+SLOW = ["--iterations", "60", "--tile", "128", "--workers", "1", "--memory", "400MB", "--quiet"]
 
 
 @pytest.fixture(scope="module")

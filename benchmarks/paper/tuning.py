@@ -7,9 +7,10 @@ from benchmarks.paper.cases import Case
 from benchmarks.paper.methods import Setting, solve
 
 _WEIGHTS = {"TV+L2": ("lambda1",), "TV+KL": ("lambda2",), "TV+SP": ("lambda2",)}
-_STEPS = (8, 4, 2, 1)  # in quarters of an octave
+_STEPS = (4, 2, 1)  # in quarters of an octave
 _LEAST_GAIN_DB = 0.005
-_FARTHEST = 32
+# The weights may go anywhere. A far larger penalty would only make the rule stop at a blur.
+_RANGES = {"lambda1": range(-32, 33), "lambda2": range(-32, 33), "scale": range(-4, 13, 4)}
 
 
 def tune(name: str, case: Case) -> Setting:
@@ -37,7 +38,7 @@ def tune(name: str, case: Case) -> Setting:
                 for change in (step, -step):
                     point = (*best[:axis], best[axis] + change, *best[axis + 1 :])
                     if (
-                        abs(point[axis]) <= _FARTHEST
+                        point[axis] in _RANGES[names[axis]]
                         and score(point) > score(best) + _LEAST_GAIN_DB
                     ):
                         best, moved = point, True

@@ -22,8 +22,8 @@ _log = logging.getLogger(__name__)
 
 _ANSWER_SECONDS = 15
 _UNKNOWN_WORKER_BYTES = 2 * 10**9
-_LEAST_WORKER_BYTES = 2 * PROCESS_BYTES
-_DRIVER_BYTES = PROCESS_BYTES + 100_000_000  # with the scheduler and the nannies
+_LEAST_WORKER_BYTES = PROCESS_BYTES + 280_000_000
+_DRIVER_BYTES = PROCESS_BYTES + 110_000_000  # with the sample, the scheduler and the nannies
 
 
 class Cluster:

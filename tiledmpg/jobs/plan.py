@@ -16,9 +16,10 @@ from tiledmpg.jobs.operations import Operation
 from tiledmpg.jobs.window import Stage
 from tiledmpg.text import sides_text, size_text
 
-PROCESS_BYTES = 300_000_000  # the interpreter, the libraries and the kernels
+PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
 
-_HEADROOM = 0.88  # for compiling, and for what the allocator keeps
+_COMPILER_BYTES = 90_000_000  # on a first run
+_ALLOCATOR_SLACK = 1.08
 _LARGEST_WINDOW = 2**27
 _START_SECONDS = 2.0
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
@@ -76,7 +77,7 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
         if key not in known:
             known[key] = _best_plan(stage, capacity)
         plans.append(known[key])
-    if (least := max(plan.peak_bytes for plan in plans) / _HEADROOM) > capacity.memory:
+    if (least := max(map(_budget_needed, plans))) > capacity.memory:
         given = size_text(capacity.memory + capacity.others)
         raise InputError(
             f"A memory budget of {given} cannot hold one tile, with input chunks of "
@@ -91,6 +92,10 @@ def job_seconds(plans: Sequence[Plan]) -> float:
     return _START_SECONDS + sum(plan.seconds for plan in plans)
 
 
+def _budget_needed(plan: Plan) -> float:
+    return _ALLOCATOR_SLACK * plan.peak_bytes + _COMPILER_BYTES
+
+
 def _best_plan(stage: Stage, capacity: Capacity) -> Plan:
     """The fastest that fits; if none does, the smallest."""
     best: Plan | None = None
@@ -99,7 +104,7 @@ def _best_plan(stage: Stage, capacity: Capacity) -> Plan:
     while operation is not None:
         for plan in _candidates(replace(stage, operation=operation), capacity):
             tried.append(plan)
-            fits = plan.peak_bytes <= _HEADROOM * capacity.memory
+            fits = _budget_needed(plan) <= capacity.memory
             if fits and (best is None or plan.seconds < _WORTH_A_LARGER_WINDOW * best.seconds):
                 best = plan
         if best and best.concurrency * best.threads >= capacity.threads and best.decodes < 2:

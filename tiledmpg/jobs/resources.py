@@ -1,6 +1,7 @@
 """The cores and memory that this process may use: its allocation, not the whole node."""
 
 import contextlib
+import ctypes
 import os
 import re
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from tiledmpg.checks import check_number
 from tiledmpg.errors import InputError
 
 SAFE_SHARE = 0.7
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def usable_cpus() -> int:
@@ -43,6 +46,15 @@ def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
         for folder in (group, *group.parents):
             with contextlib.suppress(OSError, ValueError):
                 yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+def keep_heap_small() -> None:
+    """Have glibc hand freed arrays back. By default it keeps up to 64 MB for each thread."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, 2**21)
+        library.mallopt(_M_TRIM_THRESHOLD, 2**22)
+        library.malloc_trim(0)
 
 
 def parse_memory(memory: int | str) -> int:

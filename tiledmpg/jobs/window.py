@@ -21,6 +21,7 @@ from tiledmpg.formats.pixels import Array, Pixels
 from tiledmpg.formats.stored_array import StoredArray
 from tiledmpg.jobs.ledger import EntryName, Ledger
 from tiledmpg.jobs.operations import Operation, Watcher
+from tiledmpg.jobs.resources import keep_heap_small
 
 T = TypeVar("T")
 
@@ -97,6 +98,7 @@ def run_window(window: Window, watcher: Watcher = lambda _: None) -> Json:
 
 def run_on_worker(window: Window) -> Json:
     """`run_window` on a cluster's worker, which may have more threads than memory for windows."""
+    keep_heap_small()
     with _slots(window.concurrency), contextlib.closing(window.stage.source):
         return run_window(window)
 
