@@ -10,7 +10,7 @@ _WEIGHTS = {"TV+L2": ("lambda1",), "TV+KL": ("lambda2",), "TV+SP": ("lambda2",)}
 _STEPS = (4, 2, 1)  # in quarters of an octave
 _LEAST_GAIN_DB = 0.005
 # The weights may go anywhere. A far larger penalty would only make the rule stop at a blur.
-_RANGES = {"lambda1": range(-32, 33), "lambda2": range(-32, 33), "scale": range(-4, 13, 4)}
+_RANGES = {"lambda1": range(-32, 33), "lambda2": range(-32, 33), "scale": range(-4, 21, 4)}
 
 
 def tune(name: str, case: Case) -> Setting:
