@@ -56,7 +56,9 @@ def profile(source: Path, out: Path) -> dict[str, float]:
     remove(out)
     with contextlib.ExitStack() as patches:
         for name, (owner, attribute) in STAGES.items():
-            patches.enter_context(mock.patch.object(owner, attribute, timing(name, getattr(owner, attribute))))
+            patches.enter_context(
+                mock.patch.object(owner, attribute, timing(name, getattr(owner, attribute)))
+            )
         total = denoise_file(source, out, workers=1, quiet=True).seconds
     return {**seconds, "the rest": seconds["the rest"] + total, "all": total}
 
@@ -69,9 +71,13 @@ def main() -> None:
     columns = []
     for shape, chunks in CASES.values():
         seconds = profile(noisy_zarr(folder, shape, chunks), folder / "out.zarr")
-        columns.append({name: f"{taken / math.prod(shape) * 1e9:.1f}" for name, taken in seconds.items()})
+        columns.append(
+            {name: f"{taken / math.prod(shape) * 1e9:.1f}" for name, taken in seconds.items()}
+        )
     names = [*STAGES, "the rest", "all"]
-    print_table(["ns per pixel", *CASES], ([name, *(column[name] for column in columns)] for name in names))
+    print_table(
+        ["ns per pixel", *CASES], ([name, *(column[name] for column in columns)] for name in names)
+    )
 
 
 if __name__ == "__main__":

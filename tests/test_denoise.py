@@ -230,3 +230,23 @@ def test_xarray_keeps_its_labels_and_they_drive_the_solver(lazy):
 def test_bad_arguments(options, named):
     with pytest.raises(InputError, match=named):
         denoise(**{"image": noisy((32, 32)), **options})
+
+
+def test_hot_pixels_do_not_spoil_their_surroundings():
+    image, truth = scene((24, 96, 96), peak=100)
+    good = np.random.default_rng(0).random(image.shape) > 0.001
+    clean, spotted = (
+        denoise(pixels, dtype="f4") for pixels in (image, np.where(good, image, 4095))
+    )
+    assert rms((spotted - truth)[good]) < 1.05 * rms((clean - truth)[good])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("peak", [5, 20, 500])
+def test_puncta_in_total_darkness(peak):
+    centres = np.random.default_rng(0).uniform(0, 256, (60, 2, 1, 1))
+    truth = peak * np.exp(-((np.indices((256, 256)) - centres) ** 2).sum(axis=1) / 3.4).sum(axis=0)
+    image = np.random.default_rng(1).poisson(truth).astype(np.uint16)
+    result = denoise(image, dtype="float32")
+    assert result.sum() == pytest.approx(image.sum(), rel=0.005)
+    assert rms(result - truth) < 0.8 * rms(image - truth)

@@ -26,17 +26,26 @@ def examples(page, language):
 
 @pytest.mark.parametrize(
     ("page", "language"),
-    [(page, language) for page in PAGES for language in ("sh", "python") if examples(page, language)],
+    [
+        (page, language)
+        for page in PAGES
+        for language in ("sh", "python")
+        if examples(page, language)
+    ],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_examples(page, language, tmp_path):
     volume = noisy((16, 96, 96))
     save_zarr(tmp_path / "in.zarr", volume)
-    tifffile.imwrite(tmp_path / "stack.tif", [volume, volume[::-1]], ome=True, metadata={"axes": "CZYX"})
+    tifffile.imwrite(
+        tmp_path / "stack.tif", [volume, volume[::-1]], ome=True, metadata={"axes": "CZYX"}
+    )
     command = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     script = "\n".join(examples(page, language))
-    outcome = subprocess.run([*command, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    outcome = subprocess.run(
+        [*command, script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert outcome.returncode == 0, outcome.stderr
 
 
@@ -58,7 +67,9 @@ def test_every_flag_is_in_the_manual(command, capsys):
 
 def test_every_public_name_is_in_the_manual():
     page = (ROOT / "docs/python.md").read_text()
-    assert [name for name in tiledmpg.__all__ if f"`{name}" not in page or not getattr(tiledmpg, name)] == []
+    assert [
+        name for name in tiledmpg.__all__ if f"`{name}" not in page or not getattr(tiledmpg, name)
+    ] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

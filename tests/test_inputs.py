@@ -150,7 +150,7 @@ def test_a_huge_uncompressed_plane_is_read_by_region(cli, tmp_path):
 
 def test_series_by_number_and_name(cli, refused, tmp_path):
     with tifffile.TiffWriter(source := tmp_path / "in.ome.tif") as writer:
-        for name, plane in zip(("label image", "left", "right"), VOLUME, strict=False):
+        for name, plane in zip(("label image", "label-free", "right"), VOLUME, strict=False):
             writer.write(plane, metadata={"Name": name})
     assert "2: 'right' (70, 90)" in refused("denoise", source, tmp_path / "out")
     for series in ("2", "right"):
@@ -255,3 +255,42 @@ def test_the_input_is_never_changed(saved, cli, tmp_path):
     before = snapshot(saved)
     cli("denoise", saved / "fortran.zarr", tmp_path / "out.zarr")
     assert snapshot(saved) == before
+
+
+def test_planes_named_by_their_position(expected, cli, refused, tmp_path):
+    for number, plane in enumerate(VOLUME):
+        tifffile.imwrite(tmp_path / f"z{number / 4}um.tif", plane)
+    refused("denoise", tmp_path / "z*.tif", tmp_path / "z_out.tif")
+    assert cli("denoise", tmp_path / "z*.tif", tmp_path / "out.zarr").code == 0
+    np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
+
+
+def test_a_folder_that_is_one_ome_tiff(expected, cli, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1">'
+        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(12)
+    )
+    sizes = 'SizeX="90" SizeY="70" SizeZ="12" SizeC="1" SizeT="1"'
+    pixels = f'<Pixels DimensionOrder="XYZCT" Type="uint16" {sizes}>{planes}</Pixels>'
+    for z, plane in enumerate(VOLUME):
+        description = f'<OME UUID="urn:uuid:{z}"><Image>{pixels}</Image></OME>'
+        tifffile.imwrite(folder / f"{z}.ome.tif", plane, description=description, metadata=None)
+    assert cli("denoise", folder, tmp_path / "out.zarr").code == 0
+    np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
+
+
+def test_palette_indices_are_not_intensities(refused, tmp_path):
+    PIL.Image.fromarray(np.moveaxis(VOLUME[:3], 0, -1).astype("u1")).quantize().save(
+        tmp_path / "in.tif"
+    )
+    assert "palette" in refused("denoise", tmp_path / "in.tif", tmp_path / "out.zarr")
+
+
+def test_a_virtual_dataset_needs_its_sources(refused, tmp_path):
+    layout = h5py.VirtualLayout(VOLUME.shape, "u2")
+    layout[...] = h5py.VirtualSource("gone.h5", "raw", VOLUME.shape)
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file.create_virtual_dataset("raw", layout)
+    assert "gone.h5" in refused("denoise", tmp_path / "in.h5", tmp_path / "out.zarr")

@@ -46,6 +46,8 @@ def source(tmp_path_factory):
     table = root.create_group("tables", attributes={"tables": ["t"]}).create_group("t")
     table.create_array("X", data=np.eye(3))
     (path / "tables/t/rows.csv").write_text("a,b")
+    (path / "rois.csv").write_text("c,d")
+    labels.create_array("plain", data=np.eye(2))
     return path
 
 
@@ -88,6 +90,8 @@ def test_ome_zarr(version, source, expected, tmp_path):
     assert root["0"].shards if version == "0.5" else (out / "0/0/0/0/0").is_file()
     np.testing.assert_array_equal(root["tables/t/X"][...], np.eye(3))
     assert (out / "tables/t/rows.csv").read_text() == "a,b"
+    assert (out / "rois.csv").read_text() == "c,d"
+    np.testing.assert_array_equal(root["labels/plain"][...], np.eye(2))
     labels = ome.read_zarr(out / "labels/cells")[0]
     np.testing.assert_array_equal(labels[0].data, LABELS)
     np.testing.assert_array_equal(labels[2].data, LABELS[::2, ::4, ::4])
@@ -170,6 +174,7 @@ def test_flags_override_the_metadata(source, cli, tmp_path):
     )
     (level, *_), _ = ome.read_zarr(out)
     assert (tuple(level.dims), level.scale["x"], level.scale["t"]) == (tuple("tcyx"), 3, 1)
+    assert tuple(ome.read_zarr(out / "labels/cells")[0][0].dims) == tuple("tyx")
     np.testing.assert_array_equal(
         level.data, denoise(IMAGE[..., :64, :64].swapaxes(0, 1), axes="tcyx")
     )

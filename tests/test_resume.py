@@ -15,10 +15,12 @@ import tifffile
 import zarr
 
 from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, started, wait_for
-from tiledmpg import JobError, denoise_file
+from tiledmpg import InputError, JobError, denoise_file
+from tiledmpg.api.record import Order
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.zarr_array import ZarrPixels
 from tiledmpg.jobs import window
+from tiledmpg.jobs.ledger import Ledger
 
 # More iterations make a job slow enough to be caught in the act.
 SLOW = ["--iterations", "60", "--tile", "128", "--workers", "1", "--memory", "400MB", "--quiet"]
@@ -235,3 +237,47 @@ def test_a_job_from_a_later_release_is_left_alone(halted, refused):
     job = out / ".tiledmpg/job.json"
     job.write_text(json.dumps(json.loads(job.read_text()) | {"format": 99}))
     assert "Upgrade" in refused(*command)
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_what_the_user_added_to_an_output_is_not_overwritten(finished, halted, cli, refused):
+    command, out, _ = halted
+    if finished:
+        cli(*command)
+    zarr.create_group(out / "tables")
+    assert "'tables'" in refused(*command, "--strength", "2", "--overwrite")
+
+
+def test_an_output_that_appears_during_the_sampling_is_kept(halted, monkeypatch):
+    command, out, expected = halted
+    shutil.rmtree(out)
+    new_record = Order.new_record
+
+    def overtaken(order):
+        shutil.copytree(out.parent / "whole.zarr", out)
+        return new_record(order)
+
+    monkeypatch.setattr(Order, "new_record", overtaken)
+    with pytest.raises(InputError, match="already exists"):
+        denoise_file(command[1], out, strength=2)
+    assert snapshot(out) == expected
+
+
+def test_shards_that_vanish_during_the_run_are_never_published(halted, cli, monkeypatch):
+    command, out, expected = halted
+    add = Ledger.add
+    with monkeypatch.context() as patch:
+        patch.setattr(Ledger, "add", lambda *a: ((out / "c/0/0").unlink(missing_ok=True), add(*a)))
+        assert cli(*command).code == 1
+    assert cli(*command).code == 0
+    assert snapshot(out) == expected
+
+
+def test_the_file_of_a_tiff_job_is_checked(halted, cli, refused, tmp_path):
+    command = ["denoise", halted[0][1], out := tmp_path / "out.tif", "--tile", "64"]
+    cli(*command, "--part", "1/2")
+    tifffile.imwrite(out, np.ones((9, 9)))
+    assert "--overwrite" in refused(*command)
+    assert cli(*command, "--overwrite").code == 0
+    out.write_bytes(out.read_bytes()[:-1000])
+    assert "truncated" in refused(*command)

@@ -75,7 +75,10 @@ class Order:
             "contrast": [survey.contrast() for survey in surveys],
             "warnings": notices(surveys, request.options) + self._left_behind(),
         }
-        record["grids"] = [part.array.grid for part in self.layout(record).parts]
+        layout = self.layout(record)
+        record["grids"] = [part.array.grid for part in layout.parts]
+        paths = (*layout.groups, *layout.companions, *(part.array.path for part in layout.parts))
+        record["names"] = sorted({path.partition("/")[0] for path in paths} - {""})
         record["id"] = hashlib.sha256(json.dumps(record).encode()).hexdigest()[:16]
         stored: Json = json.loads(json.dumps(record))
         return stored

@@ -13,9 +13,10 @@ from tiledmpg.api.options import Options
 from tiledmpg.api.survey import Survey, survey_channel
 from tiledmpg.axes import Axes
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Calibration, Dataset, Image, Json
+from tiledmpg.formats.image import Dataset, Image, Json
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.opening import open_dataset
+from tiledmpg.formats.overrides import with_axes, with_spacing
 from tiledmpg.formats.selection import Region, axes_of, channel_indices, parse_region, select
 from tiledmpg.restore.design import Wishes
 
@@ -58,7 +59,7 @@ class Request:
         """
         location = locate(source)
         dataset = open_dataset(location, series)
-        images = {path: _with_axes(image, axes) for path, image in dataset.images.items()}
+        images = {path: with_axes(image, axes) for path, image in dataset.images.items()}
         first = max(images.values(), key=lambda image: axes_of(image).size("c"))
         chosen: dict[str, Sequence[int]] = dict(parse_region(region, axes_of(first)))
         if channels is not None:
@@ -81,7 +82,7 @@ class Request:
         options = Options.parse(axes_of(select(first, chosen, sort_axes=False)), wishes, **given)
         sort_axes = not (keep_plain_order and dataset.is_plain_zarr)
         images = {
-            path: select(_with_spacing(image, options.spacing), chosen, sort_axes=sort_axes)
+            path: select(with_spacing(image, options.spacing), chosen, sort_axes=sort_axes)
             for path, image in images.items()
         }
         selection = {
@@ -125,46 +126,6 @@ class Request:
         """Let go of the input's files."""
         for image in self.dataset.images.values():
             image.pixels.close()
-
-
-def _with_axes(image: Image, letters: str | None) -> Image:
-    """Name the axes. What the file says of an axis that the user renames no longer holds."""
-    parsed = Axes.parse(image.axes if letters is None else letters, image.pixels.shape)
-    kept = {
-        new
-        for old, new in zip(image.axes or parsed.letters, parsed.letters, strict=False)
-        if old == new
-    }
-    calibration = {letter: value for letter, value in image.calibration.items() if letter in kept}
-    return replace(
-        image, axes=parsed.letters, calibration=calibration, is_rgb=image.is_rgb and "c" in kept
-    )
-
-
-def _with_spacing(image: Image, spacing: dict[str, float] | None) -> Image:
-    """A given voxel size is in the file's unit, or in micrometres if it has none."""
-    if spacing is None:
-        return image
-    old = {letter: image.calibration.get(letter, Calibration()) for letter in spacing}
-    unit = old["x"].unit or "micrometer"
-    new = {a: Calibration(size, old[a].translation, unit) for a, size in spacing.items()}
-    labels = {
-        name: replace(label, levels=tuple(_rescaled(level, old, new) for level in label.levels))
-        for name, label in image.labels.items()
-    }
-    return replace(image, calibration={**image.calibration, **new}, labels=labels)
-
-
-def _rescaled(level: Image, old: dict[str, Calibration], new: dict[str, Calibration]) -> Image:
-    """A label's level that stays on its image when that gets another voxel size."""
-    calibration = dict(level.calibration)
-    for letter in old.keys() & calibration.keys():
-        factor, (scale, translation, _) = new[letter].scale / old[letter].scale, calibration[letter]
-        origin = old[letter].translation
-        calibration[letter] = Calibration(
-            scale * factor, origin + (translation - origin) * factor, new[letter].unit
-        )
-    return replace(level, calibration=calibration)
 
 
 def _for_chosen_channels(value: Any, chosen: Sequence[int] | None, total: int) -> Any:

@@ -98,9 +98,21 @@ def _read_dataset(dataset: Any, location: Location) -> Dataset:
         axis: calibration(size, "micrometer") for axis, size in zip("xyz", sizes, strict=False)
     }
     axes = letters_from_names(dimension.label for dimension in dataset.dims)
-    return Dataset(
-        {"": Image(pixels, axes, known(calibrations))}, list({location: 0, pixels.location: 0})
-    )
+    files = dict.fromkeys([location, pixels.location, *_virtual_sources(dataset, pixels.location)])
+    return Dataset({"": Image(pixels, axes, known(calibrations))}, list(files))
+
+
+def _virtual_sources(dataset: Any, location: Location) -> list[Location]:
+    """The files behind a virtual dataset. HDF5 would read a missing one as zeros."""
+    names = [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
+    files = [
+        Location(str(Path(location.parent.path, name)))
+        for name in names
+        if name != "." and "%" not in name
+    ]
+    if missing := next((file for file in files if not file.exists()), None):
+        raise InputError(f"{location.name} needs {missing}, which does not exist. Restore it.")
+    return files
 
 
 def _numbered(group: Any, pattern: str) -> list[str]:

@@ -13,7 +13,7 @@ from tiledmpg.formats.pixels import Pixels
 
 Json = dict[str, Any]
 
-_SIDE_IMAGE = re.compile(r"\b(label|macro|thumbnail|overview|preview)\b", re.IGNORECASE)
+_SIDE_IMAGE = re.compile(r"(^| - |\[)(label|macro|thumbnail|overview|preview)( image)?\]?$", re.I)
 _MOST_SERIES_LISTED = 12
 
 
@@ -44,7 +44,7 @@ class Image:
         channels: OME-Zarr's `omero.channels`, or as much of it as is known.
         display: The rest of `omero`.
         attributes: The user's own, which are carried over as they are.
-        companions: Tables and other Zarr nodes beside the image, by name.
+        companions: Tables and all else beside the image, by name.
         hints: Yields corners of places that likely hold signal.
     """
 

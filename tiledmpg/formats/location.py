@@ -12,6 +12,8 @@ from typing import IO, Any, NamedTuple
 
 from tiledmpg.errors import InputError
 
+LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
+
 
 class Stamp(NamedTuple):
     """A file's size, and a mark that changes when it is written."""

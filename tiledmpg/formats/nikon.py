@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import nd2
-import numpy as np
 
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape

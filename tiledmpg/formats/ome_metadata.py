@@ -62,7 +62,7 @@ def multiscales(
 def omero(image: Image, dtype: np.dtype[Any], ranges: Sequence[Sequence[float]]) -> Json:
     """Each channel's name, colour and contrast. `ranges` stand in where the input gives none."""
     channels = []
-    for index, (given, (start, end)) in enumerate(zip(image.channels, ranges, strict=True)):
+    for index, (given, (start, end)) in enumerate(zip(image.channels, ranges, strict=False)):
         low, high = (
             (start, end) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
         )

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Calibration, Json, calibration, channel, known
 from tiledmpg.formats.limits import MOST_METADATA_BYTES, check_limit
-from tiledmpg.formats.units import unit_name
+from tiledmpg.formats.units import converted, unit_name
 
 
 def parse_xml(text: str | bytes) -> ElementTree.Element:
@@ -35,9 +35,9 @@ def read_calibration(image: ElementTree.Element) -> dict[str, Calibration]:
     found = {"t": calibration(pixels.get("TimeIncrement"), time_unit)}
     for letter in "ZYX":
         unit = unit_name(pixels.get(f"PhysicalSize{letter}Unit", "µm"))
-        position = 0.0
-        if plane is not None and unit_name(plane.get(f"Position{letter}Unit")) == unit:
-            position = float(plane.get(f"Position{letter}", 0))
+        given = {} if plane is None else plane.attrib
+        stage_unit = unit_name(given.get(f"Position{letter}Unit"))
+        position = converted(float(given.get(f"Position{letter}", 0)), stage_unit, unit) or 0.0
         found[letter.lower()] = calibration(pixels.get(f"PhysicalSize{letter}"), unit, position)
     return known(found)
 

@@ -18,9 +18,9 @@ from tiledmpg.formats.image import (
     single_series,
 )
 from tiledmpg.formats.limits import MOST_FIELDS, check_limit, read_metadata
-from tiledmpg.formats.location import Location
+from tiledmpg.formats.location import LITTER, Location
 from tiledmpg.formats.units import unit_name
-from tiledmpg.formats.zarr_array import Node, read_array, read_node
+from tiledmpg.formats.zarr_array import METADATA_FILES, Node, read_array, read_node
 
 _OME_KEYS = (
     "ome",
@@ -78,7 +78,11 @@ def read_zarr(node: Node, series: int | str | None) -> Dataset:
         else paths
     )
     shapes = [_shape(found[path]) for path in paths]
-    return read_zarr(found[paths[choose_series(names, shapes, series)]], None)
+    dataset = read_zarr(found[paths[choose_series(names, shapes, series)]], None)
+    if "bioformats2raw.layout" not in ome or "plate" in ome:
+        return dataset
+    image, shared = dataset.images[""], _others(node, {*paths, "OME"})
+    return replace(dataset, images={"": replace(image, companions={**shared, **image.companions})})
 
 
 def _own_attributes(node: Node) -> Json:
@@ -142,15 +146,19 @@ def _read_image(node: Node) -> Image:
     levels = {
         str(d["path"]).split("/")[0] for scales in ome["multiscales"] for d in scales["datasets"]
     }
-    others = {name: child for name, child in node.children().items() if name not in levels}
-    labels = others.pop("labels", None)
+    group = read_node(node.location / "labels")
+    labels = {} if group is None else _read_labels(group)
+    companions = _others(node, levels | ({"labels"} if labels else set()))
+    if group is not None and labels:
+        unknown = _others(group, {name.partition("/")[0] for name in labels})
+        companions |= {f"labels/{name}": place for name, place in unknown.items()}
     return replace(
         _read_level(node, 0),
         channels=tuple(display.pop("channels", ())),
         display=display,
         attributes=_own_attributes(node),
-        labels={} if labels is None else _read_labels(labels),
-        companions={name: child.location for name, child in others.items()},
+        labels=labels,
+        companions=companions,
     )
 
 
@@ -213,6 +221,7 @@ def _read_plate(node: Node) -> Dataset:
 
 
 def _others(node: Node, known_names: set[str]) -> dict[str, Location]:
-    return {
-        name: child.location for name, child in node.children().items() if name not in known_names
-    }
+    """Whatever else a group holds, Zarr or not."""
+    skipped = {*known_names, *METADATA_FILES, *LITTER}
+    names = (name for name in node.location.names() if name not in skipped and name[0] != ".")
+    return {name: node.location / name for name in names}

@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import PurePath
 from typing import Any
 
@@ -19,7 +20,7 @@ from tiledmpg.formats.image import Dataset, Image, single_series
 from tiledmpg.formats.limits import MOST_PLANE_FILES, check_limit
 from tiledmpg.formats.location import Location, RemoteLocation
 from tiledmpg.formats.pixels import Array, Stacked, native
-from tiledmpg.formats.tiff import read_tiff
+from tiledmpg.formats.tiff import names_other_files, read_tiff
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
 _SUFFIXES = (*_TIFF_SUFFIXES, ".png", ".jpg", ".jpeg", ".bmp")
@@ -71,6 +72,8 @@ def read_planes(files: Sequence[Location], series: int | str | None) -> Dataset:
     """Stack files along z, in the order of the numbers in their names."""
     check_limit(len(files), MOST_PLANE_FILES, "plane files")
     files = sorted(files, key=lambda file: _name_parts(file.path))
+    if (linked := _linked_ome_tiff(files, series)) is not None:
+        return linked
     _check_numbering(files)
     planes = _read_headers(files)
     kinds = [(plane.pixels.shape, str(plane.pixels.dtype)) for plane in planes]
@@ -90,10 +93,26 @@ def read_planes(files: Sequence[Location], series: int | str | None) -> Dataset:
     return single_series(series, replace(first, pixels=pixels, axes=axes, calibration=sizes), files)
 
 
+def _linked_ome_tiff(files: Sequence[Location], series: int | str | None) -> Dataset | None:
+    """The files of one OME-TIFF name each other, and the first opens the whole."""
+    if not names_other_files(files[0]):
+        return None
+    dataset = read_tiff(files[0], series)
+    if (
+        series is None
+        and len(dataset.files) > 1
+        and {f.name for f in files} - {f.name for f in dataset.files}
+    ):
+        raise InputError(
+            f"{files[0].name} is part of an OME-TIFF that lacks the other files. Give one file."
+        )
+    return dataset if len(dataset.files) > 1 or series is not None else None
+
+
 def _name_parts(path: str) -> list[Any]:
-    """Text and numbers in turn, so that z2 sorts before z10."""
-    parts = re.split(r"(\d+)", str(PurePath(path).with_suffix("")).lower())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
+    """Text and numbers in turn, so that z2 sorts before z10, and z0.25 before z0.5."""
+    parts = re.split(r"(\d+(?:\.\d+)?)", str(PurePath(path).with_suffix("")).lower())
+    return [Decimal(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def _check_numbering(files: Sequence[Location]) -> None:
@@ -121,7 +140,7 @@ def _check_numbering(files: Sequence[Location]) -> None:
             f"The names from {files[0].name} to {files[-1].name} count along more than one axis. "
             "Choose one stack with a quoted pattern such as 'folder/*_c0.tif'."
         )
-    steps = np.diff(numbers)
+    steps = np.diff(np.array(numbers, object))
     # Numbers that all differ by uneven steps, such as times or positions, show no gap.
     if len(gaps := np.flatnonzero(steps > steps.min())) and not (steps % steps.min()).any():
         at = gaps[0]

@@ -32,7 +32,8 @@ from tiledmpg.formats.units import unit_name
 _DAMAGE = re.compile(
     r"invalid page offset|corrupted|missing|failed to read|invalid offset", re.IGNORECASE
 )
-_RGB, _YCBCR = 2, 6
+_RGB, _PALETTE, _YCBCR = 2, 3, 6
+_JPEG = (6, 7, 33003, 33005, 34712)  # their decoders give RGB
 _CENTIMETRE = 3
 _MOST_OME_PLANES = 10_000_000
 
@@ -48,6 +49,15 @@ def read_tiff(location: Location, wanted: int | str | None) -> Dataset:
     options = {"is_shaped": False}
     with _complaints() as complaints, open_tiff(location, **options) as tiff:
         return _read(location, tiff, wanted, options, [], complaints)
+
+
+def names_other_files(location: Location) -> bool:
+    """Whether a file is one of several that make up an OME-TIFF."""
+    with contextlib.suppress(Exception), _complaints(), open_tiff(location) as tiff:
+        root = ome_xml.parse_xml(tiff.ome_metadata)
+        names = {element.get("FileName") for element in root.iterfind(".//{*}UUID")}
+        return len(names) > 1 or root.find("{*}BinaryOnly") is not None
+    return False  # if it is damaged, reading it will say so
 
 
 def _ome_images(tiff: Any) -> list[Any]:
@@ -88,6 +98,7 @@ def _read(
     index = choose_series(names, [series.shape for series in tiff.series], wanted)
     series = first_level(tiff.series[index])
     check_dtype(np.dtype(series.dtype or "V1"), location.name)
+    _check_colours(location, tiff, series.keyframe)
     check_size(series.shape, series.dtype, location.name)
     offset = series.dataoffset if series.keyframe.is_final and not series.is_multifile else None
     files = _check_whole(location, tiff, series, offset)
@@ -147,6 +158,20 @@ def _check_whole(location: Location, tiff: Any, series: Any, offset: int | None)
     return (
         [location] if isinstance(location, RemoteLocation) else [Location(p) for p in sorted(paths)]
     )
+
+
+def _check_colours(location: Location, tiff: Any, page: Any) -> None:
+    """Refuse values that are not intensities. A palette that only tints them is fine."""
+    is_indexed = (
+        page.photometric == _PALETTE
+        and not tiff.is_imagej
+        and (np.diff(page.colormap.astype(int)) < 0).any()
+    )
+    if is_indexed or (page.photometric == _YCBCR and page.compression not in _JPEG):
+        kind = "indices into a palette" if is_indexed else "YCbCr"
+        raise InputError(
+            f"The pixels of {location.name} are {kind}. Convert it to grey or RGB first."
+        )
 
 
 def _damaged(location: Location, detail: str) -> InputError:

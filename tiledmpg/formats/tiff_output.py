@@ -82,6 +82,16 @@ def read_provenance(location: Location) -> Json | None:
     return stored
 
 
+def is_whole(location: Location, levels: int) -> bool:
+    """Whether the last tile that `write_tiff` wrote is still there."""
+    try:
+        with open_tiff(location) as tiff:
+            page = tiff.series[0].levels[levels - 1][-1]
+            return bool(page.dataoffsets[-1] + page.databytecounts[-1] <= tiff.filehandle.size)
+    except Exception:  # tifffile has many ways to fail on a cut file
+        return False
+
+
 def _tiles(level: Pixels, axes: str, tile: tuple[int, int], is_rgb: bool) -> Iterator[Array]:
     *leading, rows, columns = level.shape
     colour = axes.index("c") if is_rgb else None

@@ -41,12 +41,21 @@ def unit_symbol(name: str | None) -> str | None:
     return _UNITS[name][0] if name in _UNITS else None
 
 
+def converted(length: float, unit: str | None, wanted: str | None) -> float | None:
+    """A length in another unit; None if either is unknown."""
+    if unit == wanted:
+        return length
+    return (
+        length * _LENGTHS[unit][1] / _LENGTHS[wanted][1]
+        if unit in _LENGTHS and wanted in _LENGTHS
+        else None
+    )
+
+
 def voxel_size(calibration: Mapping[str, Calibration], letters: str) -> dict[str, float] | None:
     """The sizes along some spatial axes in one unit; None unless they can be compared."""
-    found = [calibration.get(letter) for letter in letters]
-    sizes = [item for item in found if item is not None]
-    units = {item.unit for item in sizes}
-    if len(sizes) < len(found) or (len(units) > 1 and not units <= set(_LENGTHS)):
-        return None
-    factors = [_LENGTHS[str(item.unit)][1] if len(units) > 1 else 1.0 for item in sizes]
-    return {letter: s.scale * f for letter, s, f in zip(letters, sizes, factors, strict=True)}
+    found = {letter: calibration[letter] for letter in letters if letter in calibration}
+    unit = next((item.unit for item in found.values()), None)
+    sizes = {letter: converted(item.scale, item.unit, unit) for letter, item in found.items()}
+    usable = {letter: size for letter, size in sizes.items() if size is not None}
+    return usable if len(usable) == len(letters) else None

@@ -13,7 +13,7 @@ from tiledmpg.formats.image import Json
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.stored_array import ZarrFormat
-from tiledmpg.formats.zarr_array import Node, read_node
+from tiledmpg.formats.zarr_array import METADATA_FILES, Node, read_node
 
 PROVENANCE_KEY = "tiledmpg"
 
@@ -29,8 +29,7 @@ def publish(layout: Layout, root: Location, scratch: Location, provenance: Json)
         write("", layout.parts[0].array.documents({PROVENANCE_KEY: provenance}))
         return
     for path, place in layout.companions.items():
-        if (node := read_node(place)) is not None:
-            _copy(node, root / path, scratch, layout.zarr_format)
+        _copy(place, root / path, scratch, layout.zarr_format)
     for part in layout.parts:
         write(part.array.path, part.array.documents())
     for path in sorted(layout.groups, key=len, reverse=True):
@@ -47,24 +46,20 @@ def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, byt
     return {key: json.dumps(document, indent=2).encode() for key, document in documents.items()}
 
 
-def _copy(node: Node, target: Location, scratch: Location, zarr_format: ZarrFormat) -> None:
-    """Copy a node and all below it, converting arrays if the Zarr format differs."""
-    if (node.location / "zarr.json").exists() == (zarr_format == 3):
-        for key, _ in node.location.walk():
-            (target / key).write((node.location / key).read(), scratch)
+def _copy(source: Location, target: Location, scratch: Location, zarr_format: ZarrFormat) -> None:
+    """Copy a file or a folder, converting Zarr nodes if their format differs."""
+    node = read_node(source)
+    if node is None or (source / "zarr.json").exists() == (zarr_format == 3):
+        for key, _ in source.walk():
+            (target / key).write((source / key).read(), scratch)
     elif node.array is not None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that text has no final specification in Zarr v3
             _convert_array(node, target, scratch, zarr_format)
     else:
-        children = node.children()
-        for name, child in children.items():
-            _copy(child, target / name, scratch, zarr_format)
-        # Tables may be CSV or Parquet files inside a group.
-        for name in node.location.names():
-            if name not in children and not name.startswith(".") and name != "zarr.json":
-                for key, _ in (node.location / name).walk():
-                    (target / name / key).write((node.location / name / key).read(), scratch)
+        for name in source.names():
+            if name not in METADATA_FILES:
+                _copy(source / name, target / name, scratch, zarr_format)
         for key, data in _group_documents(node.attributes, zarr_format).items():
             (target / key).write(data, scratch)
 

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 
 from tiledmpg.formats.image import Json
-from tiledmpg.formats.location import Location, RemoteLocation, Stamp
+from tiledmpg.formats.location import LITTER, Location, RemoteLocation, Stamp
 
 MOST_FILES = 50_000
 _MOST_BYTES_HASHED = 2**27
@@ -37,8 +37,7 @@ def _all_files(places: Sequence[Location]) -> Iterator[tuple[str, Location, Stam
     for place in places:
         for key, stamp in place.walk():
             name = key.rpartition("/")[2]
-            # File browsers leave these behind when someone only looks.
-            if not name.startswith("._") and name not in (".DS_Store", "Thumbs.db", "desktop.ini"):
+            if not name.startswith("._") and name not in LITTER:
                 yield key, place / key, stamp
 
 

@@ -46,8 +46,14 @@ class Job:
         tally = self.verified()
         for phase in sorted({stage.phase for stage in self.stages}):
             stages = [stage for stage in self.stages if stage.phase == phase]
-            self._run_phase(stages, {}, tally, pool, shown and (phase or not part) and phase < 2)
-        return tally
+            self._run_phase(stages, {}, tally, pool, shown and phase < 2)
+        # What is published is what the disk holds, not what this run remembers.
+        stored = self.verified()
+        if stored.done < stored.total:
+            raise JobError(
+                f"Finished shards in {self.ledger.root} were changed or removed while the job ran."
+            )
+        return stored
 
     def verified(self, share: dict[int, Mask] | None = None) -> Tally:
         """The recorded shards whose files are still as they were written."""
@@ -79,7 +85,7 @@ class Job:
         share: dict[int, Mask],
         tally: Tally,
         pool: Pool,
-        shown: object,
+        shown: bool,
     ) -> None:
         mine = {s.number: share.get(s.number, tally.finished[s.number] | True) for s in stages}
         left = {number: mask & ~tally.finished[number] for number, mask in mine.items()}
@@ -90,7 +96,7 @@ class Job:
         )
         keep_heap_small()
         progress = Progress(
-            "Pyramid" if stages[0].phase else "Denoising", total, total - remaining, bool(shown)
+            "Pyramid" if stages[0].phase else "Denoising", total, total - remaining, shown
         )
         with contextlib.closing(progress):
             unreadable = run_windows(self._windows(stages, left), pool, tally, progress)

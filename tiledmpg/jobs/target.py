@@ -1,25 +1,29 @@
 """The output path: what is there already, and whether it may be replaced."""
 
+import contextlib
+import fnmatch
+import glob
+import logging
 import re
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image, Json
 from tiledmpg.formats.layout import Layout
-from tiledmpg.formats.location import Location, RemoteLocation
+from tiledmpg.formats.location import LITTER, Location, RemoteLocation
 from tiledmpg.formats.ome_zarr import is_image
 from tiledmpg.formats.opening import JOB_FOLDER, TIFF_MAGIC
-from tiledmpg.formats.zarr_array import METADATA_FILES, Node, read_node
+from tiledmpg.formats.zarr_array import METADATA_FILES, read_node
 from tiledmpg.formats.zarr_output import PROVENANCE_KEY, publish
 from tiledmpg.jobs.ledger import Ledger, check_format
 
 State = Literal["absent", "unfinished", "complete", "image", "other"]
 
+_log = logging.getLogger(__name__)
+
 _CLEARING = "clearing"
-_LITTER = (".DS_Store", "Thumbs.db")
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,13 @@ class Target:
         """Refuse an output that is an input, lies in one, or holds one."""
         for place in {self.location, self.ledger.root}:
             for source in inputs:
-                if source.holds(place) or place.holds(source):
+                is_pattern = glob.has_magic(source.path) and not source.exists()
+                matches = (
+                    is_pattern
+                    and place.parent == source.parent
+                    and fnmatch.fnmatch(place.name, source.name)
+                )
+                if matches or source.holds(place) or place.holds(source):
                     raise InputError(
                         f"The output {place} overlaps the input {source}. Choose a path outside it."
                     )
@@ -65,36 +75,47 @@ class Target:
         "image" is one that this program did not make; "other" is never touched.
         """
         work = self.ledger.root
-        has_job = self.ledger.folder.exists()
-        if self.is_tiff and work.exists() and not has_job and not _is_empty(work):
+        # One listing, because other runs of the job may be changing the folder.
+        names = set(work.names()) - set(LITTER)
+        if (work.exists() and not work.is_folder()) or (self.is_tiff and self._is_other_file()):
             return "other"
-        if has_job and self.ledger.has_mark(_CLEARING):
+        if JOB_FOLDER in names and self.is_being_cleared():
             return "unfinished"
-        if self.is_tiff and has_job and (self.ledger.folder / "job.json").exists():
-            return "unfinished"
-        if self.is_tiff and self.location.exists():
-            return (
-                "complete"
-                if self.provenance()
-                else "image"
-                if _is_tiff_file(self.location)
-                else "other"
-            )
-        if not self.is_tiff and (node := read_node(self.location)) is not None:
+        if not self.is_tiff and names & set(METADATA_FILES) and (node := read_node(work)):
             return "complete" if self.provenance() else "image" if is_image(node) else "other"
-        if has_job:
-            return "unfinished"
-        return "absent" if not work.exists() or _is_empty(work) else "other"
+        if names and JOB_FOLDER not in names:
+            return "other"
+        if self.is_tiff and self.location.exists() and not self.ledger.has_mark("job.json"):
+            return "complete" if self.provenance() else "image"
+        return "unfinished" if names else "absent"
 
-    def check_replaceable(self) -> None:
-        """Refuse to delete files that a user has put into an image's folder."""
-        node = None if self.is_tiff else read_node(self.location)
-        if node is not None and (foreign := _foreign_names(node)):
-            raise InputError(
-                f"{self.location} also holds {foreign[0]!r}, which is not part of an image, "
-                "so it is "
-                "not replaced. Move that out, or choose another output."
-            )
+    def obstacle(self) -> Location:
+        """Which path is in the way, when the state is "other"."""
+        return self.location if self.is_tiff and self._is_other_file() else self.ledger.root
+
+    def has_other_tiff(self, record: Json | None) -> bool:
+        """Whether finishing this job would replace a TIFF that is not its own result."""
+        if not self.is_tiff or not self.location.exists():
+            return False
+        return record is None or (self.provenance() or {}).get("id") != record["id"]
+
+    def foreign_names(self) -> list[str]:
+        """What the folder holds besides its image. Of our own outputs we know every name."""
+        root = self.ledger.root
+        node, record = read_node(root), None if self.is_tiff else self.provenance()
+        with contextlib.suppress(InputError):
+            record = record or self.ledger.job()
+        known = {*METADATA_FILES, *LITTER, JOB_FOLDER, *(record or {}).get("names", [])}
+        if record is None and node is not None and node.array is None:
+            known |= {"OME", *node.children()}
+        is_chunk = re.compile(r"c|(c\.)?\d+(\.\d+)*|\._.*").fullmatch
+        return [name for name in root.names() if name not in known and not is_chunk(name)]
+
+    def _is_other_file(self) -> bool:
+        if not self.location.exists() or self.location.is_folder():
+            return self.location.exists()
+        with self.location.open() as file:
+            return file.read(4) not in TIFF_MAGIC
 
     def clear(self) -> None:
         """Empty the folder of arrays. A mark lets the next run go on if this one is cut short."""
@@ -110,15 +131,12 @@ class Target:
         """Whether a run died in `clear`."""
         return self.ledger.has_mark(_CLEARING)
 
-    def holds_another_job(self, difference: Callable[[Json], str | None]) -> bool:
-        """Whether the unfinished job here is one that `difference` tells apart."""
-        record = self.ledger.job()
-        return self.is_being_cleared() or (record is not None and difference(record) is not None)
-
     def damage(self, provenance: Json, layout: Layout) -> str | None:
-        """Whether a finished Zarr output has lost data since, judged by its size."""
+        """Whether a finished output has lost data since, judged by its size."""
         if self.is_tiff:
-            return None
+            from tiledmpg.formats.tiff_output import is_whole
+
+            return None if is_whole(self.location, len(layout.parts)) else "it is truncated"
         stored = sum(
             stamp.size
             for part in layout.parts
@@ -140,6 +158,7 @@ class Target:
         else:
             from tiledmpg.formats.tiff_output import write_tiff
 
+            _log.info("Writing %s", self.location.name)
             levels = [part.array.reader(ledger.root) for part in layout.parts]
             is_local = not isinstance(self.location, RemoteLocation)
             with tempfile.TemporaryDirectory(
@@ -164,29 +183,3 @@ class Target:
                 if name != JOB_FOLDER:
                     (ledger.root / name).remove()
         (ledger.root if self.is_tiff else ledger.folder).remove()
-
-
-def _is_empty(folder: Location) -> bool:
-    return folder.is_folder() and not set(folder.names()) - set(_LITTER)
-
-
-def _is_tiff_file(location: Location) -> bool:
-    if location.is_folder():
-        return False
-    with location.open() as file:
-        return file.read(4) in TIFF_MAGIC
-
-
-def _foreign_names(node: Node) -> list[str]:
-    known = {
-        *METADATA_FILES,
-        *_LITTER,
-        JOB_FOLDER,
-        *([] if node.array else ["OME", *node.children()]),
-    }
-    is_chunk = re.compile(r"c|(c\.)?\d+(\.\d+)*").fullmatch
-    return [
-        name
-        for name in node.location.names()
-        if name not in known and not name.startswith("._") and not (node.array and is_chunk(name))
-    ]

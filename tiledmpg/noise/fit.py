@@ -20,6 +20,7 @@ from tiledmpg.noise.patches import (
     correlation_between_planes,
     cut_patches,
     has_block_grid,
+    has_specks,
     saturation_level,
     without_outliers,
 )
@@ -43,6 +44,7 @@ _NO_NOISE = (
     "no noise was found, so the image is returned unchanged: it is constant or noise-free, "
     "or so processed that the noise model fits badly"
 )
+_TOO_FEW = "too few pixels lie together to fit it"
 _FITS_BADLY = "the noise model fits badly: {}. Raw camera data gives the best result"
 
 
@@ -63,19 +65,19 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         return _fit_from_differences(values, camera)
     whole_numbers = all(np.array_equal(crop, np.rint(crop), equal_nan=True) for crop in values)
     is_jpeg = whole_numbers and has_block_grid(values)
-    is_drawn = len(np.unique(values[0])) <= _LEVELS_OF_A_DRAWING
-    if not is_jpeg and _is_noise_free(patches, whole_numbers, is_drawn):
+    if not is_jpeg and _is_noise_free(patches, values, whole_numbers):
         return _silent(camera)
     saturation = saturation_level(values)
     cleaned = without_outliers(values, saturation)
     if len((trusted := cut_patches(cleaned).varying()).level) >= _FEWEST_PATCHES:
         patches = trusted
 
+    darkest = min(np.min(crop, where=np.isfinite(crop), initial=np.inf) for crop in values)
     correlation, spectrum_misfit = Correlation(), 0.0
     points = _binned(patches.level, patches.level, patches.band(_FINE | _FINEST), np.median)
     for _ in range(2):
         line = fit_line(points, Camera())
-        correlation, spectrum_misfit = _fit_correlation(patches, line, correlation)
+        correlation, spectrum_misfit = _fit_correlation(patches, line, correlation, darkest)
         points = _measure(patches, line, correlation, saturation) or points
     points = _measure(patches, fit_line(points, Camera()), correlation, saturation) or points
 
@@ -93,6 +95,7 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         "neighbouring pixels share their noise, as after resampling, compression or denoising": (
             max(correlation[:3]) > _SUSPECT_CORRELATION or spectrum_misfit > 0.25
         ),
+        _TOO_FEW: len(patches.level) < 200 and sum(crop.size for crop in values) > 10_000,
         "the measured variance is far from the model's line": misfit(points, model) > 0.25,
         "the image has less noise than any camera gives, as after denoising": (
             np.ptp(patches.level) ** 2 > _MOST_PHOTONS * model.variance(patches.level.max())
@@ -130,11 +133,10 @@ def _fit_from_differences(values: Sequence[Array], camera: Camera) -> NoiseFit:
     level = np.nanmean(np.concatenate([crop.ravel() for crop in values]))
     variance = (np.median(steps) / 0.6745) ** 2 / 2
     points = Points(np.array([level]), np.array([variance]), np.array([0.2]))
-    reason = "too few pixels lie together to fit it"
-    return NoiseFit(fit_line(points, camera), points, (_FITS_BADLY.format(reason),))
+    return NoiseFit(fit_line(points, camera), points, (_FITS_BADLY.format(_TOO_FEW),))
 
 
-def _is_noise_free(patches: Patches, whole_numbers: bool, is_drawn: bool) -> bool:
+def _is_noise_free(patches: Patches, crops: Sequence[Array], whole_numbers: bool) -> bool:
     """Whether there are lit areas without any grain, and detail elsewhere is that of edges."""
     coarse, middle, fine = (patches.band(band) for band in (_COARSE, _MIDDLE, _FINE | _FINEST))
     span = np.ptp(np.quantile(patches.level, [0.01, 0.99]))
@@ -149,11 +151,10 @@ def _is_noise_free(patches: Patches, whole_numbers: bool, is_drawn: bool) -> boo
     # Counted photons also leave areas of exact zeros, so those prove nothing.
     lit = varies | (patches.level != 0)
     detailed = np.count_nonzero(varies)
-    return bool(
-        (not lit.any() or smooth[lit].mean() > 0.2 or (is_drawn and smooth.mean() > 0.2))
-        and np.count_nonzero(grainy) <= 0.15 * detailed
-        and np.count_nonzero(floor) <= 0.4 * detailed
-    )
+    is_drawn = len(np.unique(crops[0])) <= _LEVELS_OF_A_DRAWING
+    if not lit.any() or smooth[lit].mean() > 0.2 or (is_drawn and smooth.mean() > 0.2):
+        return bool(grainy.sum() <= 0.15 * detailed and floor.sum() <= 0.4 * detailed)
+    return bool(smooth.mean() > 0.2 and floor.sum() <= 0.15 * detailed and not has_specks(crops))
 
 
 def _expected(patches: Patches, line: NoiseModel) -> Array:
@@ -169,7 +170,7 @@ def _without_bursts(patches: Patches, line: NoiseModel, detail: Array) -> Array:
 
 
 def _fit_correlation(
-    patches: Patches, line: NoiseModel, known: Correlation
+    patches: Patches, line: NoiseModel, known: Correlation, darkest: float
 ) -> tuple[Correlation, float]:
     """Fit the mean spectrum of the flattest patches."""
     expected = _expected(patches, line)
@@ -177,6 +178,8 @@ def _fit_correlation(
     # A patch of a few photons looks flat only when they happen to repel each other.
     usable = _without_bursts(patches, line, detail) & (detail > 0.05 * expected)
     usable &= expected > 0.2 * line.gain**2
+    # One that varies by as much as it is lit shows an object in the dark.
+    usable &= patches.band(RADIUS > 0) < 0.5 * (patches.level - darkest) ** 2
     if np.count_nonzero(usable) < 200:
         return known, 0.0
     relative = patches.power[usable] / expected[usable, None]

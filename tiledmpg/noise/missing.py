@@ -12,6 +12,7 @@ Array = NDArray[Any]
 
 _LARGEST_SQUARE = 8
 _CHANCE_OF_FALSE_PADDING = 1e-12
+_MOST_ZEROS_BESIDE_PADDING = 0.55
 _CLEAR_OF_ZERO_IN_SD = 4
 
 
@@ -50,7 +51,7 @@ def detect_padding(crops: Sequence[Array]) -> Padding:
     if _is_clear_of_zero(values):
         return Padding(0.0)
     chance = _chance_of_zero(crops, float(np.abs(values).min()))
-    if chance ** (_LARGEST_SQUARE**2) > _CHANCE_OF_FALSE_PADDING:
+    if chance > _MOST_ZEROS_BESIDE_PADDING:
         return Padding()
     # A square must be too unlikely even in a patch darker than any that was sampled.
     side = math.sqrt(math.log(_CHANCE_OF_FALSE_PADDING) / math.log(max(chance, 0.3)))
@@ -68,7 +69,7 @@ def _is_clear_of_zero(values: Array) -> bool:
 
 def _chance_of_zero(crops: Sequence[Array], least: float) -> float:
     """How often a measured pixel is zero: in the darkest crop, or on the rim of empty areas."""
-    worst = 0.0
+    worst, specks = 0.0, 0
     edges, rims = [np.empty(0)], [np.empty(0)]
     for crop in crops:
         zero = crop == 0
@@ -77,15 +78,18 @@ def _chance_of_zero(crops: Sequence[Array], least: float) -> float:
         empty = _in_full_squares(zero, _LARGEST_SQUARE)
         near = _grow(empty, 2)
         edges.append(crop[_grow(empty, 1) & ~empty])
+        specks += int(np.count_nonzero(~zero & ~_grow(~near, 2)))
         rims.append(crop[_grow(near, 3) & ~near])
         if (elsewhere := zero[~near]).size >= min(zero.size // 4, 1024) > 0:
             worst = max(worst, float(elsewhere.mean()))
     edge, rim = (values[np.isfinite(values)] for values in map(np.concatenate, (edges, rims)))
     if not rim.size or not edge.size:
         return worst
-    # Light fades into true darkness, photon by photon. Padding cuts it off.
-    fades = np.median(edge) <= 2 * least and np.mean(edge <= least) > 1.2 * np.mean(rim <= least)
-    return 1.0 if fades else max(worst, float(np.mean(rim == 0)))
+    # Light fades into true darkness, and leaves lone photons in it. Padding cuts it off cleanly.
+    fades = np.mean(edge <= least) > 1.2 * np.mean(rim <= least)
+    if np.median(edge) <= 2 * least and (fades or specks > 0.03 * np.count_nonzero(edge)):
+        return 1.0
+    return max(worst, float(np.mean(rim == 0)))
 
 
 def _in_full_squares(mask: Array, side: int) -> Array:

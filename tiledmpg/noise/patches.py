@@ -127,6 +127,11 @@ def _peaks(crop: Array) -> tuple[tuple[Array, ...], Array, Array]:
     return where, height[where], highest[where] - lowest[where]
 
 
+def has_specks(crops: Sequence[Array]) -> bool:
+    """Whether some lone pixels stand on perfectly even ground, as single photons do."""
+    return any((_peaks(crop)[2] == 0).any() for crop in crops)
+
+
 def correlation_between_planes(crops: Sequence[Array], band: Array) -> float:
     """How alike the fine detail of neighbouring planes is, beyond what distant planes share.
 
@@ -142,7 +147,7 @@ def correlation_between_planes(crops: Sequence[Array], band: Array) -> float:
                 product = np.einsum("zyxk,zyxk->zyx", detail[lag:], detail[:-lag])
                 with np.errstate(invalid="ignore"):
                     found.append((2 * product / (energy[lag:] + energy[:-lag])).ravel())
-    if not near or not np.isfinite(np.concatenate(far)).any():
+    if not near or not all(np.isfinite(np.concatenate(lag)).any() for lag in (near, far)):
         return 0.0
     excess = np.nanmedian(np.concatenate(near)) - max(np.nanmedian(np.concatenate(far)), 0)
     return significant(round(float(np.clip(excess, 0, 0.8)), 2))

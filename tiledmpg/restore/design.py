@@ -37,9 +37,8 @@ _NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3)
 # Optics blur more along z, so planes can be more alike than their spacing says.
 _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
-_VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (16, 1))
+_VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
 _THIN_STACK = 8  # up to this many planes share one block
-_WIDEST_VOLUME_BLUR = 1.25  # a wider one would cost a wider halo on six faces
 _TRIAL_PIXELS = 2**18
 _FEWEST_PIXELS_TO_SEARCH = 1024
 _MOST_POWER_TO_SEARCH = 2.5
@@ -144,7 +143,6 @@ def _cook(
     wishes: Wishes,
 ) -> Recipe:
     smoothing, blur = _RUNGS[choice.rung]
-    blur = min(blur, _WIDEST_VOLUME_BLUR) if coupling[0] else blur
     blur *= min(wishes.strength, 1) ** 0.5
     coupling = (coupling[0] * _Z_SHARES[choice.z_share], *coupling[1:])
     smoothing *= wishes.strength * Correlation.of(base.noise).low_frequency_power() ** 0.5

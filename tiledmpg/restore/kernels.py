@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.simd import LANES, if_nonnegative, load, maximum, sqrt, store, zeros
+from tiledmpg.compiled.simd import LANES, if_nonnegative, load, maximum, minimum, sqrt, store, zeros
 
 Array = NDArray[Any]
 
 
 _ROUNDING_ERROR = 1e-5
+_SPIKE_RATIO, _SPIKE_PHOTONS, _SPIKE_SD = 3, 8, 5
 
 
 class Weighting(NamedTuple):
@@ -70,6 +71,37 @@ def blur(
             for k in range(taps.size):
                 starts[k] = k
             _weighted_sum(line, starts, taps, target, (z * rows + y) * width, width)
+
+
+@kernel
+def flatten_spikes(
+    source: Array, target: Array, start: int, shape: tuple[int, int, int], w: Weighting
+) -> None:
+    """Copy the tile at `source[start:]`, with lone spikes lowered to their second highest neighbour.
+
+    A hot pixel has power at every frequency, and would let the noise of its whole block through.
+    Zero stands for a neighbour that is not there.
+    """
+    planes, rows, width = shape
+    zero = zeros(source)
+    for row in range(planes * rows):
+        has_above, has_below = row % rows > 0, row % rows < rows - 1
+        for i in range(start + row * width, start + (row + 1) * width, LANES):
+            here, left, right = load(source, i), load(source, i - 1), load(source, i + 1)
+            above = load(source, i - width) if has_above else zero
+            below = load(source, i + width) if has_below else zero
+            across, down = maximum(left, right), maximum(above, below)
+            second = maximum(
+                minimum(across, down), maximum(minimum(left, right), minimum(above, below))
+            )
+            level = if_nonnegative(0 - second * second, here, maximum(second, 0))
+            height = maximum(here - _SPIKE_RATIO * level - _SPIKE_PHOTONS, 0)
+            variance = maximum(w.slope * level + w.intercept, w.floor)
+            store(
+                target,
+                i - start,
+                if_nonnegative(_SPIKE_SD**2 * variance - height * height, here, level),
+            )
 
 
 @kernel

@@ -82,8 +82,9 @@ class Recipe:
         if self.solver is None:
             return 0, in_plane * self.hot_pixels, in_plane * self.hot_pixels
         blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)
+        spikes = int(self.adaptation is not None)
         solver_z = self.solver.reach if self.solver.coupling[0] else 0
-        before = (blur_z + solver_z, *[in_plane + blur + self.solver.reach] * 2)
+        before = (blur_z + solver_z, *[in_plane + spikes + blur + self.solver.reach] * 2)
         after = self.refinement.reach(aligned) if self.refinement else (0, 0, 0)
         z, y, x = (first + second for first, second in zip(before, after, strict=True))
         return z, y, x

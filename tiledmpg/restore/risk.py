@@ -20,7 +20,7 @@ from tiledmpg.solvers.model import Array
 
 _NUDGE_IN_SD = 0.1
 # Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.
-_LEAN_TO_DETAIL = 0.94
+_LEAN_TO_DETAIL = 0.97
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ class RiskEstimate:
         rng = np.random.default_rng(0)
         for pixels, clean in zip(values, trusted, strict=True):
             counted = np.isfinite(clean)
-            sd = np.sqrt(noise.variance(np.where(counted, pixels, noise.offset)))
+            # The whole line, also below the offset, so that the variance is right on average.
+            above = np.where(counted, pixels - noise.offset, 0)
+            sd = np.sqrt(np.maximum(noise.gain * above + noise.read_noise**2, 0))
             known = sd * counted * _unit_noise(pixels.shape, Correlation.of(noise), rng)
             self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, known, counted))
 

@@ -13,6 +13,7 @@ from tiledmpg.restore.hot_pixels import replace_hot_pixels
 from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
 from tiledmpg.restore.wiener import Canvas, VarianceLine, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
+from tiledmpg.solvers.kernels import U
 from tiledmpg.solvers.model import Array
 
 # Beyond this a value is a marker, not a measurement, and its square would overflow float32.
@@ -91,16 +92,13 @@ def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver, aren
 def _load_photons(
     work: Workspace, pixels: Array, missing: Array | None, adaptation: Adaptation
 ) -> Array | None:
-    """Fill the solver's data. Return the missing pixels, with any that are out of all range."""
-    data = work.data[..., : work.columns]
+    """Put the photons in `u`. Return the missing pixels, with any that are out of all range."""
+    data = work.u[..., : work.columns]
     origin, unit, _ = adaptation.photons
-    work.data[..., work.columns :] = 0
+    work.u[..., work.columns :] = 0
     np.subtract(pixels, origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
-    work.data *= np.float32(1 / unit)
-    if (
-        pixels.dtype.itemsize > 2
-        and not -_MOST_PHOTONS < work.data.min() <= work.data.max() < _MOST_PHOTONS
-    ):
+    work.u *= np.float32(1 / unit)
+    if pixels.itemsize > 2 and not -_MOST_PHOTONS < work.u.min() <= work.u.max() < _MOST_PHOTONS:
         wild = ~(np.abs(data) < _MOST_PHOTONS)
         missing = wild if missing is None else missing | wild
     if missing is not None:
@@ -114,6 +112,12 @@ def _solve_adaptively(
     along_z, in_plane = map(blur_taps, adaptation.blur)
     layout = (work.layout[:3], work.columns, along_z, in_plane)
     tile = np.s_[..., : work.columns]
+    values = (*variance, adaptation.photons.gaussian_variance, adaptation.smoothing)
+    weighting = kernels.Weighting(*np.array(values, np.float32))
+    # A spike stays in the result all the same, because only the residual is taken from the pixels.
+    kernels.flatten_spikes(
+        work.fields, work.data.ravel(), U * work.layout.size, work.layout[:3], weighting
+    )
     kernels.blur(work.data.ravel(), work.u.ravel(), *layout)
     if missing is not None:
         # Average over the pixels that are there, or holes would get a dark rim.
@@ -122,8 +126,6 @@ def _solve_adaptively(
         np.copyto(present[tile], 0, where=missing)
         kernels.blur(present.ravel(), share.ravel(), *layout)
         work.u /= np.maximum(share, 1e-6, out=share)
-    values = (*variance, adaptation.photons.gaussian_variance)
-    weighting = kernels.Weighting(*np.array([*values, adaptation.smoothing], np.float32))
     kernels.adaptive_weights(work.u.ravel(), work.weight.ravel(), work.stiffness.ravel(), weighting)
     if missing is not None:
         np.copyto(work.weight[tile], ABSENT, where=missing)

@@ -1,0 +1,40 @@
+"""What earlier releases stored still opens. The samples in stored/ are never written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import load_zarr
+from tiledmpg import NoiseModel, denoise_file
+
+
+@pytest.fixture(
+    params=sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name
+)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def test_an_unfinished_job_resumes(stored):
+    out = stored / "unfinished.ome.zarr"
+    written = (out / "0/c/0/0").stat().st_mtime_ns
+    assert denoise_file(stored / "in.zarr", out, tile=(12, 136), quiet=True).complete
+    assert (out / "0/c/0/0").stat().st_mtime_ns == written
+    # Another kind of CPU may round a value the other way.
+    np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "complete.ome.zarr"), atol=1)
+
+
+def test_a_complete_output_is_recognised(stored, cli):
+    out = stored / "complete.ome.zarr"
+    assert json.loads(cli("status", out, "--json").out)["complete"]
+    assert denoise_file(stored / "in.zarr", out, tile=(12, 136)).plan is None
+
+
+def test_a_noise_file_is_read(stored):
+    report = denoise_file(
+        stored / "in.zarr", stored / "out.zarr", noise=stored / "noise.json", dry_run=True
+    )
+    assert report.noise == (NoiseModel(2, 100, 3),)

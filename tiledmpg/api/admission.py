@@ -1,0 +1,99 @@
+"""Decide from what is at the output path whether to start, resume, replace, do nothing, or
+refuse.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from tiledmpg.api.record import Order
+from tiledmpg.errors import InputError
+from tiledmpg.formats.image import Json
+from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE
+from tiledmpg.jobs.target import Target
+
+
+class Decision(NamedTuple):
+    """`record` is that of the job to resume, or the provenance of the complete output."""
+
+    action: Literal["start", "replace", "resume", "complete"]
+    record: Json | None = None
+
+
+@dataclass(frozen=True)
+class Admission:
+    """It only looks. `is_part` says that other processes run the same job."""
+
+    order: Order
+    target: Target
+    overwrite: bool
+    is_part: bool
+
+    def decide(self) -> Decision:
+        """Raises `InputError` if the job may not run."""
+        state = self.target.state()
+        if state == "other":
+            raise InputError(
+                f"{self.target.obstacle()} already exists and is not an image, so it is never "
+                "replaced. Choose another output."
+            )
+        if state == "complete":
+            return self._for_complete(self.target.provenance() or {})
+        if state == "unfinished":
+            return self._for_unfinished()
+        return Decision("start") if state == "absent" else self._replace("already exists")
+
+    def _for_complete(self, provenance: Json) -> Decision:
+        reason = (
+            self.order.difference(provenance)
+            or self._input_change(provenance, can_compare_pixels=False)
+            or self.target.damage(provenance, self.order.layout(provenance))
+        )
+        if reason or (self.overwrite and not self.is_part):
+            return self._replace(f"already exists, and {reason}")
+        return Decision("complete", provenance)
+
+    def _for_unfinished(self) -> Decision:
+        target = self.target
+        if target.is_being_cleared():
+            return Decision("replace")  # an earlier run was allowed to, and died doing it
+        try:
+            record = target.ledger.job()
+        except InputError:
+            if not self.overwrite:
+                raise
+            return self._replace("holds a damaged job")
+        if not self.overwrite and target.has_other_tiff(record):
+            return self._replace("already exists")
+        if record is None:
+            return Decision("start")
+        if reason := self.order.difference(record) or self._input_change(
+            record, can_compare_pixels=True
+        ):
+            return self._replace(f"holds an unfinished job, and {reason}", "Resume it as it was")
+        return Decision("resume", record)
+
+    def _replace(self, finding: str, otherwise: str = "Choose another output") -> Decision:
+        location = self.target.location
+        if not self.overwrite:
+            raise InputError(f"{location} {finding}. {otherwise}, or replace it with --overwrite.")
+        if self.is_part:
+            raise InputError(
+                f"With --part, the parts would delete each other's work. Remove {location} first."
+            )
+        if foreign := self.target.foreign_names():
+            raise InputError(
+                f"{location} also holds {foreign[0]!r}, which is not part of the image, so it is "
+                "not replaced. Move that out, or choose another output."
+            )
+        return Decision("replace")
+
+    def _input_change(self, record: Json, *, can_compare_pixels: bool) -> str | None:
+        """An unfinished job has checksums of its input, which settle what the files leave open."""
+        before, now = record["fingerprint"], self.order.fingerprint
+        if before["stamps"] == now["stamps"]:
+            return None
+        if before["content"] == now["content"] and (now["whole"] or can_compare_pixels):
+            return None
+        if can_compare_pixels and self.target.ledger.has_mark(INPUT_WAS_UNREADABLE):
+            return None
+        return f"the input has changed since it was read from {record['source']}"
