@@ -9,7 +9,7 @@ demo: $(VENV)/.package
 	$(BIN)/tiledmpg demo
 
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

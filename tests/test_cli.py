@@ -91,7 +91,7 @@ def test_json_and_quiet(cli, source, out, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "said"),
     [
-        ("--strength 30", "over-smoothed"),
+        ("--strength 10", "over-smoothed"),
         ("--gain 20 --offset 100 --read-noise 9", "model may be too high"),
         ("--lambda1 0.01 --lambda2 2", "more than noise"),
     ],

@@ -42,7 +42,7 @@ class Report:
         complete: False after a dry run, and after a part that was not the last.
         done: Finished shards, of `total`.
         noise: The model of each channel.
-        checks: The `intensity_change` and `residual_spread` of each channel, once complete.
+        checks: Each channel's `intensity_change`, `residual_spread` and `coarse_spread`.
         seconds: How long this call took.
         plan: None if the output was already complete.
     """

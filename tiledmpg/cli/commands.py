@@ -120,7 +120,8 @@ def show_report(report: Report) -> None:
         if check.residual_spread is not None:
             say(
                 f"  total intensity {check.intensity_change:+.2%}, "
-                f"residual spread {check.residual_spread:.2f} sd"
+                f"residual spread {check.residual_spread:.2f} sd "
+                f"({check.coarse_spread:.2f} coarse)"
             )
     if report.plan is None:
         say(f"{report.target} is already complete; nothing was changed.")

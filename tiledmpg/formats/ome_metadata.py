@@ -16,10 +16,8 @@ _COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
 def attributes(version: str, ome: Json, own: Json) -> Json:
     """A group's attributes: 0.5 nests its part under "ome", and 0.4 marks each entry."""
     if version == "0.5":
-        return {
-            **own,
-            "ome": {"version": version, **{k: _versioned(v, None) for k, v in ome.items()}},
-        }
+        entries = {k: _versioned(v, version if k == "plate" else None) for k, v in ome.items()}
+        return {**own, "ome": {"version": version, **entries}}
     return {**own, **{key: _versioned(value, version) for key, value in ome.items()}}
 
 

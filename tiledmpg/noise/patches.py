@@ -159,8 +159,8 @@ def has_block_grid(crops: Sequence[Array]) -> bool:
     for start in (0, PATCH // 2):
         parts = [transform(crop[::8], PATCH, start) for crop in crops]
         detail = np.abs(np.concatenate([part.reshape(-1, PATCH**2) for part in parts]))
-        detail = detail[detail[:, 1:].sum(axis=1) > 1e-9 * detail[:, 0]][:, RADIUS.ravel() > 4]
-        if len(detail) < 64:
+        varies = detail[:, 1:].sum(axis=1) > 1e-9 * detail[:, 0]
+        if np.count_nonzero(varies) < max(64, len(detail) // 2):
             return False
-        shares.append(np.quantile(detail, 0.25))
+        shares.append(np.quantile(detail[varies][:, RADIUS.ravel() > 4], 0.25))
     return bool(shares[1] > 0.01 and shares[0] < 0.75 * shares[1])

@@ -77,7 +77,7 @@ def blur(
 def flatten_spikes(
     source: Array, target: Array, start: int, shape: tuple[int, int, int], w: Weighting
 ) -> None:
-    """Copy the tile at `source[start:]`, with lone spikes lowered to their second highest neighbour.
+    """Copy the tile at `source[start:]`, with spikes lowered to their second highest neighbour.
 
     A hot pixel has power at every frequency, and would let the noise of its whole block through.
     Zero stands for a neighbour that is not there.
