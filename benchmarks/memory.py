@@ -1,6 +1,4 @@
-"""Peak memory and time under --memory 1GB: volumes of 0.1 and 1 gigavoxel, and a gigapixel
-slide.
-"""
+"""Peak memory and time under --memory 1GB, for volumes and for a gigapixel slide."""
 
 import json
 import math

@@ -53,9 +53,7 @@ def anscombe_bm3d(image: np.ndarray, noise: NoiseModel) -> np.ndarray:
 
 
 def as_written(image: np.ndarray, noise: NoiseModel) -> np.ndarray:
-    """The TV-IC model in photons, converged, with the ratio of weights that the likelihood
-    gives.
-    """
+    """The TV-IC model in photons, converged, with the likelihood's ratio of weights."""
     photons = (image - noise.offset) / noise.gain
     lambda2 = (
         np.sqrt(noise.variance(image.mean()) * Correlation.of(noise).low_frequency_power())
@@ -126,9 +124,7 @@ def volumes() -> Iterator[list[str]]:
 
 
 def puncta() -> Iterator[list[str]]:
-    """Isolated puncta of σ = 1.3 pixels on a background of 2 photons, within a radius of 4
-    and of 8.
-    """
+    """What is left of lone puncta of σ = 1.3 pixels on a background of 2 photons."""
     for peak in (2, 5, 10, 20, 50, 200):
         row = [peak]
         for shape in ((1000, 1000), (100, 200, 200)):

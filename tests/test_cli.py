@@ -226,6 +226,7 @@ def test_a_bad_noise_file(text, named, refused, source, tmp_path, out):
 
 def test_estimate_says_what_was_guessed(cli, refused, source, tmp_path):
     assert "guessed" in cli("estimate", source).out
+    assert cli("estimate", "--json", source).out == cli("estimate", source, "--json").out
     assert (
         "guessed"
         not in cli("estimate", source, "--offset", "100", "--json", tmp_path / "n.json").out

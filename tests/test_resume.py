@@ -281,3 +281,11 @@ def test_the_file_of_a_tiff_job_is_checked(halted, cli, refused, tmp_path):
     assert cli(*command, "--overwrite").code == 0
     out.write_bytes(out.read_bytes()[:-1000])
     assert "truncated" in refused(*command)
+
+
+def test_an_empty_input_shard_is_not_taken_for_zeros(cli, tmp_path):
+    source = save_zarr(tmp_path / "in.zarr", noisy((512, 512)), (64, 64), shards=(128, 128))
+    (source / "c/3/3").write_bytes(b"")
+    failed = cli("denoise", source, tmp_path / "out.zarr", "--tile", "64")
+    assert failed.code == 1
+    assert "c/3/3 is empty" in failed.err

@@ -47,9 +47,7 @@ class Case:
 
 
 def circles() -> np.ndarray:
-    """A made-up image with the paper's Σu² / Σu of 0.82. Its figures do not compare with
-    the paper's.
-    """
+    """A stand-in with the paper's Σu² / Σu of 0.82. Its figures do not compare."""
     rows, columns = np.indices((256, 256))
     image = np.zeros((256, 256))
     for y, x, radius, level in (

@@ -1,6 +1,4 @@
-"""Decide from what is at the output path whether to start, resume, replace, do nothing, or
-refuse.
-"""
+"""Decide from what is at the output path whether to start, resume, replace or refuse."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple

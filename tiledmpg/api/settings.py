@@ -1,6 +1,4 @@
-"""Resolve everything that is automatic, once, and store it so that any later run gives the
-same bytes.
-"""
+"""Resolve all that is automatic, once, and store it for any later run of the job."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -51,9 +49,7 @@ class Setup:
 
 
 def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
-    """How strongly neighbours are tied along each axis of the volume: the finest spacing
-    over its own.
-    """
+    """For each axis of the volume, the finest spacing over its own."""
     axes = axes_of(image)
     used = "".join(letter for letter in axes.spatial if axes.size(letter) > 1)
     sizes = options.spacing or voxel_size(image.calibration, used) or dict.fromkeys(used, 1.0)

@@ -4,10 +4,11 @@ import contextlib
 import gc
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
-from tiledmpg.cli.parser import build_parser
+from tiledmpg.cli.parser import parse_arguments
 from tiledmpg.cli.terminal import NoticeHandler, complain
 from tiledmpg.errors import InputError, JobError, NoiseWarning
 
@@ -21,7 +22,7 @@ _NO_DASK_TRACEBACKS = repr(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     try:
-        options = vars(build_parser().parse_args(arguments))
+        options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
         # Work is shared out by tiles. A pool of BLAS threads would only cost time and memory.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         os.environ.setdefault("DASK_DISTRIBUTED__LOGGING", _NO_DASK_TRACEBACKS)
@@ -43,6 +44,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("interrupted", "finished work is kept. Run the same command again to resume.")
         return INTERRUPTED
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        complain("error", f"Unexpected {error!r}. For a traceback, set PYTHONDEVMODE=1.")
+        return FAILED
 
 
 @contextlib.contextmanager

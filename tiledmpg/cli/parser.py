@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 from tiledmpg import __version__
@@ -42,6 +42,14 @@ def _list_of(item: Callable[[str], T]) -> Callable[[str], list[T]]:
 
 def _nodata(text: str) -> float | str:
     return text if text.lower() in ("auto", "none") else _number(text)
+
+
+def parse_arguments(arguments: Sequence[str]) -> dict[str, Any]:
+    """The command and its options."""
+    arguments = list(arguments)
+    if arguments[:2] == ["estimate", "--json"]:
+        arguments[1] = "--json=-"  # what follows is the input, and must not be taken for FILE
+    return vars(build_parser().parse_args(arguments))
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -28,9 +28,7 @@ _FEWEST_SHARDS = 16
 
 @dataclass(frozen=True)
 class StoredArray:
-    """In Zarr v2, which has no shards, `shard` is still the group of chunks that is written
-    at once.
-    """
+    """Zarr v2 has no shards; there `shard` is the group of chunks written at once."""
 
     path: str
     axes: str

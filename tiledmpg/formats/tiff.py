@@ -61,9 +61,7 @@ def names_other_files(location: Location) -> bool:
 
 
 def _ome_images(tiff: Any) -> list[Any]:
-    """The OME-XML of each series, checked before tifffile makes a list of all planes that
-    it claims.
-    """
+    """Each series' OME-XML, checked before tifffile lists all the planes that it claims."""
     images = ome_xml.image_elements(tiff.ome_metadata) if tiff.is_ome else []
     for pixels in (pixels for image in images for pixels in image.iterfind("{*}Pixels")):
         planes = math.prod(int(pixels.get(f"Size{letter}", 1)) for letter in "ZCT")

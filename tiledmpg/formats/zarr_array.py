@@ -19,7 +19,7 @@ from tiledmpg.boxes import Box, Shape, cells_under, corner_of, pieces, relative_
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image, Json
 from tiledmpg.formats.limits import check_size, read_metadata
-from tiledmpg.formats.location import Location
+from tiledmpg.formats.location import Location, RemoteLocation
 from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, Array, OpenedOnDemand, native
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -85,6 +85,8 @@ class ZarrPixels(OpenedOnDemand):
         return zarr.Array.from_dict(StorePath(self._location.store()), dict(self._metadata))
 
     def read(self, box: Box, out: Array) -> None:
+        if self.opened.shards and not isinstance(self._location, RemoteLocation):
+            self._check_shards(box)
         # Zarr decodes all chunks of a request at once, so requests are kept small.
         room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
         batch = list(self.chunks)
@@ -93,6 +95,13 @@ class ZarrPixels(OpenedOnDemand):
             room //= spanned
         for piece in pieces(box, batch):
             out[relative_to(piece, corner_of(box))] = self.opened[piece]
+
+    def _check_shards(self, box: Box) -> None:
+        """Some releases of Zarr read a shard that was cut to nothing as zeros."""
+        for shard in pieces(cells_under(box, self.file_shape), [1] * len(box)):
+            key = self.opened.metadata.encode_chunk_key(corner_of(shard))
+            if (stamp := (self._location / key).stamp()) is not None and not stamp.size:
+                raise ValueError(f"the shard {key} is empty")
 
     def largest_files(self) -> Iterator[Shape]:
         """Corners of the largest stored chunks. Signal compresses worse than background."""

@@ -52,9 +52,7 @@ class Tally:
 
 
 def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
-    """The shards of share `index` (from 0) of `count`: one run of them, whatever the
-    windows are.
-    """
+    """The shards of share `index` (from 0) of `count`, whatever the windows are."""
     index, count = part
     total = sum(map(math.prod, grids))
     mine = np.zeros(total, bool)

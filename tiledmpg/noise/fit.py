@@ -226,9 +226,7 @@ def _measure(
 
 
 def _is_dim(patches: Patches, line: NoiseModel, detail: Array) -> Array:
-    """Patches of a few photons, whose bands rise and fall together, so none can vouch for
-    another.
-    """
+    """Patches of a few photons. Their bands move together, so none vouches for another."""
     few = _expected(patches, line) < line.gain**2
     return np.asarray(few & _without_bursts(patches, line, detail))
 

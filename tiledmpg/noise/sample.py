@@ -176,9 +176,7 @@ def _survey(pixels: Array, corner: Position, crop: tuple[int, ...]) -> _Survey:
 
 
 def _spot_levels(pixels: Array) -> Array:
-    """Means of small squares, each the lesser of two interleaved sets so hot pixels do not
-    count.
-    """
+    """Means of small squares: the lesser of two interleaved sets, to pass over hot pixels."""
     rows, columns = (size // _SPOT * _SPOT for size in pixels.shape[1:])
     with np.errstate(invalid="ignore", over="ignore"):
         halves = []

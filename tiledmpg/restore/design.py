@@ -119,8 +119,7 @@ def design_recipe(
         # The risk rests on the noise's slowest waves, which here are only extrapolated.
         choice = choice._replace(blocks=2, rung=2)
     elif values.size >= _FEWEST_PIXELS_TO_SEARCH:
-        # The search ignores the options that would make its cost unbounded, or its strength
-        # relative.
+        # `strength` is relative to the choice, and the stopping rule could make it slow.
         trial = replace(wishes, strength=1.0, iterations=None, tol=None)
         risk = RiskEstimate(_trial_crops(crops), noise, padding)
         ladders = {"rung": len(_RUNGS)}
@@ -169,7 +168,9 @@ def _stopping(wishes: Wishes, usual: int | None) -> tuple[int, float | None]:
 
 
 def _trial_crops(crops: Sequence[Array]) -> list[Array]:
-    """An even spread of the crops, which come brightest first."""
+    """An even spread of the crops, which come brightest first. Slivers would mislead."""
+    largest = max(crop.size for crop in crops)
+    crops = [crop for crop in crops if 2 * crop.size >= largest]
     count = -(-_TRIAL_PIXELS * len(crops) // sum(crop.size for crop in crops))
     count = min(max(count, 3), len(crops))
     return [crops[i * len(crops) // count] for i in range(count)]

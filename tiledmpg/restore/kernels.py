@@ -129,9 +129,7 @@ def take_as_pilot(noisy: Array, residual: Array, pilot: Array) -> None:
 
 @kernel
 def finish_residual(noisy: Array, residual: Array, scale: np.float32) -> None:
-    """Scale the residual, and drop what is only rounding error, so that flat areas stay as
-    they are.
-    """
+    """Scale the residual, and drop mere rounding error so that flat areas stay flat."""
     for i in range(0, noisy.size, LANES):
         removed, least = scale * load(residual, i), _ROUNDING_ERROR * load(noisy, i)
         store(residual, i, if_nonnegative(removed * removed - least * least, removed, 0))

@@ -115,9 +115,7 @@ def blur_radius(sigma: float) -> int:
 
 
 def blur_taps(sigma: float) -> Array:
-    """A Gaussian whose taps sum to exactly one in float32, so that weighting by ones is no
-    change.
-    """
+    """A Gaussian whose taps sum to exactly one, so that weighting by ones changes no bit."""
     radius = blur_radius(sigma)
     shape = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
     steps = np.rint(shape / shape.sum() * _TAP_STEPS)

@@ -1,6 +1,4 @@
-"""Estimate a recipe's mean squared error from noisy crops alone (Stein's unbiased risk
-estimate).
-"""
+"""Stein's unbiased risk estimate: a recipe's mean squared error, from noisy crops alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

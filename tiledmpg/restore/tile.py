@@ -25,9 +25,8 @@ def restore_tile(
 ) -> Array:
     """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
     exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
-    if (recipe.solver is None and not recipe.hot_pixels) or (
-        recipe.adaptation and _is_constant(pixels)
-    ):
+    is_idle = recipe.solver is None and not recipe.hot_pixels
+    if is_idle or (recipe.adaptation and _is_constant(pixels)):
         return pixels[keep].astype(exact)
     missing = missing_mask(pixels, recipe.padding)
     if recipe.hot_pixels:
@@ -43,21 +42,23 @@ def restore_tile(
             variance = recipe.adaptation.photons.variance_line(recipe.noise)
             _solve_adaptively(work, missing, recipe.adaptation, variance)
             if recipe.refinement is None:
-                np.subtract(work.data, work.u, out=work.u)
-                kernels.finish_residual(work.data.ravel(), work.u.ravel(), np.float32(1))
-                removed = work.u[keep]
+                removed = _solver_residual(work)[keep]
             else:
-                wiener = WienerFilter(
-                    recipe.refinement, variance, Correlation.of(recipe.noise), origin
-                )
-                removed = wiener.residual(
-                    Canvas(work.data, work.u, work.columns), missing, keep, arena
-                )
+                correlation = Correlation.of(recipe.noise)
+                wiener = WienerFilter(recipe.refinement, variance, correlation, origin)
+                canvas = Canvas(work.data, work.u, work.columns)
+                removed = wiener.residual(canvas, missing, keep, arena)
             removed *= np.float32(recipe.adaptation.photons.unit)
             result = _subtract(pixels[keep], removed, exact)
     if missing is not None:
         np.copyto(result, pixels[keep], where=missing[keep])
     return result
+
+
+def _solver_residual(work: Workspace) -> Array:
+    np.subtract(work.data, work.u, out=work.u)
+    kernels.finish_residual(work.data.ravel(), work.u.ravel(), np.float32(1))
+    return work.u
 
 
 def _subtract(pixels: Array, removed: Array, exact: np.dtype[Any]) -> Array:

@@ -188,9 +188,7 @@ def _within(parts: Sequence[slice | range], corner: Sequence[int]) -> Box:
 def _tables(
     size: int, depth: int, lapped_z: bool, correlation: Correlation
 ) -> tuple[Array, Array, float]:
-    """The DCT and its inverse, the noise power of each frequency, and the DC term of a
-    level of 1.
-    """
+    """The DCT and its inverse, each frequency's noise power, and the DC term of ones."""
     in_plane = lapped_matrix(size)
     along_z = lapped_matrix(depth) if lapped_z else dct_matrix(depth)
     power = noise_power(correlation, (along_z, in_plane, in_plane))
