@@ -14,8 +14,9 @@ from tiledmpg.api.survey import named, warn
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import RunTiles
-from tiledmpg.jobs.plan import Capacity, job_seconds, plan_stages
+from tiledmpg.jobs.plan import Capacity, is_tight, job_seconds, plan_stages
 from tiledmpg.jobs.pools import Pool
+from tiledmpg.jobs.resources import keep_heap_small
 from tiledmpg.jobs.run import Job, count_listed
 from tiledmpg.jobs.tally import Tally
 from tiledmpg.jobs.target import Target
@@ -87,7 +88,9 @@ class FileJob:
                 ) from error
 
     def _work(self, job: Job, record: Json, estimate: Estimate) -> Report:
-        target, threads = self.target, self.pool.capacity().threads
+        target, capacity = self.target, self.pool.capacity()
+        if is_tight(job.plans, capacity):
+            keep_heap_small()
         # An old TIFF stays until the new one replaces it, and may be of this very job.
         replaced = target.location.stamp() if target.is_tiff and self.overwrite else None
 
@@ -113,7 +116,7 @@ class FileJob:
                 finished = finished_by_another()
                 return self._report(finished or record, None if finished else tally.done, estimate)
             provenance = _provenance(record, tally)
-            target.finish(layout, self.order.request.image, provenance, threads)
+            target.finish(layout, self.order.request.image, provenance, capacity.threads)
         except (JobError, OSError) as error:
             if (finished := finished_by_another()) is not None:
                 return self._report(finished, None, estimate)

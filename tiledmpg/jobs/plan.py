@@ -87,6 +87,11 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
     return plans
 
 
+def is_tight(plans: Sequence[Plan], capacity: Capacity) -> bool:
+    """Whether the budget leaves no room for what the allocator would keep to save time."""
+    return 2 * max(map(_budget_needed, plans)) > capacity.memory
+
+
 def job_seconds(plans: Sequence[Plan]) -> float:
     """How long a whole job should take."""
     return _START_SECONDS + sum(plan.seconds for plan in plans)

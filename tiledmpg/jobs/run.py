@@ -13,7 +13,6 @@ from tiledmpg.jobs.ledger import Ledger
 from tiledmpg.jobs.plan import Plan
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
-from tiledmpg.jobs.resources import keep_heap_small
 from tiledmpg.jobs.tally import Mask, Tally, shares, windows_left
 from tiledmpg.jobs.window import Stage, UnreadableError, Window, read_input
 
@@ -94,7 +93,6 @@ class Job:
         total, remaining = (
             sum(_pixels(s, masks[s.number]) for s in stages) for masks in (mine, left)
         )
-        keep_heap_small()
         progress = Progress(
             "Pyramid" if stages[0].phase else "Denoising", total, total - remaining, shown
         )

@@ -11,7 +11,7 @@ from tiledmpg.noise.spectrum import Correlation, noise_power
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.solvers.model import Array
 
-_BAND, _BANDS_APART = 4, 67  # spreads need only a sample of rows, on no rhythm of the blocks
+_BAND, _BANDS_APART = 4, 197  # spreads need only a sample of rows, on no rhythm of the blocks
 _PIXELS_CHECKED_WHOLE = 2**18
 _LEAST_MEAN_IN_PHOTONS = 0.1
 _MOST_CHANGE = 0.01

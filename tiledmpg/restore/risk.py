@@ -19,6 +19,8 @@ from tiledmpg.solvers.model import Array
 _NUDGE_IN_SD = 0.1
 # Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.
 _LEAN_TO_DETAIL = 0.97
+# The noise that a Wiener filter passes is about its error, so blocks of 32 must gain 0.05 dB.
+_PRICE_OF_SLOW_BLOCKS = 0.006
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class RiskEstimate:
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
         plain = replace(recipe, padding=Padding(), hot_pixels=False)
+        is_slow = recipe.refinement is not None and recipe.refinement.size > 16
+        weight = _LEAN_TO_DETAIL + _PRICE_OF_SLOW_BLOCKS * is_slow
         total = 0.0
         for trial in self._trials:
             box = whole(trial.pixels.shape)
@@ -56,7 +60,7 @@ class RiskEstimate:
             passed = (
                 restore_tile(trial.nudged, plain, (0, 0, 0), box, self._arena) - result
             ) / _NUDGE_IN_SD
-            error = (result - trial.pixels) ** 2 + 2 * _LEAN_TO_DETAIL * passed * trial.noise
+            error = (result - trial.pixels) ** 2 + 2 * weight * passed * trial.noise
             total += float(error.sum(where=trial.counted))
         return total / self._scale**2
 
