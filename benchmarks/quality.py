@@ -87,20 +87,21 @@ def real_images(folder: Path) -> Iterator[list[str]]:
         [np.array(PIL.Image.open(folder / kind / name)) for name in names] for kind in ("raw", "gt")
     )
     models = list(map(estimate_noise, raws))
-    scores = {}
+    blurred = [
+        psnr(gaussian_filter(r.astype(float), 1.2), t, 255)
+        for r, t in zip(raws, truths, strict=True)
+    ]
     for name, method in METHODS.items():
         results = list(map(method, raws, models))
-        scores[name] = np.array(
-            [psnr(r, truth, 255) for r, truth in zip(results, truths, strict=True)]
-        )
+        scores = np.array([psnr(r, truth, 255) for r, truth in zip(results, truths, strict=True)])
         changes = [
             (r.mean() - raw.mean()) / (raw.mean() - m.offset)
             for r, raw, m in zip(results, raws, models, strict=True)
         ]
-        lead = scores[name] - scores.get("Gaussian blur, σ = 1.2", np.nan)
+        lead = scores - blurred
         yield [
             name,
-            f"{scores[name].mean():.2f}",
+            f"{scores.mean():.2f}",
             f"{lead.min():+.2f}",
             f"{max(changes, key=abs):+.2%}",
         ]
