@@ -36,7 +36,8 @@ def s3():
         files = s3fs.S3FileSystem(
             endpoint_url=endpoint, use_listings_cache=False, skip_instance_cache=True
         )
-        files.mkdir("lab")
+        if not files.exists("lab"):  # moto keeps its buckets for as long as the process lives
+            files.mkdir("lab")
         yield files, lambda *arguments: run(*arguments, env=dict(os.environ))
     server.stop()
 

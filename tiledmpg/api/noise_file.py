@@ -35,7 +35,7 @@ def read_noise_file(path: str | os.PathLike[str]) -> list[NoiseModel]:
             f"The noise file {location.name} is not valid JSON ({error}). {_FIX}"
         ) from error
     if isinstance(document, dict) and "channels" in document:
-        if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        if str(document.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError(
                 f"The noise file {location.name} has format {document['format']!r}, "
                 "and this release "

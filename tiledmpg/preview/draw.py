@@ -109,6 +109,7 @@ def _rows(comparison: Comparison, view: ChannelView, axes: Axes, aspect: float) 
     if planes >= _FEWEST_PLANES_FOR_XZ:
         tall = int(np.clip(round(zoom * aspect), 1, 4 * _PANEL // planes))
         cuts.append((f"{across}{deep} view at {down}={start[1] + y}", np.s_[:, y], tall))
+    note = "; ochre is padding or missing" if np.isnan(noisy).any() else ""
     limits = shared_contrast(noisy[z], results[0][z])
     rows = []
     for caption, cut, tall in cuts:
@@ -117,7 +118,7 @@ def _rows(comparison: Comparison, view: ChannelView, axes: Axes, aspect: float) 
             residual = _residual(noisy[cut], result[cut], view.fit.model)
             panels.append(Panel(result[cut], limits, (tall, zoom)))
             panels.append(Panel(residual, (-_RESIDUAL_SD, _RESIDUAL_SD), (tall, zoom), "RdBu_r"))
-        rows.append(_Row(caption, panels))
+        rows.append(_Row(caption + note, panels))
     return rows
 
 

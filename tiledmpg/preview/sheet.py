@@ -100,7 +100,7 @@ def shared_contrast(noisy: Array, denoised: Array) -> tuple[float, float]:
     if not noisy.size:
         return 0.0, 1.0
     low, high = float(np.quantile(noisy, 0.01)), float(np.quantile(denoised, 0.998))
-    return low, high if high > low else low + 1
+    return (low, high) if high > low else (low - 1, low + 1)
 
 
 def _draw_scale_bar(axes: Any, panel: Panel, pixel: Calibration) -> None:
