@@ -73,12 +73,15 @@ def test_twenty_kills(slow_job, tmp_path):
     assert {key: (out / key).stat().st_mtime_ns for key in finished} == finished
 
 
-def test_ctrl_c(slow_job, tmp_path, cli):
+@pytest.mark.parametrize("flags", ["", "--scheduler processes --memory 800MB"])
+def test_ctrl_c(flags, slow_job, tmp_path, cli):
     (source, expected), out = slow_job, tmp_path / "out.ome.zarr"
     restore_default = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with started("denoise", source, out, *SLOW, **restore_default) as process:
+    with started(
+        "denoise", source, out, *SLOW, *flags.split(), start_new_session=True, **restore_default
+    ) as process:
         wait_for(lambda: records(out))
-        process.send_signal(signal.SIGINT)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         _, said = process.communicate(timeout=60)
     assert (process.returncode, said.count("\n")) == (130, 1)
     assert "same command" in said

@@ -26,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Work is shared out by tiles. A pool of BLAS threads would only cost time and memory.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         os.environ.setdefault("DASK_DISTRIBUTED__LOGGING", _NO_DASK_TRACEBACKS)
+        # Local workers that are stopped in mid-window leave locks, which Python then cleans up.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
         with _without_collection():
             from tiledmpg.cli.commands import COMMANDS
         with _notices_on_terminal(options.get("quiet", False)):

@@ -21,6 +21,8 @@ from tiledmpg.jobs.window import Window, run_on_worker
 _log = logging.getLogger(__name__)
 
 _ANSWER_SECONDS = 15
+# A terminal sends Ctrl-C to the workers too. Only the driver should answer it.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _UNKNOWN_WORKER_BYTES = 2 * 10**9
 _LEAST_WORKER_BYTES = PROCESS_BYTES + 280_000_000
 _DRIVER_BYTES = PROCESS_BYTES + 110_000_000  # with the sample, the scheduler and the nannies
@@ -144,6 +146,7 @@ class Processes(Cluster):
                 dashboard_address="127.0.0.1:8787",
                 worker_dashboard_address="127.0.0.1:0",
                 memory_limit=0,  # the plan keeps to the budget, and a window cannot be spilled
+                preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             )
         self._owned.enter_context(cluster)
