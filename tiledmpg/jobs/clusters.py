@@ -4,10 +4,12 @@ import contextlib
 import logging
 import os
 import re
+import threading
 import time
 import uuid
 import warnings
 import weakref
+from concurrent.futures import Future
 from typing import Any
 
 from distributed import Client, LocalCluster
@@ -57,7 +59,17 @@ class Cluster:
     def submit(self, window: Window, watcher: Watcher) -> Any:
         future = self._client.submit(run_on_worker, window, key=f"window-{uuid.uuid4().hex}")
         self._futures.add(future)
-        return future
+        fetched: Future[Any] = Future()
+
+        def fetch() -> None:
+            try:
+                fetched.set_result(future.result())
+            except BaseException as error:
+                fetched.set_exception(error)
+
+        # A result that is lost with its worker blocks whoever asks for it, so the driver must not.
+        future.add_done_callback(lambda _: threading.Thread(target=fetch, daemon=True).start())
+        return fetched
 
     def most_in_flight(self, concurrency: int) -> int:
         return 2 * self._threads + 2
