@@ -43,7 +43,7 @@ def cluster(tmp_path):
 
         scheduler = start("scheduler", "--port", "0")
         wait_for(lambda: file.exists() and file.read_text().strip().endswith("}"))
-        yield file, scheduler, lambda: start("worker", "--nthreads", "1", "--no-nanny")
+        yield file, scheduler, lambda *more: start("worker", "--nthreads", "1", "--no-nanny", *more)
 
 
 @pytest.mark.parametrize(
@@ -144,6 +144,72 @@ def test_deaths(victims, cluster, tmp_path, cli):
         assert cli("denoise", source, out, *SLOW).code == 0
     cli("denoise", source, tmp_path / "unbroken.zarr", *SLOW)
     assert snapshot(out) == snapshot(tmp_path / "unbroken.zarr")
+
+
+DIES_WHEN_ASKED_FOR_A_RESULT = """
+import os, signal
+def dask_setup(worker):
+    worker.handlers["get_data"] = lambda **_: os.kill(os.getpid(), signal.SIGKILL)
+"""
+DIES_WHEN_GIVEN_A_WINDOW = """
+import os, signal
+def dask_setup(worker):
+    worker.stream_handlers["compute-task"] = lambda **_: os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_the_last_worker_dies_with_a_result_that_was_not_fetched(job, cluster, tmp_path):
+    file, _, add_worker = cluster
+    add_worker("--preload", DIES_WHEN_ASKED_FOR_A_RESULT)
+    with Client(scheduler_file=str(file), set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=100)
+    out = tmp_path / "out.ome.zarr"
+    with started("denoise", job[0], out, "--scheduler", file, "--wait", "2") as process:
+        said = process.communicate(timeout=100)[1]
+    assert process.returncode == 1
+    assert "no workers for 2 s" in said
+    assert "Traceback" not in said
+    assert records(out)
+
+
+def test_a_window_whose_result_was_lost_is_not_computed_again(job, cluster, tmp_path):
+    file, _, add_worker = cluster
+    doomed, out = add_worker("--preload", DIES_WHEN_ASKED_FOR_A_RESULT), tmp_path / "out.ome.zarr"
+    with started("denoise", job[0], out, "--scheduler", file) as process:
+        doomed.wait(timeout=100)
+        shards = json.loads(records(out)[0].read_text())["shards"]
+        files = [out / key for shard in shards for key in shard["files"]]
+        written = [file.stat().st_mtime_ns for file in files]
+        add_worker()
+        said = process.communicate(timeout=100)[1]
+    assert process.returncode == 0, said
+    assert [file.stat().st_mtime_ns for file in files] == written != []
+    assert snapshot(out) == job[1]
+
+
+def test_many_workers_die_in_turn_as_at_a_wall_time_and_a_new_one_comes(cluster, tmp_path):
+    """Dask hands a window from each dying worker to the next, and then blames the window."""
+    file, _, add_worker = cluster
+    source, out = save_zarr(tmp_path / "in.zarr", noisy((64, 64))), tmp_path / "out.zarr"
+    doomed = [add_worker("--preload", DIES_WHEN_GIVEN_A_WINDOW) for _ in range(4)]
+    with started("denoise", source, out, "--scheduler", file) as process:
+        for worker in doomed:
+            worker.wait(timeout=100)
+        add_worker()
+        said = process.communicate(timeout=100)[1]
+    assert process.returncode == 0, said
+    np.testing.assert_array_equal(load_zarr(out), denoise(load_zarr(source)))
+
+
+def test_a_window_that_kills_every_worker_ends_the_job(cluster, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(clusters, "_PAUSES_AFTER_DEATHS", ())
+    file, _, add_worker = cluster
+    source = save_zarr(tmp_path / "in.zarr", noisy((64, 64)))
+    for _ in range(4):
+        add_worker("--preload", DIES_WHEN_GIVEN_A_WINDOW)
+    outcome = cli("denoise", source, tmp_path / "out.zarr", "--scheduler", file)
+    assert outcome.code == 1
+    assert "Lower --memory" in outcome.err
 
 
 def test_no_scheduler_answers(job, refused, tmp_path, monkeypatch):

@@ -1,10 +1,10 @@
 """Run windows on a `distributed` cluster: the user's own, or local processes."""
 
+import asyncio
 import contextlib
 import logging
 import os
 import re
-import threading
 import time
 import uuid
 import warnings
@@ -12,9 +12,10 @@ import weakref
 from concurrent.futures import Future
 from typing import Any
 
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 from tiledmpg.errors import InputError, JobError
+from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import Watcher
 from tiledmpg.jobs.plan import PROCESS_BYTES, Capacity
 from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory
@@ -23,6 +24,9 @@ from tiledmpg.jobs.window import Window, run_on_worker
 _log = logging.getLogger(__name__)
 
 _ANSWER_SECONDS = 15
+# Dask blames a window once four workers have died with it. At a wall time they die for no fault
+# of the window's, so it is submitted again when they have had time to go.
+_PAUSES_AFTER_DEATHS = (2.0, 10.0)
 # A terminal sends Ctrl-C to the workers too. Only the driver should answer it.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _UNKNOWN_WORKER_BYTES = 2 * 10**9
@@ -37,7 +41,7 @@ class Cluster:
         self._scheduler, self._memory, self._wait = scheduler, memory, wait
         self._owned = contextlib.ExitStack()
         self._client: Any = None
-        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._futures: weakref.WeakSet[Future[Json]] = weakref.WeakSet()
         self._threads = 0
         self._last_seen = self._last_asked = time.monotonic()
 
@@ -56,20 +60,12 @@ class Cluster:
         self._last_seen = time.monotonic()
         self._count_threads()
 
-    def submit(self, window: Window, watcher: Watcher) -> Any:
-        future = self._client.submit(run_on_worker, window, key=f"window-{uuid.uuid4().hex}")
+    def submit(self, window: Window, watcher: Watcher) -> Future[Json]:
+        # Fetching a result that died with the last worker waits for ever. So it is done on the
+        # client's event loop, and the driver stays free to give up.
+        future = asyncio.run_coroutine_threadsafe(self._run(window), self._client.loop.asyncio_loop)
         self._futures.add(future)
-        fetched: Future[Any] = Future()
-
-        def fetch() -> None:
-            try:
-                fetched.set_result(future.result())
-            except BaseException as error:
-                fetched.set_exception(error)
-
-        # A result that is lost with its worker blocks whoever asks for it, so the driver must not.
-        future.add_done_callback(lambda _: threading.Thread(target=fetch, daemon=True).start())
-        return fetched
+        return future
 
     def most_in_flight(self, concurrency: int) -> int:
         return 2 * self._threads + 2
@@ -85,9 +81,29 @@ class Cluster:
             raise JobError(f"The cluster has had no workers for {self._wait:g} s (--wait).")
 
     def close(self) -> None:
-        with self._owned, contextlib.suppress(Exception):  # the scheduler may be gone
-            if self._client is not None and self._client.status == "running":
-                self._client.cancel([future for future in self._futures if not future.done()])
+        with self._owned:
+            for future in list(self._futures):
+                future.cancel()
+
+    async def _run(self, window: Window) -> Json:
+        for pause in _PAUSES_AFTER_DEATHS:
+            with contextlib.suppress(KilledWorker):
+                return await self._run_once(window)
+            await asyncio.sleep(pause)
+        try:
+            return await self._run_once(window)
+        except KilledWorker as error:
+            raise JobError(
+                "Worker after worker died on one window, most likely out of memory. Lower --memory."
+            ) from error
+
+    async def _run_once(self, window: Window) -> Json:
+        task = self._client.submit(run_on_worker, window, key=f"window-{uuid.uuid4().hex}")
+        try:
+            entry: Json = await self._client.gather(task, asynchronous=True)
+        finally:
+            task.release()  # which also withdraws a task that has not started
+        return entry
 
     def _count_threads(self) -> None:
         try:

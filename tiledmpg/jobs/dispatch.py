@@ -5,11 +5,12 @@ import math
 import queue
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from typing import Any
 
 from tiledmpg.boxes import pieces, shape_of
 from tiledmpg.errors import JobError
+from tiledmpg.formats.image import Json
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
 from tiledmpg.jobs.tally import Tally
@@ -38,8 +39,8 @@ def run_windows(
 
     Return the shards whose input was unreadable, and why.
     """
-    running: dict[Any, _Running] = {}
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    running: dict[Future[Json], _Running] = {}
+    finished: queue.SimpleQueue[Future[Json]] = queue.SimpleQueue()
     waiting: deque[Window] = deque()
     unreadable: list[tuple[Window, str]] = []
     failures_in_a_row = 0
@@ -81,7 +82,7 @@ def run_windows(
     return unreadable
 
 
-def _first(running: dict[Any, _Running]) -> list[Window]:
+def _first(running: dict[Future[Json], _Running]) -> list[Window]:
     """The oldest running window, which may be of another array with a stricter plan."""
     return [task.window for task in itertools.islice(running.values(), 1)]
 
@@ -91,7 +92,7 @@ def _refill(waiting: deque[Window], windows: Iterator[Window]) -> bool:
     return bool(waiting)
 
 
-def _result(future: Any) -> Any:
+def _result(future: Future[Json]) -> Json:
     try:
         return future.result()
     except (UnreadableError, JobError, OSError):
@@ -99,8 +100,4 @@ def _result(future: Any) -> Any:
     except MemoryError as error:
         raise JobError("A worker ran out of memory. Lower --memory.") from error
     except Exception as error:
-        if type(error).__name__ == "KilledWorker":
-            raise JobError(
-                "Several workers died on one window, most likely out of memory. Lower --memory."
-            ) from error
         raise JobError(f"A window failed ({type(error).__name__}: {error}).") from error

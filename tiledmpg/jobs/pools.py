@@ -3,9 +3,10 @@
 import os
 import sys
 import threading
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
+from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import Watcher
 from tiledmpg.jobs.plan import Capacity
 from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory
@@ -21,7 +22,7 @@ class Pool(Protocol):
     def start(self) -> None:
         """Get ready to run windows."""
 
-    def submit(self, window: Window, watcher: Watcher) -> Any:
+    def submit(self, window: Window, watcher: Watcher) -> Future[Json]:
         """A future of the window's record. `watcher` is told of tiles, where that is possible."""
 
     def most_in_flight(self, concurrency: int) -> int:
@@ -50,7 +51,7 @@ class Threads:
     def start(self) -> None:
         pass
 
-    def submit(self, window: Window, watcher: Watcher) -> Any:
+    def submit(self, window: Window, watcher: Watcher) -> Future[Json]:
         def watch(pixels: int) -> None:
             if self._stopping.is_set():
                 raise CancelledError

@@ -60,6 +60,11 @@ class Window:
         """Its pixels."""
         return scaled(self.shards, self.stage.array.shard, self.stage.array.shape)
 
+    @property
+    def name(self) -> EntryName:
+        """What its record is called."""
+        return EntryName(self.stage.number, self.shards)
+
 
 def run_window(window: Window, watcher: Watcher = lambda _: None) -> Json:
     """Do a window, and return its record."""
@@ -67,11 +72,7 @@ def run_window(window: Window, watcher: Watcher = lambda _: None) -> Json:
     wanted = stage.operation.input_for(box)
     pixels = read_input(stage.source, wanted, window.threads)
     result = stage.operation.compute(pixels, box, window.threads, watcher)
-    if (with_retries(ledger.job) or {}).get("id") != window.job_id:
-        raise JobError(
-            f"{ledger.root} was removed or replaced while the job ran, or a worker cannot see it. "
-            "All workers need the same paths."
-        )
+    _check_same_job(window)
 
     def store(shard: Box) -> Json:
         files = stage.array.encode(shard, result[relative_to(shard, corner_of(box))])
@@ -92,7 +93,7 @@ def run_window(window: Window, watcher: Watcher = lambda _: None) -> Json:
             "checksum": zlib.crc32(pixels.data),
         },
     }
-    with_retries(lambda: ledger.add(EntryName(stage.number, window.shards), entry))
+    with_retries(lambda: ledger.add(window.name, entry))
     return entry
 
 
@@ -100,7 +101,25 @@ def run_on_worker(window: Window) -> Json:
     """`run_window` on a cluster's worker, which may have more threads than memory for windows."""
     keep_heap_small()
     with _slots(window.concurrency), contextlib.closing(window.stage.source):
-        return run_window(window)
+        return _already_done(window) or run_window(window)
+
+
+def _already_done(window: Window) -> Json | None:
+    """The record that a worker left if it died after the window, and before it could report."""
+    ledger = window.ledger
+    entry = with_retries(lambda: ledger.entry(window.name))
+    if entry is None or not all(ledger.is_intact(shard["files"]) for shard in entry["shards"]):
+        return None
+    _check_same_job(window)
+    return entry
+
+
+def _check_same_job(window: Window) -> None:
+    if (with_retries(window.ledger.job) or {}).get("id") != window.job_id:
+        raise JobError(
+            f"{window.ledger.root} was removed or replaced while the job ran, or a worker cannot "
+            "see it. All workers need the same paths."
+        )
 
 
 _SLOTS: dict[int, threading.Semaphore] = {}
