@@ -4,11 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.model import NoiseModel
-
-Array = NDArray[Any]
 
 SCMOS = NoiseModel(gain=2.0, offset=100.0, read_noise=3.0)
 

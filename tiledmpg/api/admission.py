@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from tiledmpg.aliases import Json
 from tiledmpg.api.record import Order
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Json
 from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE
 from tiledmpg.jobs.target import Target
 

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tiledmpg.aliases import Array
 from tiledmpg.api.options import Nodata, Noise, Options, Sizes, Spacing
 from tiledmpg.api.settings import notices, set_up
 from tiledmpg.api.survey import survey_channel, warn
@@ -17,7 +18,7 @@ from tiledmpg.checks import check_count
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image, calibration, known
 from tiledmpg.formats.limits import MOST_CHANNELS, check_dtype, check_limit
-from tiledmpg.formats.pixels import Array, native
+from tiledmpg.formats.pixels import native
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.formats.units import unit_name
 from tiledmpg.jobs.resources import usable_cpus

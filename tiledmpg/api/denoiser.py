@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from tiledmpg.aliases import Array
 from tiledmpg.api.options import Options
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
 from tiledmpg.compiled.arena import Arena
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.stored_array import usual_shard
 from tiledmpg.jobs.operations import Sums
 from tiledmpg.restore.check import measure

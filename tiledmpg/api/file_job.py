@@ -7,12 +7,12 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
+from tiledmpg.aliases import Json
 from tiledmpg.api.admission import Admission
 from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.report import Estimate, Report
 from tiledmpg.api.survey import named, warn
 from tiledmpg.errors import InputError, JobError
-from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import RunTiles
 from tiledmpg.jobs.plan import Capacity, is_tight, job_seconds, plan_stages
 from tiledmpg.jobs.pools import Pool

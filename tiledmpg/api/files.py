@@ -7,11 +7,12 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from tiledmpg.aliases import PathLike
 from tiledmpg.api.file_job import FileJob
 from tiledmpg.api.options import Nodata, Noise, Sizes, Spacing
 from tiledmpg.api.record import Order
 from tiledmpg.api.report import Report
-from tiledmpg.api.request import Path, Request
+from tiledmpg.api.request import Request
 from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
 from tiledmpg.formats.layout import OME_VERSIONS, Kind
@@ -25,12 +26,12 @@ from tiledmpg.restore.design import Wishes
 
 
 def denoise_file(
-    source: Path,
-    target: Path,
+    source: PathLike,
+    target: PathLike,
     *,
     axes: str | None = None,
     spacing: Spacing = None,
-    noise: Noise | Path = None,
+    noise: Noise | PathLike = None,
     gain: float | Sequence[float] | None = None,
     offset: float | Sequence[float] | None = None,
     read_noise: float | Sequence[float] | None = None,

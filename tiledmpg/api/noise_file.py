@@ -2,10 +2,10 @@
 
 import codecs
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 
+from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
 from tiledmpg.formats.limits import read_metadata
 from tiledmpg.formats.location import locate
@@ -21,7 +21,7 @@ def noise_to_text(models: Sequence[NoiseModel]) -> str:
     return json.dumps({"format": FORMAT_VERSION, "channels": list(map(asdict, models))}, indent=2)
 
 
-def read_noise_file(path: str | os.PathLike[str]) -> list[NoiseModel]:
+def read_noise_file(path: PathLike) -> list[NoiseModel]:
     """One model for each channel. A file typed by hand may be just a model, or a list of them."""
     location = locate(path)
     try:

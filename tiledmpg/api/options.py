@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tiledmpg.aliases import Json
 from tiledmpg.axes import Axes
 from tiledmpg.checks import check_count, check_finite, check_number
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Json
 from tiledmpg.formats.limits import check_dtype
 from tiledmpg.noise.line import Camera
 from tiledmpg.noise.model import NoiseModel

@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tiledmpg import __version__
+from tiledmpg.aliases import Json
 from tiledmpg.api.request import Request
 from tiledmpg.api.settings import Setup, notices, set_up
 from tiledmpg.api.survey import Survey
-from tiledmpg.formats.image import Json
 from tiledmpg.formats.layout import Kind, Layout, Part, Shrunk, lay_out
 from tiledmpg.formats.location import Location
 from tiledmpg.jobs.ledger import FORMAT_VERSION

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass
 
-from tiledmpg.formats.image import Json
+from tiledmpg.aliases import Json
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.check import Check
 

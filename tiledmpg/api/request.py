@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from tiledmpg.aliases import Json, PathLike
 from tiledmpg.api.noise_file import read_noise_file
 from tiledmpg.api.options import Options
 from tiledmpg.api.survey import Survey, survey_channel
 from tiledmpg.axes import Axes
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Dataset, Image, Json
+from tiledmpg.formats.image import Dataset, Image
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.opening import open_dataset
 from tiledmpg.formats.overrides import with_axes, with_spacing
 from tiledmpg.formats.selection import Region, axes_of, channel_indices, parse_region, select
 from tiledmpg.restore.design import Wishes
-
-Path = str | os.PathLike[str]
 
 _PER_CHANNEL = ("noise", "gain", "offset", "read_noise")
 
@@ -43,7 +42,7 @@ class Request:
     @classmethod
     def open(
         cls,
-        source: Path,
+        source: PathLike,
         wishes: Wishes,
         *,
         keep_plain_order: bool = False,

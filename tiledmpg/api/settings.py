@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
+from tiledmpg.aliases import Json
 from tiledmpg.api.denoiser import Denoiser
 from tiledmpg.api.options import Options
 from tiledmpg.api.survey import Survey, named
 from tiledmpg.axes import Axes
-from tiledmpg.formats.image import Image, Json
+from tiledmpg.formats.image import Image
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.formats.stored_array import shard_of_tiles, usual_shard
 from tiledmpg.formats.units import voxel_size

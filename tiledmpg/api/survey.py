@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.api.options import Options
 from tiledmpg.boxes import Box
 from tiledmpg.errors import JobError, NoiseWarning
 from tiledmpg.formats.image import Image
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.jobs.window import UnreadableError, read_input
 from tiledmpg.noise.fit import NoiseFit, fit_noise, measured_values

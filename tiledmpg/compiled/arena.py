@@ -3,10 +3,10 @@
 Fresh pages cost as much as a solver's pass.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from tiledmpg.aliases import Array
 
 _ALIGNMENT = 128  # loads that cross a cache line take twice as long
 
@@ -21,7 +21,7 @@ class Arena:
         self._memory = _aligned(0)
         self._used = self._most = 0
 
-    def take(self, count: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    def take(self, count: int, dtype: DTypeLike = np.float32) -> Array:
         """A flat array, good until `reset`, or until `keep_only` lets go of it."""
         size = count * np.dtype(dtype).itemsize
         start, self._used = self._used, self._used + -(-size // _ALIGNMENT) * _ALIGNMENT

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
@@ -24,7 +25,7 @@ from tiledmpg.formats.image import (
 from tiledmpg.formats.limits import read_metadata
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.ome_xml import parse_xml
-from tiledmpg.formats.pixels import Array, OpenedOnDemand, Stacked, native
+from tiledmpg.formats.pixels import OpenedOnDemand, Stacked, native
 from tiledmpg.formats.units import unit_name
 
 

@@ -4,14 +4,13 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from tiledmpg.aliases import Json
 from tiledmpg.boxes import Shape
 from tiledmpg.errors import InputError
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import Pixels
-
-Json = dict[str, Any]
 
 _SIDE_IMAGE = re.compile(r"(^| - |\[)(label|macro|thumbnail|overview|preview)( image)?\]?$", re.I)
 _MOST_SERIES_LISTED = 12

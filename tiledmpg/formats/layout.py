@@ -7,9 +7,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from tiledmpg.aliases import Json
 from tiledmpg.boxes import Shape, grid_shape
 from tiledmpg.formats import ome_metadata, pyramid
-from tiledmpg.formats.image import Calibration, Dataset, Image, Json, Label
+from tiledmpg.formats.image import Calibration, Dataset, Image, Label
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
 
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
@@ -223,7 +224,7 @@ class RemoteLocation(Location):
         return FsspecStore.from_url(self.path, read_only=True)
 
 
-def locate(path: str | os.PathLike[str]) -> Location:
+def locate(path: PathLike) -> Location:
     """The place that a user's path or URL names."""
     if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)):
         raise InputError(f"Expected a path or a URL, not {path!r:.60}.")

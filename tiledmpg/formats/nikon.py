@@ -5,13 +5,13 @@ from typing import Any
 
 import nd2
 
+from tiledmpg.aliases import Array
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.formats.image import Dataset, Image, calibration, channel, choose_series, known
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import (
     BYTES_DECODED_AT_ONCE,
-    Array,
     OpenedOnDemand,
     flat_index,
     native,

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.formats.image import Calibration, Image, Json
+from tiledmpg.aliases import Json
+from tiledmpg.formats.image import Calibration, Image
 
 _AXIS_TYPES = {"t": "time", "c": "channel"}
 _COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")

@@ -2,8 +2,9 @@
 
 from xml.etree import ElementTree
 
+from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Calibration, Json, calibration, channel, known
+from tiledmpg.formats.image import Calibration, calibration, channel, known
 from tiledmpg.formats.limits import MOST_METADATA_BYTES, check_limit
 from tiledmpg.formats.units import converted, unit_name
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from tiledmpg.aliases import Json
 from tiledmpg.axes import LETTERS, letters_from_names
 from tiledmpg.errors import InputError
 from tiledmpg.formats import ome_xml
@@ -10,7 +11,6 @@ from tiledmpg.formats.image import (
     Dataset,
     Group,
     Image,
-    Json,
     Label,
     calibration,
     choose_series,

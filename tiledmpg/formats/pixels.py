@@ -8,12 +8,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, shape_of
 from tiledmpg.formats.location import Location
-
-Array = NDArray[Any]
 
 BYTES_DECODED_AT_ONCE = 2**23  # by one read, unless a single chunk is larger
 _SKIPPED_BYTES_WORTH_A_SEEK = 2**13

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import PIL.Image
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Dataset, Image, single_series
 from tiledmpg.formats.limits import MOST_PLANE_FILES, check_limit
 from tiledmpg.formats.location import Location, RemoteLocation
-from tiledmpg.formats.pixels import Array, Stacked, native
+from tiledmpg.formats.pixels import Stacked, native
 from tiledmpg.formats.tiff import names_other_files, read_tiff
 
 _TIFF_SUFFIXES = (".tif", ".tiff")

@@ -5,12 +5,13 @@ import struct
 import imagecodecs
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Dataset, Image, single_series
 from tiledmpg.formats.limits import check_limit
 from tiledmpg.formats.location import Location
-from tiledmpg.formats.pixels import Array, OpenedOnDemand
+from tiledmpg.formats.pixels import OpenedOnDemand
 
 _MOST_PIXELS = 2**30
 _MOST_COMPRESSION = 1100 * 8  # deflate's limit, for pixels of one bit

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
 from tiledmpg.formats.image import Calibration
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.units import voxel_size
 
 _SMALLEST_SIDE = 256

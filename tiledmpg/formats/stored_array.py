@@ -14,10 +14,9 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
+from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import Box, Shape, grid_shape
-from tiledmpg.formats.image import Json
 from tiledmpg.formats.location import Location
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.zarr_array import ZarrPixels
 
 ZarrFormat = Literal[2, 3]

@@ -10,11 +10,12 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from tiledmpg.aliases import Array, Json
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Image, Json
+from tiledmpg.formats.image import Image
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.ome_xml import parse_xml
-from tiledmpg.formats.pixels import Array, Pixels, read_box
+from tiledmpg.formats.pixels import Pixels, read_box
 from tiledmpg.formats.tiff_pixels import open_tiff
 from tiledmpg.formats.units import unit_symbol
 

@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, relative_to, shape_of
 from tiledmpg.formats.location import Location, RemoteLocation
-from tiledmpg.formats.pixels import (
-    Array,
-    OpenedOnDemand,
-    RawPixels,
-    flat_index,
-    native,
-    plane_indices,
-)
+from tiledmpg.formats.pixels import OpenedOnDemand, RawPixels, flat_index, native, plane_indices
 
 
 @contextlib.contextmanager

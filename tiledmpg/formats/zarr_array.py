@@ -14,13 +14,14 @@ import numpy as np
 import zarr
 from zarr.storage import StorePath
 
+from tiledmpg.aliases import Array, Json
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape, cells_under, corner_of, pieces, relative_to, shape_of
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Image, Json
+from tiledmpg.formats.image import Image
 from tiledmpg.formats.limits import check_size, read_metadata
 from tiledmpg.formats.location import Location, RemoteLocation
-from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, Array, OpenedOnDemand, native
+from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, OpenedOnDemand, native
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 

@@ -8,8 +8,8 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore
 
+from tiledmpg.aliases import Json
 from tiledmpg.boxes import pieces, whole
-from tiledmpg.formats.image import Json
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.stored_array import ZarrFormat

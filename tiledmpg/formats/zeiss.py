@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from pylibCZIrw import czi
 
+from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import Box, Shape, shape_of
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Dataset, Image, Json, calibration, channel, choose_series, known
+from tiledmpg.formats.image import Dataset, Image, calibration, channel, choose_series, known
 from tiledmpg.formats.location import Location
-from tiledmpg.formats.pixels import Array, OpenedOnDemand, plane_indices
+from tiledmpg.formats.pixels import OpenedOnDemand, plane_indices
 
 _USUAL_SUBBLOCK = 2048
 

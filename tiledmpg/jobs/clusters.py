@@ -14,8 +14,8 @@ from typing import Any
 
 from distributed import Client, KilledWorker, LocalCluster
 
+from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError, JobError
-from tiledmpg.formats.image import Json
 from tiledmpg.jobs.operations import Watcher
 from tiledmpg.jobs.plan import PROCESS_BYTES, Capacity
 from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory

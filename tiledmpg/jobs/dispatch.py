@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
+from tiledmpg.aliases import Json
 from tiledmpg.boxes import pieces, shape_of
 from tiledmpg.errors import JobError
-from tiledmpg.formats.image import Json
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
 from tiledmpg.jobs.tally import Tally

@@ -5,7 +5,7 @@ import itertools
 import zlib
 from collections.abc import Iterator, Sequence
 
-from tiledmpg.formats.image import Json
+from tiledmpg.aliases import Json
 from tiledmpg.formats.location import LITTER, Location, RemoteLocation, Stamp
 
 MOST_FILES = 50_000

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from tiledmpg.aliases import Json
 from tiledmpg.boxes import Box
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Json
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.opening import JOB_FOLDER
 

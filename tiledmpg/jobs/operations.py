@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, relative_to, scaled, shape_of, whole
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.pyramid import shrink
 from tiledmpg.tiling.grid import TileGrid
 from tiledmpg.tiling.overlap import compute_box

@@ -6,7 +6,7 @@ import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
-from tiledmpg.formats.image import Json
+from tiledmpg.aliases import Json
 from tiledmpg.jobs.operations import Watcher
 from tiledmpg.jobs.plan import Capacity
 from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory

@@ -2,8 +2,8 @@
 
 import math
 
+from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Json
 from tiledmpg.jobs.run import count_listed
 from tiledmpg.jobs.target import Target
 

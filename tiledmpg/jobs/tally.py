@@ -8,8 +8,8 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from tiledmpg.aliases import Json
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, scaled, shape_of
-from tiledmpg.formats.image import Json
 
 Mask = NDArray[np.bool_]
 

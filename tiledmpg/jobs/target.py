@@ -9,8 +9,9 @@ import tempfile
 from dataclasses import dataclass
 from typing import Literal
 
+from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Image, Json
+from tiledmpg.formats.image import Image
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import LITTER, Location, RemoteLocation
 from tiledmpg.formats.ome_zarr import is_image

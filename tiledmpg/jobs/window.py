@@ -14,10 +14,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import Box, cells_under, corner_of, pieces, relative_to, scaled, shape_of
 from tiledmpg.errors import JobError
-from tiledmpg.formats.image import Json
-from tiledmpg.formats.pixels import Array, Pixels
+from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.stored_array import StoredArray
 from tiledmpg.jobs.ledger import EntryName, Ledger
 from tiledmpg.jobs.operations import Operation, Watcher

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.line import Camera, Points, fit_line, misfit
 from tiledmpg.noise.missing import Padding, missing_mask
 from tiledmpg.noise.model import NoiseModel
@@ -25,8 +25,6 @@ from tiledmpg.noise.patches import (
     without_outliers,
 )
 from tiledmpg.noise.spectrum import OBLIQUE, PATCH, RADIUS, Correlation, fit_spectrum, patch_power
-
-Array = NDArray[Any]
 
 _COARSE = (RADIUS > 0) & (RADIUS <= 2.5)
 _MIDDLE = (RADIUS > 2.5) & (RADIUS <= 5)

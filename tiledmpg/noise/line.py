@@ -2,15 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.checks import check_finite, check_number
 from tiledmpg.noise.model import NoiseModel
-
-Array = NDArray[Any]
 
 _MODEL_ERROR = 0.03  # no number of patches makes a point surer than this
 _PLAUSIBLE_READ_NOISE_IN_PHOTONS = 3

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from tiledmpg.aliases import Array
 
 _LARGEST_SQUARE = 8
 _CHANCE_OF_FALSE_PADDING = 1e-12

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from tiledmpg.aliases import Array
 from tiledmpg.checks import check_finite, check_number
 from tiledmpg.errors import InputError
 
@@ -55,7 +56,7 @@ class NoiseModel:
     @overload
     def variance(self, level: float) -> float: ...
     @overload
-    def variance(self, level: ArrayLike) -> NDArray[Any]: ...
+    def variance(self, level: ArrayLike) -> Array: ...
     def variance(self, level: ArrayLike) -> Any:
         """The variance of a pixel whose mean value is `level`."""
         signal = np.maximum(np.asarray(level, np.float64) - self.offset, 0)

@@ -3,15 +3,12 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.spectrum import PATCH, RADIUS, dct_matrix, significant
-
-Array = NDArray[Any]
 
 _WANTED_PATCHES = 40_000
 _SPIKE_IN_TYPICAL_PEAKS = 12

@@ -2,14 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.model import MOST_CORRELATION, NoiseModel
-
-Array = NDArray[Any]
 
 PATCH = 8
 RADIUS = np.hypot(*np.indices((PATCH, PATCH)))  # of each coefficient of a patch

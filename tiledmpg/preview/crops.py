@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from tiledmpg.aliases import Array
 from tiledmpg.api.settings import Setup
 from tiledmpg.api.survey import Survey
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, corner_of, describe, relative_to
 from tiledmpg.errors import JobError
-from tiledmpg.formats.pixels import Array, Pixels
+from tiledmpg.formats.pixels import Pixels
 from tiledmpg.jobs.window import UnreadableError, read_input
 from tiledmpg.noise.fit import measured_values
 from tiledmpg.tiling.overlap import compute_box

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import zarr
 
+from tiledmpg.aliases import Array
 from tiledmpg.api.files import denoise_file
 from tiledmpg.api.report import Report
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Calibration
 from tiledmpg.formats.location import Location, locate
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.zarr_array import read_node
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen

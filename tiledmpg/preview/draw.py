@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import describe
 from tiledmpg.formats.image import Calibration
-from tiledmpg.formats.pixels import Array
 from tiledmpg.noise.fit import NoiseFit, measured_values
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel, is_silent

@@ -7,8 +7,9 @@ from typing import Any
 
 import PIL.Image
 
+from tiledmpg.aliases import PathLike
 from tiledmpg.api.record import Order, stages_of
-from tiledmpg.api.request import Path, Request
+from tiledmpg.api.request import Request
 from tiledmpg.api.settings import coupling_of, notices, set_up
 from tiledmpg.api.survey import Survey, survey_channel, warn
 from tiledmpg.checks import check_count
@@ -31,8 +32,8 @@ MOST_CHANNELS_SHOWN, MOST_STRENGTHS = 16, 6
 
 
 def make_preview(
-    source: Path,
-    picture: Path,
+    source: PathLike,
+    picture: PathLike,
     variants: Sequence[Wishes],
     *,
     region: Region | None = None,

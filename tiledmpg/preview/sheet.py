@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib import colormaps, patheffects
 from matplotlib.figure import Figure
 
+from tiledmpg.aliases import Array
 from tiledmpg.formats.image import Calibration
 from tiledmpg.formats.location import Location
-from tiledmpg.formats.pixels import Array
 from tiledmpg.formats.units import unit_symbol
 
 SOFTWARE = "tiledmpg"

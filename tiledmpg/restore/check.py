@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.noise.spectrum import Correlation, noise_power
 from tiledmpg.restore.recipe import Recipe
-from tiledmpg.solvers.model import Array
 
 _BAND, _BANDS_APART = 4, 197  # spreads need only a sample of rows, on no rhythm of the blocks
 _PIXELS_CHECKED_WHOLE = 2**18

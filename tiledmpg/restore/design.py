@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
 from tiledmpg.noise.fit import measured_values
@@ -18,7 +19,7 @@ from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
 from tiledmpg.restore.risk import RiskEstimate
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import METHODS, Solver
-from tiledmpg.solvers.model import Array, default_epsilon, default_penalties, typical_level
+from tiledmpg.solvers.model import default_epsilon, default_penalties, typical_level
 
 _log = logging.getLogger(__name__)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.model import NoiseModel
-from tiledmpg.solvers.model import Array
 
 HOT_PIXEL_REACH = 2
 

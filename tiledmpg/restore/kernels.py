@@ -3,13 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import inline, kernel
 from tiledmpg.compiled.simd import LANES, if_nonnegative, load, maximum, minimum, sqrt, store, zeros
-
-Array = NDArray[Any]
-
 
 _ROUNDING_ERROR = 1e-5
 _SPIKE_RATIO, _SPIKE_PHOTONS, _SPIKE_SD = 3, 8, 5

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import intrinsic, subroutine
 from tiledmpg.compiled.simd import FUSED, vector_address
-
-Array = NDArray[Any]
 
 
 def lapped_matrix(size: int) -> Array:

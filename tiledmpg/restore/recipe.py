@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.hot_pixels import HOT_PIXEL_REACH
 from tiledmpg.restore.wiener import Refinement, VarianceLine
 from tiledmpg.solvers.fused import Solver
-from tiledmpg.solvers.model import Array
 
 Triple = tuple[int, int, int]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.fit import measured_values
@@ -14,7 +15,6 @@ from tiledmpg.noise.patches import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Correlation
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.tile import restore_tile
-from tiledmpg.solvers.model import Array
 
 _NUDGE_IN_SD = 0.1
 # Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.missing import missing_mask
@@ -14,7 +15,6 @@ from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
 from tiledmpg.restore.wiener import Canvas, VarianceLine, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.solvers.kernels import U
-from tiledmpg.solvers.model import Array
 
 # Beyond this a value is a marker, not a measurement, and its square would overflow float32.
 _MOST_PHOTONS = 1e13

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
@@ -21,7 +22,6 @@ from tiledmpg.noise.spectrum import Correlation, dct_matrix, noise_power
 from tiledmpg.restore import kernels as tile_kernels
 from tiledmpg.restore import wiener_kernels as kernels
 from tiledmpg.restore.lapped_kernels import lapped_matrix
-from tiledmpg.solvers.model import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ Block buffers are indexed in floats: a sample is `LANES` of them.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import inline, kernel, subroutine
 from tiledmpg.compiled.simd import (
     LANES,
@@ -21,8 +21,6 @@ from tiledmpg.compiled.simd import (
     zeros,
 )
 from tiledmpg.restore.lapped_kernels import analyse, synthesise
-
-Array = NDArray[Any]
 
 
 class Blocks(NamedTuple):

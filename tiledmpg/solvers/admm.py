@@ -11,8 +11,9 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
+from tiledmpg.aliases import Array
 from tiledmpg.solvers.kernels import CHAMBOLLE_STEP, SWEEP_DAMPING, TINY
-from tiledmpg.solvers.model import Array, Problem, magnitude
+from tiledmpg.solvers.model import Problem, magnitude
 
 Penalty = Array | float
 LinearStep = Callable[[Problem, Array, Array, Penalty, Penalty], Array]

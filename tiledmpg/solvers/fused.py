@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tiledmpg.aliases import Array
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.solvers import kernels
-from tiledmpg.solvers.model import Array
 
 METHODS = ("bcaf", "bca")
 ABSENT = -1.0  # the weight of a pixel that takes no part

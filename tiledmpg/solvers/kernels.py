@@ -11,8 +11,8 @@ each other through the volume one row apart, and the data passes through memory 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import inline, kernel
 from tiledmpg.compiled.simd import (
     LANES,
@@ -28,8 +28,6 @@ from tiledmpg.compiled.simd import (
     store,
     zeros,
 )
-
-Array = NDArray[Any]
 
 DATA, U, WEIGHT, STIFFNESS, W, DUAL_X, DUAL_Y, DUAL_Z, TARGET = range(9)
 

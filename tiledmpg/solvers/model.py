@@ -7,12 +7,10 @@ f is the noisy image, v its Poisson part, u the clean image and g a weight for e
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from tiledmpg.aliases import Array
 
 # A smaller floor on v stalls the solvers: v sticks at ε while w is huge.
 _EPSILON_PHOTONS = 1e-2

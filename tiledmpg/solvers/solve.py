@@ -7,16 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tiledmpg.aliases import Array
 from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
 from tiledmpg.solvers import admm
-from tiledmpg.solvers.model import (
-    Array,
-    Problem,
-    default_epsilon,
-    default_penalties,
-    typical_level,
-)
+from tiledmpg.solvers.model import Problem, default_epsilon, default_penalties, typical_level
 
 
 @dataclass(frozen=True)

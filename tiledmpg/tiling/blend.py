@@ -1,13 +1,9 @@
 """Cross-fade the results of neighbouring tiles."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
-
-Array = NDArray[Any]
 
 
 def cross_fade(

@@ -10,8 +10,8 @@ import dask.array as da
 import dask.local
 import dask.threaded
 import numpy as np
-from numpy.typing import NDArray
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import (
     Box,
     Shape,
@@ -26,7 +26,6 @@ from tiledmpg.boxes import (
 from tiledmpg.tiling.blend import cross_fade
 from tiledmpg.tiling.grid import TileGrid
 
-Array = NDArray[Any]
 # (block with its halo, where it starts in the image, the part of it wanted) -> that part, as floats
 TileFunction = Callable[[Array, Shape, Box], Array]
 
