@@ -18,7 +18,7 @@ from tests.helpers import load_zarr, noisy, save_zarr, snapshot
 from tiledmpg import denoise
 from tiledmpg.formats.location import locate
 from tiledmpg.formats.opening import open_dataset
-from tiledmpg.formats.pixels import read_box
+from tiledmpg.formats.reading import read_input
 
 VOLUME = noisy((12, 70, 90))
 
@@ -103,7 +103,7 @@ def test_one_result(name, saved, expected, cli, tmp_path, monkeypatch):
 def test_any_region_is_read_after_pickling(name, saved, ends):
     box = tuple(slice(*sorted(pair)) for pair in ends)
     pixels = pickle.loads(pickle.dumps(open_dataset(locate(saved / name)).images[""].pixels))
-    np.testing.assert_array_equal(read_box(pixels, box), VOLUME[box])
+    np.testing.assert_array_equal(read_input(pixels, box), VOLUME[box])
     pixels.close()
 
 

@@ -17,9 +17,9 @@ import zarr
 from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, started, wait_for
 from tiledmpg import InputError, JobError, denoise_file
 from tiledmpg.api.record import Order
+from tiledmpg.formats import retries, tiff_output
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.zarr_array import ZarrPixels
-from tiledmpg.jobs import window
 from tiledmpg.jobs.ledger import Ledger
 
 # More iterations make a job slow enough to be caught in the act.
@@ -216,7 +216,7 @@ def test_passing_errors_are_retried_a_few_times(owner, method, failures, halted,
             raise OSError(errno.EIO, "Input/output error")
         return original(*arguments)
 
-    monkeypatch.setattr(window, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0, 0))
     monkeypatch.setattr(owner, method, flaky)
     if failures == 2:
         assert denoise_file(command[1], out, tile=64, quiet=True).complete
@@ -284,6 +284,20 @@ def test_the_file_of_a_tiff_job_is_checked(halted, cli, refused, tmp_path):
     assert cli(*command, "--overwrite").code == 0
     out.write_bytes(out.read_bytes()[:-1000])
     assert "truncated" in refused(*command)
+
+
+def test_a_tiff_is_not_made_from_shards_that_another_run_has_tidied(halted, cli, monkeypatch):
+    out, write_tiff = halted[1].with_name("out.tif"), tiff_output.write_tiff
+    work = out.with_name("out.tif.partial")
+
+    def robbed(*arguments):
+        (work / ".tiledmpg/job.json").unlink()
+        shutil.rmtree(work / "0")
+        write_tiff(*arguments)
+
+    monkeypatch.setattr(tiff_output, "write_tiff", robbed)
+    assert cli("denoise", halted[0][1], out).code == 1
+    assert not out.exists()
 
 
 def test_an_empty_input_shard_is_not_taken_for_zeros(cli, tmp_path):

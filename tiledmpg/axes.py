@@ -21,6 +21,7 @@ _ALIASES = {
     "rgb": "c",
 }
 _THINNEST_PLANE = 8
+THIN_STACK = 8  # up to this many planes are treated more as a plane than as a volume
 
 
 def letters_from_names(names: Iterable[object]) -> str | None:
@@ -65,6 +66,11 @@ class Axes:
     def size(self, letter: str) -> int:
         """The length of an axis; 1 if the image lacks it."""
         return self.shape[self.letters.index(letter)] if letter in self.letters else 1
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis, by letter."""
+        return dict(zip(self.letters, self.shape, strict=True))
 
     @property
     def spatial(self) -> str:

@@ -1,7 +1,11 @@
 """Boxes of pixels, as tuples of slices, and regular grids of them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
 
 Box = tuple[slice, ...]
 Shape = tuple[int, ...]
@@ -22,7 +26,7 @@ def shape_of(box: Box) -> Shape:
     return tuple(part.stop - part.start for part in box)
 
 
-def relative_to(box: Box, corner: Sequence[int]) -> Box:
+def relative_to(box: Sequence[slice | range], corner: Sequence[int]) -> Box:
     """The same box, measured from `corner`."""
     return tuple(slice(p.start - at, p.stop - at) for p, at in zip(box, corner, strict=True))
 
@@ -63,6 +67,14 @@ def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:
         for part, size in zip(box, cell, strict=True)
     ]
     return itertools.product(*along)
+
+
+def map_boxes(function: Callable[[Box], T], boxes: Iterable[Box], threads: int) -> list[T]:
+    """A function's result for each box, in order."""
+    if threads == 1:
+        return list(map(function, boxes))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, boxes))
 
 
 def describe(box: Box, letters: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tiledmpg.aliases import Array
-from tiledmpg.api.options import Nodata, Noise, Options, Sizes, Spacing
+from tiledmpg.api.options import Nodata, Noise, Numbers, Options, Sizes
 from tiledmpg.api.settings import notices, set_up
 from tiledmpg.api.survey import survey_channel, warn
 from tiledmpg.axes import Axes, letters_from_names
@@ -31,7 +31,7 @@ def denoise(
     image: Any,
     *,
     axes: str | None = None,
-    spacing: Spacing = None,
+    spacing: Numbers = None,
     noise: Noise = None,
     strength: float = 1.0,
     method: str = "bcaf",

@@ -1,10 +1,10 @@
 """One run of a file job, from the decision to start to the report."""
 
 import contextlib
+import functools
 import logging
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 from tiledmpg.aliases import Json
@@ -13,12 +13,14 @@ from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.report import Estimate, Report
 from tiledmpg.api.survey import named, warn
 from tiledmpg.errors import InputError, JobError
+from tiledmpg.formats.layout import Layout
+from tiledmpg.formats.location import Stamp
 from tiledmpg.jobs.operations import RunTiles
 from tiledmpg.jobs.plan import Capacity, is_tight, job_seconds, plan_stages
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.resources import keep_heap_small
-from tiledmpg.jobs.run import Job, count_listed
-from tiledmpg.jobs.tally import Tally
+from tiledmpg.jobs.run import Job
+from tiledmpg.jobs.tally import Tally, count_listed
 from tiledmpg.jobs.target import Target
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.check import Check
@@ -55,7 +57,9 @@ class FileJob:
                 self.target.tidy()
             return self._report(record, None, None)
 
-        job, estimate = self._prepare(record)
+        layout, capacity = self.order.layout(record), self.pool.capacity()
+        job = self._plan(record, layout, capacity)
+        estimate = _estimate(job, capacity)
         if dry_run:
             done = count_listed(job.ledger, record["grids"]).done if action == "resume" else 0
             return self._report(record, done, estimate)
@@ -64,17 +68,17 @@ class FileJob:
             # Of runs that start together, the first to store its record decides for all.
             if (first := job.ledger.job()) is not None and first["id"] != record["id"]:
                 return replace(self, overwrite=False).run(dry_run)
-        return self._work(job, record, estimate)
+        return self._report(*self._work(job, record, layout, capacity), estimate)
 
-    def _prepare(self, record: Json) -> tuple[Job, Estimate]:
-        ledger, capacity = self.target.ledger, self.pool.capacity()
-        stages = stages_of(record, self.order.layout(record), ledger.root)
+    def _plan(self, record: Json, layout: Layout, capacity: Capacity) -> Job:
+        ledger = self.target.ledger
+        stages = stages_of(record, layout, ledger.root)
         job = Job(stages, plan_stages(stages, capacity), ledger, record["id"])
         if record["fingerprint"]["stamps"] != self.order.fingerprint["stamps"]:
             _log.info("The input's files were touched. Checking finished work against them.")
             job.check_input_of_finished_windows()
         warn(record["warnings"], _CALLER)
-        return job, _estimate(job, capacity)
+        return job
 
     def _begin(self, record: Json, action: str) -> None:
         try:
@@ -87,45 +91,46 @@ class FileJob:
                     f"Cannot write to {self.target.location}: {error}. Choose another output."
                 ) from error
 
-    def _work(self, job: Job, record: Json, estimate: Estimate) -> Report:
-        target, capacity = self.target, self.pool.capacity()
+    def _work(
+        self, job: Job, record: Json, layout: Layout, capacity: Capacity
+    ) -> tuple[Json, int | None]:
+        """The record and the count for `_report`. Other runs of the job may finish it first."""
+        target = self.target
         if is_tight(job.plans, capacity):
             keep_heap_small()
         # An old TIFF stays until the new one replaces it, and may be of this very job.
         replaced = target.location.stamp() if target.is_tiff and self.overwrite else None
-
-        def finished_by_another() -> Json | None:
-            provenance = target.provenance()
-            if provenance is None or provenance["id"] != record["id"]:
-                return None
-            if (replaced and target.location.stamp() == replaced) or target.damage(
-                provenance, layout
-            ):
-                return None
-            target.tidy()
-            return provenance
-
-        layout = self.order.layout(record)
+        finished_by_another = functools.partial(self._finished, record["id"], layout, replaced)
         try:
-            if (finished := finished_by_another()) is not None:
-                return self._report(finished, None, estimate)
+            if finished := finished_by_another():
+                return finished, None
             with contextlib.closing(self.pool):
                 self.pool.start()
                 tally = job.run(self.pool, self.part, self.shown)
             if tally.done < tally.total:
                 finished = finished_by_another()
-                return self._report(finished or record, None if finished else tally.done, estimate)
+                return (finished, None) if finished else (record, tally.done)
             provenance = _provenance(record, tally)
             target.finish(layout, self.order.request.image, provenance, capacity.threads)
         except (JobError, OSError) as error:
-            if (finished := finished_by_another()) is not None:
-                return self._report(finished, None, estimate)
-            cause = f"Cannot write to {target.location}: {error}."
-            raise JobError(
-                f"{error if isinstance(error, JobError) else cause} {_RESUME}"
-            ) from error
+            if finished := finished_by_another():
+                return finished, None
+            is_ours = isinstance(error, JobError)
+            cause = str(error) if is_ours else f"Cannot write to {target.location}: {error}."
+            raise JobError(f"{cause} {_RESUME}") from error
         warn(provenance["warnings"][len(record["warnings"]) :], _CALLER)
-        return self._report(provenance, None, estimate)
+        return provenance, None
+
+    def _finished(self, job_id: str, layout: Layout, replaced: Stamp | None) -> Json | None:
+        """The output's provenance if this job is complete, after tidying up."""
+        target = self.target
+        provenance = target.provenance()
+        if provenance is None or provenance["id"] != job_id:
+            return None
+        if (replaced and target.location.stamp() == replaced) or target.damage(provenance, layout):
+            return None
+        target.tidy()
+        return provenance
 
     def _report(self, record: Json, done: int | None, estimate: Estimate | None) -> Report:
         """`done` is None for a complete output, whose `record` is its provenance."""
@@ -167,7 +172,6 @@ def _provenance(record: Json, tally: Tally) -> Json:
 def _estimate(job: Job, capacity: Capacity) -> Estimate:
     array, plan = job.stages[0].array, job.plans[0]
     assert isinstance(plan.operation, RunTiles)
-    arrays: Sequence[int] = [math.prod(s.array.shape) * s.array.dtype.itemsize for s in job.stages]
     return Estimate(
         tile=plan.operation.grid.tile,
         halo=plan.operation.grid.halo,
@@ -184,5 +188,5 @@ def _estimate(job: Job, capacity: Capacity) -> Estimate:
         decodes=round(plan.decodes, 2),
         peak_memory=capacity.total_bytes(max(p.peak_bytes for p in job.plans)),
         seconds=job_seconds(job.plans),
-        output_bytes=sum(arrays),
+        output_bytes=sum(math.prod(s.array.shape) * s.array.dtype.itemsize for s in job.stages),
     )

@@ -9,18 +9,17 @@ from numpy.typing import DTypeLike
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.api.file_job import FileJob
-from tiledmpg.api.options import Nodata, Noise, Sizes, Spacing
+from tiledmpg.api.options import Nodata, Noise, Numbers, Sizes
 from tiledmpg.api.record import Order
 from tiledmpg.api.report import Report
 from tiledmpg.api.request import Request
-from tiledmpg.checks import check_choice, check_count, check_number
+from tiledmpg.checks import check_choice
 from tiledmpg.errors import InputError
 from tiledmpg.formats.layout import OME_VERSIONS, Kind
 from tiledmpg.formats.location import locate
 from tiledmpg.formats.selection import Region
 from tiledmpg.jobs.fingerprint import fingerprint
 from tiledmpg.jobs.pools import choose_pool
-from tiledmpg.jobs.resources import parse_memory
 from tiledmpg.jobs.target import Target
 from tiledmpg.restore.design import Wishes
 
@@ -30,11 +29,11 @@ def denoise_file(
     target: PathLike,
     *,
     axes: str | None = None,
-    spacing: Spacing = None,
+    spacing: Numbers = None,
     noise: Noise | PathLike = None,
-    gain: float | Sequence[float] | None = None,
-    offset: float | Sequence[float] | None = None,
-    read_noise: float | Sequence[float] | None = None,
+    gain: Numbers = None,
+    offset: Numbers = None,
+    read_noise: Numbers = None,
     strength: float = 1.0,
     method: str = "bcaf",
     refine: bool = True,
@@ -92,12 +91,7 @@ def denoise_file(
     wishes = Wishes(strength, method, refine, lambda1, lambda2, iterations, tol, hot_pixels)
     version = check_choice("ome_version", str(ome_version), OME_VERSIONS)
     share = None if part is None else _parse_part(part)
-    pool = choose_pool(
-        scheduler,
-        None if workers is None else check_count("workers", workers),
-        None if memory is None else parse_memory(memory),
-        check_number("wait", wait, zero=True),
-    )
+    pool = choose_pool(scheduler, workers, memory, wait)
     output = Target(locate(target))
     may_be_plain = not output.is_tiff and not output.location.name.lower().endswith(".ome.zarr")
     request = Request.open(

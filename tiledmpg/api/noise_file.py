@@ -21,6 +21,19 @@ def noise_to_text(models: Sequence[NoiseModel]) -> str:
     return json.dumps({"format": FORMAT_VERSION, "channels": list(map(asdict, models))}, indent=2)
 
 
+def write_noise_file(path: PathLike, models: Sequence[NoiseModel]) -> None:
+    """Store the models. Only another noise file is replaced."""
+    location = locate(path)
+    if location.exists():
+        try:
+            read_noise_file(path)
+        except InputError:
+            raise InputError(
+                f"{location} exists and is not a noise file. Choose another name."
+            ) from None
+    location.write(f"{noise_to_text(models)}\n".encode(), location.parent)
+
+
 def read_noise_file(path: PathLike) -> list[NoiseModel]:
     """One model for each channel. A file typed by hand may be just a model, or a list of them."""
     location = locate(path)
@@ -38,8 +51,7 @@ def read_noise_file(path: PathLike) -> list[NoiseModel]:
         if str(document.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError(
                 f"The noise file {location.name} has format {document['format']!r}, "
-                "and this release "
-                f"reads {FORMAT_VERSION}. Upgrade tiledmpg."
+                f"and this release reads {FORMAT_VERSION}. Upgrade tiledmpg."
             )
         document = document["channels"]
     entries = document if isinstance(document, list) and document else [document]

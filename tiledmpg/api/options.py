@@ -17,7 +17,7 @@ from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.design import Wishes
 
 Sizes = int | Sequence[int] | None
-Spacing = float | Sequence[float] | None
+Numbers = float | Sequence[float] | None
 Noise = NoiseModel | Sequence[NoiseModel] | None
 Nodata = float | str | None
 
@@ -45,11 +45,11 @@ class Options:
         axes: Axes,
         wishes: Wishes,
         *,
-        spacing: Spacing = None,
+        spacing: Numbers = None,
         noise: Noise = None,
-        gain: Spacing = None,
-        offset: Spacing = None,
-        read_noise: Spacing = None,
+        gain: Numbers = None,
+        offset: Numbers = None,
+        read_noise: Numbers = None,
         nodata: Nodata = "auto",
         tile: Sizes = None,
         halo: Sizes = None,

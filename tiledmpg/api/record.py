@@ -1,7 +1,4 @@
-"""The description of a job.
-
-It is stored when the job starts, and becomes the output's provenance.
-"""
+"""The description of a job, which is stored at its start and becomes the output's provenance."""
 
 import hashlib
 import json
@@ -43,8 +40,7 @@ class Order:
         """How this differs from a stored job in its options or its input's form, if it does."""
         for section, values in self.identity().items():
             for name, value in values.items():
-                # An option that a stored record lacks came later, and its default is the old
-                # behaviour.
+                # An option that a record lacks came later, and defaults to the old behaviour.
                 if (before := record[section].get(name, value)) != value:
                     subject = f"the input's {name}" if section == "input" else name
                     return (

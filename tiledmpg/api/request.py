@@ -60,12 +60,7 @@ class Request:
         dataset = open_dataset(location, series)
         images = {path: with_axes(image, axes) for path, image in dataset.images.items()}
         first = max(images.values(), key=lambda image: axes_of(image).size("c"))
-        chosen: dict[str, Sequence[int]] = dict(parse_region(region, axes_of(first)))
-        if channels is not None:
-            indices = channel_indices(
-                first, [channels] if isinstance(channels, int | str) else channels
-            )
-            chosen |= {"c": indices} if "c" in axes_of(first).letters else {}
+        chosen = _chosen_indices(first, channels, region)
         if chosen and len({axes_of(image) for image in images.values()}) > 1:
             raise InputError(
                 "The plate's fields differ in shape. Choose one with --series to select from it."
@@ -125,6 +120,19 @@ class Request:
         """Let go of the input's files."""
         for image in self.dataset.images.values():
             image.pixels.close()
+
+
+def _chosen_indices(
+    image: Image, channels: Sequence[int | str] | int | str | None, region: Region | None
+) -> dict[str, Sequence[int]]:
+    """What to keep of each axis that is not kept whole."""
+    chosen: dict[str, Sequence[int]] = dict(parse_region(region, axes_of(image)))
+    if channels is not None:
+        listed = [channels] if isinstance(channels, int | str) else channels
+        indices = channel_indices(image, listed)
+        if "c" in axes_of(image).letters:
+            chosen["c"] = indices
+    return chosen
 
 
 def _for_chosen_channels(value: Any, chosen: Sequence[int] | None, total: int) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 
 from tiledmpg.aliases import Json
 from tiledmpg.api.denoiser import Denoiser
+from tiledmpg.api.grid_rules import GridRules
 from tiledmpg.api.options import Options
 from tiledmpg.api.survey import Survey, named
 from tiledmpg.axes import Axes
@@ -75,9 +76,10 @@ def set_up(
                 )
                 for s in surveys[: axes.size("c")]
             )
-            denoiser = Denoiser(axes, recipes)
-            grid = denoiser.grid(options)
-            known[axes, coupling] = Setup(denoiser, grid, _shard(axes, grid, options))
+            grid = GridRules(axes, recipes).grid(options)
+            known[axes, coupling] = Setup(
+                Denoiser(axes, recipes), grid, _shard(axes, grid, options)
+            )
         setups[path] = known[axes, coupling]
     return setups
 
@@ -94,7 +96,7 @@ def notices(surveys: Sequence[Survey], options: Options) -> list[str]:
 
 
 def _shard(axes: Axes, grid: TileGrid, options: Options) -> dict[str, int]:
-    sizes = dict(zip(axes.letters, axes.shape, strict=True))
+    sizes = axes.sizes
     if options.tile is None and axes.volume_order == "zyx":
         shard = usual_shard(sizes)
     else:

@@ -12,10 +12,10 @@ from tiledmpg.api.options import Options
 from tiledmpg.boxes import Box
 from tiledmpg.errors import JobError, NoiseWarning
 from tiledmpg.formats.image import Image
+from tiledmpg.formats.reading import UnreadableError, read_input
 from tiledmpg.formats.selection import axes_of
-from tiledmpg.jobs.window import UnreadableError, read_input
-from tiledmpg.noise.fit import NoiseFit, fit_noise, measured_values
-from tiledmpg.noise.missing import Padding, detect_padding
+from tiledmpg.noise.fit import NoiseFit, fit_noise
+from tiledmpg.noise.missing import Padding, detect_padding, measured_values
 from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 
 _FIELDS_SAMPLED = 8

@@ -8,11 +8,10 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
+from tiledmpg.cli.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from tiledmpg.cli.parser import parse_arguments
 from tiledmpg.cli.terminal import NoticeHandler, complain
 from tiledmpg.errors import InputError, JobError, NoiseWarning
-
-COMPLETE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 _NO_DASK_TRACEBACKS = repr(
     dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")

@@ -59,6 +59,11 @@ class Image:
     companions: Mapping[str, Location] = field(default_factory=dict)
     hints: Callable[[], Iterable[Shape]] = tuple
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis, by letter. The axes must be known."""
+        return dict(zip(self.axes or "", self.pixels.shape, strict=True))
+
 
 class Group(NamedTuple):
     """A plate or a well: its OME metadata, the user's attributes, and any tables."""

@@ -77,17 +77,13 @@ def lay_out(
         }
     for path, image in dataset.images.items():
         if kind == "zarr":
-            array = _array(layout, "", _sizes(image), dtype, shards[path])
+            array = _array(layout, "", image.sizes, dtype, shards[path])
             layout.parts.append(
                 Part(replace(array, attributes=image.attributes), image.pixels, image=path)
             )
         else:
             _add_image(layout, path, image, dtype, shards[path], ranges)
     return layout
-
-
-def _sizes(image: Image) -> dict[str, int]:
-    return dict(zip(image.axes or "", image.pixels.shape, strict=True))
 
 
 def _calibrations(image: Image) -> dict[str, Calibration]:
@@ -117,9 +113,9 @@ def _add_image(
 ) -> None:
     labels = image.labels if layout.kind == "ome-zarr" else {}
     count = max(
-        [pyramid.level_count(_sizes(image)), *(len(label.levels) for label in labels.values())]
+        [pyramid.level_count(image.sizes), *(len(label.levels) for label in labels.values())]
     )
-    array = _array(layout, posixpath.join(path, "0"), _sizes(image), dtype, shard)
+    array = _array(layout, posixpath.join(path, "0"), image.sizes, dtype, shard)
     layout.parts.append(Part(array, image.pixels, image=path))
     levels = _add_coarser_levels(layout, path, [_calibrations(image)], count, averaged=True)
     ome = {
@@ -143,7 +139,7 @@ def _add_image(
 def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
     """Copy the stored levels, and add more until there are as many as the image has."""
     for number, level in enumerate(label.levels):
-        array = _array(layout, f"{path}/{number}", _sizes(level), level.pixels.dtype)
+        array = _array(layout, f"{path}/{number}", level.sizes, level.pixels.dtype)
         layout.parts.append(Part(array, level.pixels))
     levels = _add_coarser_levels(
         layout, path, list(map(_calibrations, label.levels)), count, averaged=False

@@ -29,9 +29,8 @@ def check_size(shape: tuple[int, ...], dtype: np.dtype[Any], what: str) -> None:
     """Refuse a size that no instrument gives."""
     if math.prod(shape) * dtype.itemsize > MOST_BYTES or max(shape, default=0) > LONGEST_AXIS:
         raise InputError(
-            f"{what} claims the shape {shape}, "
-            f"over the size limit of 1 PB and {LONGEST_AXIS:,} pixels "
-            "along an axis. Check its metadata."
+            f"{what} claims the shape {shape}, over the size limit of 1 PB and "
+            f"{LONGEST_AXIS:,} pixels along an axis. Check its metadata."
         )
 
 

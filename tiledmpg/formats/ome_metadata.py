@@ -84,8 +84,7 @@ def omero(image: Image, dtype: np.dtype[Any], ranges: Sequence[Sequence[float]])
         )
     display = dict(image.display)
     if isinstance(shown := display.get("rdefs"), dict):
-        sizes = dict(zip(image.axes or "", image.pixels.shape, strict=True))
-        last = {f"default{letter.upper()}": sizes.get(letter, 1) - 1 for letter in "tz"}
+        last = {f"default{letter.upper()}": image.sizes.get(letter, 1) - 1 for letter in "tz"}
         display["rdefs"] = shown | {
             key: int(min(_number(shown[key], 0), last[key])) for key in last if key in shown
         }

@@ -39,13 +39,6 @@ class Pixels(Protocol):
         """Let go of open files. A later `read` opens them again."""
 
 
-def read_box(pixels: Pixels, box: Box) -> Array:
-    """A box of pixels as a new array."""
-    out = np.empty(shape_of(box), pixels.dtype)
-    pixels.read(box, out)
-    return out
-
-
 def native(dtype: Any) -> np.dtype[Any]:
     """A dtype in this machine's byte order."""
     resolved: np.dtype[Any] = np.dtype(dtype)

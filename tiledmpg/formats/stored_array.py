@@ -15,6 +15,7 @@ from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
 from tiledmpg.aliases import Array, Json
+from tiledmpg.axes import THIN_STACK
 from tiledmpg.boxes import Box, Shape, grid_shape
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.zarr_array import ZarrPixels
@@ -125,7 +126,7 @@ def shard_of_tiles(sizes: dict[str, int], tile: dict[str, int]) -> dict[str, int
 
 def fit_chunks(sizes: dict[str, int], shard: dict[str, int], by_plane: bool) -> tuple[Shape, Shape]:
     """The shard, cut down to the image, and chunks of about a megabyte that divide it."""
-    is_volume = sizes.get("z", 1) > 8 and not by_plane
+    is_volume = sizes.get("z", 1) > THIN_STACK and not by_plane
     wanted = {"z": 32, "y": 128, "x": 128} if is_volume else {"z": 1, "y": 512, "x": 512}
     shards, chunks = [], []
     for letter, size in sizes.items():

@@ -26,7 +26,7 @@ from tiledmpg.formats.image import (
 from tiledmpg.formats.limits import check_dtype, check_limit, check_size
 from tiledmpg.formats.location import Location, RemoteLocation
 from tiledmpg.formats.pixels import Pixels, RawPixels
-from tiledmpg.formats.tiff_pixels import TiffPixels, first_level, open_tiff
+from tiledmpg.formats.tiff_pixels import TiffPixels, open_tiff
 from tiledmpg.formats.units import unit_name
 
 _DAMAGE = re.compile(
@@ -94,7 +94,7 @@ def _read(
         series.name or ("thumbnail" if series.keyframe.is_reduced else "") for series in tiff.series
     ]
     index = choose_series(names, [series.shape for series in tiff.series], wanted)
-    series = first_level(tiff.series[index])
+    series = tiff.series[index].levels[0]
     check_dtype(np.dtype(series.dtype or "V1"), location.name)
     _check_colours(location, tiff, series.keyframe)
     check_size(series.shape, series.dtype, location.name)
@@ -114,20 +114,25 @@ def _read(
     axes = letters_from_names(re.sub("[QI]", "Z", series.axes))
     is_rgb = "S" in series.axes and series.keyframe.photometric in (_RGB, _YCBCR)
     image = Image(pixels, axes, _resolution(series.keyframe), names[index], is_rgb=is_rgb)
-    if series.kind == "ome" and len(described) == len(tiff.series):
-        element = described[index]
-        image = replace(
+    is_described = series.kind == "ome" and len(described) == len(tiff.series)
+    element = described[index] if is_described else None
+    return Dataset({"": _with_metadata(image, tiff, series.keyframe, element)}, files)
+
+
+def _with_metadata(image: Image, tiff: Any, page: Any, ome_element: Any) -> Image:
+    """Add what OME-XML, ImageJ or a slide scanner says."""
+    if ome_element is not None:
+        return replace(
             image,
-            calibration=ome_xml.read_calibration(element),
-            channels=ome_xml.read_channels(element),
+            calibration=ome_xml.read_calibration(ome_element),
+            channels=ome_xml.read_channels(ome_element),
         )
-    elif tiff.is_imagej:
-        image = _with_imagej_metadata(image, tiff.imagej_metadata, series.keyframe)
-    elif match := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", series.keyframe.description):
-        image = replace(
-            image, calibration=known(dict.fromkeys("yx", calibration(match[1], "micrometer")))
-        )
-    return Dataset({"": image}, files)
+    if tiff.is_imagej:
+        return _with_imagej_metadata(image, tiff.imagej_metadata, page)
+    if match := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", page.description):
+        size = calibration(match[1], "micrometer")
+        return replace(image, calibration=known({"y": size, "x": size}))
+    return image
 
 
 def _check_whole(location: Location, tiff: Any, series: Any, offset: int | None) -> list[Location]:

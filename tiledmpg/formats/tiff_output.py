@@ -15,7 +15,8 @@ from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.ome_xml import parse_xml
-from tiledmpg.formats.pixels import Pixels, read_box
+from tiledmpg.formats.pixels import Pixels
+from tiledmpg.formats.reading import read_input
 from tiledmpg.formats.tiff_pixels import open_tiff
 from tiledmpg.formats.units import unit_symbol
 
@@ -102,7 +103,7 @@ def _tiles(level: Pixels, axes: str, tile: tuple[int, int], is_rgb: bool) -> Ite
         for y in range(0, rows, tile[0]):
             for x in range(0, columns, span):
                 box = (*plane, slice(y, min(y + tile[0], rows)), slice(x, min(x + span, columns)))
-                band = read_box(level, box)
+                band = read_input(level, box)
                 band = np.moveaxis(band.reshape(-1, *band.shape[-2:]), 0, -1)
                 for start in range(0, band.shape[1], tile[1]):
                     yield np.ascontiguousarray(band[:, start : start + tile[1]])
@@ -120,19 +121,7 @@ def _ome_xml(
 ) -> str:
     root = ElementTree.Element("OME", xmlns=_NAMESPACE, Creator="tiledmpg")
     element = _add(root, "Image", ID="Image:0", Name=image.name or None)
-    described: dict[str, object] = {
-        f"Size{letter.upper()}": sizes.get(letter, 1) for letter in "xyzct"
-    }
-    position: dict[str, object] = {}
-    for letter, (scale, translation, unit) in image.calibration.items():
-        name = "TimeIncrement" if letter == "t" else f"PhysicalSize{letter.upper()}"
-        if letter != "c" and (symbol := unit_symbol(unit)):
-            described |= {name: scale, f"{name}Unit": symbol}
-            if translation and letter != "t":
-                position |= {
-                    f"Position{letter.upper()}": translation,
-                    f"Position{letter.upper()}Unit": symbol,
-                }
+    steps, position = _calibration_attributes(image)
     pixels = _add(
         element,
         "Pixels",
@@ -140,7 +129,8 @@ def _ome_xml(
         DimensionOrder="XYZCT",
         Type=_TYPES[dtype.name],
         Interleaved=str(is_rgb).lower(),
-        **described,
+        **{f"Size{letter.upper()}": sizes.get(letter, 1) for letter in "xyzct"},
+        **steps,
     )
     channels: Sequence[Json] = [{}] if is_rgb else image.channels
     for number, channel in enumerate(channels):
@@ -167,6 +157,21 @@ def _ome_xml(
     _add(comment, "Value").text = json.dumps(provenance)
     body: bytes = ElementTree.tostring(root, "us-ascii")
     return f'<?xml version="1.0" encoding="UTF-8"?>{body.decode()}'
+
+
+def _calibration_attributes(image: Image) -> tuple[Json, Json]:
+    """Those of the Pixels element, and those of the first Plane."""
+    steps: Json = {}
+    position: Json = {}
+    for letter, (scale, translation, unit) in image.calibration.items():
+        if letter == "c" or not (symbol := unit_symbol(unit)):
+            continue
+        name = "TimeIncrement" if letter == "t" else f"PhysicalSize{letter.upper()}"
+        steps |= {name: scale, f"{name}Unit": symbol}
+        if translation and letter != "t":
+            name = f"Position{letter.upper()}"
+            position |= {name: translation, f"{name}Unit": symbol}
+    return steps, position
 
 
 def _packed_colour(colour: str) -> int | None:

@@ -26,15 +26,10 @@ def open_tiff(location: Location, **options: Any) -> Iterator[Any]:
         yield stack.enter_context(tifffile.TiffFile(file, **options))
 
 
-def first_level(series: Any) -> Any:
-    """A pyramid's full resolution."""
-    return series.levels[0]
-
-
 class _OpenSeries(contextlib.ExitStack):
     def __init__(self, location: Location, index: int, options: dict[str, Any]) -> None:
         super().__init__()
-        self.series = first_level(self.enter_context(open_tiff(location, **options)).series[index])
+        self.series = self.enter_context(open_tiff(location, **options)).series[index].levels[0]
 
 
 class TiffPixels(OpenedOnDemand):

@@ -33,8 +33,7 @@ class CziPixels(OpenedOnDemand):
         ]:
             raise InputError(
                 f"{location.name} has several entries along {', '.join(other)} (views, "
-                "phases or the like). "
-                "Split or fuse it in ZEN first."
+                "phases or the like). Split or fuse it in ZEN first."
             )
         self._first = {name: bounds[name][0] for name in "TCZ" if name in bounds}
         sizes = {name: bounds[name][1] - start for name, start in self._first.items()}

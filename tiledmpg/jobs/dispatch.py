@@ -7,17 +7,26 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import pieces, shape_of
 from tiledmpg.errors import JobError
+from tiledmpg.formats.reading import UnreadableError
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
 from tiledmpg.jobs.tally import Tally
-from tiledmpg.jobs.window import UnreadableError, Window
+from tiledmpg.jobs.window import Window
 
 _MOST_FAILURES_IN_A_ROW = 200  # past this, the input as a whole is gone
 _POLL_SECONDS = 0.5
+
+
+class Unreadable(NamedTuple):
+    """A window of one shard whose input cannot be read."""
+
+    window: Window
+    reason: str
 
 
 @dataclass
@@ -26,76 +35,86 @@ class _Running:
     progress: Progress
     counted: int = 0
 
+    @property
+    def pixels(self) -> int:
+        return math.prod(shape_of(self.window.box))
+
     def count(self, pixels: int) -> None:
-        pixels = min(pixels, math.prod(shape_of(self.window.box)) - self.counted)
+        pixels = min(pixels, self.pixels - self.counted)
         self.counted += pixels
         self.progress.advance(pixels)
 
 
-def run_windows(
-    windows: Iterator[Window], pool: Pool, tally: Tally, progress: Progress
-) -> list[tuple[Window, str]]:
-    """Run windows and count them in `tally`.
+class Dispatcher:
+    """Runs windows on a pool, and counts them in a tally."""
 
-    Return the shards whose input was unreadable, and why.
-    """
-    running: dict[Future[Json], _Running] = {}
-    finished: queue.SimpleQueue[Future[Json]] = queue.SimpleQueue()
-    waiting: deque[Window] = deque()
-    unreadable: list[tuple[Window, str]] = []
-    failures_in_a_row = 0
-    while failures_in_a_row < _MOST_FAILURES_IN_A_ROW:
-        while waiting or _refill(waiting, windows):
-            concurrency = min(item.concurrency for item in (waiting[0], *_first(running)))
-            if len(running) >= pool.most_in_flight(concurrency):
-                break
-            task = _Running(waiting.popleft(), progress)
-            future = pool.submit(task.window, task.count)
-            running[future] = task
-            future.add_done_callback(finished.put)
-        if not running:
-            break
-        pool.check_alive()
-        try:
-            future = finished.get(timeout=_POLL_SECONDS)
-        except queue.Empty:
-            continue
-        task = running.pop(future)
+    def __init__(
+        self, windows: Iterator[Window], pool: Pool, tally: Tally, progress: Progress
+    ) -> None:
+        self._windows, self._pool, self._tally, self._progress = windows, pool, tally, progress
+        self._waiting: deque[Window] = deque()
+        self._running: dict[Future[Json], _Running] = {}
+        self._finished: queue.SimpleQueue[Future[Json]] = queue.SimpleQueue()
+        self._unreadable: list[Unreadable] = []
+        self._failures_in_a_row = 0
+
+    def run(self) -> list[Unreadable]:
+        """Do every window that can be done, and return the rest."""
+        self._fill()
+        while self._running and self._failures_in_a_row < _MOST_FAILURES_IN_A_ROW:
+            self._pool.check_alive()
+            try:
+                future = self._finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                pass
+            else:
+                self._collect(future)
+            self._fill()
+        return self._unreadable
+
+    def _fill(self) -> None:
+        while self._has_next() and len(self._running) < self._most_in_flight():
+            task = _Running(self._waiting.popleft(), self._progress)
+            future = self._pool.submit(task.window, task.count)
+            self._running[future] = task
+            future.add_done_callback(self._finished.put)
+
+    def _has_next(self) -> bool:
+        if not self._waiting:
+            self._waiting.extend(itertools.islice(self._windows, 1))
+        return bool(self._waiting)
+
+    def _most_in_flight(self) -> int:
+        # The oldest running window may be of another array, with a stricter plan.
+        oldest = [task.window for task in itertools.islice(self._running.values(), 1)]
+        return self._pool.most_in_flight(min(w.concurrency for w in [self._waiting[0], *oldest]))
+
+    def _collect(self, future: Future[Json]) -> None:
+        task = self._running.pop(future)
         try:
             entry = _result(future)
         except UnreadableError as error:
-            failures_in_a_row += 1
-            # Shard by shard, so that all which does not touch the damage is still done.
-            singles = [
-                replace(task.window, shards=box)
-                for box in pieces(task.window.shards, [1] * len(task.window.shards))
-            ]
-            if len(singles) > 1:
-                waiting.extend(singles)
-            else:
-                unreadable.append((task.window, str(error)))
-            continue
-        failures_in_a_row = 0
-        task.count(math.prod(shape_of(task.window.box)))
+            self._failures_in_a_row += 1
+            self._narrow_down(task.window, str(error))
+            return
+        self._failures_in_a_row = 0
+        task.count(task.pixels)
         for shard in entry["shards"]:
-            tally.add(task.window.stage.number, shard)
-    return unreadable
+            self._tally.add(task.window.stage.number, shard)
 
-
-def _first(running: dict[Future[Json], _Running]) -> list[Window]:
-    """The oldest running window, which may be of another array with a stricter plan."""
-    return [task.window for task in itertools.islice(running.values(), 1)]
-
-
-def _refill(waiting: deque[Window], windows: Iterator[Window]) -> bool:
-    waiting.extend(itertools.islice(windows, 1))
-    return bool(waiting)
+    def _narrow_down(self, window: Window, reason: str) -> None:
+        """Try shard by shard, so that all which does not touch the damage is still done."""
+        singles = list(pieces(window.shards, [1] * len(window.shards)))
+        if len(singles) > 1:
+            self._waiting.extend(replace(window, shards=box) for box in singles)
+        else:
+            self._unreadable.append(Unreadable(window, reason))
 
 
 def _result(future: Future[Json]) -> Json:
     try:
         return future.result()
-    except (UnreadableError, JobError, OSError):
+    except (JobError, OSError):
         raise
     except MemoryError as error:
         raise JobError("A worker ran out of memory. Lower --memory.") from error

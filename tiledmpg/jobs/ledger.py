@@ -27,10 +27,8 @@ class EntryName(NamedTuple):
     shards: Box
 
     def __str__(self) -> str:
-        return (
-            "_".join([str(self.array), *(f"{part.start}-{part.stop}" for part in self.shards)])
-            + ".json"
-        )
+        bounds = "_".join(f"{part.start}-{part.stop}" for part in self.shards)
+        return f"{self.array}_{bounds}.json"
 
 
 @dataclass(frozen=True)

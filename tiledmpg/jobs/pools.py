@@ -7,9 +7,10 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
 from tiledmpg.aliases import Json
+from tiledmpg.checks import check_count, check_number
 from tiledmpg.jobs.operations import Watcher
 from tiledmpg.jobs.plan import Capacity
-from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory
+from tiledmpg.jobs.resources import SAFE_SHARE, parse_memory, usable_cpus, usable_memory
 from tiledmpg.jobs.window import Window, run_window
 
 
@@ -70,8 +71,13 @@ class Threads:
         self._executor.shutdown(cancel_futures=True)
 
 
-def choose_pool(scheduler: Any, workers: int | None, memory: int | None, wait: float) -> Pool:
-    """The pool for a `scheduler` option. With none, an active `Client` is used if there is one."""
+def choose_pool(
+    scheduler: Any, workers: int | None, memory: int | str | None, wait: float = 0.0
+) -> Pool:
+    """The pool for the user's options. With no scheduler, an active `Client` is used if any."""
+    workers = None if workers is None else check_count("workers", workers)
+    memory = None if memory is None else parse_memory(memory)
+    wait = check_number("wait", wait, zero=True)
     if scheduler is None and "distributed" in sys.modules:
         try:
             scheduler = sys.modules["distributed"].default_client()

@@ -6,15 +6,18 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from tiledmpg.boxes import describe
 from tiledmpg.errors import InputError, JobError
-from tiledmpg.jobs.dispatch import run_windows
+from tiledmpg.formats.reading import UnreadableError, read_input
+from tiledmpg.jobs.dispatch import Dispatcher, Unreadable
 from tiledmpg.jobs.ledger import Ledger
 from tiledmpg.jobs.plan import Plan
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
-from tiledmpg.jobs.tally import Mask, Tally, shares, windows_left
-from tiledmpg.jobs.window import Stage, UnreadableError, Window, read_input
+from tiledmpg.jobs.tally import Mask, Tally, count_listed, shares, windows_left
+from tiledmpg.jobs.window import Stage, Window
 
 INPUT_WAS_UNREADABLE = "unreadable"
 _REGIONS_NAMED = 4
@@ -30,10 +33,7 @@ class Job:
     job_id: str
 
     def run(self, pool: Pool, part: tuple[int, int] | None, shown: bool) -> Tally:
-        """Do all that is left, or one share.
-
-        Whichever share ends last also does the later phases.
-        """
+        """Do all that is left, or one share. The last share to end does the later phases."""
         first = [stage for stage in self.stages if stage.phase == 0]
         if part is not None:
             masks = shares([stage.array.grid for stage in first], part)
@@ -86,7 +86,7 @@ class Job:
         pool: Pool,
         shown: bool,
     ) -> None:
-        mine = {s.number: share.get(s.number, tally.finished[s.number] | True) for s in stages}
+        mine = share or {s.number: np.ones(s.array.grid, bool) for s in stages}
         left = {number: mask & ~tally.finished[number] for number, mask in mine.items()}
         if not any(mask.any() for mask in left.values()):
             return
@@ -97,7 +97,7 @@ class Job:
             "Pyramid" if stages[0].phase else "Denoising", total, total - remaining, shown
         )
         with contextlib.closing(progress):
-            unreadable = run_windows(self._windows(stages, left), pool, tally, progress)
+            unreadable = Dispatcher(self._windows(stages, left), pool, tally, progress).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
             raise JobError(_unreadable_message(unreadable))
@@ -110,14 +110,6 @@ class Job:
                 yield Window(
                     planned, shards, self.ledger, self.job_id, plan.threads, plan.concurrency
                 )
-
-
-def count_listed(ledger: Ledger, grids: Sequence[Sequence[int]]) -> Tally:
-    """The recorded shards, without checking their files."""
-    tally = Tally(grids)
-    for name in ledger.names():
-        tally.finished[name.array][name.shards] = True
-    return tally
 
 
 def _pixels(stage: Stage, shards: Mask) -> int:
@@ -134,10 +126,10 @@ def _region_text(window: Window) -> str:
     return f"{posixpath.dirname(array.path)} {describe(window.box, array.axes)}".strip()
 
 
-def _unreadable_message(unreadable: Sequence[tuple[Window, str]]) -> str:
+def _unreadable_message(unreadable: Sequence[Unreadable]) -> str:
     regions = [_region_text(window) for window, _ in unreadable]
     more = f" and {len(regions) - _REGIONS_NAMED} more" if len(regions) > _REGIONS_NAMED else ""
     return (
         f"Cannot read the input for the region {'; '.join(sorted(regions)[:_REGIONS_NAMED])}{more} "
-        f"({unreadable[0][1]}). Repair the input."
+        f"({unreadable[0].reason}). Repair the input."
     )

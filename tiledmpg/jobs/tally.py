@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, scaled, shape_of
+from tiledmpg.jobs.ledger import Ledger
 
 Mask = NDArray[np.bool_]
 
@@ -51,6 +52,14 @@ class Tally:
         return totals
 
 
+def count_listed(ledger: Ledger, grids: Sequence[Sequence[int]]) -> Tally:
+    """The recorded shards, without checking their files."""
+    tally = Tally(grids)
+    for name in ledger.names():
+        tally.finished[name.array][name.shards] = True
+    return tally
+
+
 def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
     """The shards of share `index` (from 0) of `count`, whatever the windows are."""
     index, count = part
@@ -62,10 +71,7 @@ def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
 
 
 def windows_left(wanted: Mask, window: Shape) -> Iterator[Box]:
-    """Boxes of shards that cover `wanted`, each within one window.
-
-    They are made as they are asked for.
-    """
+    """Boxes of shards that cover `wanted`, each within one window, made as they are asked for."""
     grid = grid_shape(wanted.shape, window)
     for number in range(math.prod(grid)):
         index = np.unravel_index(number, grid)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tiledmpg.aliases import Json
-from tiledmpg.errors import InputError
+from tiledmpg.errors import InputError, JobError
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import LITTER, Location, RemoteLocation
@@ -157,23 +157,28 @@ class Target:
         if not self.is_tiff:
             publish(layout, ledger.root, ledger.scratch, provenance)
         else:
-            from tiledmpg.formats.tiff_output import write_tiff
-
-            _log.info("Writing %s", self.location.name)
-            levels = [part.array.reader(ledger.root) for part in layout.parts]
-            is_local = not isinstance(self.location, RemoteLocation)
-            with tempfile.TemporaryDirectory(
-                dir=ledger.folder.path if is_local else None, ignore_cleanup_errors=True
-            ) as folder:
-                draft = Location(folder) / "draft.tif"
-                write_tiff(draft.path, image, levels, provenance, threads)
-                self.location.adopt(draft)
+            self._write_tiff(layout, image, provenance, threads)
         self.tidy()
+
+    def _write_tiff(self, layout: Layout, image: Image, provenance: Json, threads: int) -> None:
+        from tiledmpg.formats.tiff_output import write_tiff
+
+        _log.info("Writing %s", self.location.name)
+        ledger = self.ledger
+        levels = [part.array.reader(ledger.root) for part in layout.parts]
+        beside = None if isinstance(self.location, RemoteLocation) else ledger.folder.path
+        with tempfile.TemporaryDirectory(dir=beside, ignore_cleanup_errors=True) as folder:
+            draft = Location(folder) / "draft.tif"
+            write_tiff(draft.path, image, levels, provenance, threads)
+            # Another run of the job may be tidying up, and shards that are gone read as zeros.
+            if ledger.job() is None:
+                raise JobError(f"{ledger.root} was removed while the TIFF was written from it.")
+            self.location.adopt(draft)
 
     def tidy(self) -> None:
         """Remove what a finished job no longer needs.
 
-        The hidden folder, which marks it as ours, goes last.
+        `job.json` goes first, which tells other runs. The hidden folder, our mark, goes last.
         """
         ledger = self.ledger
         if not ledger.folder.exists():

@@ -13,7 +13,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.line import Camera, Points, fit_line, misfit
-from tiledmpg.noise.missing import Padding, missing_mask
+from tiledmpg.noise.missing import Padding, measured_values
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.noise.patches import (
     Patches,
@@ -70,15 +70,7 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
     if len((trusted := cut_patches(cleaned).varying()).level) >= _FEWEST_PATCHES:
         patches = trusted
 
-    darkest = min(np.min(crop, where=np.isfinite(crop), initial=np.inf) for crop in values)
-    correlation, spectrum_misfit = Correlation(), 0.0
-    points = _binned(patches.level, patches.level, patches.band(_FINE | _FINEST), np.median)
-    for _ in range(2):
-        line = fit_line(points, Camera())
-        correlation, spectrum_misfit = _fit_correlation(patches, line, correlation, darkest)
-        points = _measure(patches, line, correlation, saturation) or points
-    points = _measure(patches, fit_line(points, Camera()), correlation, saturation) or points
-
+    points, correlation, spectrum_misfit = _points_and_correlation(patches, values, saturation)
     strong = max(correlation[:3]) > _STRONG_CORRELATION
     along_z = correlation_between_planes(cleaned, _MIDDLE | _FINE if strong else _FINE | _FINEST)
     correlation = correlation._replace(z=along_z)
@@ -96,25 +88,34 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         _TOO_FEW: len(patches.level) < 200 and sum(crop.size for crop in values) > 10_000,
         "the measured variance is far from the model's line": misfit(points, model) > 0.25,
         "the image has less noise than any camera gives, as after denoising": (
-            np.ptp(patches.level) ** 2 > _MOST_PHOTONS * model.variance(patches.level.max())
-            or (
-                whole_numbers
-                and model.variance(points.level[-1]) < 2 * _ROUNDING_VARIANCE < points.level[-1] / 2
-            )
+            _is_too_quiet(model, patches, points, whole_numbers)
         ),
     }
     reason = next((text for text, applies in doubts.items() if applies), None)
     return NoiseFit(model, points, (_FITS_BADLY.format(reason),) if reason else ())
 
 
-def measured_values(crop: Array, padding: Padding) -> Array:
-    """A crop in float64, with NaN where it holds no measurement."""
-    values = crop.astype(np.float64)
-    if (missing := missing_mask(crop, padding)) is not None:
-        values[missing] = np.nan
-    # Markers such as the largest float32 are no measurement either.
-    values[np.abs(values) > 1e30] = np.nan
-    return values
+def _points_and_correlation(
+    patches: Patches, values: Sequence[Array], saturation: float
+) -> tuple[Points, Correlation, float]:
+    """Each needs the other, so they are measured in turn. Also return the spectrum's misfit."""
+    darkest = min(np.min(crop, where=np.isfinite(crop), initial=np.inf) for crop in values)
+    correlation, spectrum_misfit = Correlation(), 0.0
+    points = _binned(patches.level, patches.level, patches.band(_FINE | _FINEST), np.median)
+    for _ in range(2):
+        line = fit_line(points, Camera())
+        correlation, spectrum_misfit = _fit_correlation(patches, line, correlation, darkest)
+        points = _measure(patches, line, correlation, saturation) or points
+    points = _measure(patches, fit_line(points, Camera()), correlation, saturation) or points
+    return points, correlation, spectrum_misfit
+
+
+def _is_too_quiet(model: NoiseModel, patches: Patches, points: Points, whole_numbers: bool) -> bool:
+    """Whether the model needs more photons than a pixel holds, or little more than rounding."""
+    if np.ptp(patches.level) ** 2 > _MOST_PHOTONS * model.variance(patches.level.max()):
+        return True
+    brightest = float(points.level[-1])
+    return whole_numbers and model.variance(brightest) < 2 * _ROUNDING_VARIANCE < brightest / 2
 
 
 def _silent(camera: Camera) -> NoiseFit:

@@ -40,6 +40,16 @@ def missing_mask(pixels: Array, padding: Padding) -> Array | None:
     return mask if mask is not None and mask.any() else None
 
 
+def measured_values(crop: Array, padding: Padding) -> Array:
+    """A crop in float64, with NaN where it holds no measurement."""
+    values = crop.astype(np.float64)
+    if (missing := missing_mask(crop, padding)) is not None:
+        values[missing] = np.nan
+    # Markers such as the largest float32 are no measurement either.
+    values[np.abs(values) > 1e30] = np.nan
+    return values
+
+
 def detect_padding(crops: Sequence[Array]) -> Padding:
     """Take zeros for padding only where they cannot be counts of no photons."""
     values = np.concatenate([crop.ravel()[:: max(crop.size // 16381, 1) | 1] for crop in crops])

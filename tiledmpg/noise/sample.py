@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import grid_shape
 
 Position = tuple[int, ...]  # frame, z, y, x
 Reader = Callable[[int, tuple[slice, ...]], Array | None]  # a (z, y, x) box of a frame, if readable
@@ -53,7 +54,7 @@ class Crop:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Cell:
     """One cell. A spot above `threshold` is an object rather than background."""
 
     crops: list[Crop]
@@ -73,37 +74,28 @@ def take_sample(
     `hints` names likely places, as a last resort. `shared_by` images share the budget for reading.
     """
     sizes = _VOLUME if shape[0] > 1 else _PLANE
-    first = list(_cells(frames, shape, sizes.first_cell, sizes.first_pixels // shared_by))
-    surveys = [
-        s for corner in first for s in _surveys(read, corner, shape, sizes.first_cell, sizes.crop)
+    first = list(_corners(frames, shape, sizes.first_cell, sizes.first_pixels // shared_by))
+    cells = [
+        cell for at in first for cell in _read_cell(read, at, shape, sizes.first_cell, sizes.crop)
     ]
-    crops = _thin_out([crop for survey in surveys for crop in survey.crops], sizes.kept_pixels)
-    if len(first) == frames * math.prod(_grid(shape, sizes.first_cell)):
+    crops = _thin_out([crop for cell in cells for crop in cell.crops], sizes.kept_pixels)
+    if len(first) == frames * math.prod(grid_shape(shape, sizes.first_cell)):
         return crops
-    threshold = min((survey.threshold for survey in surveys), default=math.inf)
-    found = sum(np.count_nonzero(survey.spots > threshold) for survey in surveys)
-    del surveys
+    threshold = min((cell.threshold for cell in cells), default=math.inf)
+    found = sum(np.count_nonzero(cell.spots > threshold) for cell in cells)
+    del cells
 
-    def further_cells() -> Iterator[Position]:
-        yield from _cells(frames, shape, sizes.search_cell, MOST_PIXELS_READ // shared_by)
+    def further_corners() -> Iterator[Position]:
+        yield from _corners(frames, shape, sizes.search_cell, MOST_PIXELS_READ // shared_by)
         for frame, *place in itertools.islice(hints(), _HINTS_FOLLOWED):
             yield frame, *(p // c * c for p, c in zip(place, sizes.search_cell, strict=True))
 
-    cells = further_cells()
-    while found < _ENOUGH_BRIGHT_SPOTS and (corner := next(cells, None)) is not None:
-        for survey in _surveys(read, corner, shape, sizes.search_cell, sizes.crop):
-            threshold = min(threshold, survey.threshold)
-            found += np.count_nonzero(survey.spots > threshold)
-            known = {crop.position for crop in crops}
-            is_short = (
-                sum(crop.pixels.size for crop in crops if crop.varies) < sizes.kept_pixels // 2
-            )
-            new = [
-                c
-                for c in survey.crops
-                if c.position not in known and (is_short or c.peak > threshold)
-            ]
-            crops = _thin_out(crops + new, sizes.kept_pixels) if new else crops
+    corners = further_corners()
+    while found < _ENOUGH_BRIGHT_SPOTS and (corner := next(corners, None)) is not None:
+        for cell in _read_cell(read, corner, shape, sizes.search_cell, sizes.crop):
+            threshold = min(threshold, cell.threshold)
+            found += np.count_nonzero(cell.spots > threshold)
+            crops = _with_new_crops(crops, cell, threshold, sizes.kept_pixels)
     return crops
 
 
@@ -114,15 +106,19 @@ def merge_samples(samples: list[list[Crop]]) -> list[Crop]:
     return crops if len(samples) == 1 else _thin_out(crops, sizes.kept_pixels)
 
 
-def _grid(shape: tuple[int, ...], cell: tuple[int, ...]) -> list[int]:
-    return [-(-size // side) for size, side in zip(shape, cell, strict=True)]
+def _with_new_crops(crops: list[Crop], cell: _Cell, threshold: float, budget: int) -> list[Crop]:
+    """Add a cell's bright crops, or all of them while the sample is still short."""
+    known = {crop.position for crop in crops}
+    is_short = sum(crop.pixels.size for crop in crops if crop.varies) < budget // 2
+    new = [c for c in cell.crops if c.position not in known and (is_short or c.peak > threshold)]
+    return _thin_out(crops + new, budget) if new else crops
 
 
-def _cells(
+def _corners(
     frames: int, shape: tuple[int, ...], cell: tuple[int, ...], budget: int
 ) -> Iterator[Position]:
     """Corners of grid cells, from the middle on, in an order that spreads them evenly."""
-    grid = [frames, *_grid(shape, cell)]
+    grid = [frames, *grid_shape(shape, cell)]
     total = math.prod(grid)
     stride = next(n for n in itertools.count(round(0.618 * total)) if math.gcd(n, total) == 1)
     middle = int(np.ravel_multi_index([count // 2 for count in grid], grid))
@@ -135,30 +131,30 @@ def _cells(
             return
 
 
-def _surveys(
+def _read_cell(
     read: Reader,
     corner: Position,
     shape: tuple[int, ...],
     cell: tuple[int, ...],
     crop: tuple[int, ...],
-) -> Iterator[_Survey]:
-    """The survey of a cell; if it cannot be read, those of its quarters that can."""
+) -> Iterator[_Cell]:
+    """A cell; if it cannot be read, those of its quarters that can."""
     frame, *start = corner
     box = tuple(slice(at, min(at + c, n)) for at, c, n in zip(start, cell, shape, strict=True))
     if (pixels := read(frame, box)) is not None:
-        yield _survey(pixels, corner, crop)
+        yield _study(pixels, corner, crop)
     elif cell[1] > crop[1] and math.prod(shape) <= 4 * math.prod(cell):
         # Only in a small image, where no other cell could stand in.
         half = (cell[0], cell[1] // 2, cell[2] // 2)
         for y, x in itertools.product(*(range(s.start, s.stop, half[1]) for s in box[1:])):
-            yield from _surveys(read, (frame, start[0], y, x), shape, half, crop)
+            yield from _read_cell(read, (frame, start[0], y, x), shape, half, crop)
 
 
-def _survey(pixels: Array, corner: Position, crop: tuple[int, ...]) -> _Survey:
+def _study(pixels: Array, corner: Position, crop: tuple[int, ...]) -> _Cell:
     frame, *start = corner
     spots = _spot_levels(pixels)
     crops = []
-    for index in np.ndindex(*_grid(pixels.shape, crop)):
+    for index in np.ndindex(*grid_shape(pixels.shape, crop)):
         part = tuple(slice(i * side, (i + 1) * side) for i, side in zip(index, crop, strict=True))
         inside = spots[part[0], *(slice(s.start // _SPOT, s.stop // _SPOT) for s in part[1:])]
         varies = inside.size and inside.max() > inside.min()
@@ -170,9 +166,9 @@ def _survey(pixels: Array, corner: Position, crop: tuple[int, ...]) -> _Survey:
     steps, lit = np.abs(steps[np.isfinite(steps)]), spots[::2, ::2, ::2]
     lit = lit[lit != 0]
     if not steps.size or not lit.size:
-        return _Survey(crops, spots, math.inf)
+        return _Cell(crops, spots, math.inf)
     sd = np.quantile(steps, 0.7) / 1.47  # of one pixel, were the noise normal
-    return _Survey(crops, spots, float(np.quantile(lit, 0.1) + _CONTRAST_IN_SD * sd))
+    return _Cell(crops, spots, float(np.quantile(lit, 0.1) + _CONTRAST_IN_SD * sd))
 
 
 def _spot_levels(pixels: Array) -> Array:

@@ -14,8 +14,8 @@ from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, corner_of, describe, relative_to
 from tiledmpg.errors import JobError
 from tiledmpg.formats.pixels import Pixels
-from tiledmpg.jobs.window import UnreadableError, read_input
-from tiledmpg.noise.fit import measured_values
+from tiledmpg.formats.reading import UnreadableError, read_input
+from tiledmpg.noise.missing import measured_values
 from tiledmpg.tiling.overlap import compute_box
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}

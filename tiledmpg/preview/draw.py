@@ -10,8 +10,8 @@ from tiledmpg.aliases import Array
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import describe
 from tiledmpg.formats.image import Calibration
-from tiledmpg.noise.fit import NoiseFit, measured_values
-from tiledmpg.noise.missing import Padding
+from tiledmpg.noise.fit import NoiseFit
+from tiledmpg.noise.missing import Padding, measured_values
 from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.preview.crops import Comparison
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet, shared_contrast

@@ -12,14 +12,12 @@ from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.request import Request
 from tiledmpg.api.settings import coupling_of, notices, set_up
 from tiledmpg.api.survey import Survey, survey_channel, warn
-from tiledmpg.checks import check_count
 from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Calibration
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.selection import Region, axes_of, parse_region
 from tiledmpg.jobs.plan import job_seconds, plan_stages
-from tiledmpg.jobs.pools import Threads
-from tiledmpg.jobs.resources import parse_memory
+from tiledmpg.jobs.pools import choose_pool
 from tiledmpg.noise.fit import NoiseFit, fit_noise
 from tiledmpg.noise.line import Camera
 from tiledmpg.preview.crops import choose_boxes, compare, region_box
@@ -47,10 +45,7 @@ def make_preview(
     `region` only says what to show. Settings come from the whole image, as they do in the job.
     """
     location = locate(picture)
-    budget = None if memory is None else parse_memory(memory)
-    capacity = Threads(
-        None if workers is None else check_count("workers", workers), budget
-    ).capacity()
+    capacity = choose_pool("threads", workers, memory).capacity()
     with contextlib.closing(Request.open(source, variants[0], **options)) as request:
         image, axes = request.image, axes_of(request.image)
         _check(request, location, variants, overwrite)

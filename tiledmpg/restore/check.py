@@ -53,8 +53,8 @@ class Check:
         if abs(self.intensity_change) > _MOST_CHANGE:
             found.append(
                 f"total intensity changed by {self.intensity_change:+.1%}. "
-                "Rounding very dim counts does "
-                "this (use --dtype float32), and so do --no-refine and --lambda1"
+                "Rounding very dim counts does this (use --dtype float32), "
+                "and so do --no-refine and --lambda1"
             )
         spread, coarse = self.residual_spread, self.coarse_spread or 0.0
         if spread is not None and (spread > _MOST_SPREAD or coarse > _MOST_COARSE_SPREAD):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.axes import THIN_STACK
 from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
-from tiledmpg.noise.fit import measured_values
-from tiledmpg.noise.missing import Padding
+from tiledmpg.noise.missing import Padding, measured_values
 from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.noise.spectrum import Correlation
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
@@ -39,7 +39,6 @@ _NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3)
 _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
 _VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
-_THIN_STACK = 8  # up to this many planes share one block
 _TRIAL_PIXELS = 2**18
 _FEWEST_PIXELS_TO_SEARCH = 1024
 _MOST_POWER_TO_SEARCH = 2.5
@@ -113,7 +112,7 @@ def design_recipe(
         return base
 
     darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
-    blocks = _VOLUME_BLOCKS if planes > _THIN_STACK else _PLANE_BLOCKS
+    blocks = _VOLUME_BLOCKS if planes > THIN_STACK else _PLANE_BLOCKS
     cook = functools.partial(_cook, base, Photons.of(noise, darkest), coupling, blocks)
     choice = _Choice(rung=3, z_share=_Z_SHARES.index(1), blocks=1, noise_scale=2)
     if Correlation.of(noise).low_frequency_power() > _MOST_POWER_TO_SEARCH:

@@ -22,9 +22,8 @@ def replace_hot_pixels(pixels: Array, missing: Array | None, noise: NoiseModel) 
     """
     result = pixels.copy()
     if pixels.dtype.kind != "f" and noise.gain + noise.read_noise < 1:
-        noise = NoiseModel(
-            1.0, noise.offset
-        )  # processed data hides its noise; a count is the least
+        # Processed data hides its noise, and a count is the least that it can have.
+        noise = NoiseModel(1.0, noise.offset)
     if min(pixels.shape[1:]) <= HOT_PIXEL_REACH:
         return result
     for z, plane in enumerate(result):

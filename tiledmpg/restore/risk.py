@@ -8,8 +8,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
-from tiledmpg.noise.fit import measured_values
-from tiledmpg.noise.missing import Padding
+from tiledmpg.noise.missing import Padding, measured_values
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.noise.patches import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Correlation

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape
+from tiledmpg.boxes import Box, Shape, relative_to
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise.spectrum import Correlation, dct_matrix, noise_power
@@ -91,9 +91,9 @@ class WienerFilter:
             passes[0][0] = range(shape[0])
         if settings.twice:
             shifted = tuple(start + hop // 2 for start, hop in zip(self.origin, hops, strict=True))
-            passes.insert(0, _block_spans(shifted, _within(passes[0], (0, 0, 0)), hops))
+            passes.insert(0, _block_spans(shifted, relative_to(passes[0], (0, 0, 0)), hops))
         corner: Shape = (0, 0, 0)
-        if _clipped(passes[0], shape) != _within(passes[0], corner):
+        if _clipped(passes[0], shape) != relative_to(passes[0], corner):
             noisy, pilot = (
                 _extend(image[..., : work.columns], passes[0], hops, arena) for image in work[:2]
             )
@@ -109,11 +109,11 @@ class WienerFilter:
         for number, spans in enumerate(passes):
             if number:
                 tile_kernels.take_as_pilot(work.noisy.ravel(), residual.ravel(), work.pilot.ravel())
-            self._add_pass(work, residual, _within(spans, corner), missing is not None, arena)
+            self._add_pass(work, residual, relative_to(spans, corner), missing is not None, arena)
         tile_kernels.finish_residual(
             work.noisy.ravel(), residual.ravel(), np.float32(1 / len(passes))
         )
-        return residual[_within(keep, corner)]
+        return residual[relative_to(keep, corner)]
 
     def _add_pass(
         self, work: Canvas, residual: Array, box: Box, has_gaps: bool, arena: Arena
@@ -148,7 +148,7 @@ def _extend(image: Array, spans: list[range], hops: tuple[int, ...], arena: Aren
     result = arena.take(math.prod(shape)).reshape(shape)
     result[..., len(spans[-1]) :] = 0
     inside = _clipped(spans, image.shape)
-    placed = _within(inside, [span.start for span in spans])
+    placed = relative_to(inside, [span.start for span in spans])
     result[placed] = image[inside]
     for axis, (span, known, hop) in enumerate(zip(spans, placed, hops, strict=True)):
         view = result.swapaxes(0, axis)
@@ -178,10 +178,6 @@ def _block_spans(origin: Sequence[int], keep: Box, hops: Sequence[int]) -> list[
 
 def _clipped(spans: list[range], shape: tuple[int, ...]) -> Box:
     return tuple(slice(max(s.start, 0), min(s.stop, n)) for s, n in zip(spans, shape, strict=True))
-
-
-def _within(parts: Sequence[slice | range], corner: Sequence[int]) -> Box:
-    return tuple(slice(p.start - at, p.stop - at) for p, at in zip(parts, corner, strict=True))
 
 
 @functools.lru_cache(maxsize=64)

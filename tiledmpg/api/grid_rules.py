@@ -1,0 +1,112 @@
+"""Choose the tiles, halo and blend that suit an image and its recipes."""
+
+import math
+from dataclasses import dataclass, replace
+
+from tiledmpg.api.options import Options
+from tiledmpg.axes import THIN_STACK, Axes
+from tiledmpg.boxes import Shape
+from tiledmpg.formats.stored_array import usual_shard
+from tiledmpg.restore.recipe import Recipe
+from tiledmpg.tiling.grid import TileGrid
+
+# Each is (in a plane, in a volume).
+_WIDEST_EXACT_HALO = (96, 40)
+_BLENDED_HALO = (48, 20)  # for a solver that reaches further than that
+_TILE_PIXELS = (2**20, 2**21)
+_SMALLEST_SIDE = (128, 32)
+
+
+@dataclass(frozen=True)
+class GridRules:
+    """All channels share one grid, which the recipe with the longest reach decides."""
+
+    axes: Axes
+    recipes: tuple[Recipe, ...]
+
+    def grid(self, options: Options) -> TileGrid:
+        """The grid for the user's tile, halo and blend.
+
+        What is left open never depends on the machine.
+        """
+        axes = self.axes
+        tile = self._volume_values(options.tile, 1) or self._usual_tile()
+        if any(recipe.refinement and not recipe.refinement.depth for recipe in self.recipes):
+            tile = (axes.volume_shape[0], *tile[1:])  # one block spans a thin stack
+        blend = self._volume_values(options.blend, 0)
+        reach = self._reach(tile, blend or (0, 0, 0))
+        halo = self._volume_values(options.halo, 0) or self._usual_halo(reach, blend or (0, 0, 0))
+        blend = blend or tuple(
+            0 if h >= r else (h + 1) // 2 for h, r in zip(halo, reach, strict=True)
+        )
+        sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
+        tile, halo, blend = zip(*sides, strict=True)
+        return TileGrid(
+            axes.shape,
+            axes.from_volume(tile, 1, 1),
+            axes.from_volume(halo, 0, 0),
+            axes.from_volume(blend, 0, 0),
+        )
+
+    def smaller(self, grid: TileGrid) -> TileGrid | None:
+        """Halve the longest side of the tiles, if that cannot change the result."""
+        axes = self.axes
+        tile, halo = axes.to_volume(grid.tile, 1), axes.to_volume(grid.halo, 0)
+        sizes = axes.volume_shape
+        if any(grid.blend) or any(
+            h < r and t < n for h, r, t, n in zip(halo, self._reach(tile), tile, sizes, strict=True)
+        ):
+            return None
+        axis = max(range(3), key=tile.__getitem__)
+        smaller = tuple(
+            2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
+        )
+        reach = self._reach(smaller)
+        if smaller[axis] < max(reach[axis], _SMALLEST_SIDE[self._is_volume]):
+            return None
+        halo = tuple(int(r) if t < n else 0 for r, t, n in zip(reach, smaller, sizes, strict=True))
+        return replace(
+            grid, tile=axes.from_volume(smaller, 1, 1), halo=axes.from_volume(halo, 0, 0)
+        )
+
+    @property
+    def _is_volume(self) -> bool:
+        return self.axes.volume_shape[0] > THIN_STACK
+
+    def _volume_values(self, by_letter: dict[str, int] | None, absent: int) -> Shape | None:
+        if by_letter is None:
+            return None
+        return tuple(by_letter.get(letter, absent) for letter in self.axes.volume_order)
+
+    def _usual_tile(self) -> Shape:
+        shard = usual_shard(dict(zip("zyx", self.axes.volume_shape, strict=True)))
+        side = 2 ** int(math.log2(_TILE_PIXELS[self._is_volume] / shard["z"]) / 2)
+        return shard["z"], min(side, shard["y"]), min(side, shard["x"])
+
+    def _reach(self, tile: Shape, blend: Shape = (0, 0, 0)) -> tuple[float, ...]:
+        """The halo with which tiles give exactly the whole image's result."""
+        reaches = []
+        for recipe in self.recipes:
+            aligned = tuple(
+                t % hop == 0 and not b for t, hop, b in zip(tile, recipe.hops, blend, strict=True)
+            )
+            stops_early = recipe.solver is not None and recipe.solver.tol
+            reaches.append(
+                [
+                    math.inf if stops_early else r + b
+                    for r, b in zip(recipe.reach(aligned), blend, strict=True)
+                ]
+            )
+        return tuple(map(max, zip(*reaches, strict=True)))
+
+    def _usual_halo(self, reach: tuple[float, ...], blend: Shape) -> Shape:
+        widest, otherwise = _WIDEST_EXACT_HALO[self._is_volume], _BLENDED_HALO[self._is_volume]
+        return tuple(
+            int(r) if r <= widest + b else otherwise + b for r, b in zip(reach, blend, strict=True)
+        )
+
+
+def _fit_axis(size: int, tile: int, halo: int, blend: int) -> tuple[int, int, int]:
+    """Join tiles until they are as deep as the halo, which `map_overlap` needs."""
+    tile *= max(math.ceil(max(halo, 2 * blend) / tile), 1)
+    return (size, 0, 0) if tile >= size else (tile, halo, blend)

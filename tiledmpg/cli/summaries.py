@@ -1,0 +1,67 @@
+"""Reports, plans and noise models as the command prints them."""
+
+import math
+
+from tiledmpg.api.report import Estimate, Report
+from tiledmpg.cli.terminal import say
+from tiledmpg.noise.model import NoiseModel
+from tiledmpg.text import duration_text, sides_text, size_text
+
+
+def show_report(report: Report) -> None:
+    """Summarise a run."""
+    if not report.complete:
+        say(
+            f"This part is done. {report.done:,} of {report.total:,} shards are; "
+            "the last part completes the output."
+        )
+        return
+    for index, (model, check) in enumerate(zip(report.noise, report.checks, strict=True)):
+        say(f"Channel {index}: {model_text(model)}")
+        if check.residual_spread is not None:
+            say(
+                f"  total intensity {check.intensity_change:+.2%}, "
+                f"residual spread {check.residual_spread:.2f} sd "
+                f"({check.coarse_spread:.2f} coarse)"
+            )
+    if report.plan is None:
+        say(f"{report.target} is already complete; nothing was changed.")
+    else:
+        say(
+            f"Wrote {report.target} ({sides_text(report.shape)} {report.dtype}) in "
+            f"{duration_text(report.seconds)}."
+        )
+
+
+def show_plan(report: Report, plan: Estimate) -> None:
+    """Describe a dry run."""
+    say(
+        f"Image:   {sides_text(report.shape)} ({report.axes}), "
+        f"{math.prod(report.shape) / 1e6:,.1f} Mpx"
+    )
+    for index, model in enumerate(report.noise):
+        say(f"Noise:   channel {index}: {model_text(model)}")
+    say(f"Tiles:   {sides_text(plan.tile)}, with a halo of {sides_text(plan.halo)}")
+    say(
+        f"Windows: {plan.windows:,} of {sides_text(plan.window)}; "
+        f"{plan.concurrency} at a time, each on {plan.threads} thread(s)"
+    )
+    say(f"Reading: each input chunk is decoded {plan.decodes:.1f} times")
+    say(f"Memory:  about {size_text(plan.peak_memory)} at the peak")
+    say(f"Time:    about {duration_text(plan.seconds)}")
+    say(f"Size:    {size_text(plan.output_bytes)} of {report.dtype} before compression")
+    say(f"Shards:  {report.done:,} of {report.total:,} done. Nothing was written.")
+
+
+def model_text(model: NoiseModel) -> str:
+    """A noise model on one line."""
+    guessed = " (guessed)" if model.offset_guessed else ""
+    correlation = (
+        f", correlation {' '.join(f'{c:g}' for c in model.correlation)}"
+        if model.correlation
+        else ""
+    )
+    return (
+        f"gain {model.gain:.4g}, offset {model.offset:.5g}{guessed}, "
+        f"read noise {model.read_noise:.3g}{correlation}"
+    )
