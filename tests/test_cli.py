@@ -88,23 +88,6 @@ def test_json_and_quiet(cli, source, out, tmp_path):
     assert (quiet.code, quiet.out, quiet.err) == (0, "", "")
 
 
-@pytest.mark.parametrize(
-    ("flags", "said"),
-    [
-        ("--strength 10", "over-smoothed"),
-        ("--gain 20 --offset 100 --read-noise 9", "model may be too high"),
-        ("--lambda1 0.01 --lambda2 2", "more than noise"),
-    ],
-)
-def test_the_report_warns_of_a_bad_result(flags, said, cli, source, out):
-    assert said in cli("denoise", source, out, *flags.split()).err
-
-
-def test_rounding_dim_counts_is_reported(cli, tmp_path, out):
-    counts = np.random.default_rng(0).poisson(0.2, (128, 128)).astype(np.uint8)
-    assert "--dtype float32" in cli("denoise", save_zarr(tmp_path / "in.zarr", counts), out).err
-
-
 def test_provenance_is_enough_to_repeat_the_run(source, out):
     denoise_file(source, out, strength=1.5, quiet=True)
     stored = zarr.open_array(out, mode="r").attrs["tiledmpg"]

@@ -122,6 +122,14 @@ def test_an_active_client_gets_a_bounded_number_of_tasks(job, tmp_path, monkeypa
     assert snapshot(tmp_path / "out.ome.zarr") == job[1]
 
 
+def test_a_job_inside_a_dask_task_does_not_wait_for_its_own_thread(job, tmp_path):
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    with Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as client:
+        task = client.submit(denoise_file, job[0], tmp_path / "out.ome.zarr", quiet=True)
+        assert task.result(timeout=200).complete
+    assert snapshot(tmp_path / "out.ome.zarr") == job[1]
+
+
 @pytest.mark.parametrize("victims", ["one worker", "all workers", "scheduler"])
 def test_deaths(victims, cluster, tmp_path, cli):
     file, scheduler, add_worker = cluster
@@ -140,7 +148,7 @@ def test_deaths(victims, cluster, tmp_path, cli):
     assert process.returncode == (victims != "one worker")
     if victims != "one worker":
         assert "resume" in said
-        assert victims == "scheduler" or "no workers for 2 s" in said
+        assert ("scheduler was lost" if victims == "scheduler" else "no workers for 2 s") in said
         assert cli("denoise", source, out, *SLOW).code == 0
     cli("denoise", source, tmp_path / "unbroken.zarr", *SLOW)
     assert snapshot(out) == snapshot(tmp_path / "unbroken.zarr")

@@ -10,12 +10,13 @@ import signal
 import time
 
 import numpy as np
+import psutil
 import pytest
 import tifffile
 import zarr
 
 from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, started, wait_for
-from tiledmpg import InputError, JobError, denoise_file
+from tiledmpg import InputError, JobError, denoise, denoise_file
 from tiledmpg.api.record import Order
 from tiledmpg.formats import retries, tiff_output
 from tiledmpg.formats.location import Location
@@ -24,6 +25,10 @@ from tiledmpg.jobs.ledger import Ledger
 
 # More iterations make a job slow enough to be caught in the act.
 SLOW = ["--iterations", "60", "--tile", "128", "--workers", "1", "--memory", "400MB", "--quiet"]
+AS_IN_A_TERMINAL = {
+    "start_new_session": True,
+    "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+}
 
 
 @pytest.fixture(scope="module")
@@ -76,12 +81,9 @@ def test_twenty_kills(slow_job, tmp_path):
 @pytest.mark.parametrize("flags", ["", "--scheduler processes --memory 800MB"])
 def test_ctrl_c(flags, slow_job, tmp_path, cli):
     (source, expected), out = slow_job, tmp_path / "out.ome.zarr"
-    restore_default = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with started(
-        "denoise", source, out, *SLOW, *flags.split(), start_new_session=True, **restore_default
-    ) as process:
+    with started("denoise", source, out, *SLOW, *flags.split(), **AS_IN_A_TERMINAL) as process:
         wait_for(lambda: records(out))
-        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        os.killpg(process.pid, signal.SIGINT)
         _, said = process.communicate(timeout=60)
     assert (process.returncode, said.count("\n")) == (130, 1)
     assert "same command" in said
@@ -89,6 +91,16 @@ def test_ctrl_c(flags, slow_job, tmp_path, cli):
     assert 0 < json.loads(status.out)["done"] < json.loads(status.out)["total"]
     assert cli("denoise", source, out, *SLOW).code == 0
     assert snapshot(out) == expected
+
+
+def test_ctrl_c_while_the_workers_start(slow_job, tmp_path):
+    command = ["denoise", slow_job[0], tmp_path / "out.zarr", "--scheduler", "processes", "--quiet"]
+    with started(*command, **AS_IN_A_TERMINAL) as process:
+        wait_for(lambda: len(psutil.Process(process.pid).children()) > 1)
+        time.sleep(0.2)
+        os.killpg(process.pid, signal.SIGINT)
+        _, said = process.communicate(timeout=100)
+    assert (process.returncode, said.count("\n")) == (130, 1), said
 
 
 @pytest.mark.parametrize("name", ["out.ome.zarr", "out.ome.tif"])
@@ -174,6 +186,81 @@ def test_a_change_in_a_large_input_is_found_in_the_pixels(tmp_path, monkeypatch,
     cli(*command, "--part", "1/2")
     zarr.open_array(source, mode="r+")[3, 3] += 1
     assert "changed within y=0:" in refused(*command)
+    assert cli(*command, "--overwrite").code == 0
+    np.testing.assert_array_equal(load_zarr(command[2]), denoise(load_zarr(source)))
+
+
+def after_the_first_window(monkeypatch, action):
+    add, pending = Ledger.add, [action]
+
+    def add_and_act(*arguments):
+        add(*arguments)
+        while pending:
+            pending.pop()()
+
+    monkeypatch.setattr(Ledger, "add", add_and_act)
+
+
+def test_an_input_that_changes_during_the_run_is_not_published(halted, cli, monkeypatch):
+    command, out, _ = halted
+    source = zarr.open_array(command[1], mode="r+")
+    after_the_first_window(monkeypatch, lambda: source.__setitem__(..., source[...] + 1000))
+    outcome = cli(*command, "--workers", "1")
+    assert outcome.code == 1
+    assert "has changed" in outcome.err
+    assert not (out / "zarr.json").exists()
+
+
+def test_an_input_that_vanishes_is_not_read_as_zeros(slow_job, tmp_path, cli, monkeypatch):
+    """As when a mount drops, and leaves an empty folder."""
+    source, out = shutil.copytree(slow_job[0], tmp_path / "in.zarr"), tmp_path / "out.ome.zarr"
+    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,))
+    after_the_first_window(monkeypatch, lambda: (source.rename(tmp_path / "away"), source.mkdir()))
+    outcome = cli("denoise", source, out, *SLOW)
+    assert outcome.code == 1
+    assert "not there any more" in outcome.err
+    (tmp_path / "away").replace(source)
+    assert cli("denoise", source, out, *SLOW).code == 0
+    np.testing.assert_array_equal(load_zarr(out), load_zarr(slow_job[0].with_name(out.name)))
+
+
+def test_an_output_knows_its_repaired_input(halted, cli, tmp_path):
+    chunk = halted[0][1] / "c/7/7"
+    command, sound = [*halted[0][:2], tmp_path / "new.zarr", "--tile", "64"], chunk.read_bytes()
+    chunk.write_bytes(sound[:100])
+    assert cli(*command).code == 1
+    chunk.write_bytes(sound)
+    assert cli(*command).code == 0
+    assert "already complete" in cli(*command).out
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [('"index": [0, 0]', '"index": [3, 3]'), ("files", "filez")]
+)
+def test_a_window_record_that_is_wrong_but_valid_json(old, new, halted, cli):
+    command, out, expected = halted
+    record = records(out)[0]
+    assert old in record.read_text()
+    record.write_text(record.read_text().replace(old, new))
+    assert cli(*command).code == 0
+    assert snapshot(out) == expected
+
+
+@pytest.mark.parametrize("damage", ["gone", "cut", "edited"])
+def test_work_without_a_sound_job_record_is_not_trusted(damage, halted, cli, refused):
+    command, out, _ = halted
+    edit = {"edited": lambda f: f.write_text(f.read_text().replace('"epsilon": ', '"epsilon": 1'))}
+    (DAMAGE | edit)[damage](out / ".tiledmpg/job.json")
+    assert "--overwrite" in refused(*command, "--strength", "3")
+    assert cli(*command, "--strength", "3", "--overwrite").code == 0
+    np.testing.assert_array_equal(load_zarr(out), denoise(load_zarr(command[1]), strength=3))
+
+
+def test_a_job_begun_by_another_release_resumes_with_a_notice(halted, cli, monkeypatch):
+    monkeypatch.setattr("tiledmpg.api.file_job.__version__", "99.0")
+    outcome = cli(*halted[0])
+    assert outcome.code == 0
+    assert "begun by tiledmpg" in outcome.err
 
 
 @pytest.mark.parametrize("flags", ["--workers 1 --memory 400MB", "--workers 5", "--overwrite"])

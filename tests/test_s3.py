@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 
 import numpy as np
 import pytest
@@ -71,6 +72,17 @@ def test_tiff_in_and_out(s3, tmp_path):
     with files.open("lab/out.ome.tif") as file:
         np.testing.assert_array_equal(tifffile.imread(file), denoise(IMAGE))
     assert not files.exists("lab/out.ome.tif.partial")
+
+
+def test_a_store_that_does_not_answer(s3, tmp_path):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        endpoint = f"http://127.0.0.1:{reserved.getsockname()[1]}"
+        dead = dict.fromkeys(("AWS_ENDPOINT_URL", "FSSPEC_S3_ENDPOINT_URL"), endpoint)
+        environment = os.environ | dead | {"AWS_MAX_ATTEMPTS": "1"}
+        outcome = run("status", "s3://lab/out.zarr", env=environment)
+    assert (outcome.returncode, outcome.stderr.count("\n")) == (1, 1)
+    assert outcome.stderr.startswith("error: The object store failed")
 
 
 def test_a_missing_object_or_bucket(s3, tmp_path):

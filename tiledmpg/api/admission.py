@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from tiledmpg.aliases import Json
-from tiledmpg.api.record import Order
+from tiledmpg.api.record import Order, stages_of
 from tiledmpg.errors import InputError
-from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE
+from tiledmpg.jobs.run import INPUT_WAS_UNREADABLE, changed_input
 from tiledmpg.jobs.target import Target
 
 
@@ -43,7 +43,7 @@ class Admission:
     def _for_complete(self, provenance: Json) -> Decision:
         reason = (
             self.order.difference(provenance)
-            or self._input_change(provenance, can_compare_pixels=False)
+            or self._change_since_completion(provenance)
             or self.target.damage(provenance, self.order.layout(provenance))
         )
         if reason or (self.overwrite and not self.is_part):
@@ -54,19 +54,23 @@ class Admission:
         target = self.target
         if target.is_being_cleared():
             return Decision("replace")  # an earlier run was allowed to, and died doing it
+        # In this order, since another run may start meanwhile, and stores its record first.
+        has_work = any(target.ledger.names())
         try:
             record = target.ledger.job()
         except InputError:
             if not self.overwrite:
                 raise
             return self._replace("holds a damaged job")
+        if record is None and has_work:
+            if target.state() != "unfinished":  # another run has completed it
+                return self.decide()
+            return self._replace("holds finished windows, but no record of their job")
         if not self.overwrite and target.has_other_tiff(record):
             return self._replace("already exists")
         if record is None:
             return Decision("start")
-        if reason := self.order.difference(record) or self._input_change(
-            record, can_compare_pixels=True
-        ):
+        if reason := self.order.difference(record) or self._change_since_start(record):
             return self._replace(f"holds an unfinished job, and {reason}", "Resume it as it was")
         return Decision("resume", record)
 
@@ -85,13 +89,21 @@ class Admission:
             )
         return Decision("replace")
 
-    def _input_change(self, record: Json, *, can_compare_pixels: bool) -> str | None:
+    def _change_since_completion(self, provenance: Json) -> str | None:
+        before, now = provenance["fingerprint"], self.order.fingerprint
+        is_copy = before["content"] == now["content"] and now["whole"]
+        if before["stamps"] == now["stamps"] or is_copy:
+            return None
+        return (
+            f"the input has changed, or was touched, since it was read from {provenance['source']}"
+        )
+
+    def _change_since_start(self, record: Json) -> str | None:
         """An unfinished job has checksums of its input, which settle what the files leave open."""
-        before, now = record["fingerprint"], self.order.fingerprint
+        before, now, ledger = record["fingerprint"], self.order.fingerprint, self.target.ledger
         if before["stamps"] == now["stamps"]:
             return None
-        if before["content"] == now["content"] and (now["whole"] or can_compare_pixels):
-            return None
-        if can_compare_pixels and self.target.ledger.has_mark(INPUT_WAS_UNREADABLE):
-            return None
-        return f"the input has changed since it was read from {record['source']}"
+        if before["content"] != now["content"] and not ledger.has_mark(INPUT_WAS_UNREADABLE):
+            return f"the input has changed since it was read from {record['source']}"
+        region = changed_input(stages_of(record, self.order.layout(record), ledger.root), ledger)
+        return region and f"the input has changed within {region}"

@@ -91,9 +91,9 @@ def denoise(
         dtype=dtype,
     )
     surveys = [
-        survey_channel([described], channel, options) for channel in range(geometry.size("c"))
+        survey_channel({"": described}, channel, options) for channel in range(geometry.size("c"))
     ]
-    warn(notices(surveys, options))
+    warn(notices(surveys, options, range(len(surveys))))
     setup = set_up({"": described}, surveys, options)[""]
     result_dtype = array.dtype if options.dtype is None else options.dtype
     if isinstance(array, np.ndarray):
@@ -147,7 +147,7 @@ def estimate_noise(
     options = Options.parse(
         geometry, Wishes(), gain=gain, offset=offset, read_noise=read_noise, nodata=nodata
     )
-    fit = survey_channel([described], index, options).fit
+    fit = survey_channel({"": described}, index, options).fit
     warn(fit.warnings)
     return fit.model
 

@@ -1,5 +1,6 @@
 """The tile function of one image."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,11 +45,12 @@ class Denoiser:
 
     def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
         """The sums of `Check` for each channel in a box of one time point."""
-        sums = {}
-        for box in pieces(whole(before.shape), self.axes.from_volume(self.axes.volume_shape, 1, 1)):
+        axes, sums = self.axes, {}
+        top, size = axes.to_volume(corner, 0)[1], math.prod(axes.shape) // axes.size("c")
+        for box in pieces(whole(before.shape), axes.from_volume(axes.volume_shape, 1, 1)):
             channel = self._channel(corner) + self._channel(corner_of(box))
-            given, result = (self.axes.volume_of(image[box]) for image in (before, after))
-            sums[channel] = measure(given, result, self.recipes[channel])
+            given, result = (axes.volume_of(image[box]) for image in (before, after))
+            sums[channel] = measure(given, result, self.recipes[channel], top, size)
         return sums
 
     def working_bytes(self, block: Shape, itemsize: int) -> int:

@@ -7,19 +7,22 @@ import math
 import time
 from dataclasses import asdict, dataclass, field, replace
 
+from tiledmpg import __version__
 from tiledmpg.aliases import Json
 from tiledmpg.api.admission import Admission
 from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.report import Estimate, Report
-from tiledmpg.api.survey import named, warn
+from tiledmpg.api.settings import Setup
+from tiledmpg.api.survey import by_channel, warn
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Stamp
+from tiledmpg.jobs.fingerprint import was_touched
 from tiledmpg.jobs.operations import RunTiles
 from tiledmpg.jobs.plan import Capacity, is_tight, job_seconds, plan_stages
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.resources import keep_heap_small
-from tiledmpg.jobs.run import Job
+from tiledmpg.jobs.run import Job, changed_input
 from tiledmpg.jobs.tally import Tally, count_listed
 from tiledmpg.jobs.target import Target
 from tiledmpg.noise.model import NoiseModel
@@ -29,6 +32,10 @@ _log = logging.getLogger(__name__)
 
 _RESUME = "Finished work is kept: run the same command again to resume."
 _CALLER = 5  # frames from `warn` up to whoever called `denoise_file`
+
+
+class _InputChangedError(JobError):
+    """The one failure after which the job cannot be resumed."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +81,13 @@ class FileJob:
         ledger = self.target.ledger
         stages = stages_of(record, layout, ledger.root)
         job = Job(stages, plan_stages(stages, capacity), ledger, record["id"])
-        if record["fingerprint"]["stamps"] != self.order.fingerprint["stamps"]:
-            _log.info("The input's files were touched. Checking finished work against them.")
-            job.check_input_of_finished_windows()
+        if record["version"] != __version__:
+            _log.warning(
+                "This job was begun by tiledmpg %s. Its settings are kept, but the rest of its "
+                "pixels come from %s.",
+                record["version"],
+                __version__,
+            )
         warn(record["warnings"], _CALLER)
         return job
 
@@ -110,16 +121,29 @@ class FileJob:
             if tally.done < tally.total:
                 finished = finished_by_another()
                 return (finished, None) if finished else (record, tally.done)
-            provenance = _provenance(record, tally)
+            self._check_input_is_unchanged(job)
+            provenance = _provenance(record, tally, self.order)
             target.finish(layout, self.order.request.image, provenance, capacity.threads)
         except (JobError, OSError) as error:
-            if finished := finished_by_another():
-                return finished, None
+            with contextlib.suppress(OSError):
+                if finished := finished_by_another():
+                    return finished, None
+            if isinstance(error, _InputChangedError):
+                raise
             is_ours = isinstance(error, JobError)
             cause = str(error) if is_ours else f"Cannot write to {target.location}: {error}."
             raise JobError(f"{cause} {_RESUME}") from error
         warn(provenance["warnings"][len(record["warnings"]) :], _CALLER)
         return provenance, None
+
+    def _check_input_is_unchanged(self, job: Job) -> None:
+        if not was_touched(self.order.request.dataset.files, self.order.fingerprint):
+            return
+        if region := changed_input(job.stages, job.ledger):
+            raise _InputChangedError(
+                f"The input has changed within {region} while the job ran. "
+                "When it no longer changes, start again with --overwrite."
+            )
 
     def _finished(self, job_id: str, layout: Layout, replaced: Stamp | None) -> Json | None:
         """The output's provenance if this job is complete, after tidying up."""
@@ -135,7 +159,6 @@ class FileJob:
     def _report(self, record: Json, done: int | None, estimate: Estimate | None) -> Report:
         """`done` is None for a complete output, whose `record` is its provenance."""
         request, total = self.order.request, sum(map(math.prod, record["grids"]))
-        channels = max((setup["channels"] for setup in record["setups"]), key=len)
         return Report(
             source=str(request.source),
             target=str(self.target.location),
@@ -145,24 +168,36 @@ class FileJob:
             complete=done is None,
             done=total if done is None else done,
             total=total,
-            noise=tuple(NoiseModel(**channel["noise"]) for channel in channels),
+            noise=tuple(
+                NoiseModel(**channel["noise"]) for channel in _fullest_setup(record)["channels"]
+            ),
             checks=tuple(Check(**check) for check in record.get("checks", ())),
             warnings=tuple(record["warnings"]),
             seconds=time.monotonic() - self.started,
             plan=estimate,
+            channels=request.channel_numbers,
         )
 
 
-def _provenance(record: Json, tally: Tally) -> Json:
-    given = any(record["options"][name] for name in ("noise", "gain", "read_noise"))
+def _fullest_setup(record: Json) -> Json:
+    """Fields of a plate may differ in their number of channels."""
+    setup: Json = max(record["setups"], key=lambda setup: len(setup["channels"]))
+    return setup
+
+
+def _provenance(record: Json, tally: Tally, order: Order) -> Json:
+    was_given = any(record["options"][name] for name in ("noise", "gain", "read_noise"))
     checks = [Check.from_sums(sums) for sums in tally.sums().values()]
-    found = [
-        named(text, i, len(checks))
-        for i, check in enumerate(checks)
-        for text in check.warnings(given)
-    ]
+    recipes = Setup.from_json(_fullest_setup(record)).denoiser.recipes
+    is_rounded = order.request.dtype.kind != "f"
+    found = by_channel(
+        [c.warnings(r, is_rounded, was_given) for c, r in zip(checks, recipes, strict=True)],
+        order.request.channel_numbers,
+    )
+    was_repaired = record["fingerprint"]["content"] != order.fingerprint["content"]
     return {
         **record,
+        "fingerprint": order.fingerprint if was_repaired else record["fingerprint"],
         "checks": list(map(asdict, checks)),
         "warnings": record["warnings"] + found,
         "stored_bytes": tally.stored_bytes,
@@ -189,4 +224,5 @@ def _estimate(job: Job, capacity: Capacity) -> Estimate:
         peak_memory=capacity.total_bytes(max(p.peak_bytes for p in job.plans)),
         seconds=job_seconds(job.plans),
         output_bytes=sum(math.prod(s.array.shape) * s.array.dtype.itemsize for s in job.stages),
+        processes=capacity.processes,
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tiledmpg import __version__
 from tiledmpg.aliases import Json
 from tiledmpg.api.request import Request
-from tiledmpg.api.settings import Setup, notices, set_up
+from tiledmpg.api.settings import Setup, set_up
 from tiledmpg.api.survey import Survey
 from tiledmpg.formats.layout import Kind, Layout, Part, Shrunk, lay_out
 from tiledmpg.formats.location import Location
@@ -69,7 +69,7 @@ class Order:
             "setups": [setup.to_json() for setup in distinct],
             "images": {path: distinct.index(setup) for path, setup in setups.items()},
             "contrast": [survey.contrast() for survey in surveys],
-            "warnings": notices(surveys, request.options) + self._left_behind(),
+            "warnings": request.notices(surveys) + self._left_behind(),
         }
         layout = self.layout(record)
         record["grids"] = [part.array.grid for part in layout.parts]

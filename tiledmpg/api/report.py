@@ -19,6 +19,7 @@ class Estimate:
         peak_memory: In bytes: of the whole job, or on someone else's cluster of each worker.
         seconds: For the whole job, from typical speeds.
         output_bytes: Before compression.
+        processes: How many workers `seconds` counts on.
     """
 
     tile: tuple[int, ...]
@@ -32,6 +33,7 @@ class Estimate:
     peak_memory: int
     seconds: float
     output_bytes: int
+    processes: int = 1
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,11 @@ class Report:
         complete: False after a dry run, and after a part that was not the last.
         done: Finished shards, of `total`.
         noise: The model of each channel.
-        checks: Each channel's `intensity_change`, `residual_spread` and `coarse_spread`.
+        checks: Each channel's `intensity_change`, `residual_spread`, `coarse_spread` and
+            `outlier_share`.
         seconds: How long this call took.
         plan: None if the output was already complete.
+        channels: The number that each channel has in the input.
     """
 
     source: str
@@ -60,6 +64,7 @@ class Report:
     warnings: tuple[str, ...]
     seconds: float
     plan: Estimate | None
+    channels: tuple[int, ...] = ()
 
     def to_dict(self) -> Json:
         """The report as plain data, as `--json` prints it."""

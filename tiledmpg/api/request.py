@@ -11,6 +11,7 @@ import numpy as np
 from tiledmpg.aliases import Json, PathLike
 from tiledmpg.api.noise_file import read_noise_file
 from tiledmpg.api.options import Options
+from tiledmpg.api.settings import notices
 from tiledmpg.api.survey import Survey, survey_channel
 from tiledmpg.axes import Axes
 from tiledmpg.errors import InputError
@@ -94,6 +95,11 @@ class Request:
         return max(self.dataset.images.values(), key=lambda image: axes_of(image).size("c"))
 
     @property
+    def channel_numbers(self) -> tuple[int, ...]:
+        """The number that each chosen channel has in the input."""
+        return tuple(self.selection["channels"] or range(axes_of(self.image).size("c")))
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         """The result's dtype."""
         inputs = {image.pixels.dtype for image in self.dataset.images.values()}
@@ -104,12 +110,16 @@ class Request:
         )
 
     def surveys(self) -> list[Survey]:
-        """Sample and fit each channel."""
-        images = list(self.dataset.images.values())
-        return [
-            survey_channel(images, channel, self.options)
-            for channel in range(axes_of(self.image).size("c"))
+        """Sample each channel, and fit its noise or check the model that was given."""
+        surveys = [
+            survey_channel(self.dataset.images, channel, self.options)
+            for channel in range(len(self.channel_numbers))
         ]
+        return surveys if self.options.noise is None else [s.with_model_checked() for s in surveys]
+
+    def notices(self, surveys: Sequence[Survey]) -> list[str]:
+        """What the user should know of the noise models."""
+        return notices(surveys, self.options, self.channel_numbers)
 
     def describe(self) -> Json:
         """All that the user chose, as it reads back from JSON."""

@@ -7,7 +7,7 @@ from tiledmpg.aliases import Json
 from tiledmpg.api.denoiser import Denoiser
 from tiledmpg.api.grid_rules import GridRules
 from tiledmpg.api.options import Options
-from tiledmpg.api.survey import Survey, named
+from tiledmpg.api.survey import Survey, by_channel
 from tiledmpg.axes import Axes
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.selection import axes_of
@@ -84,15 +84,11 @@ def set_up(
     return setups
 
 
-def notices(surveys: Sequence[Survey], options: Options) -> list[str]:
+def notices(surveys: Sequence[Survey], options: Options, numbers: Sequence[int]) -> list[str]:
     """What the user should know of the noise fits. The model as written does not use them."""
     if options.wishes.lambda1 is not None:
         return []
-    return [
-        named(text, i, len(surveys))
-        for i, survey in enumerate(surveys)
-        for text in survey.fit.warnings
-    ]
+    return by_channel([survey.fit.warnings for survey in surveys], numbers)
 
 
 def _shard(axes: Axes, grid: TileGrid, options: Options) -> dict[str, int]:

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from tiledmpg.errors import JobError, NoiseWarning
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.reading import UnreadableError, read_input
 from tiledmpg.formats.selection import axes_of
-from tiledmpg.noise.fit import NoiseFit, fit_noise
+from tiledmpg.noise.fit import NoiseFit, check_model, fit_noise
 from tiledmpg.noise.missing import Padding, detect_padding, measured_values
 from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 
@@ -34,6 +34,10 @@ class Survey:
         """The crops' pixels, brightest first."""
         return [crop.pixels for crop in self.crops]
 
+    def with_model_checked(self) -> "Survey":
+        """Hold a model that the user gave against the sample."""
+        return replace(self, fit=check_model(self.pixels, self.padding, self.fit.model))
+
     def contrast(self) -> tuple[float, float]:
         """Display limits that show nearly all of the sample."""
         values = np.concatenate(
@@ -44,11 +48,11 @@ class Survey:
         return low, high if high > low else low + 1
 
 
-def survey_channel(images: Sequence[Image], channel: int, options: Options) -> Survey:
+def survey_channel(images: Mapping[str, Image], channel: int, options: Options) -> Survey:
     """Sample one channel, over a few fields if there are many."""
-    images = [image for image in images if channel < axes_of(image).size("c")]
-    chosen = images[:: math.ceil(len(images) / _FIELDS_SAMPLED)]
-    crops = merge_samples([_sample(image, channel, len(chosen)) for image in chosen])
+    paths = [path for path, image in images.items() if channel < axes_of(image).size("c")]
+    chosen = paths[:: math.ceil(len(paths) / _FIELDS_SAMPLED)]
+    crops = merge_samples({path: _sample(images[path], channel, len(chosen)) for path in chosen})
     pixels = [crop.pixels for crop in crops]
     nodata = options.nodata
     padding = detect_padding(pixels) if isinstance(nodata, str) else Padding(nodata)
@@ -57,9 +61,13 @@ def survey_channel(images: Sequence[Image], channel: int, options: Options) -> S
     return Survey(crops, padding, fit_noise(pixels, padding, options.cameras[channel]))
 
 
-def named(message: str, channel: int, count: int) -> str:
-    """A message about one channel."""
-    return f"channel {channel}: {message}" if count > 1 else message
+def by_channel(messages: Sequence[Sequence[str]], numbers: Sequence[int]) -> list[str]:
+    """The messages of all channels, each with its channel's number if there are several."""
+    return [
+        f"channel {number}: {text}" if len(numbers) > 1 else text
+        for number, texts in zip(numbers, messages, strict=True)
+        for text in texts
+    ]
 
 
 def warn(messages: Sequence[str], stacklevel: int = 3) -> None:

@@ -9,14 +9,14 @@ from typing import Any
 from tiledmpg.api.files import denoise_file
 from tiledmpg.api.noise_file import noise_to_text, write_noise_file
 from tiledmpg.api.request import Request
-from tiledmpg.api.settings import notices
 from tiledmpg.api.survey import warn
 from tiledmpg.cli.exit_codes import COMPLETE, FAILED
-from tiledmpg.cli.summaries import model_text, show_plan, show_report
+from tiledmpg.cli.summaries import show_plan, show_report
 from tiledmpg.cli.terminal import say
 from tiledmpg.formats.location import locate
 from tiledmpg.jobs.status import job_status
 from tiledmpg.jobs.target import Target
+from tiledmpg.noise.model import model_text
 from tiledmpg.restore.design import Wishes
 from tiledmpg.text import duration_text
 
@@ -39,16 +39,18 @@ def estimate(source: str, json: str | None = None, **options: Any) -> int:
     """Fit and print each channel's noise."""
     with contextlib.closing(Request.open(source, Wishes(), **options)) as request:
         surveys = request.surveys()
-    warn(notices(surveys, request.options))
+    warn(request.notices(surveys))
     models = [survey.fit.model for survey in surveys]
     if json == "-":
         print(noise_to_text(models))
         return COMPLETE
     if json is not None:
         write_noise_file(json, models)
-    for index, (model, channel) in enumerate(zip(models, request.image.channels, strict=True)):
+    for number, model, channel in zip(
+        request.channel_numbers, models, request.image.channels, strict=True
+    ):
         name = f" ({channel['label']})" if channel.get("label") else ""
-        say(f"Channel {index}{name}: {model_text(model)}")
+        say(f"Channel {number}{name}: {model_text(model)}")
     if any(model.offset_guessed for model in models):
         say(
             "One image fixes the variance, but not its split into offset and read noise. "

@@ -90,7 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     preview = command("preview", "show before and after on a few crops, in seconds")
-    _add_input(preview)
+    _add_input(preview, region="show this part, or the middle 64 x 512 x 512 pixels of it")
     preview.add_argument("picture", metavar="OUT.png", help="the picture to write")
     _add_noise(preview)
     _add_result(preview, _list_of(_number))
@@ -112,7 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_input(parser: argparse.ArgumentParser) -> None:
+def _add_input(parser: argparse.ArgumentParser, region: str = "only this part") -> None:
     parser.add_argument(
         "source",
         metavar="IN",
@@ -130,7 +130,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="0,2",
         help="which channels, by number from 0 or by name",
     )
-    add("--region", metavar="z=0:50,y=0:512", help="only this part")
+    add("--region", metavar="z=0:50,y=0:512", help=region)
     add(
         "--nodata",
         type=_nodata,

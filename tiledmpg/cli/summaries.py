@@ -4,7 +4,7 @@ import math
 
 from tiledmpg.api.report import Estimate, Report
 from tiledmpg.cli.terminal import say
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.model import model_text
 from tiledmpg.text import duration_text, sides_text, size_text
 
 
@@ -16,8 +16,8 @@ def show_report(report: Report) -> None:
             "the last part completes the output."
         )
         return
-    for index, (model, check) in enumerate(zip(report.noise, report.checks, strict=True)):
-        say(f"Channel {index}: {model_text(model)}")
+    for number, model, check in zip(report.channels, report.noise, report.checks, strict=True):
+        say(f"Channel {number}: {model_text(model)}")
         if check.residual_spread is not None:
             say(
                 f"  total intensity {check.intensity_change:+.2%}, "
@@ -39,8 +39,8 @@ def show_plan(report: Report, plan: Estimate) -> None:
         f"Image:   {sides_text(report.shape)} ({report.axes}), "
         f"{math.prod(report.shape) / 1e6:,.1f} Mpx"
     )
-    for index, model in enumerate(report.noise):
-        say(f"Noise:   channel {index}: {model_text(model)}")
+    for number, model in zip(report.channels, report.noise, strict=True):
+        say(f"Noise:   channel {number}: {model_text(model)}")
     say(f"Tiles:   {sides_text(plan.tile)}, with a halo of {sides_text(plan.halo)}")
     say(
         f"Windows: {plan.windows:,} of {sides_text(plan.window)}; "
@@ -48,20 +48,7 @@ def show_plan(report: Report, plan: Estimate) -> None:
     )
     say(f"Reading: each input chunk is decoded {plan.decodes:.1f} times")
     say(f"Memory:  about {size_text(plan.peak_memory)} at the peak")
-    say(f"Time:    about {duration_text(plan.seconds)}")
+    workers = f", with {plan.processes} such workers" if plan.processes > 1 else ""
+    say(f"Time:    about {duration_text(plan.seconds)}{workers}")
     say(f"Size:    {size_text(plan.output_bytes)} of {report.dtype} before compression")
     say(f"Shards:  {report.done:,} of {report.total:,} done. Nothing was written.")
-
-
-def model_text(model: NoiseModel) -> str:
-    """A noise model on one line."""
-    guessed = " (guessed)" if model.offset_guessed else ""
-    correlation = (
-        f", correlation {' '.join(f'{c:g}' for c in model.correlation)}"
-        if model.correlation
-        else ""
-    )
-    return (
-        f"gain {model.gain:.4g}, offset {model.offset:.5g}{guessed}, "
-        f"read noise {model.read_noise:.3g}{correlation}"
-    )

@@ -12,6 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
+from tiledmpg.formats.retries import is_network_error
 
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
 
@@ -141,6 +142,17 @@ class Location:
         return LocalStore(self.path, read_only=True)
 
 
+@contextlib.contextmanager
+def _with_os_errors() -> Iterator[None]:
+    """Callers know of one kind of I/O error, wherever a file lies."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) or not is_network_error(error):
+            raise
+        raise OSError(f"The object store failed ({error})") from error
+
+
 @dataclass(frozen=True)
 class RemoteLocation(Location):
     """A URL. Listings are never cached, because other workers write there too."""
@@ -162,12 +174,15 @@ class RemoteLocation(Location):
     def holds(self, other: Location) -> bool:
         return f"{other.path}/".startswith(f"{self.path}/")
 
+    @_with_os_errors()
     def exists(self) -> bool:
         return bool(self._fs.exists(self._key))
 
+    @_with_os_errors()
     def is_folder(self) -> bool:
         return bool(self._fs.isdir(self._key))
 
+    @_with_os_errors()
     def names(self) -> list[str]:
         try:
             found = [key.rstrip("/") for key in self._fs.ls(self._key, detail=False)]
@@ -175,6 +190,7 @@ class RemoteLocation(Location):
             return []
         return sorted({posixpath.basename(key) for key in found if key != self._key})
 
+    @_with_os_errors()
     def stamp(self) -> Stamp | None:
         try:
             return _remote_stamp(self._fs.info(self._key))
@@ -185,23 +201,28 @@ class RemoteLocation(Location):
         if not self.is_folder():
             yield from [("", stamp)] if (stamp := self.stamp()) else []
             return
-        for _, _, files in self._fs.walk(self._key, detail=True):
-            for _, info in sorted(files.items()):
-                yield info["name"].removeprefix(self._key).lstrip("/"), _remote_stamp(info)
+        with _with_os_errors():
+            for _, _, files in self._fs.walk(self._key, detail=True):
+                for _, info in sorted(files.items()):
+                    yield info["name"].removeprefix(self._key).lstrip("/"), _remote_stamp(info)
 
+    @_with_os_errors()
     def open(self) -> IO[bytes]:
         file: IO[bytes] = self._fs.open(self._key, "rb", block_size=2**20)
         return file
 
+    @_with_os_errors()
     def read(self) -> bytes:
         return bytes(self._fs.cat_file(self._key))
 
+    @_with_os_errors()
     def write(self, data: Any, scratch: Location, *, replace: bool = True) -> None:
         # An object store shows an object only once it is whole.
         if replace or not self.exists():
             self._make_parent()
             self._fs.pipe_file(self._key, bytes(data))
 
+    @_with_os_errors()
     def adopt(self, draft: Location) -> None:
         self._make_parent()
         self._fs.put_file(draft.path, self._key)
@@ -210,6 +231,7 @@ class RemoteLocation(Location):
         if not self._fs.async_impl:  # object stores have no folders, and would make a bucket
             self._fs.makedirs(self.parent._key, exist_ok=True)  # type: ignore[attr-defined]
 
+    @_with_os_errors()
     def remove(self) -> None:
         # One by one, because `rm` would read brackets in a name as a pattern.
         for key in self._fs.find(self._key):

@@ -39,6 +39,10 @@ class Pixels(Protocol):
         """Let go of open files. A later `read` opens them again."""
 
 
+class SourceGoneError(OSError):
+    """The input as a whole is not there any more, as when a mount drops."""
+
+
 def native(dtype: Any) -> np.dtype[Any]:
     """A dtype in this machine's byte order."""
     resolved: np.dtype[Any] = np.dtype(dtype)

@@ -4,7 +4,8 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, cells_under, corner_of, map_boxes, pieces, relative_to, shape_of
-from tiledmpg.formats.pixels import Pixels
+from tiledmpg.errors import JobError
+from tiledmpg.formats.pixels import Pixels, SourceGoneError
 from tiledmpg.formats.retries import with_retries
 
 
@@ -30,6 +31,10 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
         map_boxes(read, pieces(box, cell), threads)
     except MemoryError:
         raise
+    except SourceGoneError as error:
+        raise JobError(
+            f"{error} Bring it back; on a cluster, all workers need the same paths."
+        ) from error
     except Exception as error:  # each codec has errors of its own
         raise UnreadableError(f"{type(error).__name__}: {error}") from error
     return pixels

@@ -26,4 +26,9 @@ def with_retries(action: Callable[[], T]) -> T:
 def _may_pass(error: Exception) -> bool:
     if isinstance(error, OSError):
         return error.errno not in _LASTING_ERRORS
+    return is_network_error(error)
+
+
+def is_network_error(error: Exception) -> bool:
+    """Whether it comes from an object store's client, whose errors are no `OSError`."""
     return type(error).__module__.split(".")[0] in ("aiohttp", "botocore", "aiobotocore")

@@ -21,7 +21,7 @@ from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.limits import check_size, read_metadata
 from tiledmpg.formats.location import Location, RemoteLocation
-from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, OpenedOnDemand, native
+from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, OpenedOnDemand, SourceGoneError, native
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -68,11 +68,14 @@ def _read_json(location: Location) -> Json | None:
 
 
 class ZarrPixels(OpenedOnDemand):
-    """An array, opened from its metadata, which an unfinished output does not yet hold."""
+    """An array, opened from its metadata, which an unfinished output does not yet hold.
 
-    def __init__(self, location: Location, metadata: Json) -> None:
+    Zarr reads a missing chunk as zeros. `witness` is a file that shows that the array is there.
+    """
+
+    def __init__(self, location: Location, metadata: Json, witness: Location | None = None) -> None:
         super().__init__()
-        self._location, self._metadata = location, metadata
+        self._location, self._metadata, self._witness = location, metadata, witness
         self.shape: Shape = tuple(map(int, metadata["shape"]))
         check_size(self.shape, np.dtype(np.uint8), str(location))
         with warnings.catch_warnings():
@@ -94,8 +97,14 @@ class ZarrPixels(OpenedOnDemand):
         for axis, spanned in reversed(list(enumerate(shape_of(cells_under(box, self.chunks))))):
             batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)
             room //= spanned
+        self._check_presence()
         for piece in pieces(box, batch):
             out[relative_to(piece, corner_of(box))] = self.opened[piece]
+            self._check_presence()
+
+    def _check_presence(self) -> None:
+        if self._witness is not None and not self._witness.exists():
+            raise SourceGoneError(f"The input {self._location} is not there any more.")
 
     def _check_shards(self, box: Box) -> None:
         """Some releases of Zarr read a shard that was cut to nothing as zeros."""
@@ -116,7 +125,10 @@ class ZarrPixels(OpenedOnDemand):
 def read_array(node: Node) -> Image:
     """A plain array, with its axes if its dimensions are named."""
     assert node.array is not None
-    pixels = ZarrPixels(node.location, node.array)
+    # An object store that cannot be reached says so, and needs no witness.
+    name = ".zarray" if node.array.get("zarr_format") == 2 else "zarr.json"
+    witness = None if isinstance(node.location, RemoteLocation) else node.location / name
+    pixels = ZarrPixels(node.location, node.array, witness)
     names = node.array.get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS")
     axes = letters_from_names(names) if isinstance(names, list) else None
     return Image(pixels, axes, attributes=node.attributes, hints=pixels.largest_files)

@@ -5,14 +5,19 @@ import contextlib
 import logging
 import os
 import re
+import signal
+import threading
 import time
 import uuid
 import warnings
 import weakref
-from concurrent.futures import Future
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Future
+from multiprocessing import resource_tracker
 from typing import Any
 
 from distributed import Client, KilledWorker, LocalCluster
+from distributed.comm.core import CommClosedError
 
 from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError, JobError
@@ -101,6 +106,8 @@ class Cluster:
         task = self._client.submit(run_on_worker, window, key=f"window-{uuid.uuid4().hex}")
         try:
             entry: Json = await self._client.gather(task, asynchronous=True)
+        except (CancelledError, CommClosedError) as error:
+            raise JobError("The connection to the scheduler was lost, or it was reset.") from error
         finally:
             task.release()  # which also withdraws a task that has not started
         return entry
@@ -165,7 +172,7 @@ class Processes(Cluster):
         )
 
     def _connect(self) -> Any:
-        with warnings.catch_warnings():
+        with _ctrl_c_held_back(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port 8787 is already in use")
             cluster = LocalCluster(
                 n_workers=self._workers,
@@ -177,5 +184,24 @@ class Processes(Cluster):
                 preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             )
-        self._owned.enter_context(cluster)
-        return self._owned.enter_context(Client(cluster, set_as_default=False))
+            self._owned.enter_context(cluster)
+            return self._owned.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextlib.contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """A half-started cluster cannot be closed, and starting workers would print tracebacks."""
+    if threading.current_thread() is not threading.main_thread() or os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # when it starts, it unblocks the signal
+    pressed: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # the workers inherit this
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if pressed:
+        signal.raise_signal(signal.SIGINT)

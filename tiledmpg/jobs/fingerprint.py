@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from tiledmpg.aliases import Json
 from tiledmpg.formats.location import LITTER, Location, RemoteLocation, Stamp
@@ -22,15 +22,21 @@ def fingerprint(files: Sequence[Location]) -> Json:
         len(listed) < MOST_FILES and sum(stamp.size for *_, stamp in listed) <= _MOST_BYTES_HASHED
     )
     is_hashed = is_small and not isinstance(files[0], RemoteLocation)
-    stamps, content = hashlib.sha256(), hashlib.sha256()
-    for key, file, stamp in listed:
-        stamps.update(repr((key, *stamp)).encode())
-        content.update(repr((key, stamp.size, is_hashed and _checksum(file))).encode())
-    return {
-        "stamps": stamps.hexdigest()[:32],
-        "content": content.hexdigest()[:32],
-        "whole": is_hashed,
-    }
+    content = ((key, stamp.size, is_hashed and _checksum(file)) for key, file, stamp in listed)
+    return {"stamps": _stamps(listed), "content": _digest(content), "whole": is_hashed}
+
+
+def was_touched(files: Sequence[Location], before: Json) -> bool:
+    """Whether any file was written since a fingerprint was taken. No file is read."""
+    return bool(_stamps(itertools.islice(_all_files(files), MOST_FILES)) != before["stamps"])
+
+
+def _stamps(listed: Iterable[tuple[str, Location, Stamp]]) -> str:
+    return _digest((key, *stamp) for key, _, stamp in listed)
+
+
+def _digest(items: Iterable[object]) -> str:
+    return hashlib.sha256("".join(map(repr, items)).encode()).hexdigest()[:32]
 
 
 def _all_files(places: Sequence[Location]) -> Iterator[tuple[str, Location, Stamp]]:

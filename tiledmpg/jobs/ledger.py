@@ -53,16 +53,19 @@ class Ledger:
             stored = json.loads((self.folder / "job.json").read())
         except (FileNotFoundError, NotADirectoryError):
             return None
-        except ValueError as error:
+        except ValueError:
+            stored = None
+        job = None if stored is None else _unsealed(check_format(stored, str(self.root)))
+        if job is None:
             raise InputError(
                 f"The job record in {self.folder} is damaged. Start again with --overwrite."
-            ) from error
-        return check_format(stored, str(self.root))
+            )
+        return job
 
     def start(self, job: Json) -> None:
         """Describe the job, unless another process that runs it was first."""
         (self.folder / "job.json").write(
-            json.dumps(job, indent=2).encode(), self.scratch, replace=False
+            json.dumps(_sealed(job), indent=2).encode(), self.scratch, replace=False
         )
 
     def mark(self, name: str) -> None:
@@ -75,7 +78,7 @@ class Ledger:
 
     def add(self, name: EntryName, entry: Json) -> None:
         """Record a finished window."""
-        text = json.dumps({"format": FORMAT_VERSION, **entry})
+        text = json.dumps(_sealed({"format": FORMAT_VERSION, **entry}))
         (self.folder / "done" / str(name)).write(text.encode(), self.scratch)
 
     def names(self) -> Iterator[EntryName]:
@@ -91,7 +94,9 @@ class Ledger:
             entry = json.loads((self.folder / "done" / str(name)).read())
         except (FileNotFoundError, ValueError):
             return None
-        return entry if isinstance(entry, dict) and entry.keys() >= {"shards", "input"} else None
+        if not isinstance(entry, dict) or not entry.keys() >= {"shards", "input"}:
+            return None
+        return _unsealed(entry)
 
     def store(self, key: str, data: Any) -> list[Any]:
         """Write a file of the output. Return its size, checksum and mark, for the record."""
@@ -101,10 +106,7 @@ class Ledger:
         return [len(data), zlib.crc32(data), stamp.mark if stamp else ""]
 
     def is_intact(self, files: Json) -> bool:
-        """Whether files are as `store` left them.
-
-        One that was touched since is read and checked.
-        """
+        """Whether files are as `store` left them. One that was touched is read and checked."""
         for key, (size, checksum, mark) in files.items():
             stamp = (self.root / key).stamp()
             if stamp is None or stamp.size != size:
@@ -112,6 +114,20 @@ class Ledger:
             if stamp.mark != mark and zlib.crc32((self.root / key).read()) != checksum:
                 return False
         return True
+
+
+def _sealed(record: Json) -> Json:
+    return {**record, "checksum": zlib.crc32(json.dumps(record).encode())}
+
+
+def _unsealed(stored: Json) -> Json | None:
+    """A record without its checksum; None if that is wrong. Format 1 does not require one."""
+    record = {name: value for name, value in stored.items() if name != "checksum"}
+    return (
+        record
+        if "checksum" not in stored or _sealed(record)["checksum"] == stored["checksum"]
+        else None
+    )
 
 
 def check_format(record: object, where: str) -> Json:

@@ -28,6 +28,7 @@ _ENCODE_SECONDS_PER_BYTE = 3e-9
 _WINDOW_SECONDS = 0.02
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
 _WORTH_A_LARGER_WINDOW = 0.97
+_FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,11 @@ def _budget_needed(plan: Plan) -> float:
     return _ALLOCATOR_SLACK * plan.peak_bytes + _COMPILER_BYTES
 
 
+def _cost(plan: Plan) -> float:
+    """The time, and more for many decodes: shared storage is slower than the disk assumed here."""
+    return plan.seconds * (1 + _COST_OF_A_DECODE * max(plan.decodes - _FEW_DECODES, 0))
+
+
 def _best_plan(stage: Stage, capacity: Capacity) -> Plan:
     """The fastest that fits; if none does, the smallest."""
     best: Plan | None = None
@@ -110,7 +116,7 @@ def _best_plan(stage: Stage, capacity: Capacity) -> Plan:
         for plan in _candidates(replace(stage, operation=operation), capacity):
             tried.append(plan)
             fits = _budget_needed(plan) <= capacity.memory
-            if fits and (best is None or plan.seconds < _WORTH_A_LARGER_WINDOW * best.seconds):
+            if fits and (best is None or _cost(plan) < _WORTH_A_LARGER_WINDOW * _cost(best)):
                 best = plan
         if best and best.concurrency * best.threads >= capacity.threads and best.decodes < 2:
             break

@@ -1,5 +1,6 @@
 """Where windows run. The default is threads of this process, which needs no `__main__` guard."""
 
+import contextlib
 import os
 import sys
 import threading
@@ -71,6 +72,18 @@ class Threads:
         self._executor.shutdown(cancel_futures=True)
 
 
+def _active_client() -> Any:
+    """None inside a Dask task, whose windows could wait for ever for the thread that it holds."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    with contextlib.suppress(ValueError):
+        distributed.get_worker()
+        return None
+    with contextlib.suppress(ValueError):
+        return distributed.default_client()
+    return None
+
+
 def choose_pool(
     scheduler: Any, workers: int | None, memory: int | str | None, wait: float = 0.0
 ) -> Pool:
@@ -78,11 +91,7 @@ def choose_pool(
     workers = None if workers is None else check_count("workers", workers)
     memory = None if memory is None else parse_memory(memory)
     wait = check_number("wait", wait, zero=True)
-    if scheduler is None and "distributed" in sys.modules:
-        try:
-            scheduler = sys.modules["distributed"].default_client()
-        except ValueError:
-            scheduler = None
+    scheduler = _active_client() if scheduler is None else scheduler
     if scheduler is None or scheduler == "threads":
         return Threads(workers, memory)
     from tiledmpg.jobs.clusters import Cluster, Processes

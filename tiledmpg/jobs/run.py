@@ -1,6 +1,7 @@
 """Run what is left of a job, phase by phase."""
 
 import contextlib
+import logging
 import posixpath
 import zlib
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tiledmpg.boxes import describe
-from tiledmpg.errors import InputError, JobError
+from tiledmpg.errors import JobError
 from tiledmpg.formats.reading import UnreadableError, read_input
 from tiledmpg.jobs.dispatch import Dispatcher, Unreadable
 from tiledmpg.jobs.ledger import Ledger
@@ -18,6 +19,8 @@ from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
 from tiledmpg.jobs.tally import Mask, Tally, count_listed, shares, windows_left
 from tiledmpg.jobs.window import Stage, Window
+
+_log = logging.getLogger(__name__)
 
 INPUT_WAS_UNREADABLE = "unreadable"
 _REGIONS_NAMED = 4
@@ -64,20 +67,6 @@ class Job:
                         tally.add(name.array, shard)
         return tally
 
-    def check_input_of_finished_windows(self) -> None:
-        """Read the input of all finished work again, and refuse to go on if it differs."""
-        for name in self.ledger.names():
-            stage = self.stages[name.array]
-            if stage.phase == 0 and (entry := self.ledger.entry(name)) is not None:
-                box = tuple(slice(*bounds) for bounds in entry["input"]["box"])
-                with contextlib.suppress(UnreadableError):
-                    if zlib.crc32(read_input(stage.source, box).data) == entry["input"]["checksum"]:
-                        continue
-                raise InputError(
-                    f"The input has changed within {describe(box, stage.array.axes)} since the job "
-                    "began. Restore it, or start again with --overwrite."
-                )
-
     def _run_phase(
         self,
         stages: Sequence[Stage],
@@ -110,6 +99,20 @@ class Job:
                 yield Window(
                     planned, shards, self.ledger, self.job_id, plan.threads, plan.concurrency
                 )
+
+
+def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
+    """Read the input of all finished work again, and name the first region that differs."""
+    _log.info("The input's files were touched. Checking finished work against them.")
+    for name in ledger.names():
+        stage = stages[name.array]
+        if stage.phase == 0 and (entry := ledger.entry(name)) is not None:
+            box = tuple(slice(*bounds) for bounds in entry["input"]["box"])
+            with contextlib.suppress(UnreadableError):
+                if zlib.crc32(read_input(stage.source, box).data) == entry["input"]["checksum"]:
+                    continue
+            return describe(box, stage.array.axes)
+    return None
 
 
 def _pixels(stage: Stage, shards: Mask) -> int:

@@ -6,7 +6,7 @@ two are independent under noise, so the choice does not bias the result.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,12 @@ _NO_NOISE = (
     "no noise was found, so the image is returned unchanged: it is constant or noise-free, "
     "or so processed that the noise model fits badly"
 )
-_TOO_FEW = "too few pixels lie together to fit it"
 _FITS_BADLY = "the noise model fits badly: {}. Raw camera data gives the best result"
+_TOO_FEW = (
+    "the noise model fits badly: too few pixels lie together to fit it. "
+    "Give the camera's --gain, --offset and --read-noise"
+)
+_MOST_RATIO_TO_MEASURED = 1.5
 
 
 @dataclass(frozen=True)
@@ -80,19 +84,45 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         correlation=correlation[3 - axes : 3] if any(correlation[:3]) else (),
         white_share=correlation.white_share,
     )
+    free = fit_line(points, Camera())
     doubts = {
         "the image was JPEG-compressed": is_jpeg,
         "neighbouring pixels share their noise, as after resampling, compression or denoising": (
             max(correlation[:3]) > _SUSPECT_CORRELATION or spectrum_misfit > 0.25
         ),
-        _TOO_FEW: len(patches.level) < 200 and sum(crop.size for crop in values) > 10_000,
-        "the measured variance is far from the model's line": misfit(points, model) > 0.25,
+        "the measured variance is far from the model's line": misfit(points, free) > 0.25,
         "the image has less noise than any camera gives, as after denoising": (
-            _is_too_quiet(model, patches, points, whole_numbers)
+            _is_too_quiet(free, patches, points, whole_numbers)
         ),
     }
-    reason = next((text for text, applies in doubts.items() if applies), None)
-    return NoiseFit(model, points, (_FITS_BADLY.format(reason),) if reason else ())
+    if len(patches.level) < 200 and sum(crop.size for crop in values) > 10_000:
+        return NoiseFit(model, points, () if None not in astuple(camera) else (_TOO_FEW,))
+    if reason := next((text for text, applies in doubts.items() if applies), None):
+        return NoiseFit(model, points, (_FITS_BADLY.format(reason),))
+    return NoiseFit(model, points, _contradictions(model, free, points))
+
+
+def check_model(crops: Sequence[Array], padding: Padding, model: NoiseModel) -> NoiseFit:
+    """A model that is taken as given, with a warning if a sound fit says otherwise."""
+    free = fit_noise(crops, padding, Camera())
+    found = () if free.warnings else _contradictions(model, free.model, free.points)
+    return NoiseFit(model, free.points, found)
+
+
+def _contradictions(given: NoiseModel, free: NoiseModel, points: Points) -> tuple[str, ...]:
+    """A warning if what the user gave is far from the fit that was left free."""
+    measured = free.variance(points.level)
+    ratios = given.variance(points.level)[measured > 0] / measured[measured > 0]
+    # The worse of two quantiles: a wrong offset shows in the dark, and a wrong gain in the light.
+    low, high = np.quantile(ratios, [0.2, 0.8]) if ratios.size else (1.0, 1.0)
+    ratio = low if low * high < 1 else high
+    if 1 / _MOST_RATIO_TO_MEASURED < ratio < _MOST_RATIO_TO_MEASURED:
+        return ()
+    return (
+        f"the noise model that was given fits badly: it may be too {'low' if ratio < 1 else 'high'}"
+        f", with {ratio:.3g} times the measured variance. The image suggests a gain of "
+        f"{free.gain:.3g}. Check the values, or leave them out",
+    )
 
 
 def _points_and_correlation(
@@ -132,7 +162,9 @@ def _fit_from_differences(values: Sequence[Array], camera: Camera) -> NoiseFit:
     level = np.nanmean(np.concatenate([crop.ravel() for crop in values]))
     variance = (np.median(steps) / 0.6745) ** 2 / 2
     points = Points(np.array([level]), np.array([variance]), np.array([0.2]))
-    return NoiseFit(fit_line(points, camera), points, (_FITS_BADLY.format(_TOO_FEW),))
+    return NoiseFit(
+        fit_line(points, camera), points, () if None not in astuple(camera) else (_TOO_FEW,)
+    )
 
 
 def _is_noise_free(patches: Patches, crops: Sequence[Array], whole_numbers: bool) -> bool:

@@ -66,3 +66,17 @@ class NoiseModel:
 def is_silent(model: NoiseModel) -> bool:
     """Whether the model says that there is no noise at all."""
     return model.gain == 0 and model.read_noise == 0
+
+
+def model_text(model: NoiseModel) -> str:
+    """A noise model on one line."""
+    guessed = " (guessed)" if model.offset_guessed else ""
+    correlation = (
+        f", correlation {' '.join(f'{c:g}' for c in model.correlation)}"
+        if model.correlation
+        else ""
+    )
+    return (
+        f"gain {model.gain:.4g}, offset {model.offset:.5g}{guessed}, "
+        f"read noise {model.read_noise:.3g}{correlation}"
+    )

@@ -7,8 +7,8 @@ search go on, up to a fixed number of pixels.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +41,15 @@ _VOLUME = _Sizes((32, 64, 64), (32, 256, 256), (64, 256, 256), 3 * 2**22, 3 * 2*
 
 @dataclass(frozen=True)
 class Crop:
-    """Some (z, y, x) pixels, where they are, and the level of their brightest spot."""
+    """Some (z, y, x) pixels, where they are, and the level of their brightest spot.
+
+    `image` names the image, in a sample of several.
+    """
 
     position: Position
     pixels: Array
     peak: float
+    image: str = ""
 
     @property
     def varies(self) -> bool:
@@ -99,9 +103,9 @@ def take_sample(
     return crops
 
 
-def merge_samples(samples: list[list[Crop]]) -> list[Crop]:
+def merge_samples(samples: Mapping[str, list[Crop]]) -> list[Crop]:
     """One sample of the usual size from those of several images."""
-    crops = [crop for sample in samples for crop in sample]
+    crops = [replace(crop, image=name) for name, sample in samples.items() for crop in sample]
     sizes = _VOLUME if len(crops[0].pixels) > 1 else _PLANE
     return crops if len(samples) == 1 else _thin_out(crops, sizes.kept_pixels)
 
@@ -196,4 +200,4 @@ def _thin_out(crops: list[Crop], budget: int) -> list[Crop]:
     if count < len(ranked):
         spread = np.linspace(count // 3, len(ranked) - 1, count - count // 3).round().astype(int)
         ranked = ranked[: count // 3] + [ranked[i] for i in spread]
-    return [Crop(crop.position, np.array(crop.pixels), crop.peak) for crop in ranked]
+    return [replace(crop, pixels=np.array(crop.pixels)) for crop in ranked]

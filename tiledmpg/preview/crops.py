@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -11,76 +11,116 @@ from tiledmpg.aliases import Array
 from tiledmpg.api.settings import Setup
 from tiledmpg.api.survey import Survey
 from tiledmpg.axes import Axes
-from tiledmpg.boxes import Box, corner_of, describe, relative_to
+from tiledmpg.boxes import Box, Shape, corner_of, describe, relative_to
 from tiledmpg.errors import JobError
-from tiledmpg.formats.pixels import Pixels
+from tiledmpg.formats.image import Image
 from tiledmpg.formats.reading import UnreadableError, read_input
+from tiledmpg.formats.selection import axes_of
 from tiledmpg.noise.missing import measured_values
-from tiledmpg.tiling.overlap import compute_box
+from tiledmpg.noise.sample import Crop
+from tiledmpg.tiling.overlap import cast, compute_box
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
 _LARGEST_REGION = {"t": 1, "z": 64, "y": 512, "x": 512}
+_RANKS_SHOWN = (0.0, 0.4, 0.75)  # from the brightest object to the dimmest
+_OBJECT_IN_SD = 2.5
+
+
+class Place(NamedTuple):
+    """A box of one channel and time point, in the image or field at `path`."""
+
+    path: str
+    box: Box
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """One box of one channel, as (z, y, x) volumes: the input, and the result of each setup."""
+    """A place as (z, y, x) volumes: the input, and the result of each setup.
 
-    box: Box
+    `unrounded` is the first result before it took the output's dtype.
+    """
+
+    place: Place
     noisy: Array
     results: list[Array]
+    unrounded: Array
 
 
-def choose_boxes(survey: Survey, axes: Axes, channel: int, count: int) -> list[Box]:
-    """Boxes around bright, middling and dim structure, which do not overlap."""
-    crops = [crop for crop in survey.crops if crop.varies] or survey.crops
-    wanted = [round(share * (len(crops) - 1)) for share in (0.0, 0.4, 0.75)]
-    boxes: list[Box] = []
-    for crop in (crops[index] for index in [*wanted, *range(len(crops))]):
-        values = measured_values(crop.pixels, survey.padding)
-        present = np.isfinite(values)
-        values[~present] = values[present].min() if present.any() else 0
-        smooth = scipy.ndimage.uniform_filter(
-            scipy.ndimage.minimum_filter(values, (1, 2, 2)), (3, 9, 9)
+def choose_places(
+    survey: Survey, images: Mapping[str, Image], channel: int, count: int
+) -> list[Place]:
+    """Places around bright, middling and dim objects, and then background. They do not overlap."""
+    objects = _with_objects(survey) or survey.crops
+    ranked = [objects[round(rank * (len(objects) - 1))] for rank in _RANKS_SHOWN]
+    places: list[Place] = []
+    for crop in [*ranked, *survey.crops]:
+        axes, (frame, *corner) = axes_of(images[crop.image]), crop.position
+        peak = np.add(corner, brightest_spot(measured_values(crop.pixels, survey.padding))).tolist()
+        box = tuple(
+            _around(centre, _CROP.get(letter, 1), range(axes.size(letter)))
+            for letter, centre in zip(
+                axes.letters, axes.from_volume(peak, frame, channel), strict=True
+            )
         )
-        peak = np.add(crop.position[1:], np.unravel_index(smooth.argmax(), smooth.shape)).tolist()
-        centre = dict(
-            zip(axes.letters, axes.from_volume(peak, crop.position[0], channel), strict=True)
-        )
-        box = tuple(_around(centre[a], _CROP.get(a, 1), range(axes.size(a))) for a in axes.letters)
-        if not any(_overlap(box, other) for other in boxes):
-            boxes.append(box)
-        if len(boxes) == count:
+        if not any(other.path == crop.image and _overlap(box, other.box) for other in places):
+            places.append(Place(crop.image, box))
+        if len(places) == count:
             break
-    return boxes
+    return places
+
+
+def brightest_spot(values: Array) -> Shape:
+    """Where a (z, y, x) volume has its brightest object. A hot pixel is none, and NaN is dark."""
+    present = np.isfinite(values)
+    values = np.where(present, values, values[present].min() if present.any() else 0)
+    smooth = scipy.ndimage.gaussian_filter(
+        scipy.ndimage.minimum_filter(values, (1, 2, 2)), (0.8, 2, 2)
+    )
+    return tuple(map(int, np.unravel_index(smooth.argmax(), smooth.shape)))
 
 
 def region_box(region: Mapping[str, range], axes: Axes, channel: int) -> Box:
     """The user's region; of a large one, or along an axis that it leaves open, the middle."""
-    spans = {**region, "c": range(channel, channel + 1)}
+    spans = {**{a: range(axes.size(a)) for a in axes.letters}, **region}
+    spans["c"] = range(channel, channel + 1)
+    sides = {**_CROP, **{letter: _LARGEST_REGION.get(letter, 1) for letter in region}}
     return tuple(
-        _around(span[len(span) // 2], (_LARGEST_REGION if a in region else _CROP).get(a, 1), span)
-        for a in axes.letters
-        for span in [spans.get(a, range(axes.size(a)))]
+        _around(spans[a][len(spans[a]) // 2], sides.get(a, 1), spans[a]) for a in axes.letters
     )
 
 
-def compare(pixels: Pixels, box: Box, setups: Sequence[Setup], dtype: np.dtype[Any]) -> Comparison:
+def compare(
+    image: Image, place: Place, setups: Sequence[Setup], dtype: np.dtype[Any], threads: int
+) -> Comparison:
     """Read only the box and its halo, and run each setup on it."""
-    axes, results = setups[0].denoiser.axes, []
+    axes, box, floats = axes_of(image), place.box, []
     for setup in setups:
         grid = setup.grid
         while (smaller := setup.denoiser.smaller_grid(grid)) is not None:
             grid = smaller
         wanted = grid.input_for(box)
         try:
-            given = read_input(pixels, wanted)
+            given = read_input(image.pixels, wanted, threads)
         except UnreadableError as error:
             raise JobError(
                 f"Cannot read the input in {describe(wanted, axes.letters)} ({error}). Repair it."
             ) from error
-        results.append(axes.volume_of(compute_box(given, box, grid, setup.denoiser, dtype, 1)))
-    return Comparison(box, axes.volume_of(given[relative_to(box, corner_of(wanted))]), results)
+        exact = np.promote_types(given.dtype, np.float32)
+        floats.append(axes.volume_of(compute_box(given, box, grid, setup.denoiser, exact, threads)))
+    noisy = axes.volume_of(given[relative_to(box, corner_of(wanted))])
+    return Comparison(place, noisy, [cast(result.copy(), dtype) for result in floats], floats[0])
+
+
+def _with_objects(survey: Survey) -> list[Crop]:
+    """The crops in which something stands out from the background, brightest first."""
+    crops = [crop for crop in survey.crops if crop.varies]
+    if not crops:
+        return []
+    dimmest = measured_values(crops[-1].pixels, survey.padding)
+    dimmest = dimmest[np.isfinite(dimmest)]
+    background = float(np.median(dimmest)) if dimmest.size else crops[-1].peak
+    threshold = background + _OBJECT_IN_SD * survey.fit.model.variance(background) ** 0.5
+    return [crop for crop in crops if crop.peak > threshold] or crops
 
 
 def _around(centre: int, side: int, span: range) -> slice:

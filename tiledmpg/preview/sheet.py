@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from matplotlib import colormaps, patheffects
 from matplotlib.figure import Figure
 
 from tiledmpg.aliases import Array
+from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Calibration
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.units import unit_symbol
@@ -22,6 +22,7 @@ MARGIN, GAP, LINE = 14, 6, 20
 _DPI = 100
 _MISSING_COLOUR = "#7a5c00"
 _LONGEST_NAME = 60
+_SMALLEST_PANEL_WITH_A_BAR = 56
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,10 @@ class Sheet:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             self._figure.savefig(file, format="png", dpi=_DPI, metadata={"Software": SOFTWARE})
-        location.write(file.getvalue(), location.parent)
+        try:
+            location.write(file.getvalue(), location.parent)
+        except OSError as error:
+            raise InputError(f"Cannot write {location}: {error}. Choose another path.") from error
 
 
 def shortened(name: object) -> str:
@@ -94,33 +98,30 @@ def shortened(name: object) -> str:
     return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
 
 
-def shared_contrast(noisy: Array, denoised: Array) -> tuple[float, float]:
-    """Limits that clip little of the result and leave the input's noise visible."""
-    noisy, denoised = (image[np.isfinite(image)] for image in (noisy, denoised))
-    if not noisy.size:
-        return 0.0, 1.0
-    low, high = float(np.quantile(noisy, 0.01)), float(np.quantile(denoised, 0.998))
-    return (low, high) if high > low else (low - 1, low + 1)
+def row_height(panels: Sequence[Panel]) -> int:
+    """What a row takes, with the room under it."""
+    return panels[0].size[0] + GAP + LINE * _is_too_small_for_a_bar(panels[0])
+
+
+def _is_too_small_for_a_bar(panel: Panel) -> bool:
+    return min(panel.size) < _SMALLEST_PANEL_WITH_A_BAR
 
 
 def _draw_scale_bar(axes: Any, panel: Panel, pixel: Calibration) -> None:
-    symbol = unit_symbol(pixel.unit)
-    scale, columns = pixel.scale if symbol else 1.0, panel.values.shape[1]
-    decade = 10 ** math.floor(math.log10(columns * scale / 3))
-    length = max(
-        step * decade for step in (1, 2, 5) if step * decade <= columns * scale / 3 * 1.001
-    )
-    outline = [patheffects.withStroke(linewidth=4, foreground="black")]
-    style = {"transform": axes.transAxes, "color": "white", "path_effects": outline}
-    bottom = 9 / panel.size[0]
-    axes.plot(
-        [0.04, 0.04 + length / scale / columns],
-        [bottom] * 2,
-        lw=2.5,
-        solid_capstyle="butt",
-        scalex=False,
-        scaley=False,
-        **style,
-    )
-    style["path_effects"] = [patheffects.withStroke(linewidth=2, foreground="black")]
-    axes.text(0.04, 1.7 * bottom, f"{length:g} {symbol or 'px'}", size=8, **style)
+    """White on the panel, or black under one that it would hide."""
+    symbol, (height, width) = unit_symbol(pixel.unit), panel.size
+    extent = panel.values.shape[1] * (pixel.scale if symbol else 1.0)
+    decade = 10 ** math.floor(math.log10(extent / 3))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= extent / 3 * 1.001)
+    is_under = _is_too_small_for_a_bar(panel)
+    colour, outline = ("black", "white") if is_under else ("white", "black")
+    left, right, level = 0.04, 0.04 + length / extent, (-12 if is_under else 9) / height
+
+    def style(stroke: float) -> dict[str, Any]:
+        effects = [patheffects.withStroke(linewidth=stroke, foreground=outline)]
+        return {"transform": axes.transAxes, "color": colour, "path_effects": effects}
+
+    line = {"lw": 2.5, "solid_capstyle": "butt", "scalex": False, "scaley": False, "clip_on": False}
+    axes.plot([left, right], [level, level], **line, **style(4))
+    place = (right + 6 / width, level - 4 / height) if is_under else (left, level + 7 / height)
+    axes.text(*place, f"{length:g} {symbol or 'px'}", size=8, **style(2))
