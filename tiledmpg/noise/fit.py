@@ -14,7 +14,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.line import Camera, Points, fit_line, misfit
 from tiledmpg.noise.missing import Padding, measured_values
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.noise.patches import (
     Patches,
     correlation_between_planes,
@@ -98,7 +98,8 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
     if len(patches.level) < 200 and sum(crop.size for crop in values) > 10_000:
         return NoiseFit(model, points, () if None not in astuple(camera) else (_TOO_FEW,))
     if reason := next((text for text, applies in doubts.items() if applies), None):
-        return NoiseFit(model, points, (_FITS_BADLY.format(reason),))
+        outcome = ", and is returned unchanged" if is_jpeg and is_silent(model) else ""
+        return NoiseFit(model, points, (_FITS_BADLY.format(reason + outcome),))
     return NoiseFit(model, points, _contradictions(model, free, points))
 
 

@@ -72,10 +72,10 @@ def choose_places(
 def brightest_spot(values: Array) -> Shape:
     """Where a (z, y, x) volume has its brightest object. A hot pixel is none, and NaN is dark."""
     present = np.isfinite(values)
-    values = np.where(present, values, values[present].min() if present.any() else 0)
-    smooth = scipy.ndimage.gaussian_filter(
-        scipy.ndimage.minimum_filter(values, (1, 2, 2)), (0.8, 2, 2)
-    )
+    # Darker than any pixel, so that the spot keeps away from gaps and borders.
+    gap = values[present].min() - (np.ptp(values[present]) / 4 or 1) if present.any() else 0
+    without_spikes = scipy.ndimage.minimum_filter(np.where(present, values, gap), (1, 2, 2))
+    smooth = scipy.ndimage.gaussian_filter(without_spikes, (0.8, 2, 2), mode="constant", cval=gap)
     return tuple(map(int, np.unravel_index(smooth.argmax(), smooth.shape)))
 
 

@@ -12,7 +12,7 @@ from tiledmpg.preview.rows import PANEL_SIDE, RESIDUAL_SD, Row
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Sheet, row_height
 
 _PLOT_HEIGHT, _PLOT_WIDTH, _PLOT_MARGIN = 190, 250, 78
-_LETTERS_IN_A_WARNING, _LETTERS_OVER_THE_PLOT = 160, 40
+_LETTERS_IN_A_WARNING, _LETTERS_OVER_THE_PLOT = 180, 40
 _KEY = (
     f"A residual is noisy minus denoised, from blue to red over ±{RESIDUAL_SD:g} sd of the noise."
 )

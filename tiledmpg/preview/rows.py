@@ -64,7 +64,8 @@ def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Opti
     parts = {letter: part for letter, part in zip(axes.letters, box, strict=True) if letter != "c"}
     where = f"{path} {describe(tuple(parts.values()), ''.join(parts))}".lstrip()
     plane = f", at {deep}={start[0] + z}" if len(noisy) > 1 else ""
-    rows = [row(f"{where}{plane}; black is {low:.5g}, white {high:.5g}", 1, y, np.s_[z])]
+    digits = ".0f" if 20 < high - low < 1e6 else ".5g"
+    rows = [row(f"{where}{plane}; black is {low:{digits}}, white {high:{digits}}", 1, y, np.s_[z])]
     if len(noisy) >= _FEWEST_PLANES_FOR_XZ:
         rows.append(row(f"{across}{deep} view at {down}={start[1] + y}", 0, z, np.s_[:, y]))
     return rows
