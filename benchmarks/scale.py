@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 
 from benchmarks.common import (
     TILEDMPG,
+    Scene,
     noisy_zarr,
     parser,
     print_machine,
@@ -68,6 +69,21 @@ def huge(folder: Path) -> Iterator[list[str]]:
         ]
 
 
+def preview_of_cells(folder: Path) -> float:
+    """Three strengths on 10 TB in four channels, with cells where the sample looks first."""
+    shape = (4, TEN_TERABYTES[0] // 4, *TEN_TERABYTES[1:])
+    source = folder / "cells.zarr"
+    array = zarr.create_array(source, shape=shape, chunks=(1, *CHUNKS), dtype="u2", overwrite=True)
+    middle = tuple(
+        slice(n // 2 - side, n // 2 + side)
+        for n, side in zip(shape[1:], (64, 384, 384), strict=True)
+    )
+    for channel in range(shape[0]):
+        array[channel, *middle] = Scene(3)[middle]
+    flags = ["--axes", "czyx", "--strength", "0.5,1,2"]
+    return timed([*TILEDMPG, "preview", source, folder / "preview.png", *flags]).seconds
+
+
 def scheduler_seconds(folder: Path) -> float:
     """The CPU time that the driver and the scheduler take together, for each window."""
     source, out = noisy_zarr(folder, (4096, 4096), (128, 128)), folder / "out.zarr"
@@ -89,7 +105,7 @@ def scheduler_seconds(folder: Path) -> float:
 def main() -> None:
     """Print the measurements, and the projection that follows from them."""
     arguments = parser(__doc__)
-    arguments.add_argument("--repeats", type=int, default=3)
+    arguments.add_argument("--repeats", type=int, default=5)
     options = arguments.parse_args()
     folder, out = options.folder, options.folder / "out.zarr"
     folder.mkdir(exist_ok=True)
@@ -106,6 +122,7 @@ def main() -> None:
     one, two = (
         statistics.median(run.seconds for run in runs) for runs in zip(*rounds, strict=True)
     )
+    ratios = sorted(alone.seconds / both.seconds for alone, both in rounds)
     each = scheduler_seconds(folder)
     windows = math.prod(TEN_TERABYTES) / math.prod(
         json.loads(rounds[0][0].output)["plan"]["window"]
@@ -114,9 +131,14 @@ def main() -> None:
     print_table(
         ["figure", "value"],
         [
+            [
+                "preview of 10 TB, four channels, three strengths, s",
+                f"{preview_of_cells(folder):.1f}",
+            ],
             ["1 gigavoxel on one worker, s", f"{one:.1f}"],
             ["on two, s", f"{two:.1f}"],
-            ["speed-up", f"{one / two:.2f}"],
+            ["speed-up, median of rounds", f"{statistics.median(ratios):.2f}"],
+            ["speed-up in each round", ", ".join(f"{ratio:.2f}" for ratio in ratios)],
             ["driver and scheduler, ms for each window", f"{1e3 * each:.1f}"],
             [f"projected: windows in 10 TB, with {MEMORY_PER_CORE} a core", f"{windows:,.0f}"],
             [f"projected: minutes of work for each of {CORES:,} cores", f"{compute / 60:.0f}"],

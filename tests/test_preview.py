@@ -14,7 +14,13 @@ from tiledmpg.synthetic import photograph
 
 @pytest.mark.parametrize(
     ("shape", "flags"),
-    [((600, 700), ""), ((40, 150, 300), "--dtype float32"), ((300, 300), "--tile 64 --halo 4")],
+    [
+        ((600, 700), ""),
+        ((100, 150, 300), "--dtype float32"),
+        ((6, 200, 300), "--dtype float32 --hot-pixels"),
+        ((300, 300), "--tile 64 --halo 4"),
+        ((300, 300), "--tol 1e-3 --dtype float32"),
+    ],
 )
 def test_crops_match_the_full_run(shape, flags, cli, tmp_path, monkeypatch):
     source, shown, compare = save_zarr(tmp_path / "in.zarr", noisy(shape)), [], make.compare
@@ -30,11 +36,11 @@ def test_crops_match_the_full_run(shape, flags, cli, tmp_path, monkeypatch):
         "--strength",
         "1,2",
         "--region",
-        "y=9:99,x=130:290",
+        "y=9:99,x=61:290",
         *flags.split(),
     )
     assert len(shown) >= 3
-    assert shown[-1].place.box[-2:] == (slice(9, 99), slice(130, 290))
+    assert shown[-1].place.box[-2:] == (slice(9, 99), slice(61, 290))
     for number in range(2):
         cli(
             "denoise", source, tmp_path / f"{number}.zarr", "--strength", number + 1, *flags.split()

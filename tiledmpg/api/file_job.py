@@ -19,7 +19,7 @@ from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Stamp
 from tiledmpg.jobs.fingerprint import was_touched
 from tiledmpg.jobs.operations import RunTiles
-from tiledmpg.jobs.plan import Capacity, is_tight, job_seconds, plan_stages
+from tiledmpg.jobs.plan import Capacity, is_tight, job_bytes, job_seconds, plan_stages
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.resources import keep_heap_small
 from tiledmpg.jobs.run import Job, changed_input
@@ -221,7 +221,7 @@ def _estimate(job: Job, capacity: Capacity) -> Estimate:
         concurrency=plan.concurrency,
         threads=plan.threads,
         decodes=round(plan.decodes, 2),
-        peak_memory=capacity.total_bytes(max(p.peak_bytes for p in job.plans)),
+        peak_memory=job_bytes(job.plans, capacity),
         seconds=job_seconds(job.plans),
         output_bytes=sum(math.prod(s.array.shape) * s.array.dtype.itemsize for s in job.stages),
         processes=capacity.processes,

@@ -31,8 +31,8 @@ class GridRules:
         """
         axes = self.axes
         tile = self._volume_values(options.tile, 1) or self._usual_tile()
-        if any(recipe.refinement and not recipe.refinement.depth for recipe in self.recipes):
-            tile = (axes.volume_shape[0], *tile[1:])  # one block spans a thin stack
+        if self._spans_the_stack:
+            tile = (axes.volume_shape[0], *tile[1:])
         blend = self._volume_values(options.blend, 0)
         reach = self._reach(tile, blend or (0, 0, 0))
         halo = self._volume_values(options.halo, 0) or self._usual_halo(reach, blend or (0, 0, 0))
@@ -51,12 +51,9 @@ class GridRules:
     def smaller(self, grid: TileGrid) -> TileGrid | None:
         """Halve the longest side of the tiles, if that cannot change the result."""
         axes = self.axes
-        tile, halo = axes.to_volume(grid.tile, 1), axes.to_volume(grid.halo, 0)
-        sizes = axes.volume_shape
-        if any(grid.blend) or any(
-            h < r and t < n for h, r, t, n in zip(halo, self._reach(tile), tile, sizes, strict=True)
-        ):
+        if not self._is_exact(grid):
             return None
+        tile, sizes = axes.to_volume(grid.tile, 1), axes.volume_shape
         axis = max(range(3), key=tile.__getitem__)
         smaller = tuple(
             2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
@@ -68,6 +65,26 @@ class GridRules:
         return replace(
             grid, tile=axes.from_volume(smaller, 1, 1), halo=axes.from_volume(halo, 0, 0)
         )
+
+    def halo_of_any_box(self, grid: TileGrid) -> Shape | None:
+        """The halo with which a box, wherever it lies, gives the grid's result, if one does."""
+        reach = self._reach((1, 1, 1))
+        if not self._is_exact(grid) or math.inf in reach:
+            return None
+        depth = self.axes.volume_shape[0] if self._spans_the_stack else int(reach[0])
+        return self.axes.from_volume((depth, *map(int, reach[1:])), 0, 0)
+
+    def _is_exact(self, grid: TileGrid) -> bool:
+        """Whether its tiles give the whole image's result, bit for bit."""
+        axes = self.axes
+        tile, halo = axes.to_volume(grid.tile, 1), axes.to_volume(grid.halo, 0)
+        sides = zip(halo, self._reach(tile), tile, axes.volume_shape, strict=True)
+        return not any(grid.blend) and all(h >= r or t >= n for h, r, t, n in sides)
+
+    @property
+    def _spans_the_stack(self) -> bool:
+        """Whether one block of the filter goes through all planes."""
+        return any(recipe.refinement and not recipe.refinement.depth for recipe in self.recipes)
 
     @property
     def _is_volume(self) -> bool:

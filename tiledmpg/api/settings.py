@@ -1,5 +1,6 @@
 """Resolve all that is automatic, once, and store it for any later run of the job."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
@@ -15,7 +16,7 @@ from tiledmpg.formats.stored_array import shard_of_tiles, usual_shard
 from tiledmpg.formats.units import voxel_size
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel
-from tiledmpg.restore.design import design_recipe
+from tiledmpg.restore.design import Wishes, design_recipes
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
@@ -64,24 +65,31 @@ def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
 def set_up(
     images: Mapping[str, Image], surveys: Sequence[Survey], options: Options
 ) -> dict[str, Setup]:
-    """The setup of each image. Fields that are alike share one."""
-    known: dict[object, Setup] = {}
-    setups = {}
-    for path, image in images.items():
-        axes, coupling = axes_of(image), coupling_of(image, options)
-        if (axes, coupling) not in known:
-            recipes = tuple(
-                design_recipe(
-                    s.pixels, s.fit.model, s.padding, coupling, axes.volume_shape[0], options.wishes
-                )
-                for s in surveys[: axes.size("c")]
-            )
-            grid = GridRules(axes, recipes).grid(options)
-            known[axes, coupling] = Setup(
-                Denoiser(axes, recipes), grid, _shard(axes, grid, options)
-            )
-        setups[path] = known[axes, coupling]
-    return setups
+    """The setup of each image."""
+    return set_up_variants(images, surveys, options, [options.wishes])[0]
+
+
+def set_up_variants(
+    images: Mapping[str, Image],
+    surveys: Sequence[Survey],
+    options: Options,
+    variants: Sequence[Wishes],
+) -> list[dict[str, Setup]]:
+    """`set_up` for several strengths. Fields that are alike share their setup."""
+
+    @functools.cache
+    def setups(axes: Axes, coupling: tuple[float, float, float]) -> list[Setup]:
+        planes = axes.volume_shape[0]
+        each_channel = [
+            design_recipes(s.pixels, s.fit.model, s.padding, coupling, planes, variants)
+            for s in surveys[: axes.size("c")]
+        ]
+        return [_setup(axes, recipes, options) for recipes in zip(*each_channel, strict=True)]
+
+    found = {
+        path: setups(axes_of(image), coupling_of(image, options)) for path, image in images.items()
+    }
+    return [{path: found[path][number] for path in found} for number in range(len(variants))]
 
 
 def notices(surveys: Sequence[Survey], options: Options, numbers: Sequence[int]) -> list[str]:
@@ -89,6 +97,11 @@ def notices(surveys: Sequence[Survey], options: Options, numbers: Sequence[int])
     if options.wishes.lambda1 is not None:
         return []
     return by_channel([survey.fit.warnings for survey in surveys], numbers)
+
+
+def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:
+    grid = GridRules(axes, recipes).grid(options)
+    return Setup(Denoiser(axes, recipes), grid, _shard(axes, grid, options))
 
 
 def _shard(axes: Axes, grid: TileGrid, options: Options) -> dict[str, int]:

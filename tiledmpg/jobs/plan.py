@@ -20,6 +20,7 @@ PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
 
 _COMPILER_BYTES = 90_000_000  # on a first run
 _ALLOCATOR_SLACK = 1.08
+_KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
 _START_SECONDS = 2.0
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
@@ -91,6 +92,15 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Plan]:
 def is_tight(plans: Sequence[Plan], capacity: Capacity) -> bool:
     """Whether the budget leaves no room for what the allocator would keep to save time."""
     return 2 * max(map(_budget_needed, plans)) > capacity.memory
+
+
+def job_bytes(plans: Sequence[Plan], capacity: Capacity) -> int:
+    """What a whole job should take at its peak, as the user's budget counts it."""
+    plan = max(plans, key=lambda plan: plan.peak_bytes)
+    # A cluster's workers, and a process with a tight budget, hand freed memory back at once.
+    keeps_heap = capacity.threads_share_windows and not is_tight(plans, capacity)
+    kept = min(plan.concurrency * plan.threads * _KEPT_BYTES, plan.peak_bytes - PROCESS_BYTES)
+    return capacity.total_bytes(plan.peak_bytes + kept * keeps_heap)
 
 
 def job_seconds(plans: Sequence[Plan]) -> float:

@@ -8,12 +8,14 @@ import numpy as np
 import scipy.ndimage
 
 from tiledmpg.aliases import Array
+from tiledmpg.api.grid_rules import GridRules
 from tiledmpg.api.settings import Setup
 from tiledmpg.api.survey import Survey
 from tiledmpg.axes import Axes
-from tiledmpg.boxes import Box, Shape, corner_of, describe, relative_to
+from tiledmpg.boxes import Box, Shape, corner_of, describe, grown, map_boxes, pieces, relative_to
 from tiledmpg.errors import JobError
 from tiledmpg.formats.image import Image
+from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.reading import UnreadableError, read_input
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.noise.missing import measured_values
@@ -24,6 +26,7 @@ _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
 _LARGEST_REGION = {"t": 1, "z": 64, "y": 512, "x": 512}
 _RANKS_SHOWN = (0.0, 0.4, 0.75)  # from the brightest object to the dimmest
 _OBJECT_IN_SD = 2.5
+_PIECE_SIDE = 192  # holds a usual crop with its halo, and bounds the memory for a region
 
 
 class Place(NamedTuple):
@@ -94,21 +97,36 @@ def compare(
 ) -> Comparison:
     """Read only the box and its halo, and run each setup on it."""
     axes, box, floats = axes_of(image), place.box, []
-    for setup in setups:
-        grid = setup.grid
-        while (smaller := setup.denoiser.smaller_grid(grid)) is not None:
-            grid = smaller
-        wanted = grid.input_for(box)
-        try:
-            given = read_input(image.pixels, wanted, threads)
-        except UnreadableError as error:
-            raise JobError(
-                f"Cannot read the input in {describe(wanted, axes.letters)} ({error}). Repair it."
-            ) from error
-        exact = np.promote_types(given.dtype, np.float32)
-        floats.append(axes.volume_of(compute_box(given, box, grid, setup.denoiser, exact, threads)))
-    noisy = axes.volume_of(given[relative_to(box, corner_of(wanted))])
+    try:
+        noisy = axes.volume_of(read_input(image.pixels, box, threads))
+        for setup in setups:
+            floats.append(axes.volume_of(_denoise(image.pixels, box, setup, threads)))
+            setup.denoiser.release()
+    except UnreadableError as error:
+        raise JobError(
+            f"Cannot read the input around {describe(box, axes.letters)} ({error}). Repair it."
+        ) from error
     return Comparison(place, noisy, [cast(result.copy(), dtype) for result in floats], floats[0])
+
+
+def _denoise(pixels: Pixels, box: Box, setup: Setup, threads: int) -> Array:
+    """The job's result in a box, as floats. Its own tiles are run only if they leave a mark."""
+    denoiser, grid = setup.denoiser, setup.grid
+    exact = np.promote_types(pixels.dtype, np.float32)
+    halo = GridRules(denoiser.axes, denoiser.recipes).halo_of_any_box(grid)
+    wanted = grid.input_for(box) if halo is None else grown(box, halo, grid.shape)
+    given = read_input(pixels, wanted, threads)
+    if halo is None:
+        return compute_box(given, box, grid, denoiser, exact, threads)
+    result, inside = np.empty(given.shape, exact), relative_to(box, corner_of(wanted))
+
+    def run(piece: Box) -> None:
+        seen = grown(piece, halo, given.shape)
+        origin = tuple(np.add(corner_of(wanted), corner_of(seen)).tolist())
+        result[piece] = denoiser(given[seen], origin, relative_to(piece, corner_of(seen)))
+
+    map_boxes(run, pieces(inside, [_PIECE_SIDE] * len(box)), threads)
+    return result[inside]
 
 
 def _with_objects(survey: Survey) -> list[Crop]:

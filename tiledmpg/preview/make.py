@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import PIL.Image
 from tiledmpg.aliases import PathLike
 from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.request import Request
-from tiledmpg.api.settings import Setup, set_up
+from tiledmpg.api.settings import Setup, set_up_variants
 from tiledmpg.api.survey import Survey, warn
 from tiledmpg.errors import InputError
 from tiledmpg.formats.layout import OME_VERSIONS, Kind
@@ -56,7 +56,7 @@ def make_preview(
         surveys = request.surveys()
         warn(request.notices(surveys))
         images = request.dataset.images
-        setups = [set_up(images, surveys, replace(request.options, wishes=w)) for w in variants]
+        setups = set_up_variants(images, surveys, request.options, variants)
         trial = _Trial(request, surveys, setups, capacity)
         seconds = trial.job_seconds(location)
         views = [trial.view(channel, shown, len(channels)) for channel in channels]

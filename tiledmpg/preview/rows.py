@@ -38,9 +38,8 @@ def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Opti
     """Both views pass through the brightest object, on one contrast."""
     axes, (path, box), model = axes_of(image), comparison.place, survey.fit.model
     noisy = measured_values(comparison.noisy, survey.padding)
-    results = [np.where(np.isnan(noisy), np.nan, result) for result in comparison.results]
     z, y, _ = brightest_spot(noisy)
-    low, high = _shared_contrast(noisy[z], results[0][z], model)
+    low, high = _shared_contrast(noisy[z], comparison.results[0][z], model)
     zoom = max(PANEL_SIDE // max(noisy.shape[1:]), 1)
     coupling = coupling_of(image, options)
     deep, down, across = list(axes.volume_order)
@@ -51,9 +50,11 @@ def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Opti
         tall = int(np.clip(round(zoom * aspect), 1, _TALLEST_PANEL // _FEWEST_PLANES_FOR_XZ))
         count = _TALLEST_PANEL // tall
         first = max(min(through - count // 2, noisy.shape[axis] - count), 0)
-        given, *shown = (volume[cut][first : first + count] for volume in (noisy, *results))
+        given, *shown = (
+            volume[cut][first : first + count] for volume in (noisy, *comparison.results)
+        )
         panels = [Panel(given, (low, high), (tall, zoom))]
-        for result in shown:
+        for result in (np.where(np.isnan(given), np.nan, values) for values in shown):
             residual = _residual(given, result, model)
             panels.append(Panel(result, (low, high), (tall, zoom)))
             panels.append(Panel(residual, (-RESIDUAL_SD, RESIDUAL_SD), (tall, zoom), "RdBu_r"))
@@ -73,7 +74,8 @@ def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Opti
 
 def _shared_contrast(noisy: Array, denoised: Array, model: NoiseModel) -> tuple[float, float]:
     """Limits that clip little of the result, and in which mere background stays dark."""
-    noisy, denoised = (image[np.isfinite(image)] for image in (noisy, denoised))
+    present = np.isfinite(noisy)
+    noisy, denoised = noisy[present], denoised[present].astype(np.float64)
     if not noisy.size:
         return 0.0, 1.0
     low, high = float(np.quantile(noisy, 0.01)), float(np.quantile(denoised, 0.998))

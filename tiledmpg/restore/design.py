@@ -91,15 +91,19 @@ class _Choice(NamedTuple):
     noise_scale: int
 
 
-def design_recipe(
+def design_recipes(
     crops: Sequence[Array],
     noise: NoiseModel,
     padding: Padding,
     coupling: tuple[float, float, float],
     planes: int,
-    wishes: Wishes,
-) -> Recipe:
-    """The recipe for a channel of `planes` planes. `coupling` is 1 / spacing, at most 1."""
+    variants: Sequence[Wishes],
+) -> list[Recipe]:
+    """A channel's recipe for each variant. They differ only in strength, and share one search.
+
+    `coupling` is 1 / spacing, at most 1.
+    """
+    wishes = variants[0]
     base = Recipe(noise, padding, wishes.hot_pixels)
     values = np.concatenate([measured_values(crop, padding).ravel() for crop in crops])
     values = values[np.isfinite(values)]
@@ -107,9 +111,10 @@ def design_recipe(
         level = typical_level(values) if values.size else 1.0
         on_w, on_p = default_penalties(level, wishes.lambda1, wishes.lambda2)
         model = (wishes.lambda1, wishes.lambda2, default_epsilon(level), on_w, on_p, coupling)
-        return replace(base, solver=Solver(wishes.method, *model, *_stopping(wishes, None)))
+        solver = Solver(wishes.method, *model, *_stopping(wishes, None))
+        return [replace(base, solver=solver)] * len(variants)
     if is_silent(noise):
-        return base
+        return [base] * len(variants)
 
     darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
     blocks = _VOLUME_BLOCKS if planes > THIN_STACK else _PLANE_BLOCKS
@@ -128,9 +133,9 @@ def design_recipe(
         if wishes.refine:
             ladders |= {"blocks": len(blocks), "noise_scale": len(_NOISE_SCALES)}
         choice = _climb(lambda candidate: risk(cook(candidate, trial)), choice, ladders)
-    recipe = cook(choice, wishes)
-    _log.debug("Chose %s and %s", recipe.adaptation, recipe.refinement)
-    return recipe
+    recipes = [cook(choice, variant) for variant in variants]
+    _log.debug("Chose %s and %s", recipes[0].adaptation, recipes[0].refinement)
+    return recipes
 
 
 def _cook(
