@@ -28,6 +28,14 @@ def job(tmp_path_factory):
     return source, snapshot(folder / "out.ome.zarr")
 
 
+@pytest.fixture(scope="module")
+def slow_job(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slow")
+    source = save_zarr(folder / "in.zarr", np.tile(noisy((1024, 1024)), (2, 2)), (128, 128))
+    denoise_file(source, folder / "out.zarr", iterations=60, tile=128, quiet=True)
+    return source, snapshot(folder / "out.zarr")
+
+
 @pytest.fixture
 def cluster(tmp_path):
     """A scheduler's file and process, and a function that adds a worker."""
@@ -131,17 +139,16 @@ def test_a_job_inside_a_dask_task_does_not_wait_for_its_own_thread(job, tmp_path
 
 
 @pytest.mark.parametrize("victims", ["one worker", "all workers", "scheduler"])
-def test_deaths(victims, cluster, tmp_path, cli):
+def test_deaths(victims, slow_job, cluster, tmp_path, cli):
     file, scheduler, add_worker = cluster
-    source = save_zarr(tmp_path / "in.zarr", np.tile(noisy((1024, 1024)), (3, 3)), (128, 128))
-    workers, out = [add_worker(), add_worker()], tmp_path / "out.zarr"
+    (source, expected), out = slow_job, tmp_path / "out.zarr"
+    workers = [add_worker(), add_worker()]
+    doomed = {"one worker": workers[:1], "all workers": workers, "scheduler": [scheduler]}
     with Client(scheduler_file=str(file), set_as_default=False) as client:
         client.wait_for_workers(2, timeout=100)
     with started("denoise", source, out, *SLOW, "--scheduler", file, "--wait", "2") as process:
         wait_for(lambda: records(out))
-        for victim in {"one worker": workers[:1], "all workers": workers, "scheduler": [scheduler]}[
-            victims
-        ]:
+        for victim in doomed[victims]:
             victim.kill()
         said = process.communicate(timeout=200)[1]
     assert "Traceback" not in said
@@ -150,8 +157,7 @@ def test_deaths(victims, cluster, tmp_path, cli):
         assert "resume" in said
         assert ("scheduler was lost" if victims == "scheduler" else "no workers for 2 s") in said
         assert cli("denoise", source, out, *SLOW).code == 0
-    cli("denoise", source, tmp_path / "unbroken.zarr", *SLOW)
-    assert snapshot(out) == snapshot(tmp_path / "unbroken.zarr")
+    assert snapshot(out) == expected
 
 
 DIES_WHEN_ASKED_FOR_A_RESULT = """
