@@ -105,7 +105,7 @@ def scheduler_seconds(folder: Path) -> float:
 def main() -> None:
     """Print the measurements, and the projection that follows from them."""
     arguments = parser(__doc__)
-    arguments.add_argument("--repeats", type=int, default=5)
+    arguments.add_argument("--repeats", type=int, default=3)
     options = arguments.parse_args()
     folder, out = options.folder, options.folder / "out.zarr"
     folder.mkdir(exist_ok=True)

@@ -19,6 +19,7 @@ from tiledmpg.axes import THIN_STACK
 from tiledmpg.boxes import Box, Shape, grid_shape
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.zarr_array import ZarrPixels
+from tiledmpg.formats.zarr_calls import set_box
 
 ZarrFormat = Literal[2, 3]
 
@@ -52,7 +53,7 @@ class StoredArray:
         # Zarr's own test for empty chunks reads every pixel. One row usually settles it.
         is_empty = not pixels[..., :1, :].any() and not pixels.any()
         if not is_empty:
-            array[box] = pixels
+            set_box(array, box, pixels)
         return {key: files[key].as_numpy_array().data for key in sorted(files)}
 
     def documents(self, extra_attributes: Json | None = None) -> dict[str, bytes]:

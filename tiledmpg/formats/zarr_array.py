@@ -22,6 +22,7 @@ from tiledmpg.formats.image import Image
 from tiledmpg.formats.limits import check_size, read_metadata
 from tiledmpg.formats.location import Location, RemoteLocation
 from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, OpenedOnDemand, SourceGoneError, native
+from tiledmpg.formats.zarr_calls import get_box
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -89,7 +90,8 @@ class ZarrPixels(OpenedOnDemand):
         return zarr.Array.from_dict(StorePath(self._location.store()), dict(self._metadata))
 
     def read(self, box: Box, out: Array) -> None:
-        if self.opened.shards and not isinstance(self._location, RemoteLocation):
+        is_local = not isinstance(self._location, RemoteLocation)
+        if self.opened.shards and is_local:
             self._check_shards(box)
         # Zarr decodes all chunks of a request at once, so requests are kept small.
         room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
@@ -99,7 +101,10 @@ class ZarrPixels(OpenedOnDemand):
             room //= spanned
         self._check_presence()
         for piece in pieces(box, batch):
-            out[relative_to(piece, corner_of(box))] = self.opened[piece]
+            # An object store's client is bound to Zarr's own event loop.
+            out[relative_to(piece, corner_of(box))] = (
+                get_box(self.opened, piece) if is_local else self.opened[piece]
+            )
             self._check_presence()
 
     def _check_presence(self) -> None:
