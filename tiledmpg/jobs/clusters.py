@@ -12,12 +12,11 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from multiprocessing import resource_tracker
 from typing import Any
 
 from distributed import Client, KilledWorker, LocalCluster
-from distributed.comm.core import CommClosedError
 
 from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError, JobError
@@ -28,6 +27,7 @@ from tiledmpg.jobs.window import Window, run_on_worker
 
 _log = logging.getLogger(__name__)
 
+_SCHEDULER_LOST = "The connection to the scheduler was lost, or it dropped the job."
 _ANSWER_SECONDS = 15
 # Dask blames a window once four workers have died with it. At a wall time they die for no fault
 # of the window's, so it is submitted again when they have had time to go.
@@ -103,11 +103,15 @@ class Cluster:
             ) from error
 
     async def _run_once(self, window: Window) -> Json:
+        if self._client.status != "running":
+            raise JobError(_SCHEDULER_LOST)
         task = self._client.submit(run_on_worker, window, key=f"window-{uuid.uuid4().hex}")
         try:
             entry: Json = await self._client.gather(task, asynchronous=True)
-        except (CancelledError, CommClosedError) as error:
-            raise JobError("The connection to the scheduler was lost, or it was reset.") from error
+        except Exception as error:
+            if task.status == "error":  # the window's own, or its worker's death
+                raise
+            raise JobError(_SCHEDULER_LOST) from error
         finally:
             task.release()  # which also withdraws a task that has not started
         return entry
@@ -118,9 +122,7 @@ class Cluster:
                 self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS * 4
             )
         except Exception as error:
-            raise JobError(
-                f"The connection to the scheduler was lost ({type(error).__name__})."
-            ) from error
+            raise JobError(_SCHEDULER_LOST) from error
         self._threads = sum(counts.values())
         self._last_asked = time.monotonic()
         if self._threads:

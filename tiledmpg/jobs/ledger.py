@@ -123,11 +123,8 @@ def _sealed(record: Json) -> Json:
 def _unsealed(stored: Json) -> Json | None:
     """A record without its checksum; None if that is wrong. Format 1 does not require one."""
     record = {name: value for name, value in stored.items() if name != "checksum"}
-    return (
-        record
-        if "checksum" not in stored or _sealed(record)["checksum"] == stored["checksum"]
-        else None
-    )
+    due = _sealed(record)["checksum"]
+    return record if stored.get("checksum", due) == due else None
 
 
 def check_format(record: object, where: str) -> Json:
