@@ -31,9 +31,8 @@ from tiledmpg.compiled.simd import (
 
 DATA, U, WEIGHT, STIFFNESS, W, DUAL_X, DUAL_Y, DUAL_Z, TARGET = range(9)
 
-SWEEP_DAMPING = (
-    1.5  # the least multiple of the Jacobi diagonal with which linearised ADMM converges
-)
+# The least multiple of the Jacobi diagonal with which linearised ADMM converges.
+SWEEP_DAMPING = 1.5
 CHAMBOLLE_STEP = 0.45  # over the sum of coupling²; the projection converges below 0.5
 TINY = 1e-30
 _ROWS_PER_BAND = 16  # what the iterations of one pass share then stays in the L2 cache
