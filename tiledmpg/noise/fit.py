@@ -14,7 +14,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.line import Camera, Points, fit_line, misfit
 from tiledmpg.noise.missing import Padding, measured_values
-from tiledmpg.noise.model import NoiseModel, is_silent
+from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, is_silent
 from tiledmpg.noise.patches import (
     Patches,
     correlation_between_planes,
@@ -34,7 +34,6 @@ _FINEST = RADIUS > 7.2
 _FEWEST_PATCHES = 8
 _LEVELS_OF_A_DRAWING = 8
 _MOST_PHOTONS = 2e5  # more than the pixel of a camera holds
-_ROUNDING_VARIANCE = 1 / 12
 _SUSPECT_CORRELATION, _STRONG_CORRELATION = 0.18, 0.3
 _NO_POINTS = Points(np.empty(0), np.empty(0), np.empty(0))
 
@@ -96,7 +95,7 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
         ),
     }
     if len(patches.level) < 200 and sum(crop.size for crop in values) > 10_000:
-        return NoiseFit(model, points, () if None not in astuple(camera) else (_TOO_FEW,))
+        return NoiseFit(model, points, _too_few(camera))
     if reason := next((text for text, applies in doubts.items() if applies), None):
         outcome = ", and is returned unchanged" if is_jpeg and is_silent(model) else ""
         return NoiseFit(model, points, (_FITS_BADLY.format(reason + outcome),))
@@ -146,7 +145,12 @@ def _is_too_quiet(model: NoiseModel, patches: Patches, points: Points, whole_num
     if np.ptp(patches.level) ** 2 > _MOST_PHOTONS * model.variance(patches.level.max()):
         return True
     brightest = float(points.level[-1])
-    return whole_numbers and model.variance(brightest) < 2 * _ROUNDING_VARIANCE < brightest / 2
+    return whole_numbers and model.variance(brightest) < 2 * ROUNDING_VARIANCE < brightest / 2
+
+
+def _too_few(camera: Camera) -> tuple[str, ...]:
+    """The warning for a poor sample, unless there was nothing to fit."""
+    return (_TOO_FEW,) if None in astuple(camera) else ()
 
 
 def _silent(camera: Camera) -> NoiseFit:
@@ -163,9 +167,7 @@ def _fit_from_differences(values: Sequence[Array], camera: Camera) -> NoiseFit:
     level = np.nanmean(np.concatenate([crop.ravel() for crop in values]))
     variance = (np.median(steps) / 0.6745) ** 2 / 2
     points = Points(np.array([level]), np.array([variance]), np.array([0.2]))
-    return NoiseFit(
-        fit_line(points, camera), points, () if None not in astuple(camera) else (_TOO_FEW,)
-    )
+    return NoiseFit(fit_line(points, camera), points, _too_few(camera))
 
 
 def _is_noise_free(patches: Patches, crops: Sequence[Array], whole_numbers: bool) -> bool:
@@ -176,8 +178,8 @@ def _is_noise_free(patches: Patches, crops: Sequence[Array], whole_numbers: bool
     smooth = ~varies | (fine < 1e-4 * coarse)
     if whole_numbers:
         # Rounding alone leaves some grain, but so little cannot come from a photon or more.
-        rounded = (fine < 1.6 * _ROUNDING_VARIANCE) & (patches.level > 0.5)
-        smooth |= rounded & (middle < np.maximum(2 * _ROUNDING_VARIANCE, 0.03 * coarse))
+        rounded = (fine < 1.6 * ROUNDING_VARIANCE) & (patches.level > 0.5)
+        smooth |= rounded & (middle < np.maximum(2 * ROUNDING_VARIANCE, 0.03 * coarse))
     floor = ~smooth & (fine > 0.6 * middle)
     grainy = floor & (middle > 0.1 * coarse)
     # Counted photons also leave areas of exact zeros, so those prove nothing.

@@ -11,6 +11,7 @@ from tiledmpg.checks import check_finite, check_number
 from tiledmpg.errors import InputError
 
 MOST_CORRELATION = 0.9
+ROUNDING_VARIANCE = 1 / 12  # what rounding to whole numbers adds
 
 
 @dataclass(frozen=True)

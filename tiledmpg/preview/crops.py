@@ -53,7 +53,7 @@ def choose_places(
     survey: Survey, images: Mapping[str, Image], channel: int, count: int
 ) -> list[Place]:
     """Places around bright, middling and dim objects, and then background. They do not overlap."""
-    objects = _with_objects(survey) or survey.crops
+    objects = _with_objects(survey)
     ranked = [objects[round(rank * (len(objects) - 1))] for rank in _RANKS_SHOWN]
     places: list[Place] = []
     for crop in [*ranked, *survey.crops]:
@@ -130,10 +130,10 @@ def _denoise(pixels: Pixels, box: Box, setup: Setup, threads: int) -> Array:
 
 
 def _with_objects(survey: Survey) -> list[Crop]:
-    """The crops in which something stands out from the background, brightest first."""
+    """The crops in which something stands out from the background, brightest first; else any."""
     crops = [crop for crop in survey.crops if crop.varies]
     if not crops:
-        return []
+        return survey.crops
     dimmest = measured_values(crops[-1].pixels, survey.padding)
     dimmest = dimmest[np.isfinite(dimmest)]
     background = float(np.median(dimmest)) if dimmest.size else crops[-1].peak

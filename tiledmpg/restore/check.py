@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.model import is_silent
+from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent
 from tiledmpg.noise.spectrum import Correlation, noise_power
 from tiledmpg.restore.recipe import Recipe
 
@@ -17,7 +17,6 @@ _SQUARE = 4
 # Spreads need only a sample of rows: bands of one square's height, on no rhythm of the blocks.
 _PIXELS_SAMPLED, _MOST_ROWS_APART = 2**21, 197
 _LEAST_MEAN_IN_PHOTONS = 0.1
-_ROUNDING_VARIANCE = 1 / 12
 _OUTLIER_SD, _OUTLIER_PHOTONS = 5, 3
 _HOT_PIXEL_SD = 5
 
@@ -161,7 +160,7 @@ def _residual_sums(before: Array, after: Array, recipe: Recipe) -> _Sums:
         used &= residual < _HOT_PIXEL_SD
     # The input's own level gives the variance without the result's bias, as from rounding.
     due = variance + np.where(level >= noise.offset, noise.gain * removed, 0)
-    rounding = _ROUNDING_VARIANCE * (after.dtype.kind != "f")
+    rounding = ROUNDING_VARIANCE * (after.dtype.kind != "f")
     residual, due, rounded, smooth = (
         np.where(used, values, 0)
         for values in (residual, due / scale, rounding / scale, variance / scale)
