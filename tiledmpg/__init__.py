@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tiledmpg.noise.model import NoiseModel
     from tiledmpg.solvers.solve import Solution, bca, bcaf
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "InputError",

@@ -11,3 +11,16 @@ class JobError(RuntimeError):
 
 class NoiseWarning(UserWarning):
     """The image does not fit the noise model well, or has no noise to remove."""
+
+
+HOW_TO_REPORT = "For a traceback to report it with, set PYTHONDEVMODE=1 and run it again."
+
+
+def error_text(error: BaseException) -> str:
+    """An exception that a user should see, with its type, since its text may be just a key."""
+    return f"{type(error).__name__}: {error}"
+
+
+def own_fault_text(error: BaseException) -> str:
+    """What to say of an exception that neither the input nor the storage explains."""
+    return f"This is a fault in tiledmpg, not in your data ({error_text(error)}). {HOW_TO_REPORT}"

@@ -15,7 +15,8 @@ from tiledmpg.api.survey import survey_channel, warn
 from tiledmpg.axes import Axes, letters_from_names
 from tiledmpg.boxes import Box, Shape, whole
 from tiledmpg.checks import check_count
-from tiledmpg.errors import InputError
+from tiledmpg.errors import InputError, error_text
+from tiledmpg.formats.faults import DamagedError
 from tiledmpg.formats.image import Image, calibration, known
 from tiledmpg.formats.limits import MOST_CHANNELS, check_dtype, check_limit
 from tiledmpg.formats.pixels import native
@@ -169,7 +170,13 @@ class _ArrayPixels:
         return (1,) * len(self.shape)
 
     def read(self, box: Box, out: Array) -> None:
-        out[...] = np.asarray(self.array[box])
+        try:
+            pixels = np.asarray(self.array[box])
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:  # a lazy array runs the caller's own code
+            raise DamagedError(error_text(error)) from error
+        out[...] = pixels
 
     def close(self) -> None:
         pass

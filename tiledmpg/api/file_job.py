@@ -17,6 +17,7 @@ from tiledmpg.api.survey import by_channel, warn
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Stamp
+from tiledmpg.formats.reading import unreadable_text
 from tiledmpg.jobs.fingerprint import was_touched
 from tiledmpg.jobs.operations import RunTiles
 from tiledmpg.jobs.plan import Capacity, is_tight, job_bytes, job_seconds, plan_stages
@@ -97,7 +98,8 @@ class FileJob:
                 self.target.clear()
             self.target.ledger.start(record)
         except OSError as error:
-            if self.target.provenance() is None:
+            # Another run of the job may have completed it, and tidied our files away.
+            if action == "replace" or self.target.provenance() is None:
                 raise InputError(
                     f"Cannot write to {self.target.location}: {error}. Choose another output."
                 ) from error
@@ -123,7 +125,7 @@ class FileJob:
                 return (finished, None) if finished else (record, tally.done)
             self._check_input_is_unchanged(job)
             provenance = _provenance(record, tally, self.order)
-            target.finish(layout, self.order.request.image, provenance, capacity.threads)
+            target.finish(layout, tally, self.order.request.image, provenance, capacity.threads)
         except (JobError, OSError) as error:
             with contextlib.suppress(OSError):
                 if finished := finished_by_another():
@@ -137,8 +139,12 @@ class FileJob:
         return provenance, None
 
     def _check_input_is_unchanged(self, job: Job) -> None:
-        if not was_touched(self.order.request.dataset.files, self.order.fingerprint):
-            return
+        request = self.order.request
+        try:
+            if not was_touched(request.dataset.files, self.order.fingerprint):
+                return
+        except OSError as error:
+            raise JobError(unreadable_text(request.source, error)) from error
         if region := changed_input(job.stages, job.ledger):
             raise _InputChangedError(
                 f"The input has changed within {region} while the job ran. "

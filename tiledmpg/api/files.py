@@ -17,6 +17,7 @@ from tiledmpg.checks import check_choice
 from tiledmpg.errors import InputError
 from tiledmpg.formats.layout import OME_VERSIONS, Kind
 from tiledmpg.formats.location import locate
+from tiledmpg.formats.reading import unreadable_text
 from tiledmpg.formats.selection import Region
 from tiledmpg.jobs.fingerprint import fingerprint
 from tiledmpg.jobs.pools import choose_pool
@@ -67,7 +68,8 @@ def denoise_file(
     Args:
         source: The path or URL of any supported input.
         target: Where to write. ".tif" or ".tiff" gives OME-TIFF. A plain Zarr array gives another,
-            unless the name ends in ".ome.zarr". All else gives OME-Zarr.
+            unless the name ends in ".ome.zarr". All else gives OME-Zarr. The ending of another
+            format, such as ".h5", is refused.
         noise: As for `denoise`, or the path of a file from `tiledmpg estimate --json`.
         gain: Of a known camera, as are `offset` and `read_noise`. What is left out is fitted.
         series: Which image of the input, by number from 0 or by name.
@@ -93,6 +95,7 @@ def denoise_file(
     share = None if part is None else _parse_part(part)
     pool = choose_pool(scheduler, workers, memory, wait)
     output = Target(locate(target))
+    output.check_name()
     may_be_plain = not output.is_tiff and not output.location.name.lower().endswith(".ome.zarr")
     request = Request.open(
         source,
@@ -116,7 +119,10 @@ def denoise_file(
     with contextlib.closing(request), contextlib.closing(pool):
         output.check_apart_from([request.source, *request.dataset.files])
         kind = _output_kind(request, output, may_be_plain)
-        order = Order(request, kind, version, fingerprint(request.dataset.files))
+        try:
+            order = Order(request, kind, version, fingerprint(request.dataset.files))
+        except OSError as error:
+            raise InputError(unreadable_text(request.source, error)) from error
         return FileJob(order, output, pool, share, overwrite, shown=not quiet).run(dry_run)
 
 

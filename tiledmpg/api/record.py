@@ -12,6 +12,7 @@ from tiledmpg.api.settings import Setup, set_up
 from tiledmpg.api.survey import Survey
 from tiledmpg.formats.layout import Kind, Layout, Part, Shrunk, lay_out
 from tiledmpg.formats.location import Location
+from tiledmpg.formats.written import WrittenPixels
 from tiledmpg.jobs.ledger import FORMAT_VERSION
 from tiledmpg.jobs.operations import Operation, RunTiles, Shrink
 from tiledmpg.jobs.window import Stage
@@ -69,9 +70,10 @@ class Order:
             "setups": [setup.to_json() for setup in distinct],
             "images": {path: distinct.index(setup) for path, setup in setups.items()},
             "contrast": [survey.contrast() for survey in surveys],
-            "warnings": request.notices(surveys) + self._left_behind(),
+            "warnings": request.notices(surveys),
         }
         layout = self.layout(record)
+        record["warnings"] += self._left_behind(layout)
         record["grids"] = [part.array.grid for part in layout.parts]
         paths = (*layout.groups, *layout.companions, *(part.array.path for part in layout.parts))
         record["names"] = sorted({path.partition("/")[0] for path in paths} - {""})
@@ -89,7 +91,12 @@ class Order:
             request.dataset, self.kind, self.ome_version, request.dtype, shards, record["contrast"]
         )
 
-    def _left_behind(self) -> list[str]:
+    def _left_behind(self, layout: Layout) -> list[str]:
+        if layout.displaced:
+            return [
+                f"the input also holds {layout.displaced!r:.200}, which its metadata does not "
+                "list. That is not copied, since the result needs the name"
+            ]
         image = self.request.image
         names = [*(f"labels/{name}" for name in image.labels), *image.companions]
         if self.kind != "ome-tiff" or not names:
@@ -110,7 +117,7 @@ def stages_of(record: Json, layout: Layout, root: Location) -> list[Stage]:
             return Stage(
                 number,
                 part.array,
-                finer.reader(root),
+                WrittenPixels.of(finer, root),
                 Shrink(finer.shape, factors, averaged),
                 part.phase,
             )

@@ -19,6 +19,7 @@ from tiledmpg.formats.image import Dataset, Image
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.opening import open_dataset
 from tiledmpg.formats.overrides import with_axes, with_spacing
+from tiledmpg.formats.pixels import native
 from tiledmpg.formats.selection import Region, axes_of, channel_indices, parse_region, select
 from tiledmpg.restore.design import Wishes
 
@@ -103,11 +104,7 @@ class Request:
     def dtype(self) -> np.dtype[Any]:
         """The result's dtype."""
         inputs = {image.pixels.dtype for image in self.dataset.images.values()}
-        return (
-            np.result_type(*inputs)
-            if self.options.dtype is None
-            else self.options.dtype.newbyteorder("=")
-        )
+        return native(np.result_type(*inputs) if self.options.dtype is None else self.options.dtype)
 
     def surveys(self) -> list[Survey]:
         """Sample each channel, and fit its noise or check the model that was given."""

@@ -11,8 +11,9 @@ from tiledmpg.aliases import Array
 from tiledmpg.api.options import Options
 from tiledmpg.boxes import Box
 from tiledmpg.errors import JobError, NoiseWarning
+from tiledmpg.formats.faults import DamagedError
 from tiledmpg.formats.image import Image
-from tiledmpg.formats.reading import UnreadableError, read_input
+from tiledmpg.formats.reading import read_input, unreadable_text
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.noise.fit import NoiseFit, check_model, fit_noise
 from tiledmpg.noise.missing import Padding, detect_padding, measured_values
@@ -78,13 +79,13 @@ def warn(messages: Sequence[str], stacklevel: int = 3) -> None:
 
 def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:
     axes = axes_of(image)
-    failures: list[UnreadableError] = []
+    failures: list[DamagedError] = []
 
     def read(frame: int, box: Box) -> Array | None:
         full = axes.from_volume(box, slice(frame, frame + 1), slice(channel, channel + 1))
         try:
             return axes.volume_of(read_input(image.pixels, full))
-        except UnreadableError as error:  # the window that needs it will name the region
+        except DamagedError as error:  # the window that needs it will name the region
             failures.append(error)
             return None
 
@@ -93,7 +94,10 @@ def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:
             at = dict(zip(axes.letters, corner, strict=True))
             yield at.get("t", 0), *axes.to_volume(corner, 0)
 
-    crops = take_sample(read, axes.size("t"), axes.volume_shape, hints, shared_by)
+    try:
+        crops = take_sample(read, axes.size("t"), axes.volume_shape, hints, shared_by)
+    except OSError as error:  # to go on without these pixels would change the result
+        raise JobError(unreadable_text("the input", error)) from error
     if not crops:
         raise JobError(
             f"No sampled region of the input can be read ({failures[0]}). Repair the input."

@@ -5,13 +5,14 @@ import gc
 import logging
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 
 from tiledmpg.cli.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from tiledmpg.cli.parser import parse_arguments
 from tiledmpg.cli.terminal import NoticeHandler, complain
-from tiledmpg.errors import InputError, JobError, NoiseWarning
+from tiledmpg.errors import InputError, JobError, NoiseWarning, own_fault_text
 
 _NO_DASK_TRACEBACKS = repr(
     dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
@@ -31,25 +32,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from tiledmpg.cli.commands import COMMANDS
         with _notices_on_terminal(options.get("quiet", False)):
             return COMMANDS[options.pop("command")](**options)
-    except InputError as error:
-        complain("error", error)
-        return BAD_INPUT
-    except (JobError, OSError) as error:
-        complain("error", error)
-        return FAILED
-    except MemoryError:
-        complain(
-            "error", "Out of memory. Run it again with a lower --memory; finished work is kept."
-        )
-        return FAILED
     except KeyboardInterrupt:
         complain("interrupted", "finished work is kept. Run the same command again to resume.")
         return INTERRUPTED
     except Exception as error:
         if sys.flags.dev_mode:
-            raise
-        complain("error", f"Unexpected {error!r}. For a traceback, set PYTHONDEVMODE=1.")
-        return FAILED
+            traceback.print_exc()
+        complain("error", _explained(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, InputError | JobError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Run it again with a lower --memory; finished work is kept."
+    return own_fault_text(error)
 
 
 @contextlib.contextmanager

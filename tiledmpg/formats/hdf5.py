@@ -12,6 +12,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
+from tiledmpg.formats.faults import decoding
 from tiledmpg.formats.image import (
     Calibration,
     Dataset,
@@ -50,7 +51,9 @@ class Hdf5Pixels(OpenedOnDemand):
         return _open(self.location)
 
     def read(self, box: Box, out: Array) -> None:
-        np.copyto(out, self.opened[self._name][box], casting="unsafe")
+        with decoding():
+            stored = self.opened[self._name][box]
+        np.copyto(out, stored, casting="unsafe")
 
 
 def _open(location: Location) -> Any:

@@ -14,6 +14,7 @@ from tiledmpg.formats.image import Calibration, Dataset, Image, Label
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
+from tiledmpg.formats.zarr_array import METADATA_FILES
 
 Kind = Literal["zarr", "ome-zarr", "ome-tiff"]
 OME_VERSIONS = ("0.5", "0.4")
@@ -44,7 +45,8 @@ class Part:
 class Layout:
     """All that an output will hold.
 
-    For OME-TIFF these are the arrays that the file is streamed from.
+    For OME-TIFF these are the arrays that the file is streamed from. `displaced` are the paths of
+    companions that are left out, because the output needs their names.
     """
 
     kind: Kind
@@ -52,6 +54,7 @@ class Layout:
     parts: list[Part] = field(default_factory=list)
     groups: dict[str, Json] = field(default_factory=dict)
     companions: dict[str, Location] = field(default_factory=dict)
+    displaced: list[str] = field(default_factory=list)
 
     @property
     def zarr_format(self) -> ZarrFormat:
@@ -83,7 +86,29 @@ def lay_out(
             )
         else:
             _add_image(layout, path, image, dtype, shards[path], ranges)
+    layout.displaced = _displaced(layout)
+    for path in layout.displaced:
+        del layout.companions[path]
     return layout
+
+
+def _displaced(layout: Layout) -> list[str]:
+    """Companions that would lie at, above or inside what is written, on any file system."""
+    arrays = {part.array.path.casefold() for part in layout.parts}
+    written = arrays | {path.casefold() for path in layout.groups}
+    taken = {place for path in written for place in _with_parents(path)}
+    return [
+        path
+        for path in layout.companions
+        if path.casefold() in taken
+        or arrays.intersection(_with_parents(path.casefold()))
+        or posixpath.basename(path).casefold() in METADATA_FILES
+    ]
+
+
+def _with_parents(path: str) -> list[str]:
+    names = path.split("/")
+    return ["/".join(names[: count + 1]) for count in range(len(names))]
 
 
 def _calibrations(image: Image) -> dict[str, Calibration]:

@@ -1,20 +1,29 @@
-"""A file or folder, on this machine or behind an fsspec URL."""
+"""A file or folder.
+
+Every call rides out errors that pass. Only "not found" means absent: any other error is raised.
+That rules out `os.path.exists`, `isdir`, `glob` and their kin, which answer no to any error.
+"""
 
 import contextlib
+import errno
 import os
 import posixpath
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, ClassVar, NamedTuple
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
-from tiledmpg.formats.retries import is_network_error
+from tiledmpg.formats.retries import retried, with_retries
 
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
+
+_NOT_FOUND = (FileNotFoundError, NotADirectoryError)
+_CANNOT_FLUSH = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
 class Stamp(NamedTuple):
@@ -29,6 +38,7 @@ class Location:
     """A local path. It is absolute, so it means the same on every worker."""
 
     path: str
+    is_local: ClassVar[bool] = True
 
     def __str__(self) -> str:
         return self.path
@@ -48,57 +58,78 @@ class Location:
 
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it, also by way of links."""
-        if type(other) is not Location or not self.exists():
+        if not other.is_local or (own := _status(self.path)) is None:
             return False
-        inner = Path(other.path).resolve()
-        return any(
-            place.exists() and place.samefile(self.path) for place in (inner, *inner.parents)
-        )
+        nearest = next(place for place in _upwards(other.path) if _status(place))
+        real = with_retries(lambda: os.path.realpath(nearest, strict=True))
+        return any(os.path.samestat(own, at) for at in map(_status, _upwards(real)) if at)
 
     def exists(self) -> bool:
         """Whether there is a file or a folder here."""
-        return os.path.exists(self.path)
+        return self.stamp() is not None
 
     def is_folder(self) -> bool:
         """Whether there is a folder here."""
-        return os.path.isdir(self.path)
+        return (status := _status(self.path)) is not None and stat.S_ISDIR(status.st_mode)
 
+    def is_behind_broken_link(self) -> bool:
+        """Whether it is absent only because a link on the way to it leads nowhere."""
+        for place in _upwards(self.path):
+            if (status := _status(place, follow_links=False)) is not None:
+                return stat.S_ISLNK(status.st_mode) and _status(place) is None
+        return False
+
+    @retried
     def names(self) -> list[str]:
         """What the folder holds, sorted; nothing if there is no such folder."""
         try:
             return sorted(os.listdir(self.path))
-        except (FileNotFoundError, NotADirectoryError):
+        except _NOT_FOUND:
             return []
 
     def stamp(self) -> Stamp | None:
         """None if there is no such file."""
-        try:
-            status = os.stat(self.path)
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-        return Stamp(status.st_size, str(status.st_mtime_ns))
+        status = _status(self.path)
+        return None if status is None else _stamp(status)
 
     def walk(self) -> Iterator[tuple[str, Stamp]]:
-        """Every file at or below this place, by relative key, in a fixed order."""
-        if not self.is_folder() and (stamp := self.stamp()):
-            yield "", stamp
+        """Every file at or below this place, by relative key, in an order that must stay."""
+        if (status := _status(self.path)) is None:
+            return
+        if not stat.S_ISDIR(status.st_mode):
+            yield "", _stamp(status)
             return
         for name in self.names():
             for key, stamp in (self / name).walk():
                 yield posixpath.join(name, key).rstrip("/"), stamp
 
+    @retried
     def open(self) -> IO[bytes]:
         """Open the file for reading."""
         return open(self.path, "rb")
 
-    def read(self) -> bytes:
-        """The whole file."""
-        with self.open() as file:
-            return file.read()
+    @retried
+    def fetch(self, start: int = 0, stop: int | None = None) -> bytes | None:
+        """The file's bytes, sliced; None if there is no such file."""
+        try:
+            with open(self.path, "rb") as file:
+                if start:
+                    file.seek(start if start > 0 else max(file.seek(0, os.SEEK_END) + start, 0))
+                return file.read(-1 if stop is None else stop - start)
+        except _NOT_FOUND:
+            return None
 
+    @retried
+    def read(self) -> bytes:
+        """The whole of a file that must be there."""
+        if (data := self.fetch()) is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), self.path)
+        return data
+
+    @retried
     def write(self, data: Any, scratch: "Location", *, replace: bool = True) -> None:
         """Store a file whole and durably, or not at all. `scratch` is a folder on the same disk."""
-        os.makedirs(scratch.path, exist_ok=True)
+        _make_folder(scratch.path)
         draft = scratch / uuid.uuid4().hex
         try:
             with open(draft.path, "wb") as file:
@@ -108,158 +139,47 @@ class Location:
             else:
                 self._adopt_if_absent(draft)
         finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(draft.path)
+            with contextlib.suppress(OSError):
+                draft.remove()
 
     def adopt(self, draft: "Location") -> None:
         """Move a finished local file here, durably."""
-        _sync(draft.path)
+        _flush_file(draft.path)
         _make_folder(self.parent.path)
-        os.replace(draft.path, self.path)
-        _sync(self.parent.path)
+        with_retries(lambda: os.replace(draft.path, self.path), was_there=False)
+        _flush_folder(self.parent.path)
 
     def _adopt_if_absent(self, draft: "Location") -> None:
-        _sync(draft.path)
+        _flush_file(draft.path)
         _make_folder(self.parent.path)
         try:
             os.link(draft.path, self.path)
-        except OSError:  # it exists, or the file system has no hard links
+        except FileExistsError:
+            pass
+        except OSError:  # the file system has no hard links
             if not self.exists():
                 os.replace(draft.path, self.path)
-        _sync(self.parent.path)
+        _flush_folder(self.parent.path)
 
+    @retried
     def remove(self) -> None:
-        """Delete the file or folder, if it is there."""
-        if self.is_folder() and not os.path.islink(self.path):
-            shutil.rmtree(self.path, ignore_errors=True)
-        else:
-            Path(self.path).unlink(missing_ok=True)
-
-    def store(self) -> Any:
-        """A read-only Zarr store that is rooted here."""
-        from zarr.storage import LocalStore
-
-        return LocalStore(self.path, read_only=True)
-
-
-@contextlib.contextmanager
-def _with_os_errors() -> Iterator[None]:
-    """Callers know of one kind of I/O error, wherever a file lies."""
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, OSError) or not is_network_error(error):
-            raise
-        raise OSError(f"The object store failed ({error})") from error
-
-
-@dataclass(frozen=True)
-class RemoteLocation(Location):
-    """A URL. Listings are never cached, because other workers write there too."""
-
-    @property
-    def _fs(self) -> Any:
-        import fsspec
-
-        return fsspec.core.url_to_fs(self.path, use_listings_cache=False)[0]
-
-    @property
-    def _key(self) -> str:
-        return str(self._fs._strip_protocol(self.path))
-
-    @property
-    def parent(self) -> Location:
-        return RemoteLocation(self.path.rsplit("/", 1)[0])
-
-    def holds(self, other: Location) -> bool:
-        return f"{other.path}/".startswith(f"{self.path}/")
-
-    @_with_os_errors()
-    def exists(self) -> bool:
-        return bool(self._fs.exists(self._key))
-
-    @_with_os_errors()
-    def is_folder(self) -> bool:
-        return bool(self._fs.isdir(self._key))
-
-    @_with_os_errors()
-    def names(self) -> list[str]:
-        try:
-            found = [key.rstrip("/") for key in self._fs.ls(self._key, detail=False)]
-        except FileNotFoundError:
-            return []
-        return sorted({posixpath.basename(key) for key in found if key != self._key})
-
-    @_with_os_errors()
-    def stamp(self) -> Stamp | None:
-        try:
-            return _remote_stamp(self._fs.info(self._key))
-        except FileNotFoundError:
-            return None
-
-    def walk(self) -> Iterator[tuple[str, Stamp]]:
-        if not self.is_folder():
-            yield from [("", stamp)] if (stamp := self.stamp()) else []
-            return
-        with _with_os_errors():
-            for _, _, files in self._fs.walk(self._key, detail=True):
-                for _, info in sorted(files.items()):
-                    yield info["name"].removeprefix(self._key).lstrip("/"), _remote_stamp(info)
-
-    @_with_os_errors()
-    def open(self) -> IO[bytes]:
-        file: IO[bytes] = self._fs.open(self._key, "rb", block_size=2**20)
-        return file
-
-    @_with_os_errors()
-    def read(self) -> bytes:
-        return bytes(self._fs.cat_file(self._key))
-
-    @_with_os_errors()
-    def write(self, data: Any, scratch: Location, *, replace: bool = True) -> None:
-        # An object store shows an object only once it is whole.
-        if replace or not self.exists():
-            self._make_parent()
-            self._fs.pipe_file(self._key, bytes(data))
-
-    @_with_os_errors()
-    def adopt(self, draft: Location) -> None:
-        self._make_parent()
-        self._fs.put_file(draft.path, self._key)
-
-    def _make_parent(self) -> None:
-        if not self._fs.async_impl:  # object stores have no folders, and would make a bucket
-            self._fs.makedirs(self.parent._key, exist_ok=True)  # type: ignore[attr-defined]
-
-    @_with_os_errors()
-    def remove(self) -> None:
-        # One by one, because `rm` would read brackets in a name as a pattern.
-        for key in self._fs.find(self._key):
+        """Delete the file or folder, if it is there. Another run may be deleting it too."""
+        while (status := _status(self.path, follow_links=False)) is not None:
             with contextlib.suppress(FileNotFoundError):
-                self._fs.rm_file(key)
-        if not self._fs.async_impl and self.is_folder():
-            self._fs.rm(self._key, recursive=True)
-
-    def store(self) -> Any:
-        from zarr.storage import FsspecStore
-
-        return FsspecStore.from_url(self.path, read_only=True)
+                (shutil.rmtree if stat.S_ISDIR(status.st_mode) else os.unlink)(self.path)
+                return
 
 
 def locate(path: PathLike) -> Location:
     """The place that a user's path or URL names."""
-    if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)):
+    if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)) or "\0" in text:
         raise InputError(f"Expected a path or a URL, not {path!r:.60}.")
     text = text.removeprefix("file://")
     if "://" not in text:
         return Location(os.path.abspath(os.path.expanduser(text)))
-    remote = RemoteLocation(text.rstrip("/"))
-    try:
-        remote._fs  # noqa: B018 (a missing driver should fail here, not on a worker)
-    except (ImportError, ValueError) as error:
-        fix = install_command("s3") if text.startswith("s3") else "Check the URL"
-        raise InputError(f"Cannot open {text}: {error}. {fix}.") from error
-    return remote
+    from tiledmpg.formats.remote import locate_url
+
+    return locate_url(text)
 
 
 def install_command(extra: str) -> str:
@@ -267,27 +187,51 @@ def install_command(extra: str) -> str:
     return f'Install it with: pip install "tiledmpg[{extra}]"'
 
 
-def _remote_stamp(info: dict[str, Any]) -> Stamp:
-    marks = (info.get(name) for name in ("ETag", "etag", "mtime", "LastModified", "created"))
-    return Stamp(int(info.get("size") or 0), str(next(filter(None, marks), "")))
-
-
-def _make_folder(path: str) -> None:
-    if not os.path.isdir(path):
-        _make_folder(os.path.dirname(path))
-        os.makedirs(path, exist_ok=True)
-        _sync(os.path.dirname(path))
-
-
-def _sync(path: str) -> None:
-    """Flush a file or a folder. Some file systems cannot flush folders."""
-    is_folder = os.path.isdir(path)
+@retried
+def _status(path: str, *, follow_links: bool = True) -> os.stat_result | None:
     try:
-        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        return os.stat(path, follow_symlinks=follow_links)
+    except _NOT_FOUND:
+        return None
+
+
+def _stamp(status: os.stat_result) -> Stamp:
+    return Stamp(status.st_size, str(status.st_mtime_ns))
+
+
+def _upwards(path: str) -> Iterator[str]:
+    """A path, and then each folder above it."""
+    yield path
+    if (parent := os.path.dirname(path)) != path:
+        yield from _upwards(parent)
+
+
+@retried
+def _make_folder(path: str) -> None:
+    if _status(path) is None:
+        _make_folder(os.path.dirname(path))
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(path)
+        _flush_folder(os.path.dirname(path))
+
+
+def _flush_file(path: str) -> None:
+    """A failed flush may have lost the data, so it is never tried again."""
+    descriptor = with_retries(lambda: os.open(path, os.O_RDWR), was_there=False)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _flush_folder(path: str) -> None:
+    """Many file systems cannot. A file that is lost for it is missed on resume, and made again."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-    except OSError:
-        if not is_folder:
-            raise

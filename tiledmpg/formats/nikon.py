@@ -8,6 +8,7 @@ import nd2
 from tiledmpg.aliases import Array
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape
+from tiledmpg.formats.faults import decoding
 from tiledmpg.formats.image import Dataset, Image, calibration, channel, choose_series, known
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import (
@@ -44,7 +45,8 @@ class Nd2Pixels(OpenedOnDemand):
                 rest = iter(index)
                 loops = [self._position if name == "P" else next(rest) for name in self._loops]
                 number = flat_index(loops, tuple(self._loops.values()))
-                out[place] = self.opened.read_frame(number).reshape(self._frame)[box[leading:]]
+                with decoding():
+                    out[place] = self.opened.read_frame(number).reshape(self._frame)[box[leading:]]
                 # Frames are mapped, and stay in memory for as long as the file is open.
                 self._mapped_bytes += math.prod(self._frame) * self.dtype.itemsize
                 if self._mapped_bytes > 2 * BYTES_DECODED_AT_ONCE:

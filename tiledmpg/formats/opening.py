@@ -5,12 +5,20 @@ import importlib
 from dataclasses import replace
 from typing import NamedTuple
 
-from tiledmpg.errors import InputError
+from tiledmpg.errors import HOW_TO_REPORT, InputError, error_text
+from tiledmpg.formats.faults import (
+    PROGRAMMING_ERRORS,
+    DamagedError,
+    is_storage_fault,
+    modules_passed,
+)
 from tiledmpg.formats.image import Dataset
 from tiledmpg.formats.limits import check_dtype, check_size
-from tiledmpg.formats.location import Location, RemoteLocation, install_command
+from tiledmpg.formats.location import Location, install_command
 from tiledmpg.formats.ome_zarr import read_zarr
-from tiledmpg.formats.zarr_array import read_node
+from tiledmpg.formats.reading import unreadable_text
+from tiledmpg.formats.retries import with_retries
+from tiledmpg.formats.zarr_array import Node, read_node
 
 JOB_FOLDER = ".tiledmpg"
 TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -40,27 +48,56 @@ _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".ims")
 def open_dataset(location: Location, series: int | str | None = None) -> Dataset:
     """Read an input's metadata. Whatever is wrong with it becomes an `InputError`."""
     try:
-        dataset = _open(location, series)
-    except (InputError, MemoryError):
-        raise
+        dataset = with_retries(lambda: _open_or_refuse(location, series), was_there=False)
     except OSError as error:
-        raise InputError(
-            f"Cannot read {location}: {error}. Check that it is whole and readable."
-        ) from error
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise InputError(
-            f"{location.name} is truncated, damaged or of an unsupported kind "
-            f"({type(error).__name__}: {error}). Copy or export it again."
-        ) from error
+        raise InputError(unreadable_text(location, error)) from error
     for image in dataset.images.values():
         check_dtype(image.pixels.dtype, location.name)
         check_size(image.pixels.shape, image.pixels.dtype, location.name)
     return dataset
 
 
+def _open_or_refuse(location: Location, series: int | str | None) -> Dataset:
+    try:
+        return _open(location, series)
+    except (ImportError, InputError, MemoryError, NameError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        if is_storage_fault(error):
+            raise
+        raise InputError(_refusal_text(location.name, error)) from error
+
+
+def _refusal_text(name: str, error: Exception) -> str:
+    """A library's own complaint is damage. Where our code trips, either side may be at fault."""
+    cause = str(error) if isinstance(error, DamagedError) else error_text(error)
+    is_ours = modules_passed(error)[-1].startswith("tiledmpg") or isinstance(
+        error, PROGRAMMING_ERRORS
+    )
+    if isinstance(error, DamagedError) or not is_ours:
+        return (
+            f"{name} is truncated, damaged or of an unsupported kind ({cause}). "
+            "Copy or export it again."
+        )
+    return (
+        f"Cannot make sense of {name} ({cause}). If other programs fail on it too, copy or export "
+        f"it again. If not, this is a fault in tiledmpg. {HOW_TO_REPORT}"
+    )
+
+
+def _zarr_node(location: Location) -> Node | None:
+    try:
+        return read_node(location)
+    except OSError:
+        # Nothing lies inside a file, whatever a server answers when it is asked.
+        if location.exists() and not location.is_folder():
+            return None
+        raise
+
+
 def _open(location: Location, series: int | str | None) -> Dataset:
     # Zarr first: a web server can serve its files without being able to list a folder.
-    if (node := read_node(location)) is not None:
+    if (node := _zarr_node(location)) is not None:
         return read_zarr(node, series)
     if location.is_folder():
         return _open_folder(location, series)
@@ -106,7 +143,7 @@ def _open_file(location: Location, series: int | str | None) -> Dataset:
             f"{location.name} is {'of an unsupported format' if start else 'empty'}. "
             "Give Zarr, TIFF, PNG, .npy, HDF5, ND2, CZI or a folder of planes."
         )
-    if found.extra and isinstance(location, RemoteLocation):
+    if found.extra and not location.is_local:
         raise InputError(f"{location.name} can be read only from a file system. Download it first.")
     try:
         module = importlib.import_module(f"tiledmpg.formats.{found.module}")

@@ -11,6 +11,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, shape_of
+from tiledmpg.formats.faults import DamagedError
 from tiledmpg.formats.location import Location
 
 BYTES_DECODED_AT_ONCE = 2**23  # by one read, unless a single chunk is larger
@@ -39,14 +40,10 @@ class Pixels(Protocol):
         """Let go of open files. A later `read` opens them again."""
 
 
-class SourceGoneError(OSError):
-    """The input as a whole is not there any more, as when a mount drops."""
-
-
 def native(dtype: Any) -> np.dtype[Any]:
-    """A dtype in this machine's byte order."""
+    """A dtype in this machine's byte order, by its usual name. Zarr knows no "long long"."""
     resolved: np.dtype[Any] = np.dtype(dtype)
-    return resolved.newbyteorder("=") if resolved.kind in "uif" else resolved
+    return np.dtype(resolved.name) if resolved.kind in "uif" else resolved
 
 
 class OpenedOnDemand:
@@ -138,7 +135,7 @@ class RawPixels:
                         self.offset + sum(i * s for i, s in zip(first, strides, strict=False))
                     )
                     if file.readinto(part.reshape(-1).view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
-                        raise ValueError(f"{self.location.name} ends early")
+                        raise DamagedError(f"{self.location.name} ends early")
                     out[place][done : done + step] = part[(slice(None), *box[axis + 1 :])]
 
     def close(self) -> None:

@@ -17,10 +17,12 @@ import PIL.Image
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
+from tiledmpg.formats.faults import decoding, is_storage_fault
 from tiledmpg.formats.image import Dataset, Image, single_series
 from tiledmpg.formats.limits import MOST_PLANE_FILES, check_limit
-from tiledmpg.formats.location import Location, RemoteLocation
+from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import Stacked, native
+from tiledmpg.formats.retries import retried
 from tiledmpg.formats.tiff import names_other_files, read_tiff
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
@@ -46,9 +48,10 @@ class _PicturePixels:
         pass
 
 
+@decoding()
 def _decode(location: Location) -> Array:
     # dask-image takes only local names, and reads each as a pattern.
-    if isinstance(location, RemoteLocation) or glob.has_magic(location.path):
+    if not location.is_local or glob.has_magic(location.path):
         import imageio.v3
 
         return np.asarray(imageio.v3.imread(location.read()))
@@ -61,12 +64,21 @@ def plane_files(location: Location) -> list[Location]:
     """The image files in a folder, or those that a pattern matches, without hidden ones."""
     if location.is_folder():
         files = [location / name for name in location.names()]
-    elif location.parent.is_folder():
-        names = fnmatch.filter(location.parent.names(), location.name)
-        files = [location.parent / name for name in names]
     else:
-        files = [Location(path) for path in glob.glob(location.path)]
+        files = _matches(location)
     return [f for f in files if f.name.lower().endswith(_SUFFIXES) and not f.name.startswith(".")]
+
+
+def _matches(pattern: Location) -> list[Location]:
+    """What a pattern names. A folder that is there is taken as it is, brackets or not."""
+    parent = pattern.parent
+    is_literal = not glob.has_magic(parent.path) or parent.is_folder()
+    return [
+        folder / name
+        for folder in ([parent] if is_literal else _matches(parent))
+        for name in fnmatch.filter(folder.names(), pattern.name)
+        if pattern.name.startswith(".") or not name.startswith(".")
+    ]
 
 
 def read_planes(files: Sequence[Location], series: int | str | None) -> Dataset:
@@ -156,21 +168,26 @@ def _read_headers(files: Sequence[Location]) -> list[Image]:
     pictures: dict[object, Array] = {}
     for file in files:
         try:
-            if file.name.lower().endswith(_TIFF_SUFFIXES):
-                planes.append(read_tiff(file, None).images[""])
-                continue
-            with file.open() as opened, PIL.Image.open(opened) as header:
-                kind = (header.size, header.mode)
-            if kind not in pictures:
-                decoded = _decode(file)
-                pictures[kind] = np.broadcast_to(np.zeros((), decoded.dtype), decoded.shape)
-        except InputError:
-            raise
+            planes.append(_read_header(file, pictures))
         except Exception as error:
+            if isinstance(error, InputError) or is_storage_fault(error):
+                raise
             raise InputError(
                 f"Cannot read the plane {file.name}: {error}. Copy it again."
             ) from error
-        like = pictures[kind]
-        pixels = _PicturePixels(file, like.shape, native(like.dtype))
-        planes.append(Image(pixels, "yxc"[: like.ndim], is_rgb=like.shape[2:] in ((3,), (4,))))
     return planes
+
+
+@retried
+def _read_header(file: Location, pictures: dict[object, Array]) -> Image:
+    """Of pictures that are not TIFF, one of each kind is decoded, and noted in `pictures`."""
+    if file.name.lower().endswith(_TIFF_SUFFIXES):
+        return read_tiff(file, None).images[""]
+    with file.open() as opened, decoding(), PIL.Image.open(opened) as header:
+        kind = (header.size, header.mode)
+    if kind not in pictures:
+        decoded = _decode(file)
+        pictures[kind] = np.broadcast_to(np.zeros((), decoded.dtype), decoded.shape)
+    like = pictures[kind]
+    pixels = _PicturePixels(file, like.shape, native(like.dtype))
+    return Image(pixels, "yxc"[: like.ndim], is_rgb=like.shape[2:] in ((3,), (4,)))

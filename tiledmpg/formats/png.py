@@ -8,6 +8,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
+from tiledmpg.formats.faults import decoding
 from tiledmpg.formats.image import Dataset, Image, single_series
 from tiledmpg.formats.limits import check_limit
 from tiledmpg.formats.location import Location
@@ -33,10 +34,13 @@ class PngPixels(OpenedOnDemand):
         check_limit(width * height, _MOST_PIXELS, "pixels in one PNG, by its claimed size")
         if b"IEND" not in data[-4096:] or width * height > _MOST_COMPRESSION * len(data):
             raise InputError(f"{self._location.name} is truncated or damaged. Copy it again.")
-        return np.asarray(imagecodecs.png_decode(data))
+        with decoding():
+            return np.asarray(imagecodecs.png_decode(data))
 
     def read(self, box: Box, out: Array) -> None:
-        out[...] = self.opened[box]
+        with decoding():
+            decoded = self.opened
+        out[...] = decoded[box]
 
 
 def read_png(location: Location, series: int | str | None) -> Dataset:

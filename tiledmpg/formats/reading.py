@@ -4,17 +4,19 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, cells_under, corner_of, map_boxes, pieces, relative_to, shape_of
-from tiledmpg.errors import JobError
-from tiledmpg.formats.pixels import Pixels, SourceGoneError
+from tiledmpg.errors import JobError, error_text, own_fault_text
+from tiledmpg.formats.faults import SourceGoneError, UnreadableError
+from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.retries import with_retries
 
 
-class UnreadableError(OSError):
-    """Some of a box cannot be read. Other boxes may be sound."""
-
-
 def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
-    """Read a box, sharing it among threads along borders of the source's chunks."""
+    """Read a box, sharing it among threads along borders of the source's chunks.
+
+    Raises:
+        UnreadableError: If this box is damaged, or its storage fails.
+        JobError: If no other box would fare better.
+    """
     pixels = np.empty(shape_of(box), source.dtype)
     spanned = shape_of(cells_under(box, source.chunks))
     axis = next(
@@ -29,12 +31,20 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
 
     try:
         map_boxes(read, pieces(box, cell), threads)
-    except MemoryError:
+    except (JobError, MemoryError, UnreadableError):
         raise
     except SourceGoneError as error:
         raise JobError(
             f"{error} Bring it back; on a cluster, all workers need the same paths."
         ) from error
-    except Exception as error:  # each codec has errors of its own
-        raise UnreadableError(f"{type(error).__name__}: {error}") from error
+    except OSError as error:
+        raise UnreadableError(error_text(error)) from error
+    except Exception as error:
+        raise JobError(own_fault_text(error)) from error
     return pixels
+
+
+def unreadable_text(what: object, error: OSError) -> str:
+    """What failed, why, and what to do about it."""
+    advice = error.advice if isinstance(error, UnreadableError) else UnreadableError.advice
+    return f"Cannot read {what} ({error}). {advice}"

@@ -4,7 +4,6 @@ Zarr encodes into memory, and the job stores the files itself. So each file appe
 at all, and the metadata, without which no reader opens the array, can come last.
 """
 
-import json
 import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -17,8 +16,6 @@ from zarr.storage import MemoryStore
 from tiledmpg.aliases import Array, Json
 from tiledmpg.axes import THIN_STACK
 from tiledmpg.boxes import Box, Shape, grid_shape
-from tiledmpg.formats.location import Location
-from tiledmpg.formats.zarr_array import ZarrPixels
 from tiledmpg.formats.zarr_calls import set_box
 
 ZarrFormat = Literal[2, 3]
@@ -63,10 +60,6 @@ class StoredArray:
         return {
             key: files[key].to_bytes() for key in sorted(files, key=lambda key: key != ".zattrs")
         }
-
-    def reader(self, root: Location) -> ZarrPixels:
-        """The stored pixels, whether or not the metadata is there yet."""
-        return ZarrPixels(root / self.path, json.loads(list(self.documents().values())[-1]))
 
     def _create(self, files: dict[str, Any], attributes: Json | None = None) -> Any:
         options: dict[str, Any] = {

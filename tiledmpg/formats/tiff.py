@@ -1,11 +1,8 @@
 """TIFF as input: plain, BigTIFF, OME-TIFF, ImageJ hyperstacks, and slides."""
 
 import contextlib
-import logging
 import math
 import re
-import threading
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +11,7 @@ import numpy as np
 from tiledmpg.axes import letters_from_names
 from tiledmpg.errors import InputError
 from tiledmpg.formats import ome_xml
+from tiledmpg.formats.faults import DamagedError, decoding
 from tiledmpg.formats.image import (
     Calibration,
     Dataset,
@@ -24,9 +22,10 @@ from tiledmpg.formats.image import (
     known,
 )
 from tiledmpg.formats.limits import check_dtype, check_limit, check_size
-from tiledmpg.formats.location import Location, RemoteLocation
+from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import Pixels, RawPixels
-from tiledmpg.formats.tiff_pixels import TiffPixels, open_tiff
+from tiledmpg.formats.tiff_file import complaints, open_tiff
+from tiledmpg.formats.tiff_pixels import TiffPixels
 from tiledmpg.formats.units import unit_name
 
 _DAMAGE = re.compile(
@@ -40,21 +39,21 @@ _MOST_OME_PLANES = 10_000_000
 
 def read_tiff(location: Location, wanted: int | str | None) -> Dataset:
     """One series of a TIFF file."""
-    with _complaints() as complaints, open_tiff(location) as tiff:
+    with complaints() as heard, open_tiff(location) as tiff:
         if not len(tiff.pages[:1]):
             raise _damaged(location, "it has no image")
         described = _ome_images(tiff)
         if wanted is not None or not _is_appended_stack(tiff):
-            return _read(location, tiff, wanted, {}, described, complaints)
+            return _read(location, tiff, wanted, {}, described, heard)
     options = {"is_shaped": False}
-    with _complaints() as complaints, open_tiff(location, **options) as tiff:
-        return _read(location, tiff, wanted, options, [], complaints)
+    with complaints() as heard, open_tiff(location, **options) as tiff:
+        return _read(location, tiff, wanted, options, [], heard)
 
 
 def names_other_files(location: Location) -> bool:
     """Whether a file is one of several that make up an OME-TIFF."""
-    with contextlib.suppress(Exception), _complaints(), open_tiff(location) as tiff:
-        root = ome_xml.parse_xml(tiff.ome_metadata)
+    with contextlib.suppress(DamagedError), decoding(), complaints(), open_tiff(location) as tiff:
+        root = ome_xml.parse_xml(tiff.ome_metadata or "<none/>")
         names = {element.get("FileName") for element in root.iterfind(".//{*}UUID")}
         return len(names) > 1 or root.find("{*}BinaryOnly") is not None
     return False  # if it is damaged, reading it will say so
@@ -86,7 +85,7 @@ def _read(
     wanted: int | str | None,
     options: dict[str, Any],
     described: list[Any],
-    complaints: list[str],
+    heard: list[str],
 ) -> Dataset:
     if not tiff.series:
         raise _damaged(location, "it has no image")
@@ -100,7 +99,7 @@ def _read(
     check_size(series.shape, series.dtype, location.name)
     offset = series.dataoffset if series.keyframe.is_final and not series.is_multifile else None
     files = _check_whole(location, tiff, series, offset)
-    if damage := next(filter(_DAMAGE.search, complaints), None):
+    if damage := next(filter(_DAMAGE.search, heard), None):
         raise _damaged(location, damage.rpartition("> ")[2])
 
     pixels: Pixels
@@ -158,9 +157,7 @@ def _check_whole(location: Location, tiff: Any, series: Any, offset: int | None)
         paths.add(page.parent.filehandle.path)
     if len(series) < planes:
         raise _damaged(location, f"it claims {planes:,} planes and holds {len(series):,}")
-    return (
-        [location] if isinstance(location, RemoteLocation) else [Location(p) for p in sorted(paths)]
-    )
+    return [Location(path) for path in sorted(paths)] if location.is_local else [location]
 
 
 def _check_colours(location: Location, tiff: Any, page: Any) -> None:
@@ -181,24 +178,6 @@ def _damaged(location: Location, detail: str) -> InputError:
     return InputError(
         f"{location.name} is truncated or damaged: {detail}. Copy or export it again."
     )
-
-
-@contextlib.contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """tifffile only logs that a file is damaged, and then reads what it can."""
-    messages: list[str] = []
-    thread = threading.get_ident()
-
-    def collect(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            messages.append(record.getMessage())
-        return record.thread != thread
-
-    logging.getLogger("tifffile").addFilter(collect)
-    try:
-        yield messages
-    finally:
-        logging.getLogger("tifffile").removeFilter(collect)
 
 
 def _pixel_sizes(page: Any) -> dict[str, float]:

@@ -12,12 +12,14 @@ import tifffile
 
 from tiledmpg.aliases import Array, Json
 from tiledmpg.errors import InputError
+from tiledmpg.formats.faults import is_storage_fault
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.ome_xml import parse_xml
 from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.reading import read_input
-from tiledmpg.formats.tiff_pixels import open_tiff
+from tiledmpg.formats.retries import retried
+from tiledmpg.formats.tiff_file import complaints, open_tiff
 from tiledmpg.formats.units import unit_symbol
 
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
@@ -71,27 +73,33 @@ def write_tiff(
             )
 
 
+@retried
 def read_provenance(location: Location) -> Json | None:
     """What `write_tiff` stored; None for any other file."""
     try:
-        with open_tiff(location) as tiff:
+        with complaints(), open_tiff(location) as tiff:
             root = parse_xml(tiff.ome_metadata)
         stored: Json = json.loads(
             root.findtext(f".//*[@Namespace='{_PROVENANCE}']/{{*}}Value") or ""
         )
-    except Exception:  # whatever is wrong with it, it is not ours
-        return None
+    except Exception as error:
+        if is_storage_fault(error):
+            raise
+        return None  # whatever else is wrong with it, it is not ours
     return stored
 
 
+@retried
 def is_whole(location: Location, levels: int) -> bool:
     """Whether the last tile that `write_tiff` wrote is still there."""
     try:
-        with open_tiff(location) as tiff:
+        with complaints(), open_tiff(location) as tiff:
             page = tiff.series[0].levels[levels - 1][-1]
             return bool(page.dataoffsets[-1] + page.databytecounts[-1] <= tiff.filehandle.size)
-    except Exception:  # tifffile has many ways to fail on a cut file
-        return False
+    except Exception as error:
+        if is_storage_fault(error):
+            raise
+        return False  # tifffile has many ways to fail on a cut file
 
 
 def _tiles(level: Pixels, axes: str, tile: tuple[int, int], is_rgb: bool) -> Iterator[Array]:

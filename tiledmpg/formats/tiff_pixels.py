@@ -1,35 +1,35 @@
 """Read a region of a TIFF series, decoding only the tiles or strips under it."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, relative_to, shape_of
-from tiledmpg.formats.location import Location, RemoteLocation
+from tiledmpg.formats.faults import SourceGoneError, decoding
+from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import OpenedOnDemand, RawPixels, flat_index, native, plane_indices
+from tiledmpg.formats.tiff_file import complaints, open_tiff
 
 
-@contextlib.contextmanager
-def open_tiff(location: Location, **options: Any) -> Iterator[Any]:
-    """A `TiffFile`.
+class _Page(NamedTuple):
+    """All that reading a page takes. tifffile works some of it out on first use, from its file."""
 
-    A local one is opened by name, so that it can find the files that it refers to.
-    """
-    with contextlib.ExitStack() as stack:
-        remote = isinstance(location, RemoteLocation)
-        file: Any = stack.enter_context(location.open()) if remote else location.path
-        yield stack.enter_context(tifffile.TiffFile(file, **options))
+    file: Location
+    offsets: tuple[int, ...]
+    byte_counts: tuple[int, ...]
+    raw_dtype: np.dtype[Any] | None
+    nodata: float
+    decode: Callable[..., Any]
 
 
-class _OpenSeries(contextlib.ExitStack):
-    def __init__(self, location: Location, index: int, options: dict[str, Any]) -> None:
-        super().__init__()
-        self.series = self.enter_context(open_tiff(location, **options)).series[index].levels[0]
+class _OpenSeries(NamedTuple):
+    series: Any
+    close: Callable[[], None]
 
 
 class TiffPixels(OpenedOnDemand):
@@ -69,7 +69,12 @@ class TiffPixels(OpenedOnDemand):
         )
 
     def open(self) -> _OpenSeries:
-        return _OpenSeries(*self._address)
+        location, index, options = self._address
+        with contextlib.ExitStack() as stack:
+            with complaints():
+                found = stack.enter_context(open_tiff(location, **options)).series
+                series = found[index].levels[0]
+            return _OpenSeries(series, stack.pop_all().close)
 
     def read(self, box: Box, out: Array) -> None:
         in_page = zip(box[self._leading :], self.shape[self._leading :], strict=True)
@@ -77,33 +82,48 @@ class TiffPixels(OpenedOnDemand):
         region = tuple(next(parts) if size > 1 else slice(0, 1) for size in self._shaped)
         for index, place in plane_indices(box, self._leading):
             number = flat_index(index, self.shape[: self._leading])
-            with self.lock:
-                page = self.opened.series[number]
+            page = self._page(number)
             # Only axes of length one come or go, so this is a view.
             self._read_page(page, region, out[place].reshape(shape_of(region)))
 
-    def _read_page(self, page: Any, region: Box, out: Array) -> None:
-        key, handle = page.keyframe, page.parent.filehandle
+    def _page(self, number: int) -> _Page:
         location = self._address[0]
-        location = location if isinstance(location, RemoteLocation) else Location(handle.path)
-        if self._is_raw and page.is_contiguous:
-            stored = np.dtype(page.parent.byteorder + self.dtype.char)
-            RawPixels(location, page.dataoffsets[0], self._shaped, stored).read(region, out)
+        with self.lock, decoding():
+            with complaints():
+                page = self.opened.series[number]
+            if page is None:
+                self.close()
+                raise SourceGoneError(f"A file that {location.name} names is not there any more.")
+            key, stored = page.keyframe, np.dtype(page.parent.byteorder + self.dtype.char)
+            return _Page(
+                Location(page.parent.filehandle.path) if location.is_local else location,
+                page.dataoffsets,
+                page.databytecounts,
+                stored if self._is_raw and page.is_contiguous else None,
+                key.nodata,
+                functools.partial(
+                    key.decode, jpegtables=page.jpegtables, jpegheader=key.jpegheader
+                ),
+            )
+
+    def _read_page(self, page: _Page, region: Box, out: Array) -> None:
+        if page.raw_dtype is not None:
+            RawPixels(page.file, page.offsets[0], self._shaped, page.raw_dtype).read(region, out)
             return
         counts = grid_shape(self._shaped, self._cell)
-        with location.open() as file:
+        with page.file.open() as file:
             for piece in pieces(region, self._cell):
                 cell = [
                     start // size for start, size in zip(corner_of(piece), self._cell, strict=True)
                 ]
                 number = flat_index(cell, counts)
                 target = relative_to(piece, corner_of(region))
-                if not page.databytecounts[number]:
-                    out[target] = key.nodata
+                if not page.byte_counts[number]:
+                    out[target] = page.nodata
                     continue
-                file.seek(page.dataoffsets[number])
-                data = file.read(page.databytecounts[number])
-                tables = {"jpegtables": page.jpegtables, "jpegheader": key.jpegheader}
-                segment = key.decode(data, number, **tables)[0]
+                file.seek(page.offsets[number])
+                data = file.read(page.byte_counts[number])
+                with decoding():
+                    segment = page.decode(data, number)[0]
                 corner = [i * size for i, size in zip(cell, self._cell, strict=True)]
                 out[target] = segment[None][relative_to(piece, corner)]

@@ -1,32 +1,37 @@
 """Zarr v2 and v3: nodes, and plain arrays."""
 
+import contextlib
 import heapq
 import itertools
 import json
 import math
 import re
+import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.storage import StorePath
+from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
 from tiledmpg.aliases import Array, Json
 from tiledmpg.axes import letters_from_names
 from tiledmpg.boxes import Box, Shape, cells_under, corner_of, pieces, relative_to, shape_of
 from tiledmpg.errors import InputError
+from tiledmpg.formats import zarr_store
+from tiledmpg.formats.faults import decoding, modules_passed
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.limits import check_size, read_metadata
-from tiledmpg.formats.location import Location, RemoteLocation
-from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, OpenedOnDemand, SourceGoneError, native
+from tiledmpg.formats.location import Location
+from tiledmpg.formats.pixels import BYTES_DECODED_AT_ONCE, OpenedOnDemand, native
 from tiledmpg.formats.zarr_calls import get_box
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 _CHUNKS_LISTED_FOR_HINTS = 50_000
+_CODEC_MODULES = ("zarr.codecs", "zarr.abc.codec")
+_WARNING_FILTERS = threading.Lock()  # they are global, and two threads would mix them up
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,12 @@ class Node:
     location: Location
     attributes: Json
     array: Json | None
+
+    @property
+    def array_file(self) -> Location:
+        """The file that makes it an array."""
+        is_v2 = (self.array or {}).get("zarr_format") == 2
+        return self.location / (".zarray" if is_v2 else "zarr.json")
 
     def children(self) -> dict[str, "Node"]:
         """The nodes directly inside a group."""
@@ -68,55 +79,56 @@ def _read_json(location: Location) -> Json | None:
     return document
 
 
+@contextlib.contextmanager
+def without_zarr_warnings() -> Iterator[None]:
+    """They are about codecs and dtypes that were the choice of the input's writer."""
+    with _WARNING_FILTERS, warnings.catch_warnings():
+        for category in (ZarrFutureWarning, ZarrUserWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def read_box(array: Any, box: Box) -> Any:
+    """`array[box]`. Of all that can go wrong inside Zarr, only a codec's error is damage."""
+    try:
+        return get_box(array, box)
+    except Exception as raised:
+        error = raised
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
+    modules = modules_passed(error)
+    if zarr_store.__name__ not in modules and any(m.startswith(_CODEC_MODULES) for m in modules):
+        with decoding():
+            raise error
+    raise error
+
+
 class ZarrPixels(OpenedOnDemand):
-    """An array, opened from its metadata, which an unfinished output does not yet hold.
+    """An array. See `zarr_store.open_array` for its arguments."""
 
-    Zarr reads a missing chunk as zeros. `witness` is a file that shows that the array is there.
-    """
-
-    def __init__(self, location: Location, metadata: Json, witness: Location | None = None) -> None:
+    def __init__(self, location: Location, metadata: Json, witness: Location | None) -> None:
         super().__init__()
         self._location, self._metadata, self._witness = location, metadata, witness
         self.shape: Shape = tuple(map(int, metadata["shape"]))
         check_size(self.shape, np.dtype(np.uint8), str(location))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about codecs and dtypes that are the writer's choice
+        with without_zarr_warnings():
             array = self.opened
         self.dtype = native(array.dtype)
         self.chunks: Shape = array.chunks
         self.file_shape: Shape = array.shards or array.chunks
 
     def open(self) -> Any:
-        return zarr.Array.from_dict(StorePath(self._location.store()), dict(self._metadata))
+        return zarr_store.open_array(self._location, self._metadata, self._witness)
 
     def read(self, box: Box, out: Array) -> None:
-        is_local = not isinstance(self._location, RemoteLocation)
-        if self.opened.shards and is_local:
-            self._check_shards(box)
         # Zarr decodes all chunks of a request at once, so requests are kept small.
         room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
         batch = list(self.chunks)
         for axis, spanned in reversed(list(enumerate(shape_of(cells_under(box, self.chunks))))):
             batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)
             room //= spanned
-        self._check_presence()
         for piece in pieces(box, batch):
-            # An object store's client is bound to Zarr's own event loop.
-            out[relative_to(piece, corner_of(box))] = (
-                get_box(self.opened, piece) if is_local else self.opened[piece]
-            )
-            self._check_presence()
-
-    def _check_presence(self) -> None:
-        if self._witness is not None and not self._witness.exists():
-            raise SourceGoneError(f"The input {self._location} is not there any more.")
-
-    def _check_shards(self, box: Box) -> None:
-        """Some releases of Zarr read a shard that was cut to nothing as zeros."""
-        for shard in pieces(cells_under(box, self.file_shape), [1] * len(box)):
-            key = self.opened.metadata.encode_chunk_key(corner_of(shard))
-            if (stamp := (self._location / key).stamp()) is not None and not stamp.size:
-                raise ValueError(f"the shard {key} is empty")
+            out[relative_to(piece, corner_of(box))] = read_box(self.opened, piece)
 
     def largest_files(self) -> Iterator[Shape]:
         """Corners of the largest stored chunks. Signal compresses worse than background."""
@@ -130,10 +142,7 @@ class ZarrPixels(OpenedOnDemand):
 def read_array(node: Node) -> Image:
     """A plain array, with its axes if its dimensions are named."""
     assert node.array is not None
-    # An object store that cannot be reached says so, and needs no witness.
-    name = ".zarray" if node.array.get("zarr_format") == 2 else "zarr.json"
-    witness = None if isinstance(node.location, RemoteLocation) else node.location / name
-    pixels = ZarrPixels(node.location, node.array, witness)
+    pixels = ZarrPixels(node.location, node.array, node.array_file)
     names = node.array.get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS")
     axes = letters_from_names(names) if isinstance(names, list) else None
     return Image(pixels, axes, attributes=node.attributes, hints=pixels.largest_files)

@@ -6,29 +6,48 @@ would queue for it, and its codecs would take more cores than the job was given.
 
 import asyncio
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box
+
+T = TypeVar("T")
+
+_FILES_FETCHED_AT_ONCE = 8
 
 
 class _WorkersLoop(asyncio.SelectorEventLoop):
     """Runs codecs in place. Files are still fetched side by side, which hides a network's delay."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.fetchers = ThreadPoolExecutor(_FILES_FETCHED_AT_ONCE, "tiledmpg-fetch")
+
     def run_in_executor(  # type: ignore[override]
         self, executor: Any, function: Callable[..., Any], *arguments: Any
     ) -> "asyncio.Future[Any]":
-        # `asyncio.to_thread` hands over a partial, whose first argument is the real function.
-        real = next(iter(getattr(function, "args", ())), function)
-        if str(getattr(real, "__module__", "")).startswith("zarr.storage"):
+        if executor is not None:
             return super().run_in_executor(executor, function, *arguments)
         done = self.create_future()
         done.set_result(function(*arguments))
         return done
 
+    def close(self) -> None:
+        self.fetchers.shutdown(cancel_futures=True)
+        super().close()
+
+
+async def in_background(fetch: Callable[[], T]) -> T:
+    """Wait for storage without holding up the event loop, whichever loop that is."""
+    loop = asyncio.get_running_loop()
+    executor = loop.fetchers if isinstance(loop, _WorkersLoop) else None
+    result: T = await loop.run_in_executor(executor, fetch)
+    return result
+
 
 def get_box(array: Any, box: Box) -> Any:
-    """`array[box]`, for an array in a local store."""
+    """`array[box]`."""
     if _has_running_loop():
         return array[box]
     with asyncio.Runner(loop_factory=_WorkersLoop) as runner:

@@ -1,7 +1,7 @@
 """Finish a Zarr output: copy its tables, and write the metadata that makes it an image."""
 
 import json
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,19 @@ from zarr.storage import MemoryStore
 
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import pieces, whole
+from tiledmpg.errors import JobError
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Location
+from tiledmpg.formats.reading import unreadable_text
 from tiledmpg.formats.stored_array import ZarrFormat
-from tiledmpg.formats.zarr_array import METADATA_FILES, Node, read_node
+from tiledmpg.formats.zarr_array import (
+    METADATA_FILES,
+    Node,
+    read_box,
+    read_node,
+    without_zarr_warnings,
+)
+from tiledmpg.formats.zarr_store import open_array
 
 PROVENANCE_KEY = "tiledmpg"
 
@@ -29,7 +38,8 @@ def publish(layout: Layout, root: Location, scratch: Location, provenance: Json)
         write("", layout.parts[0].array.documents({PROVENANCE_KEY: provenance}))
         return
     for path, place in layout.companions.items():
-        _copy(place, root / path, scratch, layout.zarr_format)
+        for key, data in _files_to_copy(place, layout.zarr_format):
+            (root / path / key).write(data, scratch)
     for part in layout.parts:
         write(part.array.path, part.array.documents())
     for path in sorted(layout.groups, key=len, reverse=True):
@@ -46,45 +56,61 @@ def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, byt
     return {key: json.dumps(document, indent=2).encode() for key, document in documents.items()}
 
 
-def _copy(source: Location, target: Location, scratch: Location, zarr_format: ZarrFormat) -> None:
-    """Copy a file or a folder, converting Zarr nodes if their format differs."""
-    node = read_node(source)
+def _files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    try:
+        yield from _files(source, zarr_format)
+    except OSError as error:
+        raise JobError(unreadable_text(source, error)) from error
+
+
+def _files(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    """A file or a folder's files, by key. Zarr nodes of the other format are converted."""
+    node = read_node(source) if source.is_folder() else None
     if node is None or (source / "zarr.json").exists() == (zarr_format == 3):
-        for key, _ in source.walk():
-            (target / key).write((source / key).read(), scratch)
+        yield from _plain_files(source)
     elif node.array is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that text has no final specification in Zarr v3
-            _convert_array(node, target, scratch, zarr_format)
+        yield from _converted_array(node, zarr_format)
     else:
         for name in source.names():
             if name not in METADATA_FILES:
-                _copy(source / name, target / name, scratch, zarr_format)
-        for key, data in _group_documents(node.attributes, zarr_format).items():
-            (target / key).write(data, scratch)
+                yield from _below(name, _files(source / name, zarr_format))
+        yield from _group_documents(node.attributes, zarr_format).items()
 
 
-def _convert_array(
-    node: Node, target: Location, scratch: Location, zarr_format: ZarrFormat
-) -> None:
-    source = zarr.open_array(node.location.store(), mode="r")
+def _plain_files(source: Location) -> Iterator[tuple[str, bytes]]:
+    """It was listed, so if it is not there now, it has gone."""
+    if source.is_folder():
+        for name in source.names():
+            yield from _below(name, _plain_files(source / name))
+    elif not source.is_behind_broken_link():
+        yield "", source.read()
+
+
+def _below(name: str, files: Iterator[tuple[str, bytes]]) -> Iterator[tuple[str, bytes]]:
+    return ((f"{name}/{key}".rstrip("/"), data) for key, data in files)
+
+
+def _converted_array(node: Node, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    assert node.array is not None
     files: dict[str, Any] = {}
-    chunks = tuple(max(size, 1) for size in source.chunks)
-    copy = zarr.create_array(
-        MemoryStore(files),
-        shape=source.shape,
-        chunks=chunks,
-        dtype=str if source.dtype.kind in "OT" else source.dtype,
-        attributes=node.attributes,
-        zarr_format=zarr_format,
-    )
+    with without_zarr_warnings():
+        source = open_array(node.location, node.array, node.array_file)
+        chunks = tuple(max(size, 1) for size in source.chunks)
+        copy = zarr.create_array(
+            MemoryStore(files),
+            shape=source.shape,
+            chunks=chunks,
+            dtype=str if source.dtype.kind in "OT" else source.dtype,
+            attributes=node.attributes,
+            zarr_format=zarr_format,
+        )
 
-    def flush() -> None:
+    def written() -> Iterator[tuple[str, bytes]]:
         while files:
             key, data = files.popitem()
-            (target / key).write(data.to_bytes(), scratch)
+            yield key, data.to_bytes()
 
-    flush()
+    yield from written()
     for box in pieces(whole(source.shape), chunks):
-        copy[box] = np.asarray(source[box])
-        flush()
+        copy[box] = np.asarray(read_box(source, box))
+        yield from written()

@@ -8,6 +8,7 @@ from pylibCZIrw import czi
 from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import Box, Shape, shape_of
 from tiledmpg.errors import InputError
+from tiledmpg.formats.faults import decoding
 from tiledmpg.formats.image import Dataset, Image, calibration, channel, choose_series, known
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.pixels import OpenedOnDemand, plane_indices
@@ -63,7 +64,8 @@ class CziPixels(OpenedOnDemand):
             plane = self._first | {
                 n: self._first[n] + i for n, i in zip(self._leading, index, strict=True)
             }
-            pixels = self.opened.read(roi=roi, plane=plane, scene=self._scene)
+            with decoding():
+                pixels = self.opened.read(roi=roi, plane=plane, scene=self._scene)
             out[place] = pixels[..., ::-1][..., colours[0]] if colours else pixels[..., 0]
 
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
-import re
+import pickle
 import signal
 import threading
 import time
@@ -18,17 +18,23 @@ from typing import Any
 
 from distributed import Client, KilledWorker, LocalCluster
 
+from tiledmpg import __version__
 from tiledmpg.aliases import Json
-from tiledmpg.errors import InputError, JobError
+from tiledmpg.errors import JobError, error_text
+from tiledmpg.jobs.connection import new_client
 from tiledmpg.jobs.operations import Watcher
 from tiledmpg.jobs.plan import PROCESS_BYTES, Capacity
 from tiledmpg.jobs.resources import SAFE_SHARE, usable_cpus, usable_memory
-from tiledmpg.jobs.window import Window, run_on_worker
+from tiledmpg.jobs.roster import Roster
+from tiledmpg.jobs.window import Window
+from tiledmpg.jobs.worker import packed
 
 _log = logging.getLogger(__name__)
 
 _SCHEDULER_LOST = "The connection to the scheduler was lost, or it dropped the job."
 _ANSWER_SECONDS = 15
+_POLL_SECONDS = 1.0
+_MOST_REFUSALS = 10  # of one window, by workers that are not yet known to be unfit
 # Dask blames a window once four workers have died with it. At a wall time they die for no fault
 # of the window's, so it is submitted again when they have had time to go.
 _PAUSES_AFTER_DEATHS = (2.0, 10.0)
@@ -46,12 +52,14 @@ class Cluster:
         self._scheduler, self._memory, self._wait = scheduler, memory, wait
         self._owned = contextlib.ExitStack()
         self._client: Any = None
+        self._roster = Roster()
         self._futures: weakref.WeakSet[Future[Json]] = weakref.WeakSet()
-        self._threads = 0
         self._last_seen = self._last_asked = time.monotonic()
 
     def capacity(self) -> Capacity:
-        workers = self._connected().scheduler_info(n_workers=-1)["workers"].values()
+        known = self._connected().scheduler_info(n_workers=-1)["workers"]
+        self._look(patience=_ANSWER_SECONDS)
+        workers = [info for address, info in known.items() if address not in self._roster.unfit]
         threads = max((worker["nthreads"] for worker in workers), default=1)
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
         memory = self._memory or int(
@@ -63,7 +71,9 @@ class Cluster:
     def start(self) -> None:
         _log.info("Dashboard: %s", self._connected().dashboard_link)
         self._last_seen = time.monotonic()
-        self._count_threads()
+        self._look()
+        if self._roster.unfit and not self._roster.threads:
+            _log.info("Waiting up to %g s for a worker that can be used (--wait).", self._wait)
 
     def submit(self, window: Window, watcher: Watcher) -> Future[Json]:
         # Fetching a result that died with the last worker waits for ever. So it is done on the
@@ -73,59 +83,90 @@ class Cluster:
         return future
 
     def most_in_flight(self, concurrency: int) -> int:
-        return 2 * self._threads + 2
+        return 2 * self._roster.threads + 2
 
     def check_alive(self) -> None:
-        if time.monotonic() - self._last_asked < 1:
+        if time.monotonic() - self._last_asked < _POLL_SECONDS:
             return
-        had_workers = self._threads > 0
-        self._count_threads()
-        if had_workers and not self._threads:
+        had_workers = self._roster.threads > 0
+        self._look()
+        if self._roster.threads:
+            return
+        if had_workers:
             _log.info("No workers are left. Waiting up to %g s for one (--wait).", self._wait)
-        if not self._threads and time.monotonic() - self._last_seen > self._wait:
-            raise JobError(f"The cluster has had no workers for {self._wait:g} s (--wait).")
+        if time.monotonic() - self._last_seen > self._wait:
+            unfit = self._roster.unfit_text()
+            raise JobError(
+                f"The cluster has had no workers for {self._wait:g} s (--wait)."
+                + (unfit and f" {unfit}")
+            )
 
     def close(self) -> None:
         with self._owned:
+            self._roster.close()
             for future in list(self._futures):
                 future.cancel()
 
     async def _run(self, window: Window) -> Json:
         for pause in _PAUSES_AFTER_DEATHS:
             with contextlib.suppress(KilledWorker):
-                return await self._run_once(window)
+                return await self._run_on_fit_worker(window)
             await asyncio.sleep(pause)
         try:
-            return await self._run_once(window)
+            return await self._run_on_fit_worker(window)
         except KilledWorker as error:
             raise JobError(
                 "Worker after worker died on one window, most likely out of memory. Lower --memory."
             ) from error
 
-    async def _run_once(self, window: Window) -> Json:
+    async def _run_on_fit_worker(self, window: Window) -> Json:
+        refusals = 0
+        while True:
+            try:
+                if (entry := await self._run_once(window)) is not None:
+                    return entry
+            except ImportError as error:  # a worker that has only just come, with another version
+                if (refusals := refusals + 1) == _MOST_REFUSALS:
+                    raise JobError(
+                        f"A worker cannot load tiledmpg {__version__} ({error_text(error)}). "
+                        "Install it there again."
+                    ) from error
+                self._roster.doubt()
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def _run_once(self, window: Window) -> Json | None:
+        """None if the workers that it was meant for are not there."""
         if self._client.status != "running":
             raise JobError(_SCHEDULER_LOST)
-        task = self._client.submit(run_on_worker, window, key=f"window-{uuid.uuid4().hex}")
+        if (chosen := self._roster.chosen) == []:
+            return None
+        key = f"window-{uuid.uuid4().hex}"
+        task = self._client.submit(pickle.loads, packed(window), key=key, workers=chosen)
+        result = asyncio.ensure_future(self._client.gather(task, asynchronous=True))
         try:
-            entry: Json = await self._client.gather(task, asynchronous=True)
+            # Dask would keep the window for ever, if all the chosen workers went.
+            while chosen is not None and not result.done():
+                if not self._roster.has_any(chosen):
+                    return None
+                await asyncio.wait([result], timeout=_POLL_SECONDS)
+            entry: Json = await result
         except Exception as error:
             if task.status == "error":  # the window's own, or its worker's death
                 raise
             raise JobError(_SCHEDULER_LOST) from error
         finally:
+            result.cancel()
             task.release()  # which also withdraws a task that has not started
         return entry
 
-    def _count_threads(self) -> None:
+    def _look(self, patience: float = 0.0) -> None:
         try:
-            counts = self._client.sync(
-                self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS * 4
-            )
+            threads = self._client.nthreads(callback_timeout=_ANSWER_SECONDS * 4)
         except Exception as error:
             raise JobError(_SCHEDULER_LOST) from error
-        self._threads = sum(counts.values())
+        self._roster.update(self._client, threads, patience)
         self._last_asked = time.monotonic()
-        if self._threads:
+        if self._roster.threads:
             self._last_seen = self._last_asked
 
     def _connected(self) -> Any:
@@ -134,28 +175,9 @@ class Cluster:
         return self._client
 
     def _connect(self) -> Any:
-        scheduler = self._scheduler
-        if isinstance(scheduler, Client):
-            return scheduler
-        if isinstance(scheduler, str) and os.path.isfile(path := os.path.expanduser(scheduler)):
-            where = {"scheduler_file": path}
-        elif hasattr(scheduler, "scheduler_address") or re.fullmatch(
-            r".+:\d+|\w+://.+", str(scheduler)
-        ):
-            where = {"address": scheduler}
-        else:
-            raise InputError(
-                "scheduler must be threads, processes, an address such as tcp://host:8786, or a "
-                f"scheduler file that exists, not {scheduler!r}."
-            )
-        try:
-            return self._owned.enter_context(
-                Client(**where, timeout=_ANSWER_SECONDS, set_as_default=False)
-            )
-        except (OSError, ValueError, KeyError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {scheduler}. Start it, or check the address."
-            ) from error
+        if isinstance(self._scheduler, Client):
+            return self._scheduler
+        return self._owned.enter_context(new_client(self._scheduler, _ANSWER_SECONDS))
 
 
 class Processes(Cluster):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import pieces, shape_of
-from tiledmpg.errors import JobError
-from tiledmpg.formats.reading import UnreadableError
+from tiledmpg.errors import JobError, own_fault_text
+from tiledmpg.formats.faults import UnreadableError
 from tiledmpg.jobs.pools import Pool
 from tiledmpg.jobs.progress import Progress
 from tiledmpg.jobs.tally import Tally
@@ -26,7 +26,7 @@ class Unreadable(NamedTuple):
     """A window of one shard whose input cannot be read."""
 
     window: Window
-    reason: str
+    error: UnreadableError
 
 
 @dataclass
@@ -95,20 +95,20 @@ class Dispatcher:
             entry = _result(future)
         except UnreadableError as error:
             self._failures_in_a_row += 1
-            self._narrow_down(task.window, str(error))
+            self._narrow_down(task.window, error)
             return
         self._failures_in_a_row = 0
         task.count(task.pixels)
         for shard in entry["shards"]:
             self._tally.add(task.window.stage.number, shard)
 
-    def _narrow_down(self, window: Window, reason: str) -> None:
+    def _narrow_down(self, window: Window, error: UnreadableError) -> None:
         """Try shard by shard, so that all which does not touch the damage is still done."""
         singles = list(pieces(window.shards, [1] * len(window.shards)))
         if len(singles) > 1:
             self._waiting.extend(replace(window, shards=box) for box in singles)
         else:
-            self._unreadable.append(Unreadable(window, reason))
+            self._unreadable.append(Unreadable(window, error))
 
 
 def _result(future: Future[Json]) -> Json:
@@ -119,4 +119,4 @@ def _result(future: Future[Json]) -> Json:
     except MemoryError as error:
         raise JobError("A worker ran out of memory. Lower --memory.") from error
     except Exception as error:
-        raise JobError(f"A window failed ({type(error).__name__}: {error}).") from error
+        raise JobError(own_fault_text(error)) from error

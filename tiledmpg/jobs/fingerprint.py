@@ -6,7 +6,8 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 
 from tiledmpg.aliases import Json
-from tiledmpg.formats.location import LITTER, Location, RemoteLocation, Stamp
+from tiledmpg.formats.location import LITTER, Location, Stamp
+from tiledmpg.formats.retries import retried
 
 MOST_FILES = 50_000
 _MOST_BYTES_HASHED = 2**27
@@ -21,7 +22,7 @@ def fingerprint(files: Sequence[Location]) -> Json:
     is_small = (
         len(listed) < MOST_FILES and sum(stamp.size for *_, stamp in listed) <= _MOST_BYTES_HASHED
     )
-    is_hashed = is_small and not isinstance(files[0], RemoteLocation)
+    is_hashed = is_small and files[0].is_local
     content = ((key, stamp.size, is_hashed and _checksum(file)) for key, file, stamp in listed)
     return {"stamps": _stamps(listed), "content": _digest(content), "whole": is_hashed}
 
@@ -48,11 +49,16 @@ def _all_files(places: Sequence[Location]) -> Iterator[tuple[str, Location, Stam
 
 
 def _checksum(file: Location) -> int | None:
-    checksum = 0
     try:
-        with file.open() as opened:
-            while block := opened.read(2**20):
-                checksum = zlib.crc32(block, checksum)
-    except OSError:
-        return None  # the window that needs it will say so
+        return _crc_of(file)
+    except PermissionError:
+        return None  # it may be no part of the image; if it is, the window that needs it says so
+
+
+@retried
+def _crc_of(file: Location) -> int:
+    checksum = 0
+    with file.open() as opened:
+        while block := opened.read(2**20):
+            checksum = zlib.crc32(block, checksum)
     return checksum

@@ -49,10 +49,10 @@ class Ledger:
 
     def job(self) -> Json | None:
         """The job's description; None if there is none."""
-        try:
-            stored = json.loads((self.folder / "job.json").read())
-        except (FileNotFoundError, NotADirectoryError):
+        if (text := (self.folder / "job.json").fetch()) is None:
             return None
+        try:
+            stored = json.loads(text)
         except ValueError:
             stored = None
         job = None if stored is None else _unsealed(check_format(stored, str(self.root)))
@@ -91,8 +91,8 @@ class Ledger:
     def entry(self, name: EntryName) -> Json | None:
         """A window's record; None if it is damaged, and the window must be done again."""
         try:
-            entry = json.loads((self.folder / "done" / str(name)).read())
-        except (FileNotFoundError, ValueError):
+            entry = json.loads((self.folder / "done" / str(name)).fetch() or b"")
+        except ValueError:
             return None
         if not isinstance(entry, dict) or not entry.keys() >= {"shards", "input"}:
             return None
@@ -111,7 +111,7 @@ class Ledger:
             stamp = (self.root / key).stamp()
             if stamp is None or stamp.size != size:
                 return False
-            if stamp.mark != mark and zlib.crc32((self.root / key).read()) != checksum:
+            if stamp.mark != mark and zlib.crc32((self.root / key).fetch() or b"") != checksum:
                 return False
         return True
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from tiledmpg.boxes import describe
 from tiledmpg.errors import JobError
-from tiledmpg.formats.reading import UnreadableError, read_input
+from tiledmpg.formats.faults import DamagedError, UnreadableError
+from tiledmpg.formats.reading import read_input, unreadable_text
+from tiledmpg.formats.written import WrittenPixels, changed_shards_text
 from tiledmpg.jobs.dispatch import Dispatcher, Unreadable
 from tiledmpg.jobs.ledger import Ledger
 from tiledmpg.jobs.plan import Plan
@@ -52,9 +54,7 @@ class Job:
         # What is published is what the disk holds, not what this run remembers.
         stored = self.verified()
         if stored.done < stored.total:
-            raise JobError(
-                f"Finished shards in {self.ledger.root} were changed or removed while the job ran."
-            )
+            raise JobError(changed_shards_text(self.ledger.root))
         return stored
 
     def verified(self, share: dict[int, Mask] | None = None) -> Tally:
@@ -86,10 +86,11 @@ class Job:
             "Pyramid" if stages[0].phase else "Denoising", total, total - remaining, shown
         )
         with contextlib.closing(progress):
-            unreadable = Dispatcher(self._windows(stages, left), pool, tally, progress).run()
+            windows = (_with_blanks(window, tally) for window in self._windows(stages, left))
+            unreadable = Dispatcher(windows, pool, tally, progress).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
-            raise JobError(_unreadable_message(unreadable))
+            raise JobError(_unreadable_message(unreadable)) from unreadable[0].error
 
     def _windows(self, stages: Sequence[Stage], left: dict[int, Mask]) -> Iterator[Window]:
         for stage in stages:
@@ -101,6 +102,16 @@ class Job:
                 )
 
 
+def _with_blanks(window: Window, tally: Tally) -> Window:
+    """Tell a window of a pyramid which shards of the level before it have no files."""
+    stage = window.stage
+    if not isinstance(stage.source, WrittenPixels):
+        return window
+    needed = stage.operation.input_for(window.box)
+    source = stage.source.with_blanks(tally.blank[stage.number - 1], needed)
+    return replace(window, stage=replace(stage, source=source))
+
+
 def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
     """Read the input of all finished work again, and name the first region that differs."""
     _log.info("The input's files were touched. Checking finished work against them.")
@@ -108,10 +119,14 @@ def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
         stage = stages[name.array]
         if stage.phase == 0 and (entry := ledger.entry(name)) is not None:
             box = tuple(slice(*bounds) for bounds in entry["input"]["box"])
-            with contextlib.suppress(UnreadableError):
-                if zlib.crc32(read_input(stage.source, box).data) == entry["input"]["checksum"]:
-                    continue
-            return describe(box, stage.array.axes)
+            region = describe(box, stage.array.axes)
+            try:
+                if zlib.crc32(read_input(stage.source, box).data) != entry["input"]["checksum"]:
+                    return region
+            except DamagedError:
+                return region
+            except UnreadableError as error:  # which says nothing of its pixels
+                raise JobError(unreadable_text(f"the input within {region}", error)) from error
     return None
 
 
@@ -132,7 +147,5 @@ def _region_text(window: Window) -> str:
 def _unreadable_message(unreadable: Sequence[Unreadable]) -> str:
     regions = [_region_text(window) for window, _ in unreadable]
     more = f" and {len(regions) - _REGIONS_NAMED} more" if len(regions) > _REGIONS_NAMED else ""
-    return (
-        f"Cannot read the input for the region {'; '.join(sorted(regions)[:_REGIONS_NAMED])}{more} "
-        f"({unreadable[0].reason}). Repair the input."
-    )
+    named = "; ".join(sorted(regions)[:_REGIONS_NAMED])
+    return unreadable_text(f"the input for the region {named}{more}", unreadable[0].error)

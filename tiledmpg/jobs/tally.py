@@ -16,10 +16,11 @@ Mask = NDArray[np.bool_]
 
 
 class Tally:
-    """One flag for each shard of each array. Sums are exact, so their order does not matter."""
+    """Flags for each shard of each array. Sums are exact, so their order does not matter."""
 
     def __init__(self, grids: Sequence[Sequence[int]]) -> None:
         self.finished: list[Mask] = [np.zeros(grid, bool) for grid in grids]
+        self.blank: list[Mask] = [np.zeros(grid, bool) for grid in grids]  # these have no files
         self.stored_bytes = 0
         self._sums: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
 
@@ -39,6 +40,7 @@ class Tally:
         if self.finished[array][index]:
             return
         self.finished[array][index] = True
+        self.blank[array][index] = not shard["files"]
         self.stored_bytes += sum(size for size, *_ in shard["files"].values())
         for channel, values in shard["sums"]:
             for place, value in enumerate(values):

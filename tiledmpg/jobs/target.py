@@ -10,21 +10,32 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tiledmpg.aliases import Json
-from tiledmpg.errors import InputError, JobError
+from tiledmpg.boxes import whole
+from tiledmpg.errors import InputError
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.layout import Layout
-from tiledmpg.formats.location import LITTER, Location, RemoteLocation
+from tiledmpg.formats.location import LITTER, Location
 from tiledmpg.formats.ome_zarr import is_image
 from tiledmpg.formats.opening import JOB_FOLDER, TIFF_MAGIC
+from tiledmpg.formats.retries import retried
+from tiledmpg.formats.written import WrittenPixels
 from tiledmpg.formats.zarr_array import METADATA_FILES, read_node
 from tiledmpg.formats.zarr_output import PROVENANCE_KEY, publish
 from tiledmpg.jobs.ledger import Ledger, check_format
+from tiledmpg.jobs.tally import Tally
 
 State = Literal["absent", "unfinished", "complete", "image", "other"]
 
 _log = logging.getLogger(__name__)
 
 _CLEARING = "clearing"
+# Any other ending may be just part of a name, as in "dose_0.5".
+_OTHER_FORMATS = re.compile(
+    r".*\.(zip|ozx|tar|t?gz|bz2|xz|7z|h5|he5|hdf5?|ims|n5|nc|npy|npz|mat|png|jpe?g|jp2|jxl|bmp|gif"
+    r"|webp|pdf|avi|mov|mp4|btf|tf2|tf8|svs|ndpi|qptiff|lsm|stk|czi|nd2|lif|oib|oir|vsi|dv|mrc|nii"
+    r"|nrrd|mha|mhd|ics|ids|dcm|fits|klb|v3draw|xml|json|csv|txt)",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,15 @@ class Target:
         """The record of the job, beside the arrays."""
         location = self.location
         return Ledger(type(location)(f"{location.path}.partial") if self.is_tiff else location)
+
+    def check_name(self) -> None:
+        """Refuse a name that promises another format. A job that already has it may go on."""
+        match = _OTHER_FORMATS.fullmatch(self.location.name)
+        if match and self.state() not in ("unfinished", "complete"):
+            raise InputError(
+                f"tiledmpg cannot write .{match[1]}. Give the output a name that ends in .zarr or "
+                ".ome.zarr for a Zarr folder, or in .ome.tif for OME-TIFF."
+            )
 
     def check_apart_from(self, inputs: list[Location]) -> None:
         """Refuse an output that is an input, lies in one, or holds one."""
@@ -115,8 +135,7 @@ class Target:
     def _is_other_file(self) -> bool:
         if not self.location.exists() or self.location.is_folder():
             return self.location.exists()
-        with self.location.open() as file:
-            return file.read(4) not in TIFF_MAGIC
+        return self.location.fetch(0, 4) not in TIFF_MAGIC
 
     def clear(self) -> None:
         """Empty the folder of arrays. A mark lets the next run go on if this one is cut short."""
@@ -151,28 +170,34 @@ class Target:
             f"not {provenance['stored_bytes']:,}"
         )
 
-    def finish(self, layout: Layout, image: Image, provenance: Json, threads: int) -> None:
+    def finish(
+        self, layout: Layout, tally: Tally, image: Image, provenance: Json, threads: int
+    ) -> None:
         """Make the stored arrays an image that readers open, and drop the job's record."""
         ledger = self.ledger
         if not self.is_tiff:
             publish(layout, ledger.root, ledger.scratch, provenance)
         else:
-            self._write_tiff(layout, image, provenance, threads)
+            _log.info("Writing %s", self.location.name)
+            levels = [
+                WrittenPixels.of(part.array, ledger.root).with_blanks(
+                    blank, whole(part.array.shape)
+                )
+                for part, blank in zip(layout.parts, tally.blank, strict=True)
+            ]
+            self._write_tiff(levels, image, provenance, threads)
         self.tidy()
 
-    def _write_tiff(self, layout: Layout, image: Image, provenance: Json, threads: int) -> None:
+    @retried
+    def _write_tiff(
+        self, levels: list[WrittenPixels], image: Image, provenance: Json, threads: int
+    ) -> None:
         from tiledmpg.formats.tiff_output import write_tiff
 
-        _log.info("Writing %s", self.location.name)
-        ledger = self.ledger
-        levels = [part.array.reader(ledger.root) for part in layout.parts]
-        beside = None if isinstance(self.location, RemoteLocation) else ledger.folder.path
+        beside = self.ledger.folder.path if self.location.is_local else None
         with tempfile.TemporaryDirectory(dir=beside, ignore_cleanup_errors=True) as folder:
             draft = Location(folder) / "draft.tif"
             write_tiff(draft.path, image, levels, provenance, threads)
-            # Another run of the job may be tidying up, and shards that are gone read as zeros.
-            if ledger.job() is None:
-                raise JobError(f"{ledger.root} was removed while the TIFF was written from it.")
             self.location.adopt(draft)
 
     def tidy(self) -> None:
@@ -181,11 +206,15 @@ class Target:
         `job.json` goes first, which tells other runs. The hidden folder, our mark, goes last.
         """
         ledger = self.ledger
-        if not ledger.folder.exists():
-            return
-        (ledger.folder / "job.json").remove()
-        if self.is_tiff:
-            for name in ledger.root.names():
-                if name != JOB_FOLDER:
-                    (ledger.root / name).remove()
-        (ledger.root if self.is_tiff else ledger.folder).remove()
+        try:
+            if not ledger.folder.exists():
+                return
+            (ledger.folder / "job.json").remove()
+            if self.is_tiff:
+                for name in ledger.root.names():
+                    if name != JOB_FOLDER:
+                        (ledger.root / name).remove()
+            (ledger.root if self.is_tiff else ledger.folder).remove()
+        except OSError as error:
+            leftover = ledger.root if self.is_tiff else ledger.folder
+            _log.warning("%s is no longer needed, but cannot be removed (%s).", leftover, error)

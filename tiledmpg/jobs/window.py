@@ -1,9 +1,6 @@
 """One window, the unit of memory, of resume and of scheduling: read, compute, write, record."""
 
-import contextlib
-import functools
 import posixpath
-import threading
 import zlib
 from dataclasses import dataclass
 
@@ -20,13 +17,9 @@ from tiledmpg.boxes import (
 from tiledmpg.errors import JobError
 from tiledmpg.formats.pixels import Pixels
 from tiledmpg.formats.reading import read_input
-from tiledmpg.formats.retries import with_retries
 from tiledmpg.formats.stored_array import StoredArray
 from tiledmpg.jobs.ledger import EntryName, Ledger
 from tiledmpg.jobs.operations import Operation, Watcher
-from tiledmpg.jobs.resources import keep_heap_small
-
-_SLOTS: dict[int, threading.Semaphore] = {}  # by how many windows may run at once
 
 
 @dataclass(frozen=True)
@@ -75,10 +68,7 @@ def run_window(window: Window, watcher: Watcher = lambda _: None) -> Json:
         keys = {posixpath.join(stage.array.path, key): data for key, data in files.items()}
         return {
             "index": corner_of(cells_under(shard, stage.array.shard)),
-            "files": {
-                key: with_retries(functools.partial(ledger.store, key, data))
-                for key, data in keys.items()
-            },
+            "files": {key: ledger.store(key, data) for key, data in keys.items()},
             "sums": list(stage.operation.measure(pixels, result, box, shard).items()),
         }
 
@@ -89,22 +79,14 @@ def run_window(window: Window, watcher: Watcher = lambda _: None) -> Json:
             "checksum": zlib.crc32(pixels.data),
         },
     }
-    with_retries(lambda: ledger.add(window.name, entry))
+    ledger.add(window.name, entry)
     return entry
 
 
-def run_on_worker(window: Window) -> Json:
-    """`run_window` on a cluster's worker, which may have more threads than memory for windows."""
-    keep_heap_small()
-    slots = _SLOTS.setdefault(window.concurrency, threading.Semaphore(window.concurrency))
-    with slots, contextlib.closing(window.stage.source):
-        return _already_done(window) or run_window(window)
-
-
-def _already_done(window: Window) -> Json | None:
+def earlier_record(window: Window) -> Json | None:
     """The record that a worker left if it died after the window, and before it could report."""
     ledger = window.ledger
-    entry = with_retries(lambda: ledger.entry(window.name))
+    entry = ledger.entry(window.name)
     if entry is None or not all(ledger.is_intact(shard["files"]) for shard in entry["shards"]):
         return None
     _check_same_job(window)
@@ -112,7 +94,7 @@ def _already_done(window: Window) -> Json | None:
 
 
 def _check_same_job(window: Window) -> None:
-    if (with_retries(window.ledger.job) or {}).get("id") != window.job_id:
+    if (window.ledger.job() or {}).get("id") != window.job_id:
         raise JobError(
             f"{window.ledger.root} was removed or replaced while the job ran, or a worker cannot "
             "see it. All workers need the same paths."

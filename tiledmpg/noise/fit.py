@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.line import Camera, Points, fit_line, misfit
+from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level, misfit
 from tiledmpg.noise.missing import Padding, measured_values
 from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, is_silent
 from tiledmpg.noise.patches import (
@@ -78,12 +78,17 @@ def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> Noise
     along_z = correlation_between_planes(cleaned, _MIDDLE | _FINE if strong else _FINE | _FINEST)
     correlation = correlation._replace(z=along_z)
     axes = 3 if any(len(crop) > 1 for crop in crops) else 2
+    is_one_level = _is_one_level(patches, points, correlation, values)
+
+    def line(known: Camera) -> NoiseModel:
+        return (fit_one_level if is_one_level else fit_line)(points, known)
+
     model = replace(
-        fit_line(points, camera),
+        line(camera),
         correlation=correlation[3 - axes : 3] if any(correlation[:3]) else (),
         white_share=correlation.white_share,
     )
-    free = fit_line(points, Camera())
+    free = line(Camera())
     doubts = {
         "the image was JPEG-compressed": is_jpeg,
         "neighbouring pixels share their noise, as after resampling, compression or denoising": (
@@ -138,6 +143,17 @@ def _points_and_correlation(
         points = _measure(patches, line, correlation, saturation) or points
     points = _measure(patches, fit_line(points, Camera()), correlation, saturation) or points
     return points, correlation, spectrum_misfit
+
+
+def _is_one_level(
+    patches: Patches, points: Points, correlation: Correlation, values: Sequence[Array]
+) -> bool:
+    """Whether these are counts whose patches differ in level by no more than their noise."""
+    if any((crop < 0).any() for crop in values):
+        return False
+    sd = np.sqrt(points.variance.mean() * patch_power(correlation)[0, 0]) / PATCH
+    apart = np.abs(patches.level - patches.level.mean())
+    return bool(np.sqrt(np.mean(apart**2)) < 1.2 * sd and apart.max() < 5.5 * sd)
 
 
 def _is_too_quiet(model: NoiseModel, patches: Patches, points: Points, whole_numbers: bool) -> bool:

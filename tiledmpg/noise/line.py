@@ -12,6 +12,7 @@ from tiledmpg.noise.model import NoiseModel
 
 _MODEL_ERROR = 0.03  # no number of patches makes a point surer than this
 _PLAUSIBLE_READ_NOISE_IN_PHOTONS = 3
+_LEAST_PLAUSIBLE_GAIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,19 @@ def fit_line(points: Points, camera: Camera) -> NoiseModel:
         if getattr(camera, name) is None
     }
     return replace(model, **rounded)
+
+
+def fit_one_level(points: Points, camera: Camera) -> NoiseModel:
+    """A flat image shows no slope, and a fitted one would be chance.
+
+    It is taken for photons above zero or, if it is too quiet for that, for a dark frame.
+    """
+    if camera.gain is not None or camera.offset is not None:
+        return fit_line(points, camera)
+    lit = fit_line(points, Camera(offset=0.0, read_noise=camera.read_noise or 0.0))
+    if lit.gain < _LEAST_PLAUSIBLE_GAIN:
+        return fit_line(points, replace(camera, gain=0.0))
+    return replace(lit, offset_guessed=True)
 
 
 def misfit(points: Points, model: NoiseModel) -> float:

@@ -69,6 +69,11 @@ def is_silent(model: NoiseModel) -> bool:
     return model.gain == 0 and model.read_noise == 0
 
 
+def zero_of_intensity(model: NoiseModel) -> float:
+    """Where intensity is counted from. Without a gain, a guessed offset is just the background."""
+    return min(model.offset, 0.0) if model.offset_guessed and not model.gain else model.offset
+
+
 def model_text(model: NoiseModel) -> str:
     """A noise model on one line."""
     guessed = " (guessed)" if model.offset_guessed else ""

@@ -90,9 +90,15 @@ def take_sample(
     del cells
 
     def further_corners() -> Iterator[Position]:
-        yield from _corners(frames, shape, sizes.search_cell, MOST_PIXELS_READ // shared_by)
+        spread = list(_corners(frames, shape, sizes.search_cell, MOST_PIXELS_READ // shared_by))
+        yield from spread
+        if len(spread) == frames * math.prod(grid_shape(shape, sizes.search_cell)):
+            return  # hints depend on the format, and would only have cells counted twice
         for frame, *place in itertools.islice(hints(), _HINTS_FOLLOWED):
-            yield frame, *(p // c * c for p, c in zip(place, sizes.search_cell, strict=True))
+            at = frame, *(p // c * c for p, c in zip(place, sizes.search_cell, strict=True))
+            if at not in spread:
+                spread.append(at)
+                yield at
 
     corners = further_corners()
     while found < _ENOUGH_BRIGHT_SPOTS and (corner := next(corners, None)) is not None:

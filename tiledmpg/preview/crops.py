@@ -14,9 +14,10 @@ from tiledmpg.api.survey import Survey
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, Shape, corner_of, describe, grown, map_boxes, pieces, relative_to
 from tiledmpg.errors import JobError
+from tiledmpg.formats.faults import UnreadableError
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.pixels import Pixels
-from tiledmpg.formats.reading import UnreadableError, read_input
+from tiledmpg.formats.reading import read_input, unreadable_text
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.sample import Crop
@@ -103,9 +104,8 @@ def compare(
             floats.append(axes.volume_of(_denoise(image.pixels, box, setup, threads)))
             setup.denoiser.release()
     except UnreadableError as error:
-        raise JobError(
-            f"Cannot read the input around {describe(box, axes.letters)} ({error}). Repair it."
-        ) from error
+        what = f"the input around {describe(box, axes.letters)}"
+        raise JobError(unreadable_text(what, error)) from error
     return Comparison(place, noisy, [cast(result.copy(), dtype) for result in floats], floats[0])
 
 

@@ -14,13 +14,14 @@ from tiledmpg.api.request import Request
 from tiledmpg.api.settings import Setup, set_up_variants
 from tiledmpg.api.survey import Survey, warn
 from tiledmpg.errors import InputError
+from tiledmpg.formats.faults import DamagedError, decoding
 from tiledmpg.formats.layout import OME_VERSIONS, Kind
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.selection import Region, axes_of, parse_region
 from tiledmpg.jobs.plan import Capacity, job_seconds, plan_stages
 from tiledmpg.jobs.pools import choose_pool
 from tiledmpg.noise.missing import measured_values
-from tiledmpg.noise.model import is_silent
+from tiledmpg.noise.model import is_silent, zero_of_intensity
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
 from tiledmpg.preview.draw import ChannelView, draw_preview
 from tiledmpg.preview.rows import cut_rows
@@ -125,7 +126,7 @@ def _rounding_warnings(comparisons: Sequence[Comparison], survey: Survey) -> lis
     for comparison in comparisons:
         present = np.isfinite(measured_values(comparison.noisy, survey.padding))
         exact = comparison.unrounded[present].astype(np.float64)
-        intensity += np.sum(exact - model.offset)
+        intensity += np.sum(exact - zero_of_intensity(model))
         change += np.sum(comparison.results[0][present] - exact)
         pixels += exact.size
     unit = max(model.gain, model.read_noise)
@@ -170,7 +171,7 @@ def _check_counts(strengths: int, channels: int) -> None:
 def _maker(picture: Location) -> str | None:
     """The program that a PNG names as its maker; None if the file is no PNG."""
     try:
-        with picture.open() as file, PIL.Image.open(file, formats=["PNG"]) as image:
+        with picture.open() as file, decoding(), PIL.Image.open(file, formats=["PNG"]) as image:
             return str(image.info.get("Software", ""))
-    except (OSError, PIL.Image.DecompressionBombError):
+    except (DamagedError, IsADirectoryError):
         return None

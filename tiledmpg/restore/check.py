@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent
+from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, zero_of_intensity
 from tiledmpg.noise.spectrum import Correlation, noise_power
 from tiledmpg.restore.recipe import Recipe
 
@@ -135,7 +135,7 @@ def measure(before: Array, after: Array, recipe: Recipe, top: int, image_size: i
         total, result = (_total(image, present) for image in (before, after))
         given = np.where(False if missing is None else missing[bands], np.nan, before[bands])
         sums = _residual_sums(given, after[bands], recipe)
-    intensity = (total - noise.offset * count) / unit
+    intensity = (total - zero_of_intensity(noise) * count) / unit
     return list(sums._replace(intensity=intensity, change=(result - total) / unit, pixels=count))
 
 

@@ -82,11 +82,13 @@ def compute_box(
     result = np.empty(shape_of(covered), dtype)
     target: Any = _Target(result)
     # Schedulers are given as functions. A name would make Dask import all of `distributed`.
+    # Without `callbacks`, it would swap the process's own out and in, which threads race for.
+    options: dict[str, Any] = {"lock": False, "callbacks": ()}
     if threads == 1:
-        da.store(lazy, target, lock=False, scheduler=dask.local.get_sync)
+        da.store(lazy, target, scheduler=dask.local.get_sync, **options)
     else:
         with ThreadPoolExecutor(threads) as pool:
-            da.store(lazy, target, lock=False, scheduler=dask.threaded.get, pool=pool)
+            da.store(lazy, target, scheduler=dask.threaded.get, pool=pool, **options)
     return result[relative_to(box, corner_of(covered))]
 
 

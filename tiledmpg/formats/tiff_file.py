@@ -1,0 +1,50 @@
+"""Open a TIFF file, and hear what tifffile only logs before it reads what it can."""
+
+import contextlib
+import errno
+import logging
+import re
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import tifffile
+
+from tiledmpg.formats.location import Location
+
+_STORAGE_FAULT = re.compile(r"raised (OS|Permission|Timeout|Connection\w*)Error\(")
+
+_heard: ContextVar[list[str] | None] = ContextVar("tifffile's complaints", default=None)
+
+
+@contextlib.contextmanager
+def open_tiff(location: Location, **options: Any) -> Iterator[Any]:
+    """A `TiffFile`.
+
+    A local one is opened by name, so that it can find the files that it refers to.
+    """
+    with contextlib.ExitStack() as stack:
+        file: Any = location.path if location.is_local else stack.enter_context(location.open())
+        yield stack.enter_context(tifffile.TiffFile(file, **options))
+
+
+@contextlib.contextmanager
+def complaints() -> Iterator[list[str]]:
+    """What tifffile logs on this thread. A storage error among it is raised, whatever followed."""
+    messages: list[str] = []
+    token = _heard.set(messages)
+    try:
+        yield messages
+    finally:
+        _heard.reset(token)
+        if fault := next(filter(_STORAGE_FAULT.search, messages), None):
+            raise OSError(errno.EIO, fault.rpartition("> ")[2])
+
+
+def _collect(record: logging.LogRecord) -> bool:
+    if (messages := _heard.get()) is not None:
+        messages.append(record.getMessage())
+    return messages is None
+
+
+logging.getLogger("tifffile").addFilter(_collect)
