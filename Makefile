@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-slurm test-install
+.PHONY: demo test lint soak test-versions test-oldest test-newest test-slurm test-install
 
 demo: $(VENV)/.package
 	$(BIN)/tiledmpg demo
@@ -16,6 +16,16 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Random jobs on slow and failing storage: make soak SOAK="--minutes 60"
+soak: $(VENV)/.tools
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak $(SOAK)
+
+# The job tests, with Zarr, Dask and fsspec at each end of what pyproject.toml allows.
+test-versions: test-oldest test-newest
+
+test-oldest test-newest: test-%:
+	PYTHON=$(PYTHON) bash .ci/versions $*
 
 # As root, with Debian's slurm-wlm and iproute2. Slurm gets a network that has only loopback,
 # with a second address there, without which it resolves no name.

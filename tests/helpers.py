@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import tifffile
 import zarr
 
 from tiledmpg.synthetic import SCMOS, photograph, specimen
@@ -36,6 +37,37 @@ def rms(values):
 def save_zarr(path, pixels, chunks="auto", **options):
     zarr.create_array(path, data=pixels, chunks=chunks, **options)
     return path
+
+
+def save_ome_zarr(path, pixels, labels=None, axes="yx", zarr_format=2, chunks="auto"):
+    """An image with its one level at "s0", a table, and perhaps the labels "cells"."""
+
+    def add(group, data, **more):
+        group.attrs.update(multiscales=[{"axes": list(axes), "datasets": [{"path": "s0"}]}], **more)
+        group.create_array("s0", data=data, chunks=chunks)
+
+    add(root := zarr.create_group(path, zarr_format=zarr_format), pixels)
+    root.create_array("tables/X", data=np.eye(3))
+    if labels is not None:
+        group = root.create_group("labels", attributes={"labels": ["cells"]})
+        add(group.create_group("cells"), labels, **{"image-label": {}})
+    return path
+
+
+def save_linked_ome_tiff(folder, volume):
+    """One OME-TIFF, in a file for each plane."""
+    folder.mkdir()
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1">'
+        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(len(volume))
+    )
+    sizes = 'SizeZ="{}" SizeY="{}" SizeX="{}" SizeC="1" SizeT="1"'.format(*volume.shape)
+    pixels = f'<Pixels DimensionOrder="XYZCT" Type="uint16" {sizes}>{planes}</Pixels>'
+    for z, plane in enumerate(volume):
+        description = f'<OME UUID="urn:uuid:{z}"><Image>{pixels}</Image></OME>'
+        tifffile.imwrite(folder / f"{z}.ome.tif", plane, description=description, metadata=None)
+    return folder
 
 
 def load_zarr(path):

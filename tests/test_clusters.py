@@ -3,14 +3,18 @@
 import contextlib
 import json
 import os
+import shutil
 import socket
 import sys
+from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
+import tiledmpg
 from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, started, wait_for
 from tiledmpg import denoise, denoise_file
 from tiledmpg.jobs import clusters
@@ -43,15 +47,18 @@ def cluster(tmp_path):
     with contextlib.ExitStack() as stack:
         log = stack.enter_context((tmp_path / "dask.log").open("w"))
 
-        def start(*arguments):
+        def start(*arguments, **options):
             flags = [*arguments, "--scheduler-file", file, *LOOPBACK]
             return stack.enter_context(
-                started(*flags, command=DASK, stdout=log, stderr=log, cwd=tmp_path)
+                started(*flags, command=DASK, stdout=log, stderr=log, cwd=tmp_path, **options)
             )
+
+        def add_worker(*more, **options):
+            return start("worker", "--nthreads", "1", "--no-nanny", *more, **options)
 
         scheduler = start("scheduler", "--port", "0")
         wait_for(lambda: file.exists() and file.read_text().strip().endswith("}"))
-        yield file, scheduler, lambda *more: start("worker", "--nthreads", "1", "--no-nanny", *more)
+        yield file, scheduler, add_worker
 
 
 @pytest.mark.parametrize(
@@ -144,8 +151,7 @@ def test_deaths(victims, slow_job, cluster, tmp_path, cli):
     (source, expected), out = slow_job, tmp_path / "out.zarr"
     workers = [add_worker(), add_worker()]
     doomed = {"one worker": workers[:1], "all workers": workers, "scheduler": [scheduler]}
-    with Client(scheduler_file=str(file), set_as_default=False) as client:
-        client.wait_for_workers(2, timeout=100)
+    wait_for_workers(file, 2)
     with started("denoise", source, out, *SLOW, "--scheduler", file, "--wait", "2") as process:
         wait_for(lambda: records(out))
         for victim in doomed[victims]:
@@ -175,8 +181,7 @@ def dask_setup(worker):
 def test_the_last_worker_dies_with_a_result_that_was_not_fetched(job, cluster, tmp_path):
     file, _, add_worker = cluster
     add_worker("--preload", DIES_WHEN_ASKED_FOR_A_RESULT)
-    with Client(scheduler_file=str(file), set_as_default=False) as client:
-        client.wait_for_workers(1, timeout=100)
+    wait_for_workers(file, 1)
     out = tmp_path / "out.ome.zarr"
     with started("denoise", job[0], out, "--scheduler", file, "--wait", "2") as process:
         said = process.communicate(timeout=100)[1]
@@ -235,3 +240,107 @@ def test_no_scheduler_answers(job, refused, tmp_path, monkeypatch):
             "denoise", job[0], tmp_path / "out", "--scheduler", address
         )
     assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("by_file", [False, True])
+def test_tls_without_certificates(by_file, job, tmp_path):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tls://127.0.0.1:{reserved.getsockname()[1]}"
+        (file := tmp_path / "scheduler.json").write_text(json.dumps({"address": address}))
+        outcome = run(
+            "denoise", job[0], tmp_path / "out", "--scheduler", file if by_file else address
+        )
+    assert (outcome.returncode, outcome.stderr.count("\n")) == (2, 1), outcome.stderr
+    assert "distributed.comm.tls" in outcome.stderr
+
+
+def test_tls_with_the_right_and_with_other_certificates(job, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(clusters, "_ANSWER_SECONDS", 3)
+    right, options = Security.temporary(), {"n_workers": 1, "processes": False, "protocol": "tls"}
+    with LocalCluster(
+        host="127.0.0.1", dashboard_address="127.0.0.1:0", security=right, **options
+    ) as local:
+        for security, code in ((Security.temporary(), 2), (right, 0)):
+            (tmp_path / "cert.pem").write_text(security.tls_client_cert)
+            (tmp_path / "key.pem").write_text(security.tls_client_key)
+            files = {"ca-file": "cert.pem", "client.cert": "cert.pem", "client.key": "key.pem"}
+            named = {f"distributed.comm.tls.{k}": str(tmp_path / v) for k, v in files.items()}
+            with dask.config.set(named):
+                out = tmp_path / "out.ome.zarr"
+                outcome = cli("denoise", job[0], out, "--scheduler", local.scheduler_address)
+            assert (outcome.code, "certificates" in outcome.err) == (code, bool(code)), outcome.err
+    assert snapshot(out) == job[1]
+
+
+@pytest.mark.parametrize("scheduler", ["tpc://127.0.0.1:1", "{}", ""])
+def test_a_scheduler_that_cannot_be_one(scheduler, job, tmp_path):
+    if "://" not in scheduler:
+        (tmp_path / "scheduler.json").write_text(scheduler)
+        scheduler = tmp_path / "scheduler.json"
+    outcome = run("denoise", job[0], tmp_path / "out", "--scheduler", scheduler)
+    assert (outcome.returncode, outcome.stderr.count("\n")) == (2, 1), outcome.stderr
+
+
+@pytest.fixture
+def other_release(tmp_path):
+    """Options for a worker whose tiledmpg is 9.9, and would write zeros; or lacks our modules."""
+
+    def install(is_whole):
+        package = shutil.copytree(Path(tiledmpg.__file__).parent, tmp_path / "site/tiledmpg")
+        with (package / "__init__.py").open("a") as file:
+            file.write("__version__ = '9.9'")
+        with (package / "jobs/operations.py").open("a") as file:
+            file.write(
+                "RunTiles.compute = lambda _, pixels, box, *a: np.zeros(shape_of(box), 'u2')"
+            )
+        if not is_whole:
+            shutil.rmtree(package / "jobs")
+        return {"env": os.environ | {"PYTHONPATH": str(package.parent)}}
+
+    return install
+
+
+def wait_for_workers(file, count):
+    with Client(scheduler_file=str(file), set_as_default=False) as client:
+        client.wait_for_workers(count, timeout=100)
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_a_worker_of_another_version_that_comes_first(
+    is_whole, job, cluster, other_release, tmp_path
+):
+    """The job has windows waiting, so that they reach the worker before it has been asked."""
+    (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
+    with started("denoise", job[0], out, "--scheduler", file, "--quiet") as process:
+        wait_for((out / ".tiledmpg/job.json").exists)
+        other = add_worker("--name", "node7", **other_release(is_whole))
+        named = process.stderr.readline()
+        add_worker()
+        said = process.communicate(timeout=200)[1]
+    assert (process.returncode, said, other.poll()) == (0, "", None)
+    assert "node7 at tcp://127.0.0.1:" in named
+    assert "has tiledmpg 9.9" in named
+    assert snapshot(out) == job[1]
+
+
+def test_only_workers_of_another_version(job, cluster, other_release, cli, tmp_path):
+    (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
+    add_worker(**other_release(is_whole=True))
+    wait_for_workers(file, 1)
+    outcome = cli("denoise", job[0], out, "--scheduler", file, "--wait", "1")
+    assert (outcome.code, records(out)) == (1, [])
+    assert "has tiledmpg 9.9" in outcome.err.splitlines()[-1]
+
+
+def test_beside_another_version_a_new_worker_takes_over(job, cluster, other_release, tmp_path):
+    (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
+    add_worker(**other_release(is_whole=True))
+    doomed = add_worker("--preload", DIES_WHEN_GIVEN_A_WINDOW)
+    wait_for_workers(file, 2)
+    with started("denoise", job[0], out, "--scheduler", file) as process:
+        doomed.wait(timeout=100)
+        add_worker()
+        said = process.communicate(timeout=200)[1]
+    assert process.returncode == 0, said
+    assert snapshot(out) == job[1]

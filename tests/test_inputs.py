@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import ome
-from tests.helpers import load_zarr, noisy, save_zarr, snapshot
+from tests.helpers import load_zarr, noisy, save_linked_ome_tiff, save_zarr, snapshot
 from tiledmpg import denoise
 from tiledmpg.formats.location import locate
 from tiledmpg.formats.opening import open_dataset
@@ -266,17 +266,7 @@ def test_planes_named_by_their_position(expected, cli, refused, tmp_path):
 
 
 def test_a_folder_that_is_one_ome_tiff(expected, cli, tmp_path):
-    (folder := tmp_path / "in").mkdir()
-    planes = "".join(
-        f'<TiffData FirstZ="{z}" PlaneCount="1">'
-        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
-        for z in range(12)
-    )
-    sizes = 'SizeX="90" SizeY="70" SizeZ="12" SizeC="1" SizeT="1"'
-    pixels = f'<Pixels DimensionOrder="XYZCT" Type="uint16" {sizes}>{planes}</Pixels>'
-    for z, plane in enumerate(VOLUME):
-        description = f'<OME UUID="urn:uuid:{z}"><Image>{pixels}</Image></OME>'
-        tifffile.imwrite(folder / f"{z}.ome.tif", plane, description=description, metadata=None)
+    folder = save_linked_ome_tiff(tmp_path / "in", VOLUME)
     assert cli("denoise", folder, tmp_path / "out.zarr").code == 0
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
 

@@ -12,9 +12,9 @@ import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from zarr.storage import LocalStore
 
 from tests.helpers import noisy, records, run, save_zarr, snapshot, started, wait_for
+from tests.storage import before_file_calls
 from tiledmpg import denoise_file
 from tiledmpg.jobs import resources
 from tiledmpg.jobs.tally import shares, windows_left
@@ -67,7 +67,7 @@ def test_a_huge_job_starts_at_once(tmp_path):
 
 
 @pytest.mark.parametrize("chunks", [(1, 1024, 1024), (64, 256, 256), (256, 256, 256)])
-def test_no_chunk_is_decoded_many_times(chunks, tmp_path, monkeypatch):
+def test_no_chunk_is_decoded_many_times(chunks, tmp_path):
     source = empty_array(tmp_path / "in.zarr", (256, 1024, 1024), chunks)
     command = {
         "source": source,
@@ -78,13 +78,11 @@ def test_no_chunk_is_decoded_many_times(chunks, tmp_path, monkeypatch):
     }
     with pytest.warns(UserWarning, match="unchanged"):
         denoise_file(**command, part="1/999")
-    reads, get = collections.Counter(), LocalStore.get
-    monkeypatch.setattr(
-        LocalStore,
-        "get",
-        lambda store, key, *a, **k: reads.update([key]) or get(store, key, *a, **k),
-    )
-    with pytest.warns(UserWarning, match="unchanged"):
+    reads = collections.Counter()
+    with (
+        before_file_calls(source / "c", lambda call, path: reads.update([path] * (call == "open"))),
+        pytest.warns(UserWarning, match="unchanged"),
+    ):
         assert denoise_file(**command).complete
     assert 1 <= max(reads.values()) <= 4
 

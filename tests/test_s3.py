@@ -6,12 +6,11 @@ import socket
 
 import numpy as np
 import pytest
-import s3fs
 import tifffile
 import zarr
-from moto.server import ThreadedMotoServer
 
 from tests.helpers import noisy, run, save_zarr
+from tests.storage import s3_server
 from tiledmpg import denoise
 
 IMAGE = noisy((512, 600))
@@ -20,27 +19,8 @@ IMAGE = noisy((512, 600))
 @pytest.fixture(scope="module")
 def s3():
     """A file system with a bucket, and a function that runs the command against it."""
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    environment = {
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_ENDPOINT_URL": endpoint,
-        "FSSPEC_S3_ENDPOINT_URL": endpoint,
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in environment.items():
-            patch.setenv(name, value)
-        files = s3fs.S3FileSystem(
-            endpoint_url=endpoint, use_listings_cache=False, skip_instance_cache=True
-        )
-        if not files.exists("lab"):  # moto keeps its buckets for as long as the process lives
-            files.mkdir("lab")
-        yield files, lambda *arguments: run(*arguments, env=dict(os.environ))
-    server.stop()
+    with s3_server() as server:
+        yield server.files, lambda *arguments: run(*arguments, env=dict(os.environ))
 
 
 def test_zarr_in_and_out_with_resume(s3, tmp_path):
@@ -79,7 +59,7 @@ def test_a_store_that_does_not_answer(s3, tmp_path):
         reserved.bind(("127.0.0.1", 0))
         endpoint = f"http://127.0.0.1:{reserved.getsockname()[1]}"
         dead = dict.fromkeys(("AWS_ENDPOINT_URL", "FSSPEC_S3_ENDPOINT_URL"), endpoint)
-        environment = os.environ | dead | {"AWS_MAX_ATTEMPTS": "1"}
+        environment = os.environ | dead
         outcome = run("status", "s3://lab/out.zarr", env=environment)
     assert (outcome.returncode, outcome.stderr.count("\n")) == (1, 1)
     assert outcome.stderr.startswith("error: The object store failed")
