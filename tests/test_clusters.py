@@ -284,17 +284,15 @@ def test_a_scheduler_that_cannot_be_one(scheduler, job, tmp_path):
 
 @pytest.fixture
 def other_release(tmp_path):
-    """Options for a worker whose tiledmpg is 9.9, and would write zeros; or lacks our modules."""
+    """Options for a worker whose tiledmpg is 9.9, and would write zeros or do as `kind` says."""
 
-    def install(is_whole):
+    def install(kind="whole"):
         package = shutil.copytree(Path(tiledmpg.__file__).parent, tmp_path / "site/tiledmpg")
         with (package / "__init__.py").open("a") as file:
-            file.write("__version__ = '9.9'")
+            file.write("raise RuntimeError('9.9')" if kind == "broken" else "__version__ = '9.9'")
         with (package / "jobs/operations.py").open("a") as file:
-            file.write(
-                "RunTiles.compute = lambda _, pixels, box, *a: np.zeros(shape_of(box), 'u2')"
-            )
-        if not is_whole:
+            file.write("RunTiles.compute = lambda _, p, box, *a: np.zeros(shape_of(box), 'u2')")
+        if kind == "laid out otherwise":
             shutil.rmtree(package / "jobs")
         return {"env": os.environ | {"PYTHONPATH": str(package.parent)}}
 
@@ -306,27 +304,25 @@ def wait_for_workers(file, count):
         client.wait_for_workers(count, timeout=100)
 
 
-@pytest.mark.parametrize("is_whole", [True, False])
-def test_a_worker_of_another_version_that_comes_first(
-    is_whole, job, cluster, other_release, tmp_path
-):
+@pytest.mark.parametrize("kind", ["whole", "laid out otherwise", "broken"])
+def test_a_worker_of_another_version_that_comes_first(kind, job, cluster, other_release, tmp_path):
     """The job has windows waiting, so that they reach the worker before it has been asked."""
     (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
     with started("denoise", job[0], out, "--scheduler", file, "--quiet") as process:
         wait_for((out / ".tiledmpg/job.json").exists)
-        other = add_worker("--name", "node7", **other_release(is_whole))
+        other = add_worker("--name", "node7", **other_release(kind))
         named = process.stderr.readline()
         add_worker()
         said = process.communicate(timeout=200)[1]
     assert (process.returncode, said, other.poll()) == (0, "", None)
     assert "node7 at tcp://127.0.0.1:" in named
-    assert "has tiledmpg 9.9" in named
+    assert "9.9" in named
     assert snapshot(out) == job[1]
 
 
 def test_only_workers_of_another_version(job, cluster, other_release, cli, tmp_path):
     (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
-    add_worker(**other_release(is_whole=True))
+    add_worker(**other_release())
     wait_for_workers(file, 1)
     outcome = cli("denoise", job[0], out, "--scheduler", file, "--wait", "1")
     assert (outcome.code, records(out)) == (1, [])
@@ -335,7 +331,7 @@ def test_only_workers_of_another_version(job, cluster, other_release, cli, tmp_p
 
 def test_beside_another_version_a_new_worker_takes_over(job, cluster, other_release, tmp_path):
     (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
-    add_worker(**other_release(is_whole=True))
+    add_worker(**other_release())
     doomed = add_worker("--preload", DIES_WHEN_GIVEN_A_WINDOW)
     wait_for_workers(file, 2)
     with started("denoise", job[0], out, "--scheduler", file) as process:

@@ -16,7 +16,7 @@ from dask.callbacks import Callback
 from tests import ome
 from tests.helpers import load_zarr, noisy, save_ome_zarr, save_zarr, snapshot
 from tests.storage import before_file_calls
-from tiledmpg import denoise, denoise_file
+from tiledmpg import NoiseModel, denoise, denoise_file, estimate_noise
 from tiledmpg.synthetic import photograph
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
@@ -116,6 +116,19 @@ def test_a_flat_image_raises_no_alarm(offset, gain, photons, shape, tmp_path):
         assert report.warnings == ()
         change = load_zarr(out).mean() / pixels.mean() - 1
         assert report.checks[0].intensity_change == pytest.approx(change, abs=1e-6)
+
+
+@pytest.mark.parametrize("known", [{}, {"read_noise": 2}, {"offset": 100}, {"gain": 2}])
+def test_a_flat_image_is_smoothed_whatever_is_known_of_the_camera(known, tmp_path):
+    pixels = photograph(np.full((256, 256), 8), NoiseModel(2, 100, 2))
+    source, out = save_zarr(tmp_path / "in.zarr", pixels), tmp_path / "out.zarr"
+    assert denoise_file(source, out, dtype="f4", quiet=True, **known).warnings == ()
+    assert load_zarr(out).std() < 0.15 * pixels.std()
+
+
+def test_a_dark_frame_gives_its_offset_and_read_noise():
+    model = estimate_noise(photograph(np.zeros((256, 256)), NoiseModel(2, 100, 3)))
+    assert (model.gain, model.offset, model.read_noise) == pytest.approx((0, 100, 3), abs=0.15)
 
 
 @pytest.mark.parametrize("dtype", ["i8", "u8"])

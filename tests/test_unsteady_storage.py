@@ -7,6 +7,7 @@ import re
 import shutil
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import PIL.Image
 import pytest
@@ -24,7 +25,11 @@ from tests.helpers import (
 )
 from tests.storage import before_file_calls, web_server
 from tiledmpg import NoiseModel, denoise, denoise_file
+from tiledmpg.boxes import whole
 from tiledmpg.formats import retries
+from tiledmpg.formats.location import locate
+from tiledmpg.formats.opening import open_dataset
+from tiledmpg.formats.reading import read_input
 
 IMAGE, SMALL = noisy((600, 600)), noisy((3, 8, 260))
 
@@ -111,10 +116,12 @@ def test_a_plain_web_server(lacks, web, tmp_path):
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(IMAGE))
 
 
-def test_a_file_on_a_server_that_forbids_what_it_lacks(web, tmp_path):
+@pytest.mark.parametrize("name", ["in.tif", "in.zarr"])
+def test_a_server_that_forbids_what_it_lacks(name, web, tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", IMAGE)
-    web.trouble = lambda _, path: None if path == "/in.tif" else 403
-    denoise_file(f"{web.url}/in.tif", tmp_path / "out.zarr", quiet=True)
+    save_zarr(tmp_path / "in.zarr", IMAGE, zarr_format=2)
+    web.trouble = lambda _, path: None if os.path.exists(f"{tmp_path}{path}") else 403
+    denoise_file(f"{web.url}/{name}", tmp_path / "out.zarr", quiet=True)
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(IMAGE))
 
 
@@ -125,6 +132,38 @@ def test_only_the_links_to_a_folders_files_are_followed(web, tmp_path):
     (source / "index.html").write_text("".join(f'<a href="{link}">a</a>' for link in links))
     denoise_file(f"{web.url}/in.zarr", out := tmp_path / "out.zarr", quiet=True)
     assert sorted(os.listdir(out)) == ["0", "1", "my notes #1.txt", "zarr.json"]
+
+
+def test_a_page_is_a_file_and_an_empty_folder_is_none(web, tmp_path):
+    source = save_ome_zarr(tmp_path / "in.zarr", SMALL[0])
+    (source / "report.html").write_text('<a href="plot.png">a</a>')
+    (source / "empty").mkdir()
+    denoise_file(f"{web.url}/in.zarr", out := tmp_path / "out.zarr", quiet=True)
+    assert (out / "report.html").read_text() == (source / "report.html").read_text()
+    assert not (out / "empty").is_file()
+
+
+def test_a_pattern_in_a_url(web, tmp_path):
+    for number, plane in enumerate(SMALL):
+        tifffile.imwrite(tmp_path / f"my plane {number}.tif", plane)
+    denoise_file(f"{web.url}/my%20plane%20*.tif", tmp_path / "out.zarr", quiet=True)
+    np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(SMALL))
+
+
+def test_the_first_releases_fingerprint_of_a_web_folder_was_chance(web, cli, tmp_path, monkeypatch):
+    source = save_zarr(tmp_path / "in.zarr", IMAGE, (128, 128))
+    command = ["denoise", f"{web.url}/in.zarr", tmp_path / "out.zarr"]
+    with monkeypatch.context() as patch:
+        patch.setattr("tiledmpg.api.record.__version__", "0.1.0")
+        patch.setattr("tiledmpg.jobs.fingerprint._digest", lambda _: "chance")
+        for out, flags in (("out.zarr", ["--part", "1/2"]), ("whole.zarr", [])):
+            assert cli(*command[:2], tmp_path / out, *flags).code == 0
+    assert "already complete" in cli(*command[:2], tmp_path / "whole.zarr").out
+    zarr.open_array(source)[0, 0] += 1
+    assert "changed within" in cli(*command).err
+    zarr.open_array(source)[0, 0] -= 1
+    assert cli(*command).code == 0
+    np.testing.assert_array_equal(load_zarr(command[2]), denoise(IMAGE))
 
 
 def save_planes(folder):
@@ -158,6 +197,13 @@ def test_any_one_file_call_may_fail(kind, name, tmp_path, monkeypatch):
         assert snapshot(unsteady) == snapshot(steady)
 
 
+def test_a_plane_that_dask_image_fails_to_find(tmp_path):
+    source = save_planes(tmp_path / "in")
+    with before_file_calls(source.parent.parent, lambda call, _: call == "lstat" and io_error()):
+        pixels = open_dataset(locate(source)).images[""].pixels
+        np.testing.assert_array_equal(read_input(pixels, whole(SMALL.shape)), SMALL)
+
+
 def when_opened(ending, action):
     """A hook that acts once, just before a file with this in its path is first read."""
     pending = [action]
@@ -183,6 +229,18 @@ def test_a_lost_shard_never_becomes_zeros_in_the_pyramid(damage, version, cli, t
     assert "input" not in outcome.err.splitlines()[-1]
     assert cli("denoise", source, out, *flags).code == 0
     assert snapshot(out) == snapshot(tmp_path / "whole.ome.zarr")
+
+
+def test_a_file_system_without_coroutines(tmp_path):
+    memory, root = fsspec.filesystem("memory"), f"memory://{tmp_path.name}"
+    memory.put(str(save_zarr(tmp_path / "in.zarr", IMAGE)), f"{root}/in.zarr", recursive=True)
+    for strength in (2, 1):
+        out = f"{root}/out.ome.zarr"
+        denoise_file(f"{root}/in.zarr", out, strength=strength, overwrite=True, quiet=True)
+    memory.get(out, str(tmp_path / "out"), recursive=True)
+    memory.rm(root, recursive=True)
+    assert sorted(os.listdir(tmp_path / "out")) == ["0", "1", "2", "zarr.json"]
+    np.testing.assert_array_equal(load_zarr(tmp_path / "out"), denoise(IMAGE))
 
 
 def test_an_input_that_a_server_no_longer_finds_is_not_read_as_zeros(web, cli, tmp_path):

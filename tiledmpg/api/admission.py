@@ -92,7 +92,10 @@ class Admission:
     def _change_since_completion(self, provenance: Json) -> str | None:
         before, now = provenance["fingerprint"], self.order.fingerprint
         is_copy = before["content"] == now["content"] and now["whole"]
+        is_same_url = provenance["source"] == str(self.order.request.source)
         if before["stamps"] == now["stamps"] or is_copy:
+            return None
+        if is_same_url and self._has_chance_fingerprint(provenance):
             return None
         return (
             f"the input has changed, or was touched, since it was read from {provenance['source']}"
@@ -103,7 +106,13 @@ class Admission:
         before, now, ledger = record["fingerprint"], self.order.fingerprint, self.target.ledger
         if before["stamps"] == now["stamps"]:
             return None
-        if before["content"] != now["content"] and not ledger.has_mark(INPUT_WAS_UNREADABLE):
+        may_differ = ledger.has_mark(INPUT_WAS_UNREADABLE) or self._has_chance_fingerprint(record)
+        if before["content"] != now["content"] and not may_differ:
             return f"the input has changed since it was read from {record['source']}"
         region = changed_input(stages_of(record, self.order.layout(record), ledger.root), ledger)
         return region and f"the input has changed within {region}"
+
+    def _has_chance_fingerprint(self, record: Json) -> bool:
+        """0.1.0 took only the links of a web server's folders, and in no fixed order."""
+        is_web = record["source"].startswith(("http://", "https://"))
+        return is_web and record["version"] == "0.1.0" and self.order.request.source.is_folder()

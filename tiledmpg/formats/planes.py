@@ -1,6 +1,7 @@
 """A folder or glob of files, one for each plane."""
 
 import collections
+import contextlib
 import fnmatch
 import glob
 import itertools
@@ -50,14 +51,16 @@ class _PicturePixels:
 
 @decoding()
 def _decode(location: Location) -> Array:
-    # dask-image takes only local names, and reads each as a pattern.
-    if not location.is_local or glob.has_magic(location.path):
-        import imageio.v3
+    # dask-image takes only local names, and reads each as a pattern. So it takes a failing disk
+    # for no match, and only a read of our own can tell what is wrong.
+    if location.is_local and not glob.has_magic(location.path):
+        from dask_image.imread import imread
 
-        return np.asarray(imageio.v3.imread(location.read()))
-    from dask_image.imread import imread
+        with contextlib.suppress(Exception):
+            return np.asarray(imread(location.path)[0].compute(scheduler="sync", callbacks=()))
+    import imageio.v3
 
-    return np.asarray(imread(location.path)[0].compute(scheduler="sync"))
+    return np.asarray(imageio.v3.imread(location.read()))
 
 
 def plane_files(location: Location) -> list[Location]:

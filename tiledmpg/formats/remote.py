@@ -167,12 +167,15 @@ class RemoteLocation(Location):
 
     @_request
     def _open(self) -> Any:
-        return self._fs.open(self._key, "rb", block_size=_BLOCK_BYTES)
+        return self._asking_for_size(self._fs.open, mode="rb", block_size=_BLOCK_BYTES)
+
+    def _asking_for_size(self, method: Callable[..., T], **options: Any) -> T:
+        return method(self._key, **options)
 
     @_request
     def _info(self) -> Json | None:
         try:
-            info: Json = self._fs.info(self._key)
+            info: Json = self._asking_for_size(self._fs.info)
         except FileNotFoundError:
             return None
         return info
@@ -208,24 +211,24 @@ class WebLocation(RemoteLocation):
     def __truediv__(self, key: str) -> Location:
         return super().__truediv__(quote(key))
 
+    @property
+    def name(self) -> str:
+        return unquote(super().name)
+
     def is_folder(self) -> bool:
         info = self._info()
-        is_page = info is not None and info.get("mimetype", "text/html") == "text/html"
-        return is_page and bool(self.names())
+        if info is None or info.get("mimetype", "text/html") != "text/html":
+            return False
+        is_document = self.name.lower().endswith((".htm", ".html"))
+        return info.get("url", "").endswith("/") or (not is_document and bool(self.names()))
 
-    @_request
-    def _info(self) -> Json | None:
+    def _asking_for_size(self, method: Callable[..., T], **options: Any) -> T:
+        """fsspec calls any failure to get a file's size "not found"."""
         try:
-            with _hidden_cause_raised():
-                info: Json = self._fs.info(self._key)
-        except FileNotFoundError:
-            return None
-        return info
-
-    @_request
-    def _open(self) -> Any:
-        with _hidden_cause_raised():
-            return self._fs.open(self._key, "rb", block_size=_BLOCK_BYTES)
+            return method(self._key, **options)
+        except FileNotFoundError as error:
+            with _with_os_errors():
+                raise (error.__cause__ or error) from None
 
     def _entries(self) -> list[tuple[str, Json]]:
         """A page also links to its parent, to other orders of itself, and to other sites."""
@@ -235,16 +238,6 @@ class WebLocation(RemoteLocation):
             if link not in ("", ".", "..") and not set(link) & set("/?#"):
                 entries[unquote(link)] = info
         return sorted(entries.items())
-
-
-@contextlib.contextmanager
-def _hidden_cause_raised() -> Iterator[None]:
-    """fsspec asks a web server for a file's size, and calls any failure "not found"."""
-    with _with_os_errors():
-        try:
-            yield
-        except FileNotFoundError as error:
-            raise (error.__cause__ or error) from None
 
 
 class _SteadyFile(io.RawIOBase):

@@ -39,20 +39,25 @@ _MOST_OME_PLANES = 10_000_000
 
 def read_tiff(location: Location, wanted: int | str | None) -> Dataset:
     """One series of a TIFF file."""
-    with complaints() as heard, open_tiff(location) as tiff:
+    with complaints(location) as heard, open_tiff(location) as tiff:
         if not len(tiff.pages[:1]):
             raise _damaged(location, "it has no image")
         described = _ome_images(tiff)
         if wanted is not None or not _is_appended_stack(tiff):
             return _read(location, tiff, wanted, {}, described, heard)
     options = {"is_shaped": False}
-    with complaints() as heard, open_tiff(location, **options) as tiff:
+    with complaints(location) as heard, open_tiff(location, **options) as tiff:
         return _read(location, tiff, wanted, options, [], heard)
 
 
 def names_other_files(location: Location) -> bool:
     """Whether a file is one of several that make up an OME-TIFF."""
-    with contextlib.suppress(DamagedError), decoding(), complaints(), open_tiff(location) as tiff:
+    with (
+        contextlib.suppress(DamagedError),
+        decoding(),
+        complaints(location),
+        open_tiff(location) as tiff,
+    ):
         root = ome_xml.parse_xml(tiff.ome_metadata or "<none/>")
         names = {element.get("FileName") for element in root.iterfind(".//{*}UUID")}
         return len(names) > 1 or root.find("{*}BinaryOnly") is not None
@@ -150,7 +155,7 @@ def _check_whole(location: Location, tiff: Any, series: Any, offset: int | None)
     segments = math.prod(key.chunked)
     paths = set()
     for page in series:
-        if page is None or len(page.dataoffsets) < segments:
+        if page is None or min(len(page.dataoffsets), len(page.databytecounts)) < segments:
             raise _damaged(location, f"it lacks parts of its claimed shape {series.shape}")
         if np.add(page.dataoffsets, page.databytecounts).max() > page.parent.filehandle.size:
             raise _damaged(location, "some pixels lie past its end")

@@ -13,6 +13,7 @@ import tifffile
 from tiledmpg.formats.location import Location
 
 _STORAGE_FAULT = re.compile(r"raised (OS|Permission|Timeout|Connection\w*)Error\(")
+_NOT_FOUND = re.compile(r"failed to read '(.+)', raised FileNotFoundError")
 
 _heard: ContextVar[list[str] | None] = ContextVar("tifffile's complaints", default=None)
 
@@ -29,7 +30,7 @@ def open_tiff(location: Location, **options: Any) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def complaints() -> Iterator[list[str]]:
+def complaints(location: Location) -> Iterator[list[str]]:
     """What tifffile logs on this thread. A storage error among it is raised, whatever followed."""
     messages: list[str] = []
     token = _heard.set(messages)
@@ -37,8 +38,16 @@ def complaints() -> Iterator[list[str]]:
         yield messages
     finally:
         _heard.reset(token)
-        if fault := next(filter(_STORAGE_FAULT.search, messages), None):
+        if fault := next((text for text in messages if _is_storage_fault(text, location)), None):
             raise OSError(errno.EIO, fault.rpartition("> ")[2])
+
+
+def _is_storage_fault(complaint: str, location: Location) -> bool:
+    """tifffile may take an error for "not found", when it looks for a file that another names."""
+    if named := _NOT_FOUND.search(complaint):
+        file = location.parent / named[1]
+        return file.exists() and not file.is_folder()
+    return _STORAGE_FAULT.search(complaint) is not None
 
 
 def _collect(record: logging.LogRecord) -> bool:

@@ -77,7 +77,7 @@ def write_tiff(
 def read_provenance(location: Location) -> Json | None:
     """What `write_tiff` stored; None for any other file."""
     try:
-        with complaints(), open_tiff(location) as tiff:
+        with complaints(location), open_tiff(location) as tiff:
             root = parse_xml(tiff.ome_metadata)
         stored: Json = json.loads(
             root.findtext(f".//*[@Namespace='{_PROVENANCE}']/{{*}}Value") or ""
@@ -93,7 +93,7 @@ def read_provenance(location: Location) -> Json | None:
 def is_whole(location: Location, levels: int) -> bool:
     """Whether the last tile that `write_tiff` wrote is still there."""
     try:
-        with complaints(), open_tiff(location) as tiff:
+        with complaints(location), open_tiff(location) as tiff:
             page = tiff.series[0].levels[levels - 1][-1]
             return bool(page.dataoffsets[-1] + page.databytecounts[-1] <= tiff.filehandle.size)
     except Exception as error:

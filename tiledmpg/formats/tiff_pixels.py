@@ -71,7 +71,7 @@ class TiffPixels(OpenedOnDemand):
     def open(self) -> _OpenSeries:
         location, index, options = self._address
         with contextlib.ExitStack() as stack:
-            with complaints():
+            with complaints(location):
                 found = stack.enter_context(open_tiff(location, **options)).series
                 series = found[index].levels[0]
             return _OpenSeries(series, stack.pop_all().close)
@@ -89,7 +89,7 @@ class TiffPixels(OpenedOnDemand):
     def _page(self, number: int) -> _Page:
         location = self._address[0]
         with self.lock, decoding():
-            with complaints():
+            with complaints(location):
                 page = self.opened.series[number]
             if page is None:
                 self.close()

@@ -56,7 +56,13 @@ class Node:
 
 def read_node(location: Location) -> Node | None:
     """The node at a place, or None."""
-    if (document := _read_json(location / "zarr.json")) is not None:
+    try:
+        document = _read_json(location / "zarr.json")
+    except PermissionError:  # as some servers answer for what they lack, which Zarr v2 would show
+        if not (location / ".zattrs").exists():
+            raise
+        document = None
+    if document is not None:
         is_array = document.get("node_type") == "array"
         return Node(location, document.get("attributes") or {}, document if is_array else None)
     array = _read_json(location / ".zarray")

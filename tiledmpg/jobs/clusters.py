@@ -120,12 +120,14 @@ class Cluster:
             ) from error
 
     async def _run_on_fit_worker(self, window: Window) -> Json:
-        refusals = 0
+        call, refusals = packed(window), 0
         while True:
             try:
-                if (entry := await self._run_once(window)) is not None:
+                if (entry := await self._run_once(call)) is not None:
                     return entry
-            except ImportError as error:  # a worker that has only just come, with another version
+            except (JobError, KilledWorker, MemoryError, OSError):
+                raise
+            except Exception as error:  # a worker that has only just come, with another version
                 if (refusals := refusals + 1) == _MOST_REFUSALS:
                     raise JobError(
                         f"A worker cannot load tiledmpg {__version__} ({error_text(error)}). "
@@ -134,14 +136,14 @@ class Cluster:
                 self._roster.doubt()
             await asyncio.sleep(_POLL_SECONDS)
 
-    async def _run_once(self, window: Window) -> Json | None:
+    async def _run_once(self, call: bytes) -> Json | None:
         """None if the workers that it was meant for are not there."""
         if self._client.status != "running":
             raise JobError(_SCHEDULER_LOST)
         if (chosen := self._roster.chosen) == []:
             return None
         key = f"window-{uuid.uuid4().hex}"
-        task = self._client.submit(pickle.loads, packed(window), key=key, workers=chosen)
+        task = self._client.submit(pickle.loads, call, key=key, workers=chosen)
         result = asyncio.ensure_future(self._client.gather(task, asynchronous=True))
         try:
             # Dask would keep the window for ever, if all the chosen workers went.

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import dask.config
 from distributed import Client, Security
 from distributed.comm.core import connect
 
@@ -21,7 +22,8 @@ def new_client(scheduler: Any, timeout: float) -> Any:
     is_cluster = hasattr(scheduler, "scheduler_address")
     address = scheduler if is_cluster else _address(scheduler)
     try:
-        if not is_cluster:
+        # A loader's certificates are known only to the `Client`.
+        if not is_cluster and not dask.config.get("distributed.client.security-loader", None):
             with ThreadPoolExecutor(1) as thread:  # this one may have an event loop already
                 thread.submit(asyncio.run, _knock(address, timeout)).result()
         return Client(address, timeout=timeout, set_as_default=False)

@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import tiledmpg
+from tiledmpg.errors import error_text
 
 _log = logging.getLogger(__name__)
 
@@ -22,44 +23,48 @@ class Roster:
     The client's thread reads `chosen` and calls `has_any` and `doubt`.
 
     Attributes:
-        threads: Of all workers that are not known to be unfit.
         unfit: Each such worker's name and what it has, by address.
         chosen: The addresses to send windows to; None while any worker will do.
+        threads: Of the workers that windows are sent to.
     """
 
     def __init__(self) -> None:
-        self.threads = 0
         self.unfit: dict[str, str] = {}
         self.chosen: list[str] | None = None
-        self._fit: frozenset[str] = frozenset()
+        self.threads = 0
+        self._installed: dict[str, str] = {}  # of each worker that is there and has answered
         self._asked: dict[str, Future[str | None]] = {}
         self._in_doubt = False
 
     def update(self, client: Any, threads: dict[str, int], patience: float = 0.0) -> None:
         """Take note of the workers that are there, and ask new ones for their version."""
+        known = self._installed | self._answers(client, threads, patience)
+        self._installed = {address: known[address] for address in threads if address in known}
+        others = {address: has for address, has in self._installed.items() if has != _own()}
+        if new := sorted(others.keys() - self.unfit.keys()):
+            names = _names(client)
+            self.unfit |= {a: f"{names.get(a, a)} has {others[a]}" for a in new}
+            _log.warning(_unfit_text(self.unfit[address] for address in new))
+        self.unfit = {address: self.unfit[address] for address in others}
+        self.chosen = sorted(self._installed.keys() - others.keys()) if others else None
+        self.threads = sum(
+            map(threads.__getitem__, threads if self.chosen is None else self.chosen)
+        )
+
+    def _answers(self, client: Any, workers: Iterable[str], patience: float) -> dict[str, str]:
         in_doubt, self._in_doubt = self._in_doubt, False
-        for address in threads.keys() - self._asked.keys() - self.unfit.keys():
-            if in_doubt or address not in self._fit:
-                question = _installed(client, address)
+        for address in workers:
+            if address not in self._asked and (in_doubt or address not in self._installed):
                 self._asked[address] = asyncio.run_coroutine_threadsafe(
-                    question, client.loop.asyncio_loop
+                    _ask(client, address), client.loop.asyncio_loop
                 )
         concurrent.futures.wait(self._asked.values(), patience)
-        answered = [address for address, answer in self._asked.items() if answer.done()]
-        answers = {address: self._asked.pop(address).result() for address in answered}
-        fit = {address for address, answer in answers.items() if answer == _own()}
-        if new := {a: has for a, has in answers.items() if has is not None and a not in fit}:
-            names = _names(client)
-            new = {a: f"{names.get(a, a)} has {has}" for a, has in sorted(new.items())}
-            _log.warning(_unfit_text(new.values()))
-        self.unfit = {a: text for a, text in (self.unfit | new).items() if a in threads}
-        self._fit = frozenset((self._fit | fit) & threads.keys() - self.unfit.keys())
-        self.chosen = sorted(self._fit) if self.unfit else None
-        self.threads = sum(count for a, count in threads.items() if a not in self.unfit)
+        done = [address for address, answer in self._asked.items() if answer.done()]
+        return {address: has for address in done if (has := self._asked.pop(address).result())}
 
     def has_any(self, addresses: Iterable[str]) -> bool:
-        """Whether any of some workers is still there."""
-        return not self._fit.isdisjoint(addresses)
+        """Whether any of some workers is still there, and fit."""
+        return _own() in map(self._installed.get, addresses)
 
     def doubt(self) -> None:
         """Have all workers asked again. One may have been restarted under its old address."""
@@ -79,17 +84,23 @@ def _own() -> str:
     return f"tiledmpg {tiledmpg.__version__}"
 
 
-async def _installed(client: Any, address: str) -> str | None:
-    """None if the worker does not answer. The question needs nothing of ours to be there."""
+async def _ask(client: Any, address: str) -> str | None:
+    """What a worker has; None if it does not answer. The question needs nothing of ours."""
     try:
         answers = await client.run(
-            pkgutil.resolve_name, "tiledmpg:__version__", workers=[address], asynchronous=True
+            pkgutil.resolve_name,
+            "tiledmpg:__version__",
+            workers=[address],
+            on_error="return",
+            asynchronous=True,
         )
-    except (AttributeError, ImportError):
-        return "no tiledmpg"
-    except Exception:
+    except Exception:  # the driver's next look finds out what became of the scheduler
         return None
-    return f"tiledmpg {answers[address]}"
+    if isinstance(answer := answers[address], OSError):
+        return None
+    if isinstance(answer, Exception):
+        return f"no tiledmpg that loads ({error_text(answer)})"
+    return f"tiledmpg {answer}"
 
 
 def _names(client: Any) -> dict[str, str]:

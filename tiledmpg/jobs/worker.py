@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import tiledmpg
 from tiledmpg.aliases import Json
-from tiledmpg.errors import JobError
+from tiledmpg.errors import JobError, own_fault_text
 from tiledmpg.jobs.resources import keep_heap_small
 from tiledmpg.jobs.window import Window, earlier_record, run_window
 
@@ -24,10 +24,9 @@ class _Call(NamedTuple):
 
 
 def packed(window: Window) -> bytes:
-    """What `pickle.loads` runs, or refuses with an `ImportError` where tiledmpg is another.
+    """What `pickle.loads` runs, or refuses with an error where tiledmpg is another.
 
     Dask sees only bytes. A scheduler or a worker that failed to unpickle a task would drop out.
-    Later releases must keep the name and arguments of `run_on_worker`, or move this module.
     """
     return pickle.dumps(_Call(tiledmpg.__version__, pickle.dumps(window)))
 
@@ -43,5 +42,7 @@ def run_on_worker(version: str, pickled: bytes) -> Json:
     try:
         with slots, contextlib.closing(window.stage.source):
             return earlier_record(window) or run_window(window)
-    except ImportError as error:
-        raise JobError(f"A worker lacks a package that the job needs ({error}).") from error
+    except (JobError, MemoryError, OSError):
+        raise
+    except Exception as error:  # to the driver, any other means that the window was refused
+        raise JobError(own_fault_text(error)) from error

@@ -149,11 +149,13 @@ def _is_one_level(
     patches: Patches, points: Points, correlation: Correlation, values: Sequence[Array]
 ) -> bool:
     """Whether these are counts whose patches differ in level by no more than their noise."""
-    if any((crop < 0).any() for crop in values):
+    if any((crop < 0).any() for crop in values) or not patches.level.any():
         return False
-    sd = np.sqrt(points.variance.mean() * patch_power(correlation)[0, 0]) / PATCH
-    apart = np.abs(patches.level - patches.level.mean())
-    return bool(np.sqrt(np.mean(apart**2)) < 1.2 * sd and apart.max() < 5.5 * sd)
+    level, variance = patches.level.mean(), points.variance.mean()
+    sd = np.sqrt(variance * patch_power(correlation)[0, 0]) / PATCH
+    apart = np.abs(patches.level - level)
+    tail = 5 * variance / level / PATCH**2  # few photons have a long one
+    return bool(np.sqrt(np.mean(apart**2)) < 1.2 * sd and apart.max() < 5.5 * sd + tail)
 
 
 def _is_too_quiet(model: NoiseModel, patches: Patches, points: Points, whole_numbers: bool) -> bool:

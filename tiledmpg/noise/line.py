@@ -72,7 +72,7 @@ def fit_one_level(points: Points, camera: Camera) -> NoiseModel:
     if camera.gain is not None or camera.offset is not None:
         return fit_line(points, camera)
     lit = fit_line(points, Camera(offset=0.0, read_noise=camera.read_noise or 0.0))
-    if lit.gain < _LEAST_PLAUSIBLE_GAIN:
+    if camera.read_noise is None and lit.gain < _LEAST_PLAUSIBLE_GAIN:
         return fit_line(points, replace(camera, gain=0.0))
     return replace(lit, offset_guessed=True)
 
