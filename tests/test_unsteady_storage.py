@@ -262,6 +262,14 @@ def test_a_broken_link_is_no_absent_chunk(linked, cli, tmp_path):
     assert cli("denoise", source, tmp_path / "out.zarr").code == 0
 
 
+def test_a_broken_link_beside_the_image_is_named(cli, tmp_path):
+    source = save_ome_zarr(tmp_path / "in.zarr", SMALL[0])
+    (source / "raw").symlink_to(tmp_path / "other disk")
+    outcome = cli("denoise", source, tmp_path / "out.zarr", "--quiet")
+    assert outcome.code == 0
+    assert f"{source}/raw is a link" in outcome.err
+
+
 def test_a_shard_that_ends_after_its_index_is_not_read_as_zeros(cli, tmp_path):
     shards = {"shape": (600, 600), "index_location": "start"}
     source = save_zarr(tmp_path / "in.zarr", IMAGE, (300, 300), shards=shards)

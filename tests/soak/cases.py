@@ -67,7 +67,7 @@ def draw(seed, everywhere):
         dtype=pick(TIFF_DTYPES if output.endswith(".tif") else DTYPES),
         scene=scene,
         saved_as=saved_as,
-        chunks=_cells(chance, shape, _MOST_FILES),
+        chunks=tuple(map(min, _cells(chance, shape, _MOST_FILES), (n + n // 2 + 1 for n in shape))),
         read_from=read_from,
         output=output,
         written_to=pick(["disk", "disk", "disk", "s3"]) if everywhere else "disk",

@@ -1,6 +1,7 @@
 """Finish a Zarr output: copy its tables, and write the metadata that makes it an image."""
 
 import json
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,8 @@ from tiledmpg.formats.zarr_array import (
     without_zarr_warnings,
 )
 from tiledmpg.formats.zarr_store import open_array
+
+_log = logging.getLogger(__name__)
 
 PROVENANCE_KEY = "tiledmpg"
 
@@ -82,7 +85,9 @@ def _plain_files(source: Location) -> Iterator[tuple[str, bytes]]:
     if source.is_folder():
         for name in source.names():
             yield from _below(name, _plain_files(source / name))
-    elif not source.is_behind_broken_link():
+    elif source.is_behind_broken_link():
+        _log.warning("%s is a link whose target is not there, so it is not copied.", source)
+    else:
         yield "", source.read()
 
 
