@@ -128,7 +128,7 @@ def test_a_server_that_forbids_what_it_lacks(name, web, tmp_path):
 def test_only_the_links_to_a_folders_files_are_followed(web, tmp_path):
     source = save_ome_zarr(tmp_path / "in.zarr", SMALL[0])
     (source / "my notes #1.txt").write_text("kept")
-    links = ["?C=N;O=D", "/", "../", "#top", "https://example.org/", "s0/", "my%20notes%20%231.txt"]
+    links = ["?C=N;O=D", "/", "../", "#top", "mailto:admin", "s0/", "my%20notes%20%231.txt"]
     (source / "index.html").write_text("".join(f'<a href="{link}">a</a>' for link in links))
     denoise_file(f"{web.url}/in.zarr", out := tmp_path / "out.zarr", quiet=True)
     assert sorted(os.listdir(out)) == ["0", "1", "my notes #1.txt", "zarr.json"]

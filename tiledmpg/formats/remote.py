@@ -127,7 +127,7 @@ class RemoteLocation(Location):
             yield info["name"].removeprefix(self._key).lstrip("/"), _stamp(info)
 
     def open(self) -> IO[bytes]:
-        return io.BufferedReader(_SteadyFile(self._open()))
+        return io.BufferedReader(_SteadyFile(self._open(), self._key))
 
     @_request
     def fetch(self, start: int = 0, stop: int | None = None) -> bytes | None:
@@ -156,10 +156,14 @@ class RemoteLocation(Location):
     def remove(self) -> None:
         # One by one, because `rm` would read brackets in a name as a pattern.
         for info in list(self._files()):
-            with contextlib.suppress(FileNotFoundError):
-                self._fs.rm_file(info["name"])
+            self._remove_file(info["name"])
         if not self._fs.async_impl and self.is_folder():
             self._fs.rm(self._key, recursive=True)
+
+    @_request
+    def _remove_file(self, key: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._fs.rm_file(key)
 
     def _make_parent(self) -> None:
         if not self._fs.async_impl:  # object stores have no folders, and would make a bucket
@@ -235,7 +239,7 @@ class WebLocation(RemoteLocation):
         entries = {}
         for _, info in super()._entries():
             link = info["name"].removeprefix(f"{self._key}/").removeprefix("./").rstrip("/")
-            if link not in ("", ".", "..") and not set(link) & set("/?#"):
+            if link not in ("", ".", "..") and not set(link) & set("/?#:"):
                 entries[unquote(link)] = info
         return sorted(entries.items())
 
@@ -243,9 +247,9 @@ class WebLocation(RemoteLocation):
 class _SteadyFile(io.RawIOBase):
     """Retries each read. Libraries that parse a file pass over parts that they fail to read."""
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: Any, name: str) -> None:
         super().__init__()
-        self._file, self.name = file, file.path
+        self._file, self.name = file, name
 
     def readable(self) -> bool:
         return True
