@@ -64,9 +64,13 @@ def test_twenty_kills(slow_job, tmp_path):
     for kill in range(20):
         count = len(records(out))
         with started("denoise", source, out, *SLOW) as process:
-            if kill % 4:
-                wait_for(lambda: len(records(out)) > count or process.poll() is not None)  # noqa: B023
-            time.sleep(chance.uniform(0, 0.04 if kill % 4 else 2))
+            # Some are killed while they start. None may run on, or a fast machine would finish.
+            deadline = time.monotonic() + (120 if kill % 4 else chance.uniform(0, 2))
+            while len(records(out)) <= count and process.poll() is None:
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(0.005)
+            time.sleep(chance.uniform(0, 0.04))
         if not (out / "zarr.json").exists():
             caught_working += bool(records(out))
             finished = written_at(out) | finished
