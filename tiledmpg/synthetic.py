@@ -45,6 +45,17 @@ def photograph(photons: Array, camera: NoiseModel = SCMOS, *, seed: int = 0) -> 
     return recorded
 
 
+def uneven_camera(shape: tuple[int, ...], *, seed: int = 0) -> dict[str, Array]:
+    """The maps of a sensor like `SCMOS`, on which one pixel in 25 is far noisier than the rest."""
+    rng = np.random.default_rng(seed)
+    excess = np.where(rng.random(shape) < 0.04, rng.lognormal(4, 1.1, shape), 0)
+    return {
+        "offset_map": rng.normal(SCMOS.offset, 0.6, shape),
+        "variance_map": SCMOS.read_noise**2 * rng.lognormal(0, 0.15, shape) + excess,
+        "gain_map": SCMOS.gain * rng.normal(1, 0.03, shape),
+    }
+
+
 def psnr(estimate: Array, truth: Array, peak: float) -> float:
     """The peak signal-to-noise ratio, in dB."""
     return float(10 * np.log10(peak**2 / np.mean((estimate.astype(np.float64) - truth) ** 2)))

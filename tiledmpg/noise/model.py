@@ -1,6 +1,6 @@
 """The noise of one channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, overload
 
 import numpy as np
@@ -12,6 +12,10 @@ from tiledmpg.errors import InputError
 
 MOST_CORRELATION = 0.9
 ROUNDING_VARIANCE = 1 / 12  # what rounding to whole numbers adds
+_LONGEST_LAG, _MOST_WEIGHT = 8, 100
+_AMOUNTS = ("gain", "read_noise", "white_share", "row_noise", "column_noise", "noisy_pixels")
+
+Term = tuple[int, int, int, float]
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,15 @@ class NoiseModel:
         white_share: The part of the variance that is not correlated at all.
         offset_guessed: One image fixes only the gain and read_noise² - gain x offset. If this is
             true, `variance` is measured but its split into offset and read noise is a guess.
+        spectrum: A measured spectrum, which takes the place of `correlation` and `white_share`.
+            Each term (z, y, x, weight) adds weight x cos(2π (z, y, x) · frequency) to its logarithm.
+        variation: The variance in the noisiest twentieth of the image over that in the quietest,
+            at equal levels. With any number the result follows the local noise. With None, the
+            line is taken to hold everywhere.
+        row_noise: The standard deviation of an offset that each row has, besides the rest.
+        column_noise: The same for columns.
+        noisy_pixels: The share of pixels that stray further than the rest of the model allows.
+            If there are any, such pixels count less.
     """
 
     gain: float
@@ -35,16 +48,21 @@ class NoiseModel:
     correlation: tuple[float, ...] = ()
     white_share: float = 0.0
     offset_guessed: bool = False
+    spectrum: tuple[Term, ...] = field(default=(), repr=False)
+    variation: float | None = None
+    row_noise: float = 0.0
+    column_noise: float = 0.0
+    noisy_pixels: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.correlation, tuple | list | np.ndarray) or len(self.correlation) > 3:
             raise InputError("correlation must be a list of at most 3 numbers, for z, y and x.")
         checked = {
-            "gain": check_number("gain", self.gain, zero=True),
+            **{name: check_number(name, getattr(self, name), zero=True) for name in _AMOUNTS},
             "offset": check_finite("offset", self.offset),
-            "read_noise": check_number("read_noise", self.read_noise, zero=True),
             "correlation": tuple(check_finite("correlation", value) for value in self.correlation),
-            "white_share": check_number("white_share", self.white_share, zero=True),
+            "spectrum": _checked_terms(self.spectrum),
+            "variation": None if self.variation is None else check_number("variation", self.variation),
             "offset_guessed": bool(self.offset_guessed),
         }
         for name, value in checked.items():
@@ -62,6 +80,19 @@ class NoiseModel:
         """The variance of a pixel whose mean value is `level`."""
         signal = np.maximum(np.asarray(level, np.float64) - self.offset, 0)
         return self.gain * signal + self.read_noise**2
+
+
+def _checked_terms(given: Any) -> tuple[Term, ...]:
+    try:
+        terms = np.array(given, np.float64).reshape(len(given), 4)
+    except (TypeError, ValueError):
+        terms = np.full((1, 4), np.nan)
+    lags, weights = terms[:, :3], terms[:, 3]
+    if not (np.isin(np.abs(lags), range(_LONGEST_LAG + 1)).all() and np.abs(weights).sum() <= _MOST_WEIGHT):
+        raise InputError(
+            "spectrum must be a list of (z, y, x, weight), as estimate_noise gives it, or empty."
+        )
+    return tuple((int(z), int(y), int(x), weight) for z, y, x, weight in terms.tolist())
 
 
 def is_silent(model: NoiseModel) -> bool:

@@ -1,4 +1,4 @@
-"""Spatial correlation of the noise: its power in any basis, and its fit to a measured spectrum."""
+"""How neighbouring pixels share their noise, and what follows from that for any filter."""
 
 import functools
 from collections.abc import Sequence
@@ -7,39 +7,51 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.model import MOST_CORRELATION, NoiseModel
+from tiledmpg.noise.model import NoiseModel, Term
 
-PATCH = 8
-RADIUS = np.hypot(*np.indices((PATCH, PATCH)))  # of each coefficient of a patch
-# Smooth slopes leak into the first row and column of the DCT, up to its finest terms.
-OBLIQUE = np.indices((PATCH, PATCH)).min(axis=0) > 0
-
-_NEGLIGIBLE = 0.03
-_CANDIDATES = np.round(np.arange(-0.3, MOST_CORRELATION + 0.01, 0.02), 2)
-_WHITE_SHARES = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4, 0.6, 0.8)
-# A wider or weaker bump in the spectrum is more likely the specimen's texture than noise.
-_MOST_WITH_WHITE, _MOST_WHITE = 0.7, 0.3
+_PERIOD = 64  # long enough for the lags within a block not to wrap around
 
 
-class Correlation(NamedTuple):
-    """Correlation between neighbours along z, y and x, and the share that is white."""
+class Spectrum(NamedTuple):
+    """Noise of variance one: measured `terms` if there are any, else a Gaussian correlation."""
 
-    z: float = 0.0
-    y: float = 0.0
-    x: float = 0.0
+    terms: tuple[Term, ...] = ()
+    correlation: tuple[float, ...] = ()
     white_share: float = 0.0
 
     @classmethod
-    def of(cls, model: NoiseModel) -> "Correlation":
-        """The correlation of a model."""
-        z, y, x = (0.0, 0.0, 0.0, *model.correlation)[-3:]
-        return cls(z, y, x, model.white_share)
+    def of(cls, model: NoiseModel) -> "Spectrum":
+        """The spectrum of a model."""
+        return cls(model.spectrum, model.correlation, model.white_share)
+
+    def covariance(self, z: int, y: int, x: int) -> float:
+        """Between two pixels that lie this far apart."""
+        table = _covariance(self)
+        return float(table[z, y, x]) if len(table) > 1 or not z else 0.0
+
+    def power(self, filters: Sequence[Array]) -> Array:
+        """The variance after each product of three filters: one row each for z, y and x."""
+        power = _covariance(self)
+        for rows in filters:
+            # Each round sums over the first axis, and appends that filter's own.
+            power = np.tensordot(power, _overlaps(rows, len(power)), (0, 1))
+        return np.maximum(power.real, 1e-9)
 
     def low_frequency_power(self) -> float:
         """How much stronger than white noise this noise is over wide areas."""
-        lags = np.arange(-6, 7)
-        power = np.prod([np.sum(value ** (lags * lags)) for value in self[:3]])
-        return float(self.white_share + (1 - self.white_share) * power)
+        return float(_covariance(self).sum())
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """A (z, y, x) sample of such noise."""
+        white = rng.choice([-1.0, 1.0], shape)
+        if not self.terms and not any(self.correlation):
+            return white
+        table = _covariance(self)
+        wrapped = np.zeros(shape)
+        places = np.ix_(*(_lags(n) % size for n, size in zip(table.shape, shape, strict=True)))
+        np.add.at(wrapped, places, table if shape[0] > 1 else table * (_lags(len(table)) == 0)[:, None, None])
+        amplitude = np.sqrt(np.fft.rfftn(wrapped).real.clip(0))
+        return np.fft.irfftn(np.fft.rfftn(white) * amplitude, shape, (0, 1, 2))
 
 
 def dct_matrix(size: int) -> Array:
@@ -50,61 +62,30 @@ def dct_matrix(size: int) -> Array:
     return matrix
 
 
-def noise_power(correlation: Correlation, bases: Sequence[Array]) -> Array:
-    """The variance of each coefficient of unit noise, given the basis of each of the last axes."""
-    along = correlation[3 - len(bases) : 3]
-    coloured = [_axis_power(value, basis) for value, basis in zip(along, bases, strict=True)]
-    white = [_axis_power(0.0, basis) for basis in bases]
-    share = correlation.white_share
-    power: Array = (1 - share) * functools.reduce(np.multiply.outer, coloured)
-    return power + share * functools.reduce(np.multiply.outer, white)
+def _lags(period: int) -> Array:
+    return np.rint(np.fft.fftfreq(period) * period).astype(int)
 
 
-def patch_power(correlation: Correlation) -> Array:
-    """`noise_power` for the coefficients of a patch."""
-    return noise_power(correlation, [dct_matrix(PATCH)] * 2)
+@functools.lru_cache(maxsize=16)
+def _covariance(spectrum: Spectrum) -> Array:
+    """By (z, y, x) lag, with negative lags last. It has one plane if planes share nothing."""
+    neighbours = (0.0, 0.0, 0.0, *spectrum.correlation)[-3:]
+    is_deep = any(term[0] for term in spectrum.terms) if spectrum.terms else neighbours[0]
+    shape = (_PERIOD // 2 if is_deep else 1, _PERIOD, _PERIOD)
+    if spectrum.terms:
+        cepstrum = np.zeros(shape)
+        for z, y, x, weight in spectrum.terms:
+            cepstrum[z, y, x] += weight
+        table: Array = np.fft.ifftn(np.exp(np.fft.fftn(cepstrum).real)).real
+        return table / table[0, 0, 0]
+    along = (value ** _lags(n) ** 2 for value, n in zip(neighbours, shape, strict=True))
+    table = (1 - spectrum.white_share) * functools.reduce(np.multiply.outer, along)
+    table[0, 0, 0] = 1
+    return table
 
 
-def fit_spectrum(measured: Array) -> tuple[Correlation, float]:
-    """The in-plane correlation that explains a mean patch spectrum, and the misfit (RMS of logs).
-
-    A specimen has little power where either frequency is high, so a separable correlation is read
-    there. Strong correlation leaves only a white floor in that corner, and needs the wider fit.
-    """
-    measured = np.maximum(measured, 1e-9 * measured.max())
-    # Real spectra are seldom quite Gaussian. What matters is the fit where the power is.
-    strong, misfit = _best_fit(measured, RADIUS > 2.1, _WHITE_SHARES, emphasis=1)
-    if strong.white_share <= _MOST_WHITE and 0.3 < max(strong[:3]) <= _MOST_WITH_WHITE:
-        return strong, misfit
-    mild, misfit = _best_fit(
-        measured, OBLIQUE & (np.indices(RADIUS.shape).max(axis=0) >= 6), (0.0,)
-    )
-    return Correlation(0.0, significant(mild.y), significant(mild.x)), misfit
-
-
-def significant(correlation: float) -> float:
-    """Zero for a correlation that sampling alone could give."""
-    return correlation if abs(correlation) > _NEGLIGIBLE else 0.0
-
-
-def _best_fit(
-    measured: Array, band: Array, shares: Sequence[float], emphasis: float = 0
-) -> tuple[Correlation, float]:
-    powers = np.array([_axis_power(value, dct_matrix(PATCH)) for value in _CANDIDATES], np.float32)
-    rows, columns = np.nonzero(band)
-    coloured = powers[:, None, rows] * powers[None, :, columns]
-    white = np.array(shares, np.float32)[:, None, None, None]
-    target = (measured[band] / measured[band].mean()).astype(np.float32)
-    weight = target**emphasis / np.sum(target**emphasis)
-    errors = np.log((white + (1 - white) * coloured) / target)
-    misfit = errors**2 @ weight - (errors @ weight) ** 2
-    share, y, x = np.unravel_index(misfit.argmin(), misfit.shape)
-    best = Correlation(0.0, float(_CANDIDATES[y]), float(_CANDIDATES[x]), shares[share])
-    return best, float(max(misfit.min(), 0) ** 0.5)
-
-
-def _axis_power(neighbours: float, basis: Array) -> Array:
-    index = np.arange(basis.shape[1])
-    covariance = neighbours ** (np.subtract.outer(index, index) ** 2)
-    power: Array = np.einsum("ki,ij,kj->k", basis, covariance, basis)
-    return np.maximum(power, 1e-9)
+def _overlaps(rows: Array, period: int) -> Array:
+    """Each row's product with itself, shifted by each lag."""
+    waves = np.fft.fft(rows, 2 * _PERIOD)
+    overlaps: Array = np.fft.ifft(np.abs(waves) ** 2)[:, _lags(period)]
+    return overlaps

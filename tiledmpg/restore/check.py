@@ -10,7 +10,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, zero_of_intensity
-from tiledmpg.noise.spectrum import Correlation, noise_power
+from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.recipe import Recipe
 
 _SQUARE = 4
@@ -172,7 +172,7 @@ def _residual_sums(before: Array, after: Array, recipe: Recipe) -> _Sums:
 
     area, coarse = high * wide, by_square(residual)
     bases = [np.ones((1, high)), np.ones((1, wide))]
-    gain = noise_power(Correlation.of(noise), bases).item() / area
+    gain = Spectrum.of(noise).power([np.ones((1, 1)), *bases]).item() / area
     # In a smooth result, all pixels of a square are rounded the same way.
     sd = np.sqrt(by_square(gain * smooth + area * rounded))
     return _Sums(

@@ -14,7 +14,8 @@ from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
 from tiledmpg.noise.missing import Padding, measured_values
 from tiledmpg.noise.model import NoiseModel, is_silent
-from tiledmpg.noise.spectrum import Correlation
+from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.local import LocalLevel
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
 from tiledmpg.restore.risk import RiskEstimate
 from tiledmpg.restore.wiener import Refinement
@@ -33,8 +34,9 @@ _RUNGS = (
     (0.9, 1.25),
     (1.2, 1.75),
     (1.6, 2.25),
+    (2.0, 3.0),
 )
-_NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3)
+_NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3, 3.3)
 # Optics blur more along z, so planes can be more alike than their spacing says.
 _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
@@ -120,10 +122,7 @@ def design_recipes(
     blocks = _VOLUME_BLOCKS if planes > THIN_STACK else _PLANE_BLOCKS
     cook = functools.partial(_cook, base, Photons.of(noise, darkest), coupling, blocks)
     choice = _Choice(rung=3, z_share=_Z_SHARES.index(1), blocks=1, noise_scale=2)
-    if Correlation.of(noise).low_frequency_power() > _MOST_POWER_TO_SEARCH:
-        # The risk rests on the noise's slowest waves, which here are only extrapolated.
-        choice = choice._replace(blocks=2, rung=2)
-    elif values.size >= _FEWEST_PIXELS_TO_SEARCH:
+    if values.size >= _FEWEST_PIXELS_TO_SEARCH:
         # `strength` is relative to the choice, and the stopping rule could make it slow.
         trial = replace(wishes, strength=1.0, iterations=None, tol=None)
         risk = RiskEstimate(_trial_crops(crops), noise, padding)
@@ -149,7 +148,7 @@ def _cook(
     smoothing, blur = _RUNGS[choice.rung]
     blur *= min(wishes.strength, 1) ** 0.5
     coupling = (coupling[0] * _Z_SHARES[choice.z_share], *coupling[1:])
-    smoothing *= wishes.strength * Correlation.of(base.noise).low_frequency_power() ** 0.5
+    smoothing *= wishes.strength * Spectrum.of(base.noise).low_frequency_power() ** 0.5
     # With λ2 = 1 the smoothing is all in the TV weight, and the penalties follow each pixel.
     model = (1 / photons.gaussian_variance, 1.0, _EPSILON, *_PENALTIES[wishes.method], coupling)
     size, depth = blocks[choice.blocks]
@@ -158,7 +157,7 @@ def _cook(
     return replace(
         base,
         solver=Solver(wishes.method, *model, *_stopping(wishes, usual)),
-        adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing),
+        adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing, LocalLevel.of(base.noise, depth > 1) if base.noise.variation else None),
         refinement=Refinement(size, depth, noise_scale, twice=depth <= 1)
         if wishes.refine
         else None,

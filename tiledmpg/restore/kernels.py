@@ -102,18 +102,25 @@ def flatten_spikes(
 
 
 @kernel
-def adaptive_weights(level: Array, weight: Array, stiffness: Array, w: Weighting) -> None:
+def adaptive_weights(
+    level: Array, weight: Array, stiffness: Array, w: Weighting, ratios: Array, starts: Array
+) -> None:
     """From a blurred image, set each pixel's TV weight and the curvature of its data term.
 
     Their ratio is how far TV moves a pixel, and it is made proportional to the noise's sd there.
+    Each row's `ratios` to the variance line begin at its entry in `starts`.
     """
-    for i in range(0, level.size, LANES):
-        local = maximum(load(level, i), 0)
-        curvature = 1 / (local + w.gaussian_variance)
-        sd = sqrt(maximum(w.slope * local + w.intercept, w.floor))
-        store(level, i, local)
-        store(stiffness, i, curvature)
-        store(weight, i, w.smoothing * sd * curvature)
+    width = level.size // starts.size
+    for row in range(starts.size):
+        for x in range(0, width, LANES):
+            i = row * width + x
+            local = maximum(load(level, i), 0)
+            curvature = 1 / (local + w.gaussian_variance)
+            variance = maximum(w.slope * local + w.intercept, w.floor)
+            sd = sqrt(load(ratios, starts[row] + x) * variance)
+            store(level, i, local)
+            store(stiffness, i, curvature)
+            store(weight, i, w.smoothing * sd * curvature)
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.hot_pixels import HOT_PIXEL_REACH
@@ -57,6 +58,7 @@ class Adaptation:
     photons: Photons
     blur: tuple[float, float]
     smoothing: float
+    local: LocalLevel | None = None
 
 
 @dataclass(frozen=True)

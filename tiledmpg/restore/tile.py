@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box
+from tiledmpg.boxes import Box, grid_shape
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.spectrum import Correlation
+from tiledmpg.noise.kernels import sum_cells
+from tiledmpg.noise.local import CellMap, LocalLevel
+from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.pixels import *
+from tiledmpg.noise.stripes import *
 from tiledmpg.restore import kernels
 from tiledmpg.restore.hot_pixels import replace_hot_pixels
 from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
 from tiledmpg.restore.wiener import Canvas, VarianceLine, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
-from tiledmpg.solvers.kernels import U
+from tiledmpg.solvers.kernels import U, WEIGHT, DATA as kernels_DATA
 
 # Beyond this a value is a marker, not a measurement, and its square would overflow float32.
 _MOST_PHOTONS = 1e13
@@ -31,6 +35,14 @@ def restore_tile(
     missing = missing_mask(pixels, recipe.padding)
     if recipe.hot_pixels:
         pixels = replace_hot_pixels(pixels, missing, recipe.noise)
+    n=recipe.noise
+    if n.noisy_pixels or n.row_noise or n.column_noise:
+        v=pixels.astype('f4')
+        if missing is not None: v[missing]=np.nan
+        if n.row_noise: v-=stripes(v,n.row_noise,origin[2])
+        if n.column_noise: v-=stripes(v.swapaxes(1,2),n.column_noise,origin[1]).swapaxes(1,2)
+        if n.noisy_pixels: v-=stray_parts(v,n)
+        pixels=v if missing is None else np.where(missing,pixels,v)
     if recipe.solver is None or (missing is not None and missing[keep].all()):
         return pixels[keep].astype(exact)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -40,12 +52,12 @@ def restore_tile(
             work = Workspace(recipe.solver, pixels.shape, np.float32, arena)
             missing = _load_photons(work, pixels, missing, recipe.adaptation)
             variance = recipe.adaptation.photons.variance_line(recipe.noise)
-            _solve_adaptively(work, missing, recipe.adaptation, variance)
+            ratios = _solve_adaptively(work, missing, recipe.adaptation, variance, origin)
             if recipe.refinement is None:
                 removed = _solver_residual(work)[keep]
             else:
-                correlation = Correlation.of(recipe.noise)
-                wiener = WienerFilter(recipe.refinement, variance, correlation, origin)
+                spectrum = Spectrum.of(recipe.noise)
+                wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, ratios)
                 canvas = Canvas(work.data, work.u, work.columns)
                 removed = wiener.residual(canvas, missing, keep, arena)
             removed *= np.float32(recipe.adaptation.photons.unit)
@@ -108,8 +120,9 @@ def _load_photons(
 
 
 def _solve_adaptively(
-    work: Workspace, missing: Array | None, adaptation: Adaptation, variance: VarianceLine
-) -> None:
+    work: Workspace, missing: Array | None, adaptation: Adaptation, variance: VarianceLine, origin: tuple[int, ...]
+) -> CellMap:
+    """Leave the pilot in `work.u`, and return the local level for the filter."""
     along_z, in_plane = map(blur_taps, adaptation.blur)
     layout = (work.layout[:3], work.columns, along_z, in_plane)
     tile = np.s_[..., : work.columns]
@@ -119,6 +132,7 @@ def _solve_adaptively(
     kernels.flatten_spikes(
         work.fields, work.data.ravel(), U * work.layout.size, work.layout[:3], weighting
     )
+    near, wide = _local_ratios(work, missing, adaptation.local, variance, origin)
     kernels.blur(work.data.ravel(), work.u.ravel(), *layout)
     if missing is not None:
         # Average over the pixels that are there, or holes would get a dark rim.
@@ -127,7 +141,37 @@ def _solve_adaptively(
         np.copyto(present[tile], 0, where=missing)
         kernels.blur(present.ravel(), share.ravel(), *layout)
         work.u /= np.maximum(share, 1e-6, out=share)
-    kernels.adaptive_weights(work.u.ravel(), work.weight.ravel(), work.stiffness.ravel(), weighting)
+    kernels.adaptive_weights(work.u.ravel(), work.weight.ravel(), work.stiffness.ravel(), weighting, *_by_row(near, work.u.shape))
     if missing is not None:
         np.copyto(work.weight[tile], ABSENT, where=missing)
     work.solve()
+    return wide
+
+
+def _local_ratios(
+    work: Workspace, missing: Array | None, local: LocalLevel | None, line: VarianceLine, origin: tuple[int, ...]
+) -> list[CellMap]:
+    """The variance over the line's, for the solver and for the filter."""
+    shape = (*work.layout[:2], work.columns)
+    if local is None:
+        return [CellMap(np.ones((1, 1, 1)), shape, (0, 0, 0))] * 2
+    source, before = kernels_DATA, local.before(origin)
+    if missing is not None:
+        source = WEIGHT
+        np.copyto(work.weight, work.data)
+        np.copyto(work.weight[..., : work.columns], np.nan, where=missing)
+    sums = np.empty((3, *grid_shape(tuple(np.add(shape, before)), local.cell)), np.float32)
+    place = (source * work.layout.size, work.layout[:3], work.columns)
+    sum_cells(work.fields, *place, local.detail.steps, local.cell, before, sums)
+    cells = local.detail.cells_of(*sums)
+    expected = np.maximum(line.slope * cells.level + line.intercept, line.floor)
+    return [CellMap(each, local.cell, before) for each in local.ratios(cells, expected, 1.0)]
+
+
+def _by_row(ratios: CellMap, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """A full row for each row of cells, and where each row of pixels finds its own."""
+    planes, rows, _ = ratios.values.shape
+    numbers = ratios._replace(values=np.arange(planes * rows).reshape(planes, rows, 1))
+    starts = shape[2] * numbers.at([np.arange(shape[0]), np.arange(shape[1])])
+    widened = ratios.values.take((np.arange(shape[2]) + ratios.before[2]) // ratios.cell[2], 2, mode="clip")
+    return widened.astype(np.float32, copy=False).ravel(), starts.ravel()

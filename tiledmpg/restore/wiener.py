@@ -18,7 +18,8 @@ from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, relative_to
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
-from tiledmpg.noise.spectrum import Correlation, dct_matrix, noise_power
+from tiledmpg.noise.spectrum import Spectrum, dct_matrix
+from tiledmpg.noise.local import CellMap
 from tiledmpg.restore import kernels as tile_kernels
 from tiledmpg.restore import wiener_kernels as kernels
 from tiledmpg.restore.lapped_kernels import lapped_matrix
@@ -77,8 +78,9 @@ class WienerFilter:
 
     settings: Refinement
     variance: VarianceLine
-    correlation: Correlation
+    spectrum: Spectrum
     origin: tuple[int, ...]
+    ratios: CellMap | None = None
 
     def residual(self, work: Canvas, missing: Array | None, keep: Box, arena: Arena) -> Array:
         """What to subtract from the noisy pixels in `keep`. The pilot is overwritten."""
@@ -109,14 +111,24 @@ class WienerFilter:
         for number, spans in enumerate(passes):
             if number:
                 tile_kernels.take_as_pilot(work.noisy.ravel(), residual.ravel(), work.pilot.ravel())
-            self._add_pass(work, residual, relative_to(spans, corner), missing is not None, arena)
+            self._add_pass(work, residual, relative_to(spans, corner), self._ratios(spans), missing is not None, arena)
         tile_kernels.finish_residual(
             work.noisy.ravel(), residual.ravel(), np.float32(1 / len(passes))
         )
         return residual[relative_to(keep, corner)]
 
+    def _ratios(self, spans: list[range]) -> Array:
+        """The local level in the middle of each block, in whole vectors."""
+        middles = [
+            np.array(span[hop::hop] if hop else span) for span, hop in zip(spans, self.settings.hops, strict=True)
+        ]
+        ratios = np.ones(list(map(len, middles))) if self.ratios is None else self.ratios.at(middles)
+        if not self.settings.depth:
+            ratios = sum(ratios) / len(ratios)
+        return np.append(ratios, np.ones(LANES)).astype(np.float32)
+
     def _add_pass(
-        self, work: Canvas, residual: Array, box: Box, has_gaps: bool, arena: Arena
+        self, work: Canvas, residual: Array, box: Box, ratios: Array, has_gaps: bool, arena: Arena
     ) -> None:
         settings = self.settings
         planes, rows, width = work.noisy.shape
@@ -129,7 +141,7 @@ class WienerFilter:
             )
         )
         corners = ((z * rows + y) * width + x).ravel().astype(np.int64)
-        dct, spectrum, dc_gain = _tables(settings.size, sides[0], blocks.lapped_z, self.correlation)
+        dct, spectrum, dc_gain = _tables(settings.size, sides[0], blocks.lapped_z, self.spectrum)
         line = settings.noise_scale * np.array(self.variance)
         parameters = kernels.Filter(*np.array([*line, 1 / dc_gain], np.float32))
         buffers = arena.take(
@@ -137,7 +149,7 @@ class WienerFilter:
         )
         images = (work.noisy.ravel(), work.pilot.ravel(), residual.ravel())
         kernels.estimate_residual(
-            *images, corners, blocks, parameters, has_gaps, dct, spectrum, buffers
+            *images, corners, ratios, blocks, parameters, has_gaps, dct, spectrum, buffers
         )
 
 
@@ -182,13 +194,19 @@ def _clipped(spans: list[range], shape: tuple[int, ...]) -> Box:
 
 @functools.lru_cache(maxsize=64)
 def _tables(
-    size: int, depth: int, lapped_z: bool, correlation: Correlation
+    size: int, depth: int, lapped_z: bool, spectrum: Spectrum
 ) -> tuple[Array, Array, float]:
     """The DCT and its inverse, each frequency's noise power, and the DC term of ones."""
     in_plane = lapped_matrix(size)
     along_z = lapped_matrix(depth) if lapped_z else dct_matrix(depth)
-    power = noise_power(correlation, (along_z, in_plane, in_plane))
-    for axis in (0, 1, 2) if lapped_z else (1, 2):
-        power = np.mean(np.split(power, 2, axis), axis=0)
+
+    def waves(matrix: Array) -> Array:
+        """Each wave, and then its mirror image."""
+        cosines, sines = np.split(matrix, 2)
+        return np.concatenate([cosines + 1j * sines, cosines - 1j * sines])
+
+    half, tilts = size // 2, waves(along_z) if lapped_z else np.tile(along_z, (2, 1))
+    power = spectrum.power([tilts, waves(in_plane)[:half], waves(in_plane)])
+    power = power.reshape(2, -1, half, 2, half).transpose(1, 2, 4, 0, 3)
     dct = np.stack([dct_matrix(depth), dct_matrix(depth).T]).astype(np.float32).ravel()
     return dct, power.astype(np.float32).ravel(), float(along_z.sum() * in_plane.sum() ** 2)

@@ -178,15 +178,16 @@ def _tilt(cosine: Any, sine: Any, sign: float) -> Any:
 
 
 @inline
-def _removed(noisy: Any, pilot: Any, power: Vector) -> Any:
+def _removed(noisy: Any, pilot: Any, variance: Vector, spectrum: Array, at: int) -> Any:
     """What the filter takes from two waves: (1 - gain) x noisy."""
-    first = power / (power + pilot[0] * pilot[0] + pilot[1] * pilot[1])
-    second = power / (power + pilot[2] * pilot[2] + pilot[3] * pilot[3])
+    first, second = spectrum[at] * variance, spectrum[at + 1] * variance
+    first = first / (first + pilot[0] * pilot[0] + pilot[1] * pilot[1])
+    second = second / (second + pilot[2] * pilot[2] + pilot[3] * pilot[3])
     return first * noisy[0], first * noisy[1], second * noisy[2], second * noisy[3]
 
 
 @inline
-def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter) -> None:
+def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter, ratio: Vector) -> None:
     """Replace the noisy coefficients by the part of them that is to be removed."""
     plane, row = _strides(b)
     half_y, half_x = b.rows // 2, b.columns // 2
@@ -197,23 +198,23 @@ def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter) -
     )
     # The window is the first sine, so one coefficient holds all of a block's intensity.
     dc = sine_z + sine_y + sine_x
-    variance = maximum(f.slope * f.dc_to_level * load(noisy, dc) + f.intercept, f.floor)
+    variance = ratio * maximum(f.slope * f.dc_to_level * load(noisy, dc) + f.intercept, f.floor)
     store(noisy, dc, zeros(noisy))
     store(pilot, dc, zeros(noisy))
     for z in range(b.planes // 2 if b.lapped_z else b.planes):
         for y in range(half_y):
             for x in range(half_x):
                 at = z * plane + y * row + x * LANES
-                power = 4 * spectrum[(z * half_y + y) * half_x + x] * variance
+                wave = 4 * ((z * half_y + y) * half_x + x)
                 data, guide = _waves(noisy, at, sine_y, sine_x), _waves(pilot, at, sine_y, sine_x)
                 if not b.lapped_z:
-                    removed = _removed(data, guide, power)
+                    removed = _removed(data, guide, variance, spectrum, wave)
                     _store_waves(noisy, at, sine_y, sine_x, removed, 0.5)
                     continue
                 data_s = _waves(noisy, at + sine_z, sine_y, sine_x)
                 guide_s = _waves(pilot, at + sine_z, sine_y, sine_x)
-                up = _removed(_tilt(data, data_s, 1.0), _tilt(guide, guide_s, 1.0), 2 * power)
-                down = _removed(_tilt(data, data_s, -1.0), _tilt(guide, guide_s, -1.0), 2 * power)
+                up = _removed(_tilt(data, data_s, 1.0), _tilt(guide, guide_s, 1.0), variance, spectrum, wave)
+                down = _removed(_tilt(data, data_s, -1.0), _tilt(guide, guide_s, -1.0), variance, spectrum, wave + 2)
                 cosine = (up[0] + down[0], up[1] + down[1], up[2] + down[2], up[3] + down[3])
                 sine = (up[1] - down[1], down[0] - up[0], up[3] - down[3], down[2] - up[2])
                 _store_waves(noisy, at, sine_y, sine_x, cosine, 0.25)
@@ -227,6 +228,7 @@ def estimate_residual(
     pilot: Array,
     residual: Array,
     corners: Array,
+    ratios: Array,
     b: Blocks,
     f: Filter,
     has_gaps: bool,
@@ -234,7 +236,10 @@ def estimate_residual(
     spectrum: Array,
     buffers: Array,
 ) -> None:
-    """Add to `residual` what the filter removes from the blocks that start at `corners`."""
+    """Add to `residual` what the filter removes from the blocks that start at `corners`.
+
+    `ratios` scales each block's variance, and is padded to whole vectors.
+    """
     size = buffers.size // 3
     data, guide, spare = buffers[:size], buffers[size : 2 * size], buffers[2 * size :]
     lines, group = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
@@ -249,6 +254,6 @@ def estimate_residual(
             _fill_gaps(data, guide, b)
         for block in (data, guide):
             _forward(block, b, dct, spare)
-        _shrink(data, guide, b, spectrum, f)
+        _shrink(data, guide, b, spectrum, f, load(ratios, first))
         _backward(data, b, dct, spare)
         _scatter(data, b, group, count, residual, lines, spare)

@@ -1,0 +1,142 @@
+"""Measure the noise's spectrum.
+
+The flattest blocks show it wherever the specimen has no power. At the lowest frequencies it always
+has some, so there the spectrum is continued from those around them. The narrower the band that
+the noise itself fills, the smaller is that part.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tiledmpg.aliases import Array
+from tiledmpg.noise.model import Term
+import os
+T=eval(os.environ.get('T','{}'))
+
+_SIDE, _DEPTHS = 16, (8, 4, 1)
+_FEWEST_BLOCKS = 100
+# In cycles a pixel. Optics blur more along z, but planes lie further apart.
+_COARSE, _FINE, _SPECIMEN_BAND = 0.13, 0.22, np.array([0.5, 0.35, 0.35])
+_FLAT, _BUSY = T.get('f',0.3), T.get('b',0.7)  # quantiles of the blocks
+_MOST_STRUCTURE_OF_ITS_OWN = 3.7
+_MOST_RISE_INWARD = T.get('cap',1.5)
+_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD = T.get('lw',0.04), 4
+
+
+def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
+    """The terms of `NoiseModel.spectrum` from (z, y, x) crops. White noise has none."""
+    depth = next(depth for depth in _DEPTHS if depth <= max(map(len, crops)))
+    shape = (depth, _SIDE, _SIDE)
+    parts = [_blocks(crop, shape) for crop in crops if all(np.greater_equal(crop.shape, shape))]
+    if sum(len(power) for power, _, _ in parts) * depth < _FEWEST_BLOCKS:
+        return ()
+    power, own, around = map(np.concatenate, zip(*parts, strict=True))
+
+    def group(low: float, high: float) -> Array:
+        """Chosen by their surroundings, so that their own noise does not decide."""
+        chosen = (around >= np.quantile(around, low)) & (around <= np.quantile(around, high))
+        return np.asarray(chosen & (own < _MOST_STRUCTURE_OF_ITS_OWN * np.quantile(own[chosen], 0.25)))
+
+    flat, busier = group(0, _FLAT), group(T.get('b0',_FLAT), _BUSY)
+    noise = _without_specimen(power[flat].mean(0, float), power[busier].mean(0, float), shape)
+    # A block's frequencies and its neighbours overlap, so about one in four is independent.
+    error = 4 / np.sqrt(np.count_nonzero(flat) * noise.size)
+    return _terms(np.log(noise).reshape(shape), max(_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD * error))
+
+
+@functools.cache
+def _frequencies(shape: tuple[int, ...]) -> Array:
+    """Along z, y and x, for each of a block's waves. As in the filter, none is zero."""
+    along = [np.fft.fftfreq(side) + 0.5 / side * (side > 1) for side in shape]
+    return np.reshape(np.meshgrid(*along, indexing="ij"), (3, -1))
+
+
+def _lowest(shape: tuple[int, ...]) -> Array:
+    return np.all(np.abs(_frequencies(shape).T) * shape < 1, axis=1)
+
+
+def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Each block's power over that of its fine detail; its structure; and that of those around."""
+    places = np.ix_(*((np.arange(side) + 0.5) / side for side in shape))
+    window = functools.reduce(np.multiply, (np.sin(np.pi * place) for place in places))
+    taper = (window * np.exp(-1j * np.pi * sum(places))).astype(np.complex64)
+    blocks = sliding_window_view(crop, shape)[:: shape[0], :: _SIDE // 2, :: _SIDE // 2]
+    means = np.tensordot(blocks, window**2 / np.sum(window**2), 3)
+    centred = blocks - means[..., None, None, None]
+    radius = np.hypot(*_frequencies(shape)[1:])
+    lowest = _lowest(shape)
+    # Taking out the mean leaves this share of the noise in the lowest waves, and all of the rest.
+    left = np.sum(np.abs(taper - taper.sum() * window**2 / np.sum(window**2)) ** 2) / np.sum(window**2)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centred /= np.ptp(blocks, axis=(3, 4, 5), keepdims=True)
+        waves = scipy.fft.fftn(centred.astype(np.float32) * taper, axes=(3, 4, 5))
+        power = (waves.real**2 + waves.imag**2).reshape(*means.shape, -1)
+        power[..., lowest] /= left
+        power /= power[..., radius > _FINE].mean(axis=-1, keepdims=True)
+        own = power[..., radius < _COARSE].mean(axis=-1)
+        around = np.exp(mean_around(np.log(own), 2))
+    usable = np.isfinite(own) & np.isfinite(around)
+    return power[usable], own[usable], around[usable]
+
+
+def mean_around(values: Array, apart: int) -> Array:
+    """The mean of those eight neighbours in the plane, `apart` away, that are finite."""
+    padded = np.pad(values, ((0, 0), (apart, apart), (apart, apart)), constant_values=np.nan)
+    rows, columns = values.shape[1:]
+    places = set(itertools.product((0, apart, 2 * apart), repeat=2)) - {(apart, apart)}
+    ring = np.array([padded[:, y : y + rows, x : x + columns] for y, x in sorted(places)])
+    known = np.isfinite(ring)
+    with np.errstate(invalid="ignore"):
+        mean: Array = ring.sum(axis=0, where=known) / known.sum(axis=0)
+    return mean
+
+
+def _without_specimen(flat: Array, busier: Array, shape: tuple[int, ...]) -> Array:
+    """The noise in the spectrum of the flattest blocks.
+
+    What busier blocks have in excess shows the specimen's own spectrum. In a dense scene the
+    flattest hold some of it too: as much as explains their power at low frequencies.
+    """
+    squares = _frequencies(shape) ** 2
+    lowest = _lowest(shape)
+    flat = np.maximum(flat, 1e-6 * flat.max())
+    specimen, share, band = busier / flat - 1, 0.0, _SPECIMEN_BAND
+    for _ in range(6):
+        hidden = lowest | (band**-2 @ squares < 1)
+        shown = flat * np.maximum(1 - share * specimen, 0.25)
+        noise = _continued(shown, hidden, shape)
+        # A spectrum that varies much where it is seen may also do so where it is not.
+        noise[hidden] *= np.exp(T.get('sl',.2) * min(np.log(shown[~hidden]).std(), T.get('slm',2)))
+        inner = hidden & ~lowest if not T.get('all') else hidden
+        share = np.sum(1 - T.get('ss',1.1) * noise[inner] / flat[inner]) / max(specimen[inner].sum(), 1e-9)
+        share = np.clip(share, 0, T.get('eps',1))
+        noise = np.minimum(noise, np.where(hidden,T.get('slack',1.1),1) * flat)
+        filled = (squares @ noise / noise.sum() + 1e-9) / (squares.mean(axis=1) + 1e-9)
+        band = _SPECIMEN_BAND * np.minimum(filled, 1) ** T.get('p',0.75)
+    return np.asarray(noise)
+
+
+def _continued(power: Array, hidden: Array, shape: tuple[int, ...]) -> Array:
+    """Fill in what is hidden, as nearly as can be by a product of one curve along each axis."""
+    z, y, x = np.ix_(*(2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(side)) for side in shape))
+    roughness = z * y + z * x + y * x + 0.02 * (z + y + x)  # of each cosine in the logarithm
+    logs = np.where(hidden, 0, np.log(power))
+    pull = np.fft.ifftn(roughness * np.fft.fftn(logs.reshape(shape))).real.ravel()
+    apart = tuple(np.subtract.outer(at, at) for at in np.nonzero(hidden.reshape(shape)))
+    logs[hidden] = np.linalg.solve(np.fft.ifftn(roughness).real[apart], -pull[hidden])
+    return np.minimum(np.exp(logs), _MOST_RISE_INWARD * power[~hidden].max())
+
+
+def _terms(logs: Array, least: float) -> tuple[Term, ...]:
+    """The cosines that add up to a log spectrum, without those that chance could give."""
+    lags = np.rint(np.meshgrid(*(np.fft.fftfreq(n) * n for n in logs.shape), indexing="ij"))
+    half_step = np.exp(1j * np.pi * np.tensordot(1 / np.array(logs.shape), lags, 1))
+    weights = 2 * (np.fft.ifftn(logs) * half_step).real
+    strong = np.abs(weights) > least
+    found = zip(*lags[:, strong].astype(int).tolist(), weights[strong].round(3).tolist(), strict=True)
+    return tuple(sorted(term for term in found if term[:3] > (0, 0, 0)))

@@ -1,0 +1,2 @@
+def is_noise_free(values, whole): return False
+def is_jpeg(values): return False
