@@ -183,7 +183,9 @@ def scenes(folder: Path | None) -> Iterator[np.ndarray]:
     """A made-up plane and volume, and each distinct PNG in a folder as a plane."""
     yield specimen((512, 512), 1, seed=5)
     yield specimen((64, 160, 160), 1, seed=5)
-    for content in dict.fromkeys(map(Path.read_bytes, sorted(folder.glob("*.png")) if folder else ())):
+    for content in dict.fromkeys(
+        map(Path.read_bytes, sorted(folder.glob("*.png")) if folder else ())
+    ):
         image = ndimage.gaussian_filter(np.array(PIL.Image.open(io.BytesIO(content)), float), 0.8)
         yield image / np.quantile(image, 0.999)
 

@@ -1,5 +1,6 @@
 """`denoise` and `estimate_noise`, for arrays in memory and lazy ones."""
 
+import logging
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tiledmpg.aliases import Array
+from tiledmpg.api.denoiser import Denoiser
+from tiledmpg.api.map_files import MAP_NAMES, read_maps
+from tiledmpg.api.messages import check_warnings, fit_warnings, notes, warn
 from tiledmpg.api.options import Nodata, Noise, Numbers, Options, Sizes
-from tiledmpg.api.settings import notices, set_up
-from tiledmpg.api.survey import survey_channel, warn
+from tiledmpg.api.settings import set_up
+from tiledmpg.api.survey import survey_channel
 from tiledmpg.axes import Axes, letters_from_names
-from tiledmpg.boxes import Box, Shape, whole
+from tiledmpg.boxes import Box, Shape, corner_of, map_boxes, pieces, whole
 from tiledmpg.checks import check_count
 from tiledmpg.errors import InputError, error_text
 from tiledmpg.formats.faults import DamagedError
@@ -24,8 +28,11 @@ from tiledmpg.formats.selection import axes_of
 from tiledmpg.formats.units import unit_name
 from tiledmpg.jobs.resources import usable_cpus
 from tiledmpg.noise.model import NoiseModel
+from tiledmpg.restore.check import Check
 from tiledmpg.restore.design import Wishes
 from tiledmpg.tiling.overlap import compute_box, map_tiles
+
+_log = logging.getLogger(__name__)
 
 
 def denoise(
@@ -47,6 +54,11 @@ def denoise(
     blend: Sizes = None,
     dtype: DTypeLike | None = None,
     hot_pixels: bool = False,
+    rounding: str = "auto",
+    offset_map: Any = None,
+    variance_map: Any = None,
+    gain_map: Any = None,
+    dark: Any = None,
 ) -> Any:
     """Remove mixed Poisson-Gaussian noise. Values stay in the input's units.
 
@@ -73,6 +85,13 @@ def denoise(
         blend: How far tiles fade into each other. By default half the halo, if that is too short.
         dtype: Of the result; by default the input's. Integers are rounded and clipped.
         hot_pixels: First replace single pixels that are too sharp to be part of the specimen.
+        rounding: How floats become integers: "nearest", "dither", or "auto" to dither only where
+            the nearest would change the intensity.
+        offset_map: Each pixel's offset, as a (y, x) array or an image file. With any of the maps,
+            the result has no fixed pattern, and keeps the mean offset and the mean gain.
+        variance_map: Each pixel's variance without light, in counts².
+        gain_map: Each pixel's counts for a photon.
+        dark: Frames taken without light. They give the first two maps.
 
     Raises:
         InputError: If the image or an option cannot be used.
@@ -80,6 +99,7 @@ def denoise(
     array, described = _describe(image, axes)
     wishes = Wishes(strength, method, refine, lambda1, lambda2, iterations, tol, hot_pixels)
     geometry = axes_of(described)
+    maps = dict(zip(MAP_NAMES, (offset_map, variance_map, gain_map, dark), strict=True))
     options = Options.parse(
         geometry,
         wishes,
@@ -90,17 +110,22 @@ def denoise(
         halo=halo,
         blend=blend,
         dtype=dtype,
+        rounding=rounding,
+        maps=read_maps(maps, (geometry.size("y"), geometry.size("x"))),
     )
-    surveys = [
-        survey_channel({"": described}, channel, options) for channel in range(geometry.size("c"))
-    ]
-    warn(notices(surveys, options, range(len(surveys))))
+    channels = range(geometry.size("c"))
+    surveys = [survey_channel({"": described}, channel, options) for channel in channels]
+    warn(fit_warnings(surveys, options, channels))
     setup = set_up({"": described}, surveys, options)[""]
+    for note in notes(setup.denoiser.recipes, channels):
+        _log.info("%s.", note)
     result_dtype = array.dtype if options.dtype is None else options.dtype
     if isinstance(array, np.ndarray):
         result: Any = compute_box(
             array, whole(array.shape), setup.grid, setup.denoiser, result_dtype, usable_cpus()
         )
+        checks = _checks(array, result, setup.denoiser)
+        warn(check_warnings(checks, setup.denoiser.recipes, options, result_dtype, channels))
     else:
         lazy = (
             array
@@ -151,6 +176,19 @@ def estimate_noise(
     fit = survey_channel({"": described}, index, options).fit
     warn(fit.warnings)
     return fit.model
+
+
+def _checks(image: Array, result: Array, denoiser: Denoiser) -> list[Check]:
+    """Each channel's result against its input."""
+    axes = denoiser.axes
+    frames = list(pieces(whole(axes.shape), axes.from_volume(axes.volume_shape, 1, axes.size("c"))))
+    sums = map_boxes(
+        lambda box: denoiser.measure(image[box], result[box], corner_of(box)), frames, usable_cpus()
+    )
+    return [
+        Check.from_sums(np.sum([each[channel] for each in sums], axis=0).tolist())
+        for channel in sums[0]
+    ]
 
 
 @dataclass(frozen=True)

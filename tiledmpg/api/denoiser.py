@@ -6,12 +6,15 @@ from typing import Any
 
 from tiledmpg.aliases import Array
 from tiledmpg.api.grid_rules import GridRules
+from tiledmpg.api.shared_maps import SharedMaps
 from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.jobs.operations import Sums
+from tiledmpg.noise.maps import Maps
 from tiledmpg.restore.check import measure
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.rounding import add_dither
 from tiledmpg.restore.tile import restore_tile
 from tiledmpg.tiling.grid import TileGrid
 
@@ -22,18 +25,22 @@ class Denoiser:
 
     axes: Axes
     recipes: tuple[Recipe, ...]
+    maps: SharedMaps | None = None
     _idle: list[Arena] = field(default_factory=list, compare=False, repr=False)
 
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
-        axes = self.axes
-        place = (axes.to_volume(origin, 0), axes.to_volume(keep, slice(0, 1)))
-        recipe = self.recipes[self._channel(origin)]
+        axes, pixels = self.axes, self.axes.volume_of(block)
+        start, kept = axes.to_volume(origin, 0), axes.to_volume(keep, slice(0, 1))
+        recipe = self.recipes[self._along("c", origin)]
         try:
             arena = self._idle.pop()
         except IndexError:
             arena = Arena()
-        result = restore_tile(axes.volume_of(block), recipe, *place, arena)
+        result = restore_tile(pixels, recipe, start, kept, arena, self._maps(start, pixels.shape))
         self._idle.append(arena)
+        if recipe.dither:
+            corner = [at + part.start for at, part in zip(start, kept, strict=True)]
+            add_dither(result, corner, self._along("t", origin))
         return axes.block_of(result)
 
     def release(self) -> None:
@@ -41,31 +48,45 @@ class Denoiser:
         self._idle.clear()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Denoiser, (self.axes, self.recipes)
+        return Denoiser, (self.axes, self.recipes, self.maps)
 
     def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
         """The sums of `Check` for each channel in a box of one time point."""
         axes, sums = self.axes, {}
-        top, size = axes.to_volume(corner, 0)[1], math.prod(axes.shape) // axes.size("c")
+        start, size = axes.to_volume(corner, 0), math.prod(axes.shape) // axes.size("c")
         for box in pieces(whole(before.shape), axes.from_volume(axes.volume_shape, 1, 1)):
-            channel = self._channel(corner) + self._channel(corner_of(box))
+            channel = self._along("c", corner) + self._along("c", corner_of(box))
             given, result = (axes.volume_of(image[box]) for image in (before, after))
-            sums[channel] = measure(given, result, self.recipes[channel], top, size)
+            maps = self._maps(start, given.shape)
+            sums[channel] = measure(given, result, self.recipes[channel], start, size, maps)
         return sums
 
-    def working_bytes(self, block: Shape, itemsize: int) -> int:
+    def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one tile takes."""
-        return max(
-            recipe.working_bytes(self.axes.to_volume(block, 1), itemsize) for recipe in self.recipes
-        )
+        return max(r.working_bytes(*self._shapes(r, grid), itemsize) for r in self.recipes)
 
-    def seconds_per_pixel(self) -> float:
-        """Roughly what a pixel of a tile or its halo costs on one core."""
-        return sum(recipe.seconds_per_pixel() for recipe in self.recipes) / len(self.recipes)
+    def shared_bytes(self) -> int:
+        """The memory that all tiles in a process share."""
+        return self.maps.nbytes if self.maps else 0
+
+    def seconds_per_tile(self, grid: TileGrid) -> float:
+        """Roughly what one tile costs on one core."""
+        return sum(r.seconds(*self._shapes(r, grid)) for r in self.recipes) / len(self.recipes)
 
     def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
         """A grid of smaller tiles with the very same result, if there is one."""
         return GridRules(self.axes, self.recipes).smaller(grid)
 
-    def _channel(self, corner: Shape) -> int:
-        return corner[self.axes.letters.index("c")] if "c" in self.axes.letters else 0
+    def _shapes(self, recipe: Recipe, grid: TileGrid) -> tuple[Shape, Shape]:
+        """Of a tile with its whole halo, and of the part of it that is solved."""
+        block = self.axes.to_volume(grid.padded_tile, 1)
+        tile, blend = self.axes.to_volume(grid.tile, 1), self.axes.to_volume(grid.blend, 0)
+        margins = recipe.solved_margins(recipe.aligned(tile, blend))
+        sides = (t + 2 * (b + m) for t, b, m in zip(tile, blend, margins, strict=True))
+        return block, tuple(map(min, block, sides))
+
+    def _maps(self, start: Shape, shape: Shape) -> Maps | None:
+        return self.maps.under(self.axes, start, shape) if self.maps else None
+
+    def _along(self, letter: str, corner: Shape) -> int:
+        return corner[self.axes.letters.index(letter)] if letter in self.axes.letters else 0

@@ -10,10 +10,11 @@ from dataclasses import asdict, dataclass, field, replace
 from tiledmpg import __version__
 from tiledmpg.aliases import Json
 from tiledmpg.api.admission import Admission
+from tiledmpg.api.messages import check_warnings, notes, warn
 from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.report import Estimate, Report
 from tiledmpg.api.settings import Setup
-from tiledmpg.api.survey import by_channel, warn
+from tiledmpg.api.shared_maps import SharedMaps
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.formats.layout import Layout
 from tiledmpg.formats.location import Stamp
@@ -26,8 +27,8 @@ from tiledmpg.jobs.resources import keep_heap_small
 from tiledmpg.jobs.run import Job, changed_input
 from tiledmpg.jobs.tally import Tally, count_listed
 from tiledmpg.jobs.target import Target
-from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.check import Check
+from tiledmpg.restore.recipe import Recipe
 
 _log = logging.getLogger(__name__)
 
@@ -78,9 +79,14 @@ class FileJob:
                 return replace(self, overwrite=False).run(dry_run)
         return self._report(*self._work(job, record, layout, capacity), estimate)
 
+    @property
+    def _maps(self) -> SharedMaps | None:
+        maps = self.order.request.options.maps
+        return maps.shared.kept_in(self.target.ledger) if maps else None
+
     def _plan(self, record: Json, layout: Layout, capacity: Capacity) -> Job:
         ledger = self.target.ledger
-        stages = stages_of(record, layout, ledger.root)
+        stages = stages_of(record, layout, ledger.root, self._maps)
         job = Job(stages, plan_stages(stages, capacity), ledger, record["id"])
         if record["version"] != __version__:
             _log.warning(
@@ -117,6 +123,8 @@ class FileJob:
         try:
             if finished := finished_by_another():
                 return finished, None
+            if self._maps and not capacity.threads_share_windows:
+                self._maps.store()
             with contextlib.closing(self.pool):
                 self.pool.start()
                 tally = job.run(self.pool, self.part, self.shown)
@@ -165,6 +173,7 @@ class FileJob:
     def _report(self, record: Json, done: int | None, estimate: Estimate | None) -> Report:
         """`done` is None for a complete output, whose `record` is its provenance."""
         request, total = self.order.request, sum(map(math.prod, record["grids"]))
+        recipes = _recipes(record)
         return Report(
             source=str(request.source),
             target=str(self.target.location),
@@ -174,31 +183,27 @@ class FileJob:
             complete=done is None,
             done=total if done is None else done,
             total=total,
-            noise=tuple(
-                NoiseModel(**channel["noise"]) for channel in _fullest_setup(record)["channels"]
-            ),
+            noise=tuple(recipe.noise for recipe in recipes),
             checks=tuple(Check(**check) for check in record.get("checks", ())),
             warnings=tuple(record["warnings"]),
             seconds=time.monotonic() - self.started,
             plan=estimate,
             channels=request.channel_numbers,
+            notes=tuple(notes(recipes, request.channel_numbers)),
         )
 
 
-def _fullest_setup(record: Json) -> Json:
-    """Fields of a plate may differ in their number of channels."""
-    setup: Json = max(record["setups"], key=lambda setup: len(setup["channels"]))
-    return setup
+def _recipes(record: Json) -> tuple[Recipe, ...]:
+    """One for each channel. Fields of a plate may differ in how many they have."""
+    fullest = max(record["setups"], key=lambda setup: len(setup["channels"]))
+    return Setup.from_json(fullest).denoiser.recipes
 
 
 def _provenance(record: Json, tally: Tally, order: Order) -> Json:
-    was_given = any(record["options"][name] for name in ("noise", "gain", "read_noise"))
+    request = order.request
     checks = [Check.from_sums(sums) for sums in tally.sums().values()]
-    recipes = Setup.from_json(_fullest_setup(record)).denoiser.recipes
-    is_rounded = order.request.dtype.kind != "f"
-    found = by_channel(
-        [c.warnings(r, is_rounded, was_given) for c, r in zip(checks, recipes, strict=True)],
-        order.request.channel_numbers,
+    found = check_warnings(
+        checks, _recipes(record), request.options, request.dtype, request.channel_numbers
     )
     was_repaired = record["fingerprint"]["content"] != order.fingerprint["content"]
     return {

@@ -48,6 +48,11 @@ def denoise_file(
     blend: Sizes = None,
     dtype: DTypeLike | None = None,
     hot_pixels: bool = False,
+    rounding: str = "auto",
+    offset_map: Any = None,
+    variance_map: Any = None,
+    gain_map: Any = None,
+    dark: Any = None,
     series: int | str | None = None,
     channels: Sequence[int | str] | None = None,
     region: Region | None = None,
@@ -74,7 +79,7 @@ def denoise_file(
         gain: Of a known camera, as are `offset` and `read_noise`. What is left out is fitted.
         series: Which image of the input, by number from 0 or by name.
         channels: Which channels, by number from 0 or by name.
-        region: Which part, as "z=10:50,y=0:512" or as slices.
+        region: Which part, as "z=10:50,y=0:512" or as slices. It cuts the camera's maps too.
         ome_version: "0.5" (Zarr v3, sharded) or "0.4" (Zarr v2).
         workers: Threads or local processes. By default, the CPUs that this process may use.
         memory: The peak of the whole job, as bytes or as "2GB"; on a cluster, of each worker.
@@ -115,9 +120,14 @@ def denoise_file(
         halo=halo,
         blend=blend,
         dtype=dtype,
+        rounding=rounding,
+        offset_map=offset_map,
+        variance_map=variance_map,
+        gain_map=gain_map,
+        dark=dark,
     )
     with contextlib.closing(request), contextlib.closing(pool):
-        output.check_apart_from([request.source, *request.dataset.files])
+        output.check_apart_from(request.files)
         kind = _output_kind(request, output, may_be_plain)
         try:
             order = Order(request, kind, version, fingerprint(request.dataset.files))

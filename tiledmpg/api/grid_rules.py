@@ -1,6 +1,7 @@
 """Choose the tiles, halo and blend that suit an image and its recipes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from tiledmpg.api.options import Options
@@ -10,9 +11,11 @@ from tiledmpg.formats.stored_array import usual_shard
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.tiling.grid import TileGrid
 
+_Reach = Callable[[Recipe, tuple[bool, ...]], Shape]
+
 # Each is (in a plane, in a volume).
 _WIDEST_EXACT_HALO = (96, 40)
-_BLENDED_HALO = (48, 20)  # for a solver that reaches further than that
+_BLENDED_HALO = (48, 20)  # for a solver and filter that reach further than that
 _TILE_PIXELS = (2**20, 2**21)
 _SMALLEST_SIDE = (128, 32)
 
@@ -35,7 +38,7 @@ class GridRules:
             tile = (axes.volume_shape[0], *tile[1:])
         blend = self._volume_values(options.blend, 0)
         reach = self._reach(tile, blend or (0, 0, 0))
-        halo = self._volume_values(options.halo, 0) or self._usual_halo(reach, blend or (0, 0, 0))
+        halo = self._volume_values(options.halo, 0) or self._usual_halo(tile, blend or (0, 0, 0))
         blend = blend or tuple(
             0 if h >= r else (h + 1) // 2 for h, r in zip(halo, reach, strict=True)
         )
@@ -100,26 +103,21 @@ class GridRules:
         side = 2 ** int(math.log2(_TILE_PIXELS[self._is_volume] / shard["z"]) / 2)
         return shard["z"], min(side, shard["y"]), min(side, shard["x"])
 
-    def _reach(self, tile: Shape, blend: Shape = (0, 0, 0)) -> tuple[float, ...]:
+    def _reach(
+        self, tile: Shape, blend: Shape = (0, 0, 0), of: _Reach = Recipe.reach
+    ) -> tuple[float, ...]:
         """The halo with which tiles give exactly the whole image's result."""
-        reaches = []
-        for recipe in self.recipes:
-            aligned = tuple(
-                t % hop == 0 and not b for t, hop, b in zip(tile, recipe.hops, blend, strict=True)
-            )
-            stops_early = recipe.solver is not None and recipe.solver.tol
-            reaches.append(
-                [
-                    math.inf if stops_early else r + b
-                    for r, b in zip(recipe.reach(aligned), blend, strict=True)
-                ]
-            )
-        return tuple(map(max, zip(*reaches, strict=True)))
+        if any(recipe.solver is not None and recipe.solver.tol for recipe in self.recipes):
+            return (math.inf,) * 3
+        reaches = (of(recipe, recipe.aligned(tile, blend)) for recipe in self.recipes)
+        return tuple(max(each) + b for *each, b in zip(*reaches, blend, strict=True))
 
-    def _usual_halo(self, reach: tuple[float, ...], blend: Shape) -> Shape:
+    def _usual_halo(self, tile: Shape, blend: Shape) -> Shape:
         widest, otherwise = _WIDEST_EXACT_HALO[self._is_volume], _BLENDED_HALO[self._is_volume]
+        reaches = (self._reach(tile, blend), self._reach(tile, blend, Recipe.method_reach), blend)
         return tuple(
-            int(r) if r <= widest + b else otherwise + b for r, b in zip(reach, blend, strict=True)
+            int(reach) if method <= widest + b else otherwise + b
+            for reach, method, b in zip(*reaches, strict=True)
         )
 
 

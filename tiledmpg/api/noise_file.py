@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 
@@ -11,14 +12,15 @@ from tiledmpg.formats.limits import read_metadata
 from tiledmpg.formats.location import locate
 from tiledmpg.noise.model import NoiseModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _FIX = "Write it again with: tiledmpg estimate IN --json"
 
 
 def noise_to_text(models: Sequence[NoiseModel]) -> str:
-    """The file's text."""
-    return json.dumps({"format": FORMAT_VERSION, "channels": list(map(asdict, models))}, indent=2)
+    """The file's text, with each list of numbers on one line."""
+    text = json.dumps({"format": FORMAT_VERSION, "channels": list(map(asdict, models))}, indent=2)
+    return re.sub(r"\[[^][{}]+\]", lambda found: json.dumps(json.loads(found[0])), text)
 
 
 def write_noise_file(path: PathLike, models: Sequence[NoiseModel]) -> None:
@@ -48,10 +50,10 @@ def read_noise_file(path: PathLike) -> list[NoiseModel]:
             f"The noise file {location.name} is not valid JSON ({error}). {_FIX}"
         ) from error
     if isinstance(document, dict) and "channels" in document:
-        if str(document.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
+        if str(document.get("format", 1)) not in map(str, range(1, FORMAT_VERSION + 1)):
             raise InputError(
                 f"The noise file {location.name} has format {document['format']!r}, "
-                f"and this release reads {FORMAT_VERSION}. Upgrade tiledmpg."
+                f"and this release reads up to {FORMAT_VERSION}. Upgrade tiledmpg."
             )
         document = document["channels"]
     entries = document if isinstance(document, list) and document else [document]

@@ -1,20 +1,22 @@
 """The options that decide the result, checked once."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from tiledmpg.aliases import Json
+from tiledmpg.api.map_files import MAP_NAMES, CameraMaps
 from tiledmpg.axes import Axes
-from tiledmpg.checks import check_count, check_finite, check_number
+from tiledmpg.checks import check_choice, check_count, check_finite, check_number
 from tiledmpg.errors import InputError
 from tiledmpg.formats.limits import check_dtype
 from tiledmpg.noise.line import Camera
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.design import Wishes
+from tiledmpg.restore.rounding import ROUNDINGS
 
 Sizes = int | Sequence[int] | None
 Numbers = float | Sequence[float] | None
@@ -38,6 +40,8 @@ class Options:
     halo: dict[str, int] | None = None
     blend: dict[str, int] | None = None
     dtype: np.dtype[Any] | None = None
+    rounding: str = "auto"
+    maps: CameraMaps | None = None
 
     @classmethod
     def parse(
@@ -55,6 +59,8 @@ class Options:
         halo: Sizes = None,
         blend: Sizes = None,
         dtype: DTypeLike | None = None,
+        rounding: str = "auto",
+        maps: CameraMaps | None = None,
     ) -> "Options":
         """Check the options against an image's axes."""
         known = {"gain": gain, "offset": offset, "read_noise": read_noise}
@@ -76,6 +82,8 @@ class Options:
             _per_axis(axes, "halo", halo, _check_margin),
             _per_axis(axes, "blend", blend, _check_margin),
             None if dtype is None else _parse_dtype(dtype),
+            check_choice("rounding", rounding, ROUNDINGS),
+            maps,
         )
         if (
             options.halo
@@ -89,7 +97,8 @@ class Options:
 
     def describe(self) -> Json:
         """The options under the names that users know, as JSON."""
-        described = asdict(self)
+        described = asdict(replace(self, maps=None))
+        del described["maps"]
         cameras = described.pop("cameras")
         known = {name: [camera[name] for camera in cameras] for name in cameras[0]}
         return {
@@ -100,6 +109,8 @@ class Options:
                 for name, values in known.items()
             },
             "dtype": None if self.dtype is None else self.dtype.name,
+            **dict.fromkeys(MAP_NAMES),
+            **(self.maps.checksums if self.maps else {}),
         }
 
 

@@ -3,12 +3,14 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from tiledmpg import __version__
 from tiledmpg.aliases import Json
+from tiledmpg.api.map_files import MAP_NAMES
 from tiledmpg.api.request import Request
 from tiledmpg.api.settings import Setup, set_up
+from tiledmpg.api.shared_maps import SharedMaps
 from tiledmpg.api.survey import Survey
 from tiledmpg.formats.layout import Kind, Layout, Part, Shrunk, lay_out
 from tiledmpg.formats.location import Location
@@ -16,6 +18,7 @@ from tiledmpg.formats.written import WrittenPixels
 from tiledmpg.jobs.ledger import FORMAT_VERSION
 from tiledmpg.jobs.operations import Operation, RunTiles, Shrink
 from tiledmpg.jobs.window import Stage
+from tiledmpg.noise.model import NoiseModel
 
 
 @dataclass(frozen=True)
@@ -39,10 +42,10 @@ class Order:
 
     def difference(self, record: Json) -> str | None:
         """How this differs from a stored job in its options or its input's form, if it does."""
+        stored = {**record, "options": _options_of(record)}
         for section, values in self.identity().items():
             for name, value in values.items():
-                # An option that a record lacks came later, and defaults to the old behaviour.
-                if (before := record[section].get(name, value)) != value:
+                if (before := stored[section][name]) != value:
                     subject = f"the input's {name}" if section == "input" else name
                     return (
                         f"{subject} was {json.dumps(before):.160} and is now "
@@ -107,9 +110,19 @@ class Order:
         ]
 
 
-def stages_of(record: Json, layout: Layout, root: Location) -> list[Stage]:
-    """How each array of the output is made."""
-    setups = list(map(Setup.from_json, record["setups"]))
+def _options_of(record: Json) -> Json:
+    """A record's options as this release gives them. Format 1 lacks some, and parts of a model."""
+    options = {"rounding": "auto", **dict.fromkeys(MAP_NAMES), **record["options"]}
+    if models := options["noise"]:
+        options["noise"] = json.loads(json.dumps([asdict(NoiseModel(**m)) for m in models]))
+    return options
+
+
+def stages_of(
+    record: Json, layout: Layout, root: Location, maps: SharedMaps | None = None
+) -> list[Stage]:
+    """How each array of the output is made. `maps` are needed only to run or plan the stages."""
+    setups = [Setup.from_json(setup, maps) for setup in record["setups"]]
 
     def stage(number: int, part: Part) -> Stage:
         if isinstance(part.origin, Shrunk):

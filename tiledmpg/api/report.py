@@ -49,6 +49,7 @@ class Report:
         seconds: How long this call took.
         plan: None if the output was already complete.
         channels: The number that each channel has in the input.
+        notes: What was found and done that is no cause for worry, such as noise that varies.
     """
 
     source: str
@@ -65,6 +66,7 @@ class Report:
     seconds: float
     plan: Estimate | None
     channels: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def to_dict(self) -> Json:
         """The report as plain data, as `--json` prints it."""

@@ -2,16 +2,18 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tiledmpg.aliases import Json, PathLike
+from tiledmpg.api.map_files import MAP_NAMES, CameraMaps, read_maps
+from tiledmpg.api.messages import fit_warnings
 from tiledmpg.api.noise_file import read_noise_file
 from tiledmpg.api.options import Options
-from tiledmpg.api.settings import notices
+from tiledmpg.api.settings import result_dtype
 from tiledmpg.api.survey import Survey, survey_channel
 from tiledmpg.axes import Axes
 from tiledmpg.errors import InputError
@@ -19,7 +21,6 @@ from tiledmpg.formats.image import Dataset, Image
 from tiledmpg.formats.location import Location, locate
 from tiledmpg.formats.opening import open_dataset
 from tiledmpg.formats.overrides import with_axes, with_spacing
-from tiledmpg.formats.pixels import native
 from tiledmpg.formats.selection import Region, axes_of, channel_indices, parse_region, select
 from tiledmpg.restore.design import Wishes
 
@@ -56,7 +57,7 @@ class Request:
     ) -> "Request":
         """Read the input's metadata, and check everything against it.
 
-        `given` is for `Options.parse`.
+        `given` has the camera's maps, and the rest is for `Options.parse`.
         """
         location = locate(source)
         dataset = open_dataset(location, series)
@@ -74,6 +75,9 @@ class Request:
             given[name] = _for_chosen_channels(
                 given.get(name), chosen.get("c"), axes_of(first).size("c")
             )
+        given["maps"] = _camera_maps(
+            {name: given.pop(name, None) for name in MAP_NAMES}, images, chosen
+        )
         # Values for each axis follow the input's own order of axes, whatever the output's is.
         options = Options.parse(axes_of(select(first, chosen, sort_axes=False)), wishes, **given)
         sort_axes = not (keep_plain_order and dataset.is_plain_zarr)
@@ -96,6 +100,12 @@ class Request:
         return max(self.dataset.images.values(), key=lambda image: axes_of(image).size("c"))
 
     @property
+    def files(self) -> list[Location]:
+        """All that is read, and that no output may touch."""
+        maps = self.options.maps
+        return [self.source, *self.dataset.files, *(maps.files if maps else ())]
+
+    @property
     def channel_numbers(self) -> tuple[int, ...]:
         """The number that each chosen channel has in the input."""
         return tuple(self.selection["channels"] or range(axes_of(self.image).size("c")))
@@ -103,20 +113,18 @@ class Request:
     @property
     def dtype(self) -> np.dtype[Any]:
         """The result's dtype."""
-        inputs = {image.pixels.dtype for image in self.dataset.images.values()}
-        return native(np.result_type(*inputs) if self.options.dtype is None else self.options.dtype)
+        return result_dtype(self.dataset.images, self.options)
 
     def surveys(self) -> list[Survey]:
         """Sample each channel, and fit its noise or check the model that was given."""
-        surveys = [
+        return [
             survey_channel(self.dataset.images, channel, self.options)
             for channel in range(len(self.channel_numbers))
         ]
-        return surveys if self.options.noise is None else [s.with_model_checked() for s in surveys]
 
     def notices(self, surveys: Sequence[Survey]) -> list[str]:
         """What the user should know of the noise models."""
-        return notices(surveys, self.options, self.channel_numbers)
+        return fit_warnings(surveys, self.options, self.channel_numbers)
 
     def describe(self) -> Json:
         """All that the user chose, as it reads back from JSON."""
@@ -140,6 +148,21 @@ def _chosen_indices(
         if "c" in axes_of(image).letters:
             chosen["c"] = indices
     return chosen
+
+
+def _camera_maps(
+    given: Mapping[str, Any], images: Mapping[str, Image], chosen: Mapping[str, Sequence[int]]
+) -> CameraMaps | None:
+    """The maps of the input's whole frame, cut to the region."""
+    if all(value is None for value in given.values()):
+        return None
+    frame, *others = {tuple(map(axes_of(image).size, "yx")) for image in images.values()}
+    if others:
+        raise InputError(
+            "The plate's fields differ in shape, so no maps fit all. Choose one with --series."
+        )
+    kept = [chosen.get(letter, range(size)) for letter, size in zip("yx", frame, strict=True)]
+    return read_maps(given, frame, tuple(slice(span[0], span[-1] + 1) for span in kept))
 
 
 def _for_chosen_channels(value: Any, chosen: Sequence[int] | None, total: int) -> Any:

@@ -1,23 +1,32 @@
 """Resolve all that is automatic, once, and store it for any later run of the job."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from tiledmpg.aliases import Json
 from tiledmpg.api.denoiser import Denoiser
 from tiledmpg.api.grid_rules import GridRules
 from tiledmpg.api.options import Options
-from tiledmpg.api.survey import Survey, by_channel
+from tiledmpg.api.shared_maps import SharedMaps
+from tiledmpg.api.survey import Survey
 from tiledmpg.axes import Axes
 from tiledmpg.formats.image import Image
+from tiledmpg.formats.pixels import native
 from tiledmpg.formats.selection import axes_of
 from tiledmpg.formats.stored_array import shard_of_tiles, usual_shard
 from tiledmpg.formats.units import voxel_size
+from tiledmpg.noise.detail import Detail
+from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.design import Wishes, design_recipes
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
+from tiledmpg.restore.rounding import would_bias
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
 from tiledmpg.tiling.grid import TileGrid
@@ -44,11 +53,11 @@ class Setup:
         }
 
     @classmethod
-    def from_json(cls, stored: Json) -> "Setup":
+    def from_json(cls, stored: Json, maps: SharedMaps | None = None) -> "Setup":
         """The inverse of `to_json`."""
         grid = TileGrid(*(tuple(stored[name]) for name in ("shape", "tile", "halo", "blend")))
         recipes = tuple(map(_recipe_from_json, stored["channels"]))
-        return cls(Denoiser(Axes(stored["axes"], grid.shape), recipes), grid, stored["shard"])
+        return cls(Denoiser(Axes(stored["axes"], grid.shape), recipes, maps), grid, stored["shard"])
 
 
 def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
@@ -60,6 +69,12 @@ def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
     # Rounded, so that the last digits of a file's calibration cannot change the result.
     z, y, x = (float(f"{finest / sizes[a]:.3g}") if a in used else 0.0 for a in axes.volume_order)
     return z, y, x
+
+
+def result_dtype(images: Mapping[str, Image], options: Options) -> np.dtype[Any]:
+    """The one that was asked for, or one that holds every input."""
+    inputs = {image.pixels.dtype for image in images.values()}
+    return native(np.result_type(*inputs) if options.dtype is None else options.dtype)
 
 
 def set_up(
@@ -77,14 +92,23 @@ def set_up_variants(
 ) -> list[dict[str, Setup]]:
     """`set_up` for several strengths. Fields that are alike share their setup."""
 
+    rounding = "nearest" if result_dtype(images, options).kind == "f" else options.rounding
+
+    def recipes(survey: Survey, axes: Axes, coupling: tuple[float, float, float]) -> list[Recipe]:
+        noise, size = survey.fit.model, len(images) * math.prod(axes.shape) // axes.size("c")
+        crops = survey.sample().mended(noise)
+        base = Recipe(noise, survey.padding, variants[0].hot_pixels, has_maps=bool(options.maps))
+        return [
+            replace(
+                r, dither=would_bias(crops, r, size) if rounding == "auto" else rounding == "dither"
+            )
+            for r in design_recipes(crops, base, coupling, axes.volume_shape[0], variants)
+        ]
+
     @functools.cache
     def setups(axes: Axes, coupling: tuple[float, float, float]) -> list[Setup]:
-        planes = axes.volume_shape[0]
-        each_channel = [
-            design_recipes(s.pixels, s.fit.model, s.padding, coupling, planes, variants)
-            for s in surveys[: axes.size("c")]
-        ]
-        return [_setup(axes, recipes, options) for recipes in zip(*each_channel, strict=True)]
+        each_channel = [recipes(survey, axes, coupling) for survey in surveys[: axes.size("c")]]
+        return [_setup(axes, chosen, options) for chosen in zip(*each_channel, strict=True)]
 
     found = {
         path: setups(axes_of(image), coupling_of(image, options)) for path, image in images.items()
@@ -92,16 +116,13 @@ def set_up_variants(
     return [{path: found[path][number] for path in found} for number in range(len(variants))]
 
 
-def notices(surveys: Sequence[Survey], options: Options, numbers: Sequence[int]) -> list[str]:
-    """What the user should know of the noise fits. The model as written does not use them."""
-    if options.wishes.lambda1 is not None:
-        return []
-    return by_channel([survey.fit.warnings for survey in surveys], numbers)
-
-
 def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:
     grid = GridRules(axes, recipes).grid(options)
-    return Setup(Denoiser(axes, recipes), grid, _shard(axes, grid, options))
+    return Setup(
+        Denoiser(axes, recipes, options.maps.shared if options.maps else None),
+        grid,
+        _shard(axes, grid, options),
+    )
 
 
 def _shard(axes: Axes, grid: TileGrid, options: Options) -> dict[str, int]:
@@ -128,9 +149,18 @@ def _recipe_from_json(stored: Json) -> Recipe:
         Padding(**stored["padding"]),
         stored["hot_pixels"],
         solver and Solver(**{**solver, "coupling": tuple(solver["coupling"])}),
-        adaptation
-        and Adaptation(
-            Photons(**adaptation["photons"]), tuple(adaptation["blur"]), adaptation["smoothing"]
-        ),
+        adaptation and _adaptation_from_json(adaptation),
         refinement and Refinement(**refinement),
+        stored.get("has_maps", False),
+        stored.get("dither", False),
+    )
+
+
+def _adaptation_from_json(stored: Json) -> Adaptation:
+    """Format 1 has no local level."""
+    if local := stored.get("local"):
+        details = (Detail(tuple(d["steps"]), d["power"], d["overlap"]) for d in local["details"])
+        local = LocalLevel(tuple(details), tuple(local["cell"]), local["spread"])
+    return Adaptation(
+        Photons(**stored["photons"]), tuple(stored["blur"]), stored["smoothing"], local
     )

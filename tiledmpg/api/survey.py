@@ -1,8 +1,7 @@
-"""Sample each channel of some images, and fit its noise."""
+"""Sample each channel of some images, and fit its noise or check the model given."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,34 +9,50 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.api.options import Options
 from tiledmpg.boxes import Box
-from tiledmpg.errors import JobError, NoiseWarning
+from tiledmpg.errors import JobError
 from tiledmpg.formats.faults import DamagedError
 from tiledmpg.formats.image import Image
 from tiledmpg.formats.reading import read_input, unreadable_text
 from tiledmpg.formats.selection import axes_of
-from tiledmpg.noise.fit import NoiseFit, check_model, fit_noise
+from tiledmpg.noise.fit import NoiseFit, Sample, check_model, fit_noise
+from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.missing import Padding, detect_padding, measured_values
+from tiledmpg.noise.model import NoiseModel
 from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 
 _FIELDS_SAMPLED = 8
+_NOT_FITTED = NoiseFit(NoiseModel(0))
+_MOST_ROUGHER = 1.1
+_MAPS_DO_NOT_FIT = (
+    "the camera's maps add a pattern to this image instead of removing one. Check that they are "
+    "of the same pixels, and not flipped or turned"
+)
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What a sample says of one channel."""
+    """What a sample says of one channel. `maps` has those under each crop, if any were given."""
 
     crops: list[Crop]
     padding: Padding
-    fit: NoiseFit
+    maps: list[Maps] | None = None
+    fit: NoiseFit = _NOT_FITTED
 
     @property
     def pixels(self) -> list[Array]:
         """The crops' pixels, brightest first."""
         return [crop.pixels for crop in self.crops]
 
-    def with_model_checked(self) -> "Survey":
-        """Hold a model that the user gave against the sample."""
-        return replace(self, fit=check_model(self.pixels, self.padding, self.fit.model))
+    def sample(self) -> Sample:
+        """The crops as floats, without the camera's fixed pattern."""
+        values = [measured_values(crop, self.padding) for crop in self.pixels]
+        if self.maps is None:
+            return Sample(values, [None] * len(values))
+        corrected = [
+            maps.corrected(crop, self.fit.model.offset)
+            for maps, crop in zip(self.maps, values, strict=True)
+        ]
+        return Sample(corrected, [maps.excess for maps in self.maps])
 
     def contrast(self) -> tuple[float, float]:
         """Display limits that show nearly all of the sample."""
@@ -57,24 +72,32 @@ def survey_channel(images: Mapping[str, Image], channel: int, options: Options) 
     pixels = [crop.pixels for crop in crops]
     nodata = options.nodata
     padding = detect_padding(pixels) if isinstance(nodata, str) else Padding(nodata)
+    survey = Survey(crops, padding)
+    if options.maps is None:
+        return _fitted(survey, channel, options)
+    raw = survey.sample()
+    if options.maps.offset is None:
+        survey = _fitted(survey, channel, options)  # a gain map needs some offset
+    places = [(axes_of(images[c.image]), c.position[1:], c.pixels.shape) for c in crops]
+    maps = [options.maps.shared.under(*place) for place in places]
+    survey = _fitted(replace(survey, maps=maps), channel, options)
+    if _roughness(survey.sample()) > _MOST_ROUGHER * _roughness(raw):
+        found = (*survey.fit.warnings, _MAPS_DO_NOT_FIT)
+        return replace(survey, fit=replace(survey.fit, warnings=found))
+    return survey
+
+
+def _fitted(survey: Survey, channel: int, options: Options) -> Survey:
     if options.noise is not None:
-        return Survey(crops, padding, NoiseFit(options.noise[channel]))
-    return Survey(crops, padding, fit_noise(pixels, padding, options.cameras[channel]))
+        return replace(survey, fit=check_model(survey.sample(), options.noise[channel]))
+    camera = options.cameras[channel]
+    if options.maps and camera.offset is None:
+        camera = replace(camera, offset=options.maps.offset)
+    return replace(survey, fit=fit_noise(survey.sample(), camera))
 
 
-def by_channel(messages: Sequence[Sequence[str]], numbers: Sequence[int]) -> list[str]:
-    """The messages of all channels, each with its channel's number if there are several."""
-    return [
-        f"channel {number}: {text}" if len(numbers) > 1 else text
-        for number, texts in zip(numbers, messages, strict=True)
-        for text in texts
-    ]
-
-
-def warn(messages: Sequence[str], stacklevel: int = 3) -> None:
-    """Pass notices on to the caller of a public function."""
-    for message in messages:
-        warnings.warn(message, NoiseWarning, stacklevel=stacklevel)
+def _roughness(sample: Sample) -> float:
+    return float(sum(np.nansum(np.diff(crop) ** 2) for crop in sample.crops))
 
 
 def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:

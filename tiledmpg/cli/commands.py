@@ -7,16 +7,16 @@ from dataclasses import fields
 from typing import Any
 
 from tiledmpg.api.files import denoise_file
+from tiledmpg.api.messages import warn
 from tiledmpg.api.noise_file import noise_to_text, write_noise_file
 from tiledmpg.api.request import Request
-from tiledmpg.api.survey import warn
 from tiledmpg.cli.exit_codes import COMPLETE, FAILED
 from tiledmpg.cli.summaries import show_plan, show_report
 from tiledmpg.cli.terminal import say
 from tiledmpg.formats.location import locate
 from tiledmpg.jobs.status import job_status
 from tiledmpg.jobs.target import Target
-from tiledmpg.noise.model import model_text
+from tiledmpg.noise.model import findings_text, model_text
 from tiledmpg.restore.design import Wishes
 from tiledmpg.text import duration_text
 
@@ -51,6 +51,8 @@ def estimate(source: str, json: str | None = None, **options: Any) -> int:
     ):
         name = f" ({channel['label']})" if channel.get("label") else ""
         say(f"Channel {number}{name}: {model_text(model)}")
+        if found := findings_text(model):
+            say(f"  {found}")
     if any(model.offset_guessed for model in models):
         say(
             "One image fixes the variance, but not its split into offset and read noise. "

@@ -148,6 +148,13 @@ def _add_noise(parser: argparse.ArgumentParser, from_file: bool = True) -> None:
     add("--read-noise", type=_number, help="the standard deviation of such a pixel")
     if from_file:
         add("--noise", metavar="FILE", help="a model for each channel, from estimate --json")
+        add = parser.add_argument_group(
+            "camera", "Image files of the frame's (y, x) shape."
+        ).add_argument
+        add("--offset-map", metavar="FILE", help="each pixel's value without light")
+        add("--variance-map", metavar="FILE", help="each pixel's variance without light")
+        add("--gain-map", metavar="FILE", help="each pixel's counts for a photon")
+        add("--dark", metavar="FILE", help="frames without light, for the first two maps")
 
 
 def _add_result(parser: argparse.ArgumentParser, strength: Callable[[str], Any]) -> None:
@@ -159,6 +166,11 @@ def _add_result(parser: argparse.ArgumentParser, strength: Callable[[str], Any])
         help=f"1 is the automatic choice, and larger is smoother{several}",
     )
     add("--dtype", help="of the output, such as float32; default: the input's")
+    add(
+        "--rounding",
+        choices=("auto", "nearest", "dither"),
+        help="to whole numbers; auto (default) dithers where nearest would bias",
+    )
     add("--hot-pixels", action="store_true", help="replace hot pixels first")
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=("bcaf", "bca"), help="the solver; default: bcaf")

@@ -24,6 +24,8 @@ def show_report(report: Report) -> None:
                 f"residual spread {check.residual_spread:.2f} sd "
                 f"({check.coarse_spread:.2f} coarse)"
             )
+    for note in report.notes:
+        say(f"Note: {note}.")
     if report.plan is None:
         say(f"{report.target} is already complete; nothing was changed.")
     else:
@@ -41,6 +43,8 @@ def show_plan(report: Report, plan: Estimate) -> None:
     )
     for number, model in zip(report.channels, report.noise, strict=True):
         say(f"Noise:   channel {number}: {model_text(model)}")
+    for note in report.notes:
+        say(f"Note:    {note}.")
     say(f"Tiles:   {sides_text(plan.tile)}, with a halo of {sides_text(plan.halo)}")
     say(
         f"Windows: {plan.windows:,} of {sides_text(plan.window)}; "

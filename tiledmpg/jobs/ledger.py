@@ -17,7 +17,7 @@ from tiledmpg.errors import InputError
 from tiledmpg.formats.location import Location
 from tiledmpg.formats.opening import JOB_FOLDER
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class EntryName(NamedTuple):
@@ -129,7 +129,7 @@ def _unsealed(stored: Json) -> Json | None:
 
 def check_format(record: object, where: str) -> Json:
     """Refuse a record from a later release."""
-    if not isinstance(record, dict) or record.get("format") != FORMAT_VERSION:
+    if not isinstance(record, dict) or record.get("format") not in range(1, FORMAT_VERSION + 1):
         version = record.get("format") if isinstance(record, dict) else None
         raise InputError(
             f"The record in {where} has format {version!r}, which this release cannot read. "

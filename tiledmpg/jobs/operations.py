@@ -26,14 +26,17 @@ class TileWork(Protocol):
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
         """See `TileFunction`."""
 
-    def working_bytes(self, block: Shape, itemsize: int) -> int:
+    def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one call takes."""
+
+    def shared_bytes(self) -> int:
+        """The memory that all calls in a process share."""
 
     def release(self) -> None:
         """Give back any memory that is kept between calls."""
 
-    def seconds_per_pixel(self) -> float:
-        """Roughly what a pixel of a block costs on one core."""
+    def seconds_per_tile(self, grid: TileGrid) -> float:
+        """Roughly what one call costs on one core."""
 
     def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
         """A grid of smaller tiles with the very same result, if there is one."""
@@ -64,6 +67,10 @@ class Operation:
 
     def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
         """The memory that `compute` takes besides its input and result."""
+        return 0
+
+    def shared_bytes(self) -> int:
+        """The memory that all windows in a process share."""
         return 0
 
     def seconds_per_pixel(self) -> float:
@@ -133,14 +140,17 @@ class RunTiles(Operation):
     def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
         block = self.grid.padded_tile
         tiles = math.prod(shape_of(self.grid.tiles_for(box)))
-        each = self.work.working_bytes(block, itemsize) + 2 * math.prod(block) * itemsize
+        each = self.work.working_bytes(self.grid, itemsize) + 2 * math.prod(block) * itemsize
         # Blending holds each tile's floats until its neighbours are done.
         waiting = any(self.grid.blend) * tiles * math.prod(block) * max(itemsize, 4) * 2
         return min(threads, tiles) * each + waiting
 
+    def shared_bytes(self) -> int:
+        return self.work.shared_bytes()
+
     def seconds_per_pixel(self) -> float:
         core = math.prod(map(min, self.grid.tile, self.grid.shape))
-        tile = self.work.seconds_per_pixel() * math.prod(self.grid.padded_tile)
+        tile = self.work.seconds_per_tile(self.grid)
         return (tile + _GRAPH_SECONDS_PER_TILE * 1.5 ** sum(map(bool, self.grid.halo))) / core
 
     def smaller(self) -> Operation | None:

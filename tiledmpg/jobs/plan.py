@@ -153,7 +153,8 @@ def _candidates(stage: Stage, capacity: Capacity) -> Iterator[Plan]:
         for concurrency, threads in sorted(splits, reverse=True):
             rounds = math.ceil(count / (concurrency * capacity.processes))
             seconds = rounds * work * (1 + _SHARED_WINDOW_LOSS * math.log2(threads)) / threads
-            peak = PROCESS_BYTES + min(concurrency, count) * window_bytes(stage, box, threads)
+            peak = PROCESS_BYTES + stage.operation.shared_bytes()
+            peak += min(concurrency, count) * window_bytes(stage, box, threads)
             yield Plan(stage.operation, window, concurrency, threads, count, decodes, peak, seconds)
 
 

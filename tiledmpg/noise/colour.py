@@ -15,17 +15,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.model import Term
-import os
-T=eval(os.environ.get('T','{}'))
 
 _SIDE, _DEPTHS = 16, (8, 4, 1)
 _FEWEST_BLOCKS = 100
 # In cycles a pixel. Optics blur more along z, but planes lie further apart.
 _COARSE, _FINE, _SPECIMEN_BAND = 0.13, 0.22, np.array([0.5, 0.35, 0.35])
-_FLAT, _BUSY = T.get('f',0.3), T.get('b',0.7)  # quantiles of the blocks
+_FLAT, _BUSY = 0.3, 0.7  # quantiles of the blocks
+_NARROWING = 0.75
 _MOST_STRUCTURE_OF_ITS_OWN = 3.7
-_MOST_RISE_INWARD = T.get('cap',1.5)
-_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD = T.get('lw',0.04), 4
+_MOST_RISE_INWARD = 1.5
+_SLACK, _SLACK_FOR_EACH_SD, _MOST_SD = 1.1, 0.2, 2
+_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD = 0.04, 4
 
 
 def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
@@ -40,9 +40,11 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
     def group(low: float, high: float) -> Array:
         """Chosen by their surroundings, so that their own noise does not decide."""
         chosen = (around >= np.quantile(around, low)) & (around <= np.quantile(around, high))
-        return np.asarray(chosen & (own < _MOST_STRUCTURE_OF_ITS_OWN * np.quantile(own[chosen], 0.25)))
+        return np.asarray(
+            chosen & (own < _MOST_STRUCTURE_OF_ITS_OWN * np.quantile(own[chosen], 0.25))
+        )
 
-    flat, busier = group(0, _FLAT), group(T.get('b0',_FLAT), _BUSY)
+    flat, busier = group(0, _FLAT), group(_FLAT, _BUSY)
     noise = _without_specimen(power[flat].mean(0, float), power[busier].mean(0, float), shape)
     # A block's frequencies and its neighbours overlap, so about one in four is independent.
     error = 4 / np.sqrt(np.count_nonzero(flat) * noise.size)
@@ -71,7 +73,9 @@ def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
     radius = np.hypot(*_frequencies(shape)[1:])
     lowest = _lowest(shape)
     # Taking out the mean leaves this share of the noise in the lowest waves, and all of the rest.
-    left = np.sum(np.abs(taper - taper.sum() * window**2 / np.sum(window**2)) ** 2) / np.sum(window**2)
+    left = np.sum(np.abs(taper - taper.sum() * window**2 / np.sum(window**2)) ** 2) / np.sum(
+        window**2
+    )
     with np.errstate(invalid="ignore", divide="ignore"):
         centred /= np.ptp(blocks, axis=(3, 4, 5), keepdims=True)
         waves = scipy.fft.fftn(centred.astype(np.float32) * taper, axes=(3, 4, 5))
@@ -111,13 +115,13 @@ def _without_specimen(flat: Array, busier: Array, shape: tuple[int, ...]) -> Arr
         shown = flat * np.maximum(1 - share * specimen, 0.25)
         noise = _continued(shown, hidden, shape)
         # A spectrum that varies much where it is seen may also do so where it is not.
-        noise[hidden] *= np.exp(T.get('sl',.2) * min(np.log(shown[~hidden]).std(), T.get('slm',2)))
-        inner = hidden & ~lowest if not T.get('all') else hidden
-        share = np.sum(1 - T.get('ss',1.1) * noise[inner] / flat[inner]) / max(specimen[inner].sum(), 1e-9)
-        share = np.clip(share, 0, T.get('eps',1))
-        noise = np.minimum(noise, np.where(hidden,T.get('slack',1.1),1) * flat)
+        noise[hidden] *= np.exp(_SLACK_FOR_EACH_SD * min(np.log(shown[~hidden]).std(), _MOST_SD))
+        inner = hidden & ~lowest
+        share = np.sum(1 - _SLACK * noise[inner] / flat[inner]) / max(specimen[inner].sum(), 1e-9)
+        share = np.clip(share, 0, 1)
+        noise = np.minimum(noise, np.where(hidden, _SLACK, 1) * flat)
         filled = (squares @ noise / noise.sum() + 1e-9) / (squares.mean(axis=1) + 1e-9)
-        band = _SPECIMEN_BAND * np.minimum(filled, 1) ** T.get('p',0.75)
+        band = _SPECIMEN_BAND * np.minimum(filled, 1) ** _NARROWING
     return np.asarray(noise)
 
 
@@ -138,5 +142,7 @@ def _terms(logs: Array, least: float) -> tuple[Term, ...]:
     half_step = np.exp(1j * np.pi * np.tensordot(1 / np.array(logs.shape), lags, 1))
     weights = 2 * (np.fft.ifftn(logs) * half_step).real
     strong = np.abs(weights) > least
-    found = zip(*lags[:, strong].astype(int).tolist(), weights[strong].round(3).tolist(), strict=True)
+    found = zip(
+        *lags[:, strong].astype(int).tolist(), weights[strong].round(3).tolist(), strict=True
+    )
     return tuple(sorted(term for term in found if term[:3] > (0, 0, 0)))

@@ -1,26 +1,50 @@
 """Read the noise's variance in small cells, from detail that is too fine for the optics."""
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import grid_shape
+from tiledmpg.compiled.simd import LANES, whole_vectors
+from tiledmpg.noise.kernels import LEVEL_WEIGHT, sum_cells
 from tiledmpg.noise.spectrum import Spectrum
-import os
-T=eval(os.environ.get('T','{}'))
 
-_CELL, _LONGEST_STEP = 8, 4
-_LEAST_POWER = T.get('lp',0.45)
+_LONGEST_STEP = 4
+_LEAST_POWER = 0.45  # along one axis, of what white noise would give
 
 
 class Cells(NamedTuple):
     """For each cell: how many pixels were measured, their mean, and their variance."""
 
-    count: Array
+    pixels: Array
     level: Array
     variance: Array
+
+
+class Rows(NamedTuple):
+    """A (z, y, x) array as kernels read it: (value - `zero`) / `unit`, at `flat[start:]`."""
+
+    flat: Array
+    start: int
+    shape: tuple[int, ...]
+    columns: int
+    zero: float = 0.0
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, values: Array) -> "Rows":
+        """A copy, on a scale that suits float32 and keeps whole numbers exact."""
+        known = values[np.isfinite(values)]
+        zero = float(np.quantile(known[::17], 0.5, method="lower")) if known.size else 0.0
+        unit = 2.0 ** int(np.frexp(np.ptp(known) if known.size else 1.0)[1])
+        shape = (*values.shape[:2], whole_vectors(values.shape[2]))
+        flat = np.zeros(np.prod(shape) + LANES, np.float32)
+        flat[:-LANES].reshape(shape)[..., : values.shape[2]] = (values - zero) / unit
+        return cls(flat, 0, shape, values.shape[2], zero, unit)
 
 
 @dataclass(frozen=True)
@@ -37,49 +61,44 @@ class Detail:
     power: float
     overlap: float
 
-    @classmethod
-    def finest(cls, spectrum: Spectrum) -> "Detail":
-        """The finest that has a fair share of the noise. Finer ones would show only rounding."""
-
-        def step(axis: int) -> int:
-            for step in range(1, _LONGEST_STEP):
-                filters = [_taps(step * (axis == other)) for other in range(3)]
-                if spectrum.power(filters).item() / 6 > _LEAST_POWER:
-                    return step
-            return _LONGEST_STEP
-
-        return cls.of(spectrum, (step(1), step(2)))
-
-    @classmethod
-    def of(cls, spectrum: Spectrum, steps: tuple[int, int]) -> "Detail":
-        """The detail with these steps."""
-        down, across = (
-            _taps(step) * np.exp(0j) for step in steps
-        )
-        power = spectrum.power([_taps(0), down, across]).item()
-        noise = spectrum.draw((1, 128, 128), np.random.default_rng(0))
-        detail = _filtered(noise, steps, (1, -2, 1))[0, 8:-8, 8:-8]
-        waves = np.abs(np.fft.fft2(detail)) ** 2
-        overlap = np.mean(waves**2) / 2 / np.mean(waves) ** 2
-        return cls(steps, float(f"{power:.4g}"), float(f"{overlap:.2g}"))
-
-    @property
-    def cell(self) -> int:
-        """The side of a cell, in pixels."""
-        return _CELL * (1 + (min(self.steps) > 1))
-
-    def measure(self, values: Array, cell: tuple[int, ...], before: tuple[int, ...]) -> Cells:
-        """The cells of a (z, y, x) array, which starts `before` pixels into the first one."""
-        detail = _filtered(values, self.steps, (1, -2, 1))
-        level = _filtered(values, self.steps, (1 / 6, 4 / 6, 1 / 6))  # as the detail weighs them
-        known = np.isfinite(detail)
-        sums = (_cell_sums(np.where(known, a, 0), cell, before) for a in (1.0, level, detail**2))
-        return self.cells_of(*sums)
-
-    def cells_of(self, count: Array, level: Array, squares: Array) -> Cells:
-        """From the sums of each cell."""
+    def cells(self, rows: Rows, cell: Sequence[int], before: Sequence[int] = (0, 0, 0)) -> Cells:
+        """The cells of an array that starts `before` pixels into the first one."""
+        extent = np.add((*rows.shape[:2], rows.columns), before).tolist()
+        sums = np.empty((3, *grid_shape(extent, cell)), np.float32)
+        sum_cells(*rows[:4], self.steps, tuple(cell), tuple(before), sums)
+        count, level, squares = sums
         some = np.maximum(count, 1)
-        return Cells(count, level / some, squares / (some * self.power))
+        if (rows.zero, rows.unit) != (0, 1):
+            some = some.astype(np.float64)
+        level = rows.zero + level / (some * LEVEL_WEIGHT) * rows.unit
+        return Cells(count, level, squares / (some * self.power) * rows.unit**2)
+
+
+@functools.lru_cache(maxsize=16)
+def details(spectrum: Spectrum) -> tuple[Detail, Detail]:
+    """The finest detail that has a fair share of the noise, and one twice as wide.
+
+    A finer one would show only rounding.
+    """
+
+    def step(axis: int) -> int:
+        for step in range(1, _LONGEST_STEP):
+            filters = [_taps(step * (axis == other)) for other in range(3)]
+            if spectrum.power(filters).item() > _LEAST_POWER * np.sum(_taps(1) ** 2):
+                return step
+        return _LONGEST_STEP
+
+    down, across = step(1), step(2)
+    return _detail(spectrum, down, across), _detail(spectrum, 2 * down, 2 * across)
+
+
+def _detail(spectrum: Spectrum, down: int, across: int) -> Detail:
+    power = spectrum.in_plane()
+    for axis, step in enumerate((down, across)):
+        response = np.abs(np.fft.fft(_taps(step), len(power))) ** 2
+        power = power * (response if axis else response.T)
+    overlap = np.mean(power**2) / np.mean(power) ** 2
+    return Detail((down, across), float(f"{power.mean():.4g}"), float(f"{overlap:.2g}"))
 
 
 def _taps(step: int) -> Array:
@@ -87,18 +106,3 @@ def _taps(step: int) -> Array:
     taps = np.zeros((1, 2 * step + 1))
     taps[0, :: step or 1] = (1, -2, 1) if step else 1
     return taps
-
-
-def _filtered(values: Array, steps: tuple[int, int], taps: tuple[float, ...]) -> Array:
-    """Three taps along y and then along x. NaN where they pass the border."""
-    down, across = steps
-    values = np.pad(values, ((0, 0), (down, down), (across, across)), constant_values=np.nan)
-    values = taps[0] * (values[:, : -2 * down] + values[:, 2 * down :]) + taps[1] * values[:, down:-down]
-    return taps[0] * (values[..., : -2 * across] + values[..., 2 * across :]) + taps[1] * values[..., across:-across]
-
-
-def _cell_sums(values: Array, cell: tuple[int, ...], before: tuple[int, ...]) -> Array:
-    for axis, (side, start) in enumerate(zip(cell, before, strict=True)):
-        starts = np.arange(-start, values.shape[axis], side).clip(0)
-        values = np.add.reduceat(values, starts, axis) if side > 1 else values
-    return values

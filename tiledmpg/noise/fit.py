@@ -1,32 +1,26 @@
-"""Fit a `NoiseModel` to crops of one channel.
+"""Fit a `NoiseModel` to crops of one channel, and say where it cannot be trusted."""
 
-A patch's fine detail is nearly all noise, and its variance is linear in the patch's mean whatever
-the patch shows. Which patches to trust is judged on coarser coefficients than those measured: the
-two are independent under noise, so the choice does not bias the result.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level, misfit
-from tiledmpg.noise.missing import Padding, measured_values
-from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, is_silent
-from tiledmpg.noise.outliers import *
-from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.noise.colour import measure_spectrum
-from tiledmpg.noise.points import measure_points
-from tiledmpg.noise.local import measure_variation
-from tiledmpg.noise.pixels import *
-from tiledmpg.noise.stripes import *
+from tiledmpg.noise.grain import is_jpeg, is_noise_free
+from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level
+from tiledmpg.noise.local import LocalLevel
+from tiledmpg.noise.mend import without_strays, without_stripes
+from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, findings, is_silent, with_line
+from tiledmpg.noise.outliers import saturation_level, without_outliers
+from tiledmpg.noise.pixels import share_of_noisy_pixels
+from tiledmpg.noise.points import Readings
+from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.stripes import measure_stripes
 
-_FEWEST_PATCHES = 8
-_LEVELS_OF_A_DRAWING = 8
 _MOST_PHOTONS = 2e5  # more than the pixel of a camera holds
-_SUSPECT_CORRELATION, _STRONG_CORRELATION = 0.18, 0.3
+_MOST_RATIO_TO_MEASURED = 1.5
 _NO_POINTS = Points(np.empty(0), np.empty(0), np.empty(0))
 
 _NO_NOISE = (
@@ -34,11 +28,25 @@ _NO_NOISE = (
     "or so processed that the noise model fits badly"
 )
 _FITS_BADLY = "the noise model fits badly: {}. Raw camera data gives the best result"
+_TOO_QUIET = "the image has less noise than any camera gives, as after denoising"
 _TOO_FEW = (
     "the noise model fits badly: too few pixels lie together to fit it. "
     "Give the camera's --gain, --offset and --read-noise"
 )
-_MOST_RATIO_TO_MEASURED = 1.5
+
+
+class Sample(NamedTuple):
+    """(z, y, x) crops with NaN for missing pixels, and their excess variance if a map tells it."""
+
+    crops: Sequence[Array]
+    excess: Sequence[Array | None]
+
+    def mended(self, model: NoiseModel) -> list[Array]:
+        """The crops without the model's stripes and noisy pixels."""
+        return [
+            without_strays(without_stripes(crop, model, (0, 0, 0)), model, excess)
+            for crop, excess in zip(*self, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -50,49 +58,120 @@ class NoiseFit:
     warnings: tuple[str, ...] = ()
 
 
-def fit_noise(crops: Sequence[Array], padding: Padding, camera: Camera) -> NoiseFit:
-    """Fit what `camera` leaves open to (z, y, x) crops."""
-    values = [measured_values(crop, padding) for crop in crops]
-    saturation = saturation_level(values)
-    values = without_outliers(values, np.inf)
-    rows, columns = measure_stripes(values), measure_stripes([v.swapaxes(1, 2) for v in values])
-    if rows: values=[v-stripes(v,rows,0) for v in values]
-    if columns: values=[v-stripes(v.swapaxes(1,2),columns,0).swapaxes(1,2) for v in values]
-    def fit(values):
-        terms = measure_spectrum(values)
-        sp=Spectrum(terms)
-        points, one = measure_points(values, sp, saturation)
-        model = (fit_one_level if one else fit_line)(points, camera)
-        model = replace(model, spectrum=terms,row_noise=rows,column_noise=columns,correlation=tuple(round(float(np.clip(sp.covariance(*l),-.9,.9)),2) for l in np.eye(3,dtype=int)) if terms else ())
-        return replace(model, variation=measure_variation(values, model)), points
-    model, points = fit(values)
-    if share := share_of_noisy_pixels(values, model):
-        model = replace(model, noisy_pixels=share)
-        model, points = fit([v - stray_parts(v, model) for v in values])
-        model = replace(model, noisy_pixels=share)
-    return NoiseFit(model, points)
+class _Measured(NamedTuple):
+    """The model that nothing constrains, and what it rests on."""
+
+    model: NoiseModel
+    points: Points
+    is_one_level: bool
 
 
-def check_model(crops: Sequence[Array], padding: Padding, model: NoiseModel) -> NoiseFit:
+def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
+    """Fit what `camera` leaves open."""
+    crops = sample.crops
+    is_rounded = all(np.array_equal(crop, np.rint(crop), equal_nan=True) for crop in crops)
+    was_compressed = is_rounded and is_jpeg(crops)
+    if not was_compressed and is_noise_free(crops, is_rounded):
+        return _silent(camera)
+    if (measured := _measure_all(sample)) is None:
+        return _fit_from_differences(crops, camera)
+    free, points, is_one_level = measured
+    line = (fit_one_level if is_one_level else fit_line)(points, camera)
+    fit = NoiseFit(with_line(free, line), points)
+    if was_compressed:
+        return replace(fit, warnings=(_FITS_BADLY.format("the image was JPEG-compressed"),))
+    if _is_too_quiet(free, points, is_rounded):
+        return replace(fit, warnings=(_FITS_BADLY.format(_TOO_QUIET),))
+    return _held_against(fit, free)
+
+
+def check_model(sample: Sample, model: NoiseModel) -> NoiseFit:
     """A model that is taken as given, with a warning if a sound fit says otherwise."""
-    free = fit_noise(crops, padding, Camera())
-    found = () if free.warnings else _contradictions(model, free.model, free.points)
-    return NoiseFit(model, free.points, found)
+    free = fit_noise(sample, Camera())
+    fit = NoiseFit(model, free.points)
+    return fit if free.warnings else _held_against(fit, free.model)
 
 
-def _contradictions(given: NoiseModel, free: NoiseModel, points: Points) -> tuple[str, ...]:
-    """A warning if what the user gave is far from the fit that was left free."""
-    measured = free.variance(points.level)
-    ratios = given.variance(points.level)[measured > 0] / measured[measured > 0]
+def _measure_all(sample: Sample) -> _Measured | None:
+    """Stripes first, since they need no model. Noisy pixels need one, and then refine it."""
+    saturation = saturation_level(sample.crops)
+    sample = sample._replace(crops=without_outliers(sample.crops, np.inf))
+    flaws = NoiseModel(
+        1,
+        row_noise=measure_stripes(sample.crops),
+        column_noise=measure_stripes([crop.swapaxes(1, 2) for crop in sample.crops]),
+    )
+    destriped = [without_stripes(crop, flaws, (0, 0, 0)) for crop in sample.crops]
+    if (first := _measure(destriped, flaws, saturation)) is None:
+        return None
+    has_map = sample.excess[0] is not None
+    share = share_of_noisy_pixels(sample.mended(first.model) if has_map else destriped, first.model)
+    if not share and not has_map:
+        return first
+    flaws = replace(first.model, noisy_pixels=share)
+    return _measure(sample.mended(flaws), flaws, saturation)
+
+
+def _measure(crops: Sequence[Array], flaws: NoiseModel, saturation: float) -> _Measured | None:
+    """The spectrum needs no line, the line needs the spectrum, and the variation needs both."""
+    spectrum = Spectrum(measure_spectrum(crops))
+    readings = Readings(crops, spectrum)
+    if not readings.are_enough:
+        return None
+    points = readings.points(saturation)
+    is_one_level = readings.are_of_one_level(points) and not any((c < 0).any() for c in crops)
+    line = (fit_one_level if is_one_level else fit_line)(points, Camera())
+    axes = 3 if any(len(crop) > 1 for crop in crops) else 2
+    correlation = spectrum.between_neighbours()[-axes:] if spectrum.terms else ()
+    model = replace(with_line(flaws, line), spectrum=spectrum.terms, correlation=correlation)
+    variation = LocalLevel.of(model, is_deep=False).variation(crops, model)
+    return _Measured(replace(model, variation=variation), points, is_one_level)
+
+
+def _held_against(fit: NoiseFit, free: NoiseModel) -> NoiseFit:
+    """Warn if what the user gave is far from the free fit. It is then used just as it is."""
+    given, level = fit.model, fit.points.level
+    measured = free.variance(level)
+    ratios = given.variance(level)[measured > 0] / measured[measured > 0]
     # The worse of two quantiles: a wrong offset shows in the dark, and a wrong gain in the light.
     low, high = np.quantile(ratios, [0.2, 0.8]) if ratios.size else (1.0, 1.0)
     ratio = low if low * high < 1 else high
-    if 1 / _MOST_RATIO_TO_MEASURED < ratio < _MOST_RATIO_TO_MEASURED:
-        return ()
-    return (
-        f"the noise model that was given fits badly: it may be too {'low' if ratio < 1 else 'high'}"
-        f", with {ratio:.3g} times the measured variance. The image suggests a gain of "
-        f"{free.gain:.3g}. Check the values, or leave them out",
+    if not 1 / _MOST_RATIO_TO_MEASURED < ratio < _MOST_RATIO_TO_MEASURED:
+        given = replace(given, variation=None)
+        fault = (
+            f"it may be too {'low' if ratio < 1 else 'high'}, with {ratio:.3g} times the measured "
+            f"variance. The image suggests a gain of {free.gain:.3g}"
+        )
+    elif given.variation is None and findings(free).keys() - findings(given).keys():
+        fault = f"in this image, {' and '.join(findings(free).values())}"
+    else:
+        return fit
+    warning = (
+        f"the noise model that was given fits badly: {fault}. Check the values, or leave them out"
     )
+    return NoiseFit(given, fit.points, (warning,))
 
 
+def _is_too_quiet(model: NoiseModel, points: Points, is_rounded: bool) -> bool:
+    """Whether the model needs more photons than a pixel holds, or little more than rounding."""
+    brightest = float(points.level.max())
+    if np.ptp(points.level) ** 2 > _MOST_PHOTONS * model.variance(brightest):
+        return True
+    return is_rounded and model.variance(brightest) < 2 * ROUNDING_VARIANCE < brightest / 2
+
+
+def _silent(camera: Camera) -> NoiseFit:
+    model = NoiseModel(camera.gain or 0.0, camera.offset or 0.0, camera.read_noise or 0.0)
+    return NoiseFit(model, warnings=(_NO_NOISE,) if is_silent(model) else ())
+
+
+def _fit_from_differences(crops: Sequence[Array], camera: Camera) -> NoiseFit:
+    """For an image too small or too broken to hold cells: one variance, at one level."""
+    steps = np.concatenate([np.diff(c, axis=axis).ravel() for c in crops for axis in range(3)])
+    steps = np.abs(steps[np.isfinite(steps)])
+    if steps.size < 16 or not np.median(steps):
+        return _silent(camera)
+    level = np.nanmean(np.concatenate([crop.ravel() for crop in crops]))
+    variance = (np.median(steps) / 0.6745) ** 2 / 2
+    points = Points(np.array([level]), np.array([variance]), np.array([0.2]))
+    return NoiseFit(fit_line(points, camera), points, (_TOO_FEW,) * (None in astuple(camera)))

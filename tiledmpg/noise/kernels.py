@@ -6,119 +6,148 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.simd import LANES, Vector, if_nonnegative, load, maximum, minimum, sqrt, store, zeros
+from tiledmpg.compiled.simd import (
+    LANES,
+    Vector,
+    if_nonnegative,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    zeros,
+)
+
+LEVEL_WEIGHT = 36  # the sum of the detail's squared taps
+
+_VARIANCE_OF_DEVIATION = 1.15  # a pixel's own, and that of its neighbours' trimmed mean
+_SPOT_OVER_LIFT = 1.5
+_TOWARD_PIXEL = 0.3  # photons have a longer tail above their mean than below
 
 
 @inline
-def _curvature(image: Array, at: int, step: int) -> Vector:
-    return load(image, at - step) + load(image, at + step) - 2 * load(image, at)
+def _across(image: Array, at: int, step: int) -> tuple[Vector, Vector]:
+    """A second difference along x, and the level under it, weighted by its squared taps."""
+    sides, middle = load(image, at - step) + load(image, at + step), load(image, at)
+    return sides - 2 * middle, sides + 4 * middle
+
+
+@inline
+def _add_row(image: Array, at: int, width: int, steps: tuple[int, int], lines: Array) -> None:
+    """Entry x of the three `lines` belongs to column x + step, so nothing before a row is read."""
+    at += steps[1]
+    for x in range(0, width, LANES):
+        above = _across(image, at + x - steps[0] * width, steps[1])
+        here = _across(image, at + x, steps[1])
+        below = _across(image, at + x + steps[0] * width, steps[1])
+        detail = above[0] + below[0] - 2 * here[0]
+        square = detail * detail
+        for line, value in enumerate((square * 0 + 1, above[1] + below[1] + 4 * here[1], square)):
+            total = load(lines, line * width + x)
+            store(lines, line * width + x, if_nonnegative(square, total + value, total))
 
 
 @kernel
 def sum_cells(
-    fields: Array,
+    image: Array,
     start: int,
-    shape: tuple[int, int, int],
+    shape: tuple[int, ...],
     columns: int,
     steps: tuple[int, int],
-    cell: tuple[int, int, int],
-    before: tuple[int, int, int],
+    cell: tuple[int, ...],
+    before: tuple[int, ...],
     sums: Array,
 ) -> None:
-    """Add up the count, the values and the squared detail of each cell, leaving out NaN.
+    """Add up the count, the level and the squared detail of each cell, leaving out NaN.
 
-    The tile is at `fields[start:]`, with room to read a little before and after it.
+    The tile is at `image[start:]`, with room to read a vector past its end.
     """
     planes, rows, width = shape
-    down, across = steps[0] * width, steps[1]
-    lines = np.empty(3 * width, fields.dtype)
+    lines = np.empty(3 * width, image.dtype)
     for k in range(sums.shape[1]):
         for j in range(sums.shape[2]):
             lines[:] = 0
             front, top = k * cell[0] - before[0], j * cell[1] - before[1]
             for z in range(max(front, 0), min(front + cell[0], planes)):
                 for y in range(max(top, steps[0]), min(top + cell[1], rows - steps[0])):
-                    for x in range(0, width, LANES):
-                        at = start + (z * rows + y) * width + x
-                        sides = _curvature(fields, at - down, across)
-                        sides += _curvature(fields, at + down, across)
-                        detail = sides - 2 * _curvature(fields, at, across)
-                        square = detail * detail
-                        for line, value in enumerate((square * 0 + 1, load(fields, at), square)):
-                            total = load(lines, line * width + x)
-                            store(lines, line * width + x, if_nonnegative(square, total + value, total))
+                    _add_row(image, start + (z * rows + y) * width, width, steps, lines)
             for line in range(3):
                 for i in range(sums.shape[3]):
-                    left = i * cell[2] - before[2]
-                    whole = np.float32(0)
-                    for x in range(max(left, across), min(left + cell[2], columns - across)):
-                        whole += lines[line * width + x]
+                    left, whole = i * cell[2] - before[2] - steps[1], np.float32(0)
+                    for x in range(max(left, 0), min(left + cell[2], columns - 2 * steps[1])):
+                        whole += lines[np.uint64(line * width + x)]
                     sums[line, k, j, i] = whole
 
 
-class Taming(NamedTuple):
-    """The variance line as max(slope x level + intercept, floor), and when to doubt a pixel."""
+class VarianceLine(NamedTuple):
+    """Noise variance as max(slope x level + intercept, floor)."""
 
     slope: Any
     intercept: Any
     floor: Any
-    doubt: Any
 
 
 @inline
-def _deviation(image: Array, at: int, width: int, t: Taming) -> tuple[Vector, Vector]:
-    """How far pixels lie from their neighbours' mean, and the variance that this should have.
-
-    A real spot lifts its neighbours above the ring beyond them, and may stand higher still.
-    """
-    total = lowest = highest = load(image, at - 1)
-    for offset in (1, -width - 1, -width, 1 - width, width - 1, width, width + 1):
-        value = load(image, at + offset)
-        total, lowest, highest = total + value, minimum(lowest, value), maximum(highest, value)
-    near, here = (total - lowest - highest) / 6, load(image, at)
-    across = minimum(load(image, at - 2), load(image, at + 2)), maximum(load(image, at - 2), load(image, at + 2))
-    down = minimum(load(image, at - 2 * width), load(image, at + 2 * width)), maximum(load(image, at - 2 * width), load(image, at + 2 * width))
-    lift = near - 0.5 * (maximum(across[0], down[0]) + minimum(across[1], down[1]))
-    # Halfway, since photons have a longer tail above their mean than below.
-    variance = maximum(t.slope * (near + 0.3 * (here - near)) + t.intercept, t.floor)
-    return here - near, 1.15 * variance + 2.25 * maximum(lift * lift - variance, 0)
+def _median_of_four(image: Array, at: int, step_y: int, step_x: int) -> Vector:
+    left, right = load(image, at - step_x), load(image, at + step_x)
+    above, below = load(image, at - step_y), load(image, at + step_y)
+    lower = maximum(minimum(left, right), minimum(above, below))
+    return 0.5 * (lower + minimum(maximum(left, right), maximum(above, below)))
 
 
 @kernel
-def stray_parts(
-    image: Array, shape: tuple[int, int, int], t: Taming, depth: int, known: Array, parts: Array, surprises: Array
+def deviations(
+    image: Array, shape: tuple[int, int, int], line: VarianceLine, apart: Array, due: Array
 ) -> None:
-    """What each pixel has from being noisier than the rest. `image` has a margin of two pixels.
+    """How far each pixel lies `apart` from its neighbours, and the variance that is `due` to that.
 
-    Its excess variance is `known` for each (y, x), or shows in `depth` planes on either side.
+    `image` has a margin of two pixels. A real spot lifts its neighbours above the ring beyond
+    them, and may itself stand higher still.
     """
     planes, rows, width = shape
-    lines = np.empty(3 * planes * width, image.dtype)
-    deviations, variances, squares = lines[: planes * width], lines[planes * width :], lines[2 * planes * width :]
-    for y in range(2, rows - 2):
+    for row in range(planes * (rows - 4)):
+        start = (row + 4 * (row // (rows - 4)) + 2) * width + 2
+        for x in range(0, width, LANES):
+            at = start + x
+            total = lowest = highest = load(image, at - 1)
+            for offset in (1, -width - 1, -width, 1 - width, width - 1, width, width + 1):
+                value = load(image, at + offset)
+                total += value
+                lowest, highest = minimum(lowest, value), maximum(highest, value)
+            near = (total - lowest - highest) / 6
+            deviation = load(image, at) - near
+            level = near + _TOWARD_PIXEL * deviation
+            variance = maximum(line.slope * level + line.intercept, line.floor)
+            lift = near - _median_of_four(image, at, 2 * width, 2)
+            spot = _SPOT_OVER_LIFT**2 * maximum(lift * lift - variance, 0)
+            store(apart, row * width + x, deviation)
+            store(due, row * width + x, _VARIANCE_OF_DEVIATION * variance + spot)
+
+
+@kernel
+def keep_stray_parts(
+    apart: Array, due: Array, excess: Array, planes: int, depth: int, doubt: np.float32
+) -> None:
+    """Scale each deviation to the part of it that the pixel's excess variance explains.
+
+    That is the known `excess`, or what shows in `depth` planes on either side. There, a mean
+    square of 1 + `doubt` / count^(5/8) times what is due makes a noisy pixel as likely as not.
+    """
+    plane, squares = apart.size // planes, np.empty(planes * LANES, apart.dtype)
+    for at in range(0, plane, LANES):
         for z in range(planes):
-            for x in range(0, width, LANES):
-                deviation, variance = _deviation(image, (z * rows + y) * width + x + 2, width, t)
-                store(deviations, z * width + x, deviation)
-                store(variances, z * width + x, variance)
-                store(squares, z * width + x, deviation * deviation / variance)
+            deviation = load(apart, z * plane + at)
+            store(squares, z * LANES, deviation * deviation / load(due, z * plane + at))
         for z in range(planes):
-            for x in range(0, width, LANES):
-                total = count = zeros(image)
-                for other in range(max(z - depth, 0), min(z + depth + 1, planes)):
-                    square = load(squares, other * width + x)
-                    total += maximum(square, 0)
-                    count += if_nonnegative(square, 1, 0)
-                surprise = total / count
-                odds = surprise / (1 + t.doubt / sqrt(count) / sqrt(sqrt(sqrt(count))))
+            total = count = zeros(apart)
+            for other in range(max(z - depth, 0), min(z + depth + 1, planes)):
+                square = load(squares, other * LANES)
+                total += maximum(square, 0)
+                count += if_nonnegative(square, 1, 0)
+            seen, i = total / count, z * plane + at
+            odds = minimum(seen / (1 + doubt / sqrt(count) / sqrt(sqrt(sqrt(count)))), 30)
+            for _ in range(3):
                 odds *= odds
-                odds = minimum(odds * odds, 1e6)
-                odds *= odds
-                excess = surprise * odds / (1 + odds)
-                variance = load(variances, z * width + x)
-                excess = maximum(excess, load(known, (y - 2) * width + x) / variance)
-                part = load(deviations, z * width + x) * (1 - 1 / (1 + excess))
-                at = (z * (rows - 4) + y - 2) * width + x
-                store(parts, at, if_nonnegative(part * part, part, 0))
-                if surprises.size:
-                    store(surprises, at, load(deviations, z * width + x) / sqrt(variance))
+            ratio = maximum(seen * odds / (1 + odds), load(excess, i) / load(due, i))
+            part = load(apart, i) * (1 - 1 / (1 + ratio))
+            store(apart, i, if_nonnegative(part * part, part, 0))

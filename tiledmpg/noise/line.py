@@ -77,13 +77,6 @@ def fit_one_level(points: Points, camera: Camera) -> NoiseModel:
     return replace(lit, offset_guessed=True)
 
 
-def misfit(points: Points, model: NoiseModel) -> float:
-    """The relative distance from the line, beyond their own error, of the worst fifth of points."""
-    fitted = model.variance(points.level)
-    scale = np.maximum(np.maximum(fitted, points.variance), 1e-300)
-    return float(np.quantile(np.abs(points.variance - fitted) / scale - 2 * points.error, 0.8))
-
-
 def _solve(points: Points, weight: Array, camera: Camera) -> NoiseModel:
     level, variance, _ = points
     gain, offset, read_noise = camera.gain, camera.offset, camera.read_noise

@@ -1,25 +1,24 @@
 """How the noise departs from the model's line from place to place."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.detail import Cells, Detail
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.detail import Detail, Rows, details
+from tiledmpg.noise.model import NOTABLE_VARIATION, NoiseModel, photon_of
 from tiledmpg.noise.spectrum import Spectrum
-import os
-T=eval(os.environ.get('T','{}'))
 
-_CLEAR_IN_SD = T.get('clear',3)
-_MODEL_ERROR = T.get('me',0.08)
-_LEAST_RATIO, _MOST_RATIO = T.get('least',0.05), 100
+_CELL = 8
+_CLEAR_IN_SD = 3
+_MODEL_ERROR = 0.08
+_LEAST_RATIO, _MOST_RATIO = 0.05, 100
 _TWENTIETHS_APART_IN_SD = 3.3
-_MEDIAN_OF_THREE = 0.45  # its variance, over that of one value
-_CELL_DEPTH = 8
+# The variance of a median of three, and of the 3 x 3 mean of 3 x 3 medians, over that of one cell.
+_MEDIAN_OF_THREE, _MEAN_OF_MEDIANS = 0.45, 1 / 14
 
 
 class CellMap(NamedTuple):
@@ -29,12 +28,18 @@ class CellMap(NamedTuple):
     cell: tuple[int, ...]
     before: tuple[int, ...]
 
-    def at(self, places: Sequence[Array]) -> Array:
-        """The values on a grid of pixels. Those outside the tile get the nearest."""
+    def at(self, places: Sequence[Array | None]) -> Array:
+        """The values on a grid of pixels; past the tile, the nearest. None leaves an axis."""
         values = self.values
         for axis, along in enumerate(places):
-            values = values.take((along + self.before[axis]) // self.cell[axis], axis, mode="clip")
+            if along is not None:
+                values = values.take(
+                    (along + self.before[axis]) // self.cell[axis], axis, mode="clip"
+                )
         return values
+
+
+EVEN = CellMap(np.ones((1, 1, 1), np.float32), (1, 1, 1), (0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -42,90 +47,119 @@ class LocalLevel:
     """Gives the variance in each cell as a ratio to the line. Cells are anchored to the image.
 
     Attributes:
-        detail: What is measured.
+        details: What is measured. Interpolation dulls the finest detail more in some places than
+            in others, so where the noise varies, a wider one must bear it out.
         cell: Its extent along z, y and x. The first cell's middle is the image's corner.
         spread: How far the ratio is known to stray, as the sd of its logarithm.
     """
 
-    detail: Detail
+    details: tuple[Detail, ...]
     cell: tuple[int, int, int]
     spread: float
 
     @classmethod
     def of(cls, model: NoiseModel, is_deep: bool) -> "LocalLevel":
         """For a model that is to be followed locally. Cells span planes only if `is_deep`."""
-        detail = Detail.finest(Spectrum.of(model))
-        spread = round(math.log(model.variation or 1) / _TWENTIETHS_APART_IN_SD, 3)
-        side = _CELL_DEPTH if is_deep else detail.cell
-        return cls(detail, (_CELL_DEPTH if is_deep else 1, side, side), spread)
+        both, variation = details(Spectrum.of(model)), model.variation or 1
+        side = 2 * _CELL if min(both[0].steps) > 1 and not is_deep else _CELL
+        return cls(
+            both if variation >= NOTABLE_VARIATION else both[:1],
+            (_CELL if is_deep else 1, side, side),
+            round(math.log(variation) / _TWENTIETHS_APART_IN_SD, 3),
+        )
 
-    def before(self, origin: Sequence[int]) -> tuple[int, ...]:
-        """How many pixels of its first cell lie before a tile."""
-        return tuple((at + side // 2) % side for at, side in zip(origin, self.cell, strict=True))
+    def ratios(
+        self, rows: Rows, origin: Sequence[int], line: Callable[[Array], Array], photon: float
+    ) -> list[CellMap]:
+        """For a tile at `origin`: from few cells for the solver, and from more for the filter."""
+        before = tuple((at + side // 2) % side for at, side in zip(origin, self.cell, strict=True))
+        found = [self._pooled(self._raw(each, rows, before, line, photon)) for each in self.details]
+        maps = []
+        for (fine, *wider), error in zip(zip(*found, strict=True), self._errors(), strict=True):
+            ratio = _median(fine, wider[0], 1) if wider else fine
+            maps.append(CellMap(self._believed(ratio, error), self.cell, before))
+        return maps
 
-    def ratios(self, cells: Cells, expected: Array, photon: float) -> tuple[Array, Array]:
-        """The ratio in each cell: from few cells for the solver, and from more for the filter.
+    def by_pixel(
+        self, values: Array, model: NoiseModel, origin: Sequence[int] = (0, 0, 0)
+    ) -> Array:
+        """The filter's ratio at each pixel of a (z, y, x) array."""
+        _, wide = self.ratios(Rows.of(values), origin, model.variance, photon_of(model))
+        return wide.at(list(map(np.arange, values.shape)))
 
-        Medians pass over sharp objects, and keep the borders between fields where they are.
-        """
-        raw = self._raw(cells, expected, photon)
-        error = 2 * self.detail.overlap / math.prod(self.cell)
-        if self.cell[0] > 1:
-            near, near_error = raw, error
-            wide, error = _medians(raw, (0, 1, 2)), error * _MEDIAN_OF_THREE**3
-        else:
-            near, near_error = _medians(raw, (1, 2)) * (1 + error / 3), error * _MEDIAN_OF_THREE**2
-            wide, error = _means(near), error / 14
-        return self._believed(near, near_error), self._believed(wide, error)
+    def reach(self, near: Sequence[int], wide: Any, aligned: Sequence[bool]) -> list[int]:
+        """How far past a tile lie the pixels behind both `ratios`, at these distances past it."""
+        reaches = []
+        for axis, (side, step) in enumerate(
+            zip(self.cell, (0, *self.details[-1].steps), strict=True)
+        ):
+            distance = int(max(near[axis], wide[axis] + side))
+            distance += (side // 2 - distance) % side if aligned[axis] else side - 1
+            reaches.append(distance + side * (self.cell[0] == 1) + step if side > 1 else 0)
+        return reaches
 
-    def by_pixel(self, values: Array, model: NoiseModel) -> Array:
-        """The filter's ratio at each pixel of a (z, y, x) array, taken as a whole image."""
-        before = self.before((0, 0, 0))
-        cells = self.detail.measure(values, self.cell, before)
-        _, ratios = self.ratios(cells, model.variance(cells.level), _photon(model))
-        return CellMap(ratios, self.cell, before).at(list(map(np.arange, values.shape)))
-
-    def reach(self, distance: int, axis: int, cells: int, aligned: bool) -> int:
-        """How far past a tile lie the pixels of `cells` more cells, from `distance` past it."""
-        side, step = self.cell[axis], (0, *self.detail.steps)[axis]
-        if side == 1:
-            return distance
-        border = distance + (side // 2 - distance) % side if aligned else distance + side - 1
-        return border + cells * side + step
-
-    def _raw(self, cells: Cells, expected: Array, photon: float) -> Array:
+    def _raw(
+        self,
+        detail: Detail,
+        rows: Rows,
+        before: Sequence[int],
+        line: Callable[[Array], Array],
+        photon: float,
+    ) -> Array:
         """A cell with few pixels or few photons leans toward the line."""
+        count, level, variance = detail.cells(rows, self.cell, before)
+        expected = line(level)
         prior = expected + photon**2
-        raw: Array = (cells.count * cells.variance + prior) / (cells.count * expected + prior)
+        raw: Array = (count * variance + prior) / (count * expected + prior)
         return raw
+
+    def _pooled(self, raw: Array) -> tuple[Array, Array]:
+        """Medians pass over sharp objects, and keep the borders between fields where they are."""
+        if self.cell[0] > 1:
+            return raw, _medians(raw, (0, 1, 2))
+        near = _medians(raw, (1, 2)) * (1 + self._error / 3)  # such medians lie below the mean
+        return near, _means(near)
+
+    @property
+    def _error(self) -> float:
+        """The variance of one cell's ratio."""
+        return 2 * self.details[0].overlap / math.prod(self.cell)
+
+    def _errors(self) -> list[float]:
+        """The same for the results of `_pooled`."""
+        is_deep = self.cell[0] > 1
+        shares = (1, _MEDIAN_OF_THREE**3) if is_deep else (_MEDIAN_OF_THREE**2, _MEAN_OF_MEDIANS)
+        return [share * self._error for share in shares]
 
     def _believed(self, ratio: Array, error: float) -> Array:
         """Leave the line as far as the noise is known to vary, or the evidence is clear."""
         error += _MODEL_ERROR**2
-        ratio = np.clip(ratio, _LEAST_RATIO, _MOST_RATIO)
+        ratio, clear = np.clip(ratio, _LEAST_RATIO, _MOST_RATIO), _CLEAR_IN_SD**2 * error
         # About the square of the logarithm, but with the same bits on every machine.
-        surprise = np.maximum((ratio - 1) ** 2 / ratio, _CLEAR_IN_SD**2 * error)
-        usual = self.spread**2 / (self.spread**2 + error)
-        believed: Array = 1 + (ratio - 1) * (1 - (1 - usual) * _CLEAR_IN_SD**2 * error / surprise)
+        surprise = np.maximum((ratio - 1) ** 2 / ratio, clear)
+        doubted = error / (self.spread**2 + error)
+        believed: Array = 1 + (ratio - 1) * (1 - doubted * clear / surprise)
         return believed
 
+    def variation(self, crops: Sequence[Array], model: NoiseModel) -> float:
+        """`NoiseModel.variation` in a sample, without what chance and sharp objects explain."""
+        found = []
+        for crop in crops:
+            rows = Rows.of(crop)
+            raw = self._raw(self.details[0], rows, (0, 0, 0), model.variance, photon_of(model))
+            found.append(self._pooled(raw)[1][raw != 1])  # exactly one only if it is empty
+        if not (ratios := np.concatenate(found)).size:
+            return 1.0
+        low, high = np.quantile(ratios, [0.05, 0.95])
+        excess = math.log(high / low) ** 2 - _TWENTIETHS_APART_IN_SD**2 * self._error / 9
+        return round(math.exp(math.sqrt(max(excess, 0))), 1)
 
-def measure_variation(crops: Sequence[Array], model: NoiseModel) -> float:
-    """`NoiseModel.variation`, leaving out what chance and sharp objects explain."""
-    local = LocalLevel.of(model, is_deep=False)
-    found = []
-    for crop in crops:
-        cells = local.detail.measure(crop, local.cell, (0, 0, 0))
-        raw = local._raw(cells, model.variance(cells.level), _photon(model))
-        found.append(_means(_medians(raw, (1, 2)))[cells.count > 0])
-    low, high = np.quantile(np.concatenate(found), [0.05, 0.95])
-    error = 2 * local.detail.overlap / math.prod(local.cell) / 9
-    excess = math.log(high / low) ** 2 - _TWENTIETHS_APART_IN_SD**2 * error
-    return round(math.exp(math.sqrt(max(excess, 0))), 1)
 
-
-def _photon(model: NoiseModel) -> float:
-    return max(model.gain, model.read_noise / 30)
+def _median(first: Array, second: Array, third: Array | int) -> Array:
+    median: Array = np.maximum(
+        np.minimum(first, second), np.minimum(np.maximum(first, second), third)
+    )
+    return median
 
 
 def _neighbours(values: Array, axis: int) -> tuple[Array, Array]:
@@ -135,8 +169,7 @@ def _neighbours(values: Array, axis: int) -> tuple[Array, Array]:
 
 def _medians(values: Array, axes: Sequence[int]) -> Array:
     for axis in axes:
-        before, after = _neighbours(values, axis)
-        values = np.clip(values, np.minimum(before, after), np.maximum(before, after))
+        values = _median(*_neighbours(values, axis), values)
     return values
 
 

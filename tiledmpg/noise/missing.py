@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,19 +12,24 @@ _LARGEST_SQUARE = 8
 _CHANCE_OF_FALSE_PADDING = 1e-12
 _MOST_ZEROS_BESIDE_PADDING = 0.55
 _CLEAR_OF_ZERO_IN_SD = 4
+_FEWEST_PIXELS_OF_A_RIM, _LEAST_SHARE_OF_A_RIM = 50, 0.2
 
 
 @dataclass(frozen=True)
 class Padding:
-    """Pixels equal to `value` are padding where they fill a square of this side within a plane."""
+    """Pixels equal to `value` are padding where they fill a square of this side within a plane.
+
+    With `has_rim`, so are their neighbours, into which interpolation has mixed that value.
+    """
 
     value: float | None = None
     square: int = 1
+    has_rim: bool = False
 
     @property
     def reach(self) -> int:
         """How far, in y and x, a pixel can change whether another is padding."""
-        return self.square - 1
+        return self.square - 1 + self.has_rim
 
 
 def missing_mask(pixels: Array, padding: Padding) -> Array | None:
@@ -36,6 +41,7 @@ def missing_mask(pixels: Array, padding: Padding) -> Array | None:
             padded = pixels == (0 if padding.value == 0 else padding.value)
         if padded.any():
             padded = _in_full_squares(padded, padding.square)
+            padded = _grow(padded, 1) if padding.has_rim else padded
             mask = padded if mask is None else mask | padded
     return mask if mask is not None and mask.any() else None
 
@@ -51,6 +57,27 @@ def measured_values(crop: Array, padding: Padding) -> Array:
 
 
 def detect_padding(crops: Sequence[Array]) -> Padding:
+    """Find out whether zeros are padding, and how far that extends."""
+    padding = _padding_of_zeros(crops)
+    return replace(padding, has_rim=_has_dark_rim(crops, padding))
+
+
+def _has_dark_rim(crops: Sequence[Array], padding: Padding) -> bool:
+    """Whether many pixels beside the padding are far darker than the darkest further in."""
+    rims, inner = [np.empty(0)], [np.empty(0)]
+    for crop in crops if padding.value is not None else ():
+        if (missing := missing_mask(crop, padding)) is not None:
+            near = _grow(missing, 2)
+            rims.append(crop[_grow(missing, 1) & ~missing])
+            inner.append(crop[_grow(near, 2) & ~near])
+    rim, further = np.concatenate(rims), np.concatenate(inner)
+    if min(rim.size, further.size) < _FEWEST_PIXELS_OF_A_RIM:
+        return False
+    darkest, dark = np.quantile(further, [0.02, 0.25])
+    return bool(np.mean(rim < darkest - 3 * (dark - darkest)) > _LEAST_SHARE_OF_A_RIM)
+
+
+def _padding_of_zeros(crops: Sequence[Array]) -> Padding:
     """Take zeros for padding only where they cannot be counts of no photons."""
     values = np.concatenate([crop.ravel()[:: max(crop.size // 16381, 1) | 1] for crop in crops])
     values = values[np.isfinite(values) & (values != 0)].astype(np.float64)

@@ -1,6 +1,6 @@
 """The noise of one channel."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import numpy as np
@@ -12,6 +12,8 @@ from tiledmpg.errors import InputError
 
 MOST_CORRELATION = 0.9
 ROUNDING_VARIANCE = 1 / 12  # what rounding to whole numbers adds
+NOTABLE_VARIATION, _NOTABLE_CORRELATION = 2, 0.15
+_MOST_READ_NOISE_IN_PHOTONS = 30
 _LONGEST_LAG, _MOST_WEIGHT = 8, 100
 _AMOUNTS = ("gain", "read_noise", "white_share", "row_noise", "column_noise", "noisy_pixels")
 
@@ -31,8 +33,9 @@ class NoiseModel:
         white_share: The part of the variance that is not correlated at all.
         offset_guessed: One image fixes only the gain and read_noise² - gain x offset. If this is
             true, `variance` is measured but its split into offset and read noise is a guess.
-        spectrum: A measured spectrum, which takes the place of `correlation` and `white_share`.
-            Each term (z, y, x, weight) adds weight x cos(2π (z, y, x) · frequency) to its logarithm.
+        spectrum: The measured spectrum behind `correlation`, which is used in its place while the
+            two agree. Each (z, y, x, weight) adds weight x cos(2π (z, y, x) · frequency) to its
+            logarithm.
         variation: The variance in the noisiest twentieth of the image over that in the quietest,
             at equal levels. With any number the result follows the local noise. With None, the
             line is taken to hold everywhere.
@@ -62,7 +65,9 @@ class NoiseModel:
             "offset": check_finite("offset", self.offset),
             "correlation": tuple(check_finite("correlation", value) for value in self.correlation),
             "spectrum": _checked_terms(self.spectrum),
-            "variation": None if self.variation is None else check_number("variation", self.variation),
+            "variation": None
+            if self.variation is None
+            else check_number("variation", self.variation),
             "offset_guessed": bool(self.offset_guessed),
         }
         for name, value in checked.items():
@@ -88,7 +93,10 @@ def _checked_terms(given: Any) -> tuple[Term, ...]:
     except (TypeError, ValueError):
         terms = np.full((1, 4), np.nan)
     lags, weights = terms[:, :3], terms[:, 3]
-    if not (np.isin(np.abs(lags), range(_LONGEST_LAG + 1)).all() and np.abs(weights).sum() <= _MOST_WEIGHT):
+    if not (
+        np.isin(np.abs(lags), range(_LONGEST_LAG + 1)).all()
+        and np.abs(weights).sum() <= _MOST_WEIGHT
+    ):
         raise InputError(
             "spectrum must be a list of (z, y, x, weight), as estimate_noise gives it, or empty."
         )
@@ -100,9 +108,53 @@ def is_silent(model: NoiseModel) -> bool:
     return model.gain == 0 and model.read_noise == 0
 
 
+def unit_of(model: NoiseModel) -> float:
+    """A photon or the read noise, whichever is larger."""
+    return max(model.gain, model.read_noise)
+
+
+def photon_of(model: NoiseModel) -> float:
+    """The gain; where that is next to nothing, a small part of the read noise."""
+    return max(model.gain, model.read_noise / _MOST_READ_NOISE_IN_PHOTONS)
+
+
+def with_line(model: NoiseModel, line: NoiseModel) -> NoiseModel:
+    """A model with the variance line of another."""
+    names = ("gain", "offset", "read_noise", "offset_guessed")
+    return replace(model, **{name: getattr(line, name) for name in names})
+
+
+def without_flaws(model: NoiseModel) -> NoiseModel:
+    """A model that has no stripes and no noisy pixels."""
+    return replace(model, row_noise=0.0, column_noise=0.0, noisy_pixels=0.0)
+
+
 def zero_of_intensity(model: NoiseModel) -> float:
     """Where intensity is counted from. Without a gain, a guessed offset is just the background."""
     return min(model.offset, 0.0) if model.offset_guessed and not model.gain else model.offset
+
+
+def findings(model: NoiseModel) -> dict[str, str]:
+    """How the noise differs from a plain camera's, in words, by the name of the field."""
+    found = {
+        "variation": (
+            (model.variation or 1) >= NOTABLE_VARIATION,
+            f"noise varies {round(model.variation or 1)}-fold across the image",
+        ),
+        "correlation": (
+            max(map(abs, model.correlation), default=0) >= _NOTABLE_CORRELATION,
+            "neighbouring pixels share their noise",
+        ),
+        "row_noise": (model.row_noise, f"rows differ by ±{model.row_noise:.2g}"),
+        "column_noise": (model.column_noise, f"columns differ by ±{model.column_noise:.2g}"),
+        "noisy_pixels": (model.noisy_pixels, "some pixels are far noisier than the rest"),
+    }
+    return {name: text for name, (applies, text) in found.items() if applies}
+
+
+def findings_text(model: NoiseModel) -> str:
+    """All `findings` on one line."""
+    return "; ".join(findings(model).values())
 
 
 def model_text(model: NoiseModel) -> str:

@@ -58,5 +58,3 @@ def _peaks(crop: Array) -> tuple[tuple[Array, ...], Array, Array]:
 def has_specks(crops: Sequence[Array]) -> bool:
     """Whether some lone pixels stand on perfectly even ground, as single photons do."""
     return any((_peaks(crop)[2] == 0).any() for crop in crops)
-
-

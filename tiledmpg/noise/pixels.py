@@ -1,5 +1,6 @@
 """Pixels that are noisier than their neighbours, as on an sCMOS camera."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,23 +9,14 @@ from tiledmpg.aliases import Array
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise import kernels
 from tiledmpg.noise.local import LocalLevel
-from tiledmpg.noise.model import NoiseModel
-import os
-T=eval(os.environ.get('T','{}'))
+from tiledmpg.noise.model import NoiseModel, unit_of
 
-STRAY_REACH = (T.get('depth',8), 2, 2)
+PLANES_POOLED, STRAY_REACH = 8, 2
 
-_DOUBT = T.get('doubt',.4)
+_LEAST_VARIANCE_IN_PHOTONS = 0.1
+_SHARE_WITHOUT_DOUBT, _LEAST_DOUBT = 0.4, 6
 _DIP_IN_SD = 4.5
 _FEWEST_DIPS, _LEAST_SHARE_OF_DIPS = 10, 1e-4
-
-
-def stray_parts(values: Array, model: NoiseModel, excess: Array | None = None) -> Array:
-    """What to subtract from a (z, y, x) array so that noisy pixels count as little as they should.
-
-    `excess` is each pixel's variance beyond the line's, if a camera's map tells it.
-    """
-    return _run(values, model, excess, wants_surprises=False)
 
 
 def share_of_noisy_pixels(crops: Sequence[Array], model: NoiseModel) -> float:
@@ -32,29 +24,48 @@ def share_of_noisy_pixels(crops: Sequence[Array], model: NoiseModel) -> float:
     local = LocalLevel.of(model, is_deep=False)
     dips = pixels = 0
     for crop in crops:
-        surprises = _run(crop, model, None, wants_surprises=True)
-        dips += np.count_nonzero(surprises < -_DIP_IN_SD * np.sqrt(local.by_pixel(crop, model)))
-        pixels += np.count_nonzero(np.isfinite(surprises))
-    if T.get('v'): print('dips',dips,dips/pixels)
+        apart, due = (each[..., : crop.shape[2]] for each in _deviations(crop, model, 1))
+        surprises = apart / np.sqrt(due)
+        pixels += int(np.count_nonzero(np.isfinite(surprises)))
+        if (surprises < -_DIP_IN_SD).any():
+            sd = np.sqrt(np.maximum(local.by_pixel(crop, model), 1))
+            dips += int(np.count_nonzero(surprises < -_DIP_IN_SD * sd))
     is_clear = dips >= max(_FEWEST_DIPS, _LEAST_SHARE_OF_DIPS * pixels)
     return float(f"{2 * dips / pixels:.2g}") if is_clear else 0.0
 
 
-def _run(values: Array, model: NoiseModel, excess: Array | None, wants_surprises: bool) -> Array:
-    planes, rows, columns = values.shape
-    width, unit = whole_vectors(columns + 4), max(model.gain, model.read_noise)
-    flat = np.zeros(planes * (rows + 4) * width + LANES, np.float32)
-    padded = flat[:-LANES].reshape(planes, rows + 4, width)
-    padded[..., : columns + 4] = np.pad((values - model.offset) / unit, ((0, 0), (2, 2), (2, 2)), "reflect")
-    known = np.zeros((rows, width), np.float32)
+def stray_parts(values: Array, model: NoiseModel, excess: Array | None) -> Array:
+    """What to subtract from a (z, y, x) array, so that noisy pixels count as little as they should.
+
+    `excess` is each pixel's variance beyond the line's, if a camera's map tells it.
+    """
+    columns, share = values.shape[2], model.noisy_pixels
+    # A pixel is held against the noisier parts of the image.
+    apart, due = _deviations(values, model, math.sqrt(model.variation or 1))
+    known = np.zeros_like(apart)
     if excess is not None:
-        known[:, :columns] = excess / unit**2
-    scale = 1 if wants_surprises else (model.variation or 1) ** 0.5
-    floor = max((model.read_noise / unit) ** 2, 0.1)
-    line = scale * np.array([model.gain / unit, (model.read_noise / unit) ** 2, floor])
-    taming = kernels.Taming(*np.array([*line, max(2*np.log(_DOUBT/model.noisy_pixels),6) if model.noisy_pixels else np.inf], np.float32))
-    parts = np.empty((planes, rows, width), np.float32)
-    surprises = np.empty_like(parts) if wants_surprises else parts[:0]
-    depth = STRAY_REACH[0] * bool(model.noisy_pixels)
-    kernels.stray_parts(flat, padded.shape, taming, depth, known.ravel(), parts.ravel(), surprises.ravel())
-    return surprises[..., :columns] if wants_surprises else parts[..., :columns] * np.float32(unit)
+        known[..., :columns] = excess / unit_of(model) ** 2
+    doubt = (
+        round(max(2 * math.log(_SHARE_WITHOUT_DOUBT / share), _LEAST_DOUBT)) if share else np.inf
+    )
+    evidence = (len(values), PLANES_POOLED * bool(share), np.float32(doubt))
+    kernels.keep_stray_parts(apart.ravel(), due.ravel(), known.ravel(), *evidence)
+    apart *= np.float32(unit_of(model))
+    return apart[..., :columns]
+
+
+def _deviations(values: Array, model: NoiseModel, scale: float) -> tuple[Array, Array]:
+    """`kernels.deviations` in the model's unit, for `scale` times its variance."""
+    planes, rows, columns = values.shape
+    width = whole_vectors(columns + 2 * STRAY_REACH)
+    flat = np.zeros(planes * (rows + 2 * STRAY_REACH) * width + LANES, np.float32)
+    padded = flat[:-LANES].reshape(planes, -1, width)
+    margins = [(0, 0), (STRAY_REACH,) * 2, (STRAY_REACH,) * 2]
+    padded[..., : columns + 2 * STRAY_REACH] = np.pad(values - model.offset, margins, "reflect")
+    flat /= np.float32(unit_of(model))
+    dark = (model.read_noise / unit_of(model)) ** 2
+    line = np.array([model.gain / unit_of(model), dark, max(dark, _LEAST_VARIANCE_IN_PHOTONS)])
+    apart, due = np.empty((2, planes, rows, width), np.float32)
+    scaled = kernels.VarianceLine(*(scale * line).astype(np.float32))
+    kernels.deviations(flat, padded.shape, scaled, apart.ravel(), due.ravel())
+    return apart, due

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.model import NoiseModel, Term
+from tiledmpg.noise.model import MOST_CORRELATION, NoiseModel, Term
 
 _PERIOD = 64  # long enough for the lags within a block not to wrap around
 
@@ -21,13 +21,21 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, model: NoiseModel) -> "Spectrum":
-        """The spectrum of a model."""
-        return cls(model.spectrum, model.correlation, model.white_share)
+        """The spectrum of a model. A correlation that was edited overrules the terms."""
+        measured, given = cls(model.spectrum), (0.0, 0.0, 0.0, *model.correlation)[-3:]
+        if model.spectrum and np.allclose(measured.between_neighbours(), given, atol=0.015):
+            return measured
+        return cls((), model.correlation, model.white_share)
 
-    def covariance(self, z: int, y: int, x: int) -> float:
-        """Between two pixels that lie this far apart."""
+    def between_neighbours(self) -> tuple[float, ...]:
+        """The correlation along z, y and x, as a model holds it."""
         table = _covariance(self)
-        return float(table[z, y, x]) if len(table) > 1 or not z else 0.0
+        found = (table[1, 0, 0] if len(table) > 1 else 0, table[0, 1, 0], table[0, 0, 1])
+        return tuple((np.clip(found, -MOST_CORRELATION, MOST_CORRELATION).round(2) + 0).tolist())
+
+    def in_plane(self) -> Array:
+        """The power of one plane, by the (y, x) frequencies of an FFT."""
+        return np.asarray(np.fft.fft2(_covariance(self)[0]).real)
 
     def power(self, filters: Sequence[Array]) -> Array:
         """The variance after each product of three filters: one row each for z, y and x."""
@@ -46,10 +54,9 @@ class Spectrum(NamedTuple):
         white = rng.choice([-1.0, 1.0], shape)
         if not self.terms and not any(self.correlation):
             return white
-        table = _covariance(self)
-        wrapped = np.zeros(shape)
+        table, wrapped = _covariance(self)[: None if shape[0] > 1 else 1], np.zeros(shape)
         places = np.ix_(*(_lags(n) % size for n, size in zip(table.shape, shape, strict=True)))
-        np.add.at(wrapped, places, table if shape[0] > 1 else table * (_lags(len(table)) == 0)[:, None, None])
+        np.add.at(wrapped, places, table)
         amplitude = np.sqrt(np.fft.rfftn(wrapped).real.clip(0))
         return np.fft.irfftn(np.fft.rfftn(white) * amplitude, shape, (0, 1, 2))
 
@@ -63,7 +70,7 @@ def dct_matrix(size: int) -> Array:
 
 
 def _lags(period: int) -> Array:
-    return np.rint(np.fft.fftfreq(period) * period).astype(int)
+    return np.array(np.rint(np.fft.fftfreq(period) * period), int)
 
 
 @functools.lru_cache(maxsize=16)
@@ -77,7 +84,7 @@ def _covariance(spectrum: Spectrum) -> Array:
         for z, y, x, weight in spectrum.terms:
             cepstrum[z, y, x] += weight
         table: Array = np.fft.ifftn(np.exp(np.fft.fftn(cepstrum).real)).real
-        return table / table[0, 0, 0]
+        return np.asarray(table / table[0, 0, 0])
     along = (value ** _lags(n) ** 2 for value, n in zip(neighbours, shape, strict=True))
     table = (1 - spectrum.white_share) * functools.reduce(np.multiply.outer, along)
     table[0, 0, 0] = 1

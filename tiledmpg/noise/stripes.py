@@ -5,40 +5,39 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
-import os
-T=eval(os.environ.get('T','{}'))
 
-_RUN, _RUNS_POOLED = T.get('run',32), T.get('pool',2)
-_SCALES = T.get('scales',(1, 2, 4, 8))
-_ROWS_POOLED = T.get('rp',(1, 2, 4))
-_LEAST_SHARE = 0.15  # of the noise in the mean of a run
+_RUN, _RUNS_POOLED = 32, 2
+# Each scale along y, and the share of the stripes' variance that it holds.
+_BANDS = {1: 0.375, 2: 0.1, 4: 0.05, 8: 0.025}
+_ROWS_POOLED = (1, 2, 4)
+_LEAST_SHARE, _CLEAR_IN_SD = 0.15, 4  # of the noise in the mean of a run, and of the error
+_SMALLEST_PLANE, _FEWEST_PLANES = 48, 4
+_MEDIAN_SQUARE = 0.455  # of a normal of variance one
+
+REACH_ACROSS, REACH_ALONG = sum(_BANDS) + sum(_ROWS_POOLED), (_RUNS_POOLED + 2) * _RUN
 
 
 def measure_stripes(crops: Sequence[Array]) -> float:
     """The sd of the rows' offsets: what the two ends of each row agree on. Zero if unclear."""
     shared, noise = [], []
-    for plane in (p for crop in crops if min(crop.shape[1:]) >= 48 for p in crop[::2]):
-        detail = np.diff(plane, 2, axis=0) / np.sqrt(6)
-        end = 3 * detail.shape[1] // 8
-        left, right = detail[:, :end].mean(axis=1), detail[:, -end:].mean(axis=1)
-        both = np.isfinite(left + right)
-        if np.count_nonzero(both) >= 32:
-            # Medians, since an edge of the specimen runs along few of the rows.
-            alike, unlike = (np.median(np.abs(left + s * right)[both]) ** 2 / 0.455 for s in (1, -1))
-            shared.append((alike - unlike) / 4)
-            noise.append(unlike / 2 * end / _RUN)
-    if len(shared) < 4:
+    for crop in crops:
+        if min(crop.shape[1:]) < _SMALLEST_PLANE:
+            continue
+        end = 3 * crop.shape[2] // 8
+        means = (crop[::2, :, part].mean(axis=2) for part in (np.s_[:end], np.s_[-end:]))
+        left, right = (np.diff(mean, 2) / np.sqrt(6) for mean in means)
+        for total, difference in zip(np.abs(left + right), np.abs(left - right), strict=True):
+            if np.count_nonzero(both := np.isfinite(total)) >= _SMALLEST_PLANE // 2:
+                # Medians, since an edge of the specimen runs along few of the rows.
+                alike, unlike = np.median([total[both], difference[both]], 1) ** 2 / _MEDIAN_SQUARE
+                shared.append((alike - unlike) / 4)
+                noise.append(unlike / 2 * end / _RUN)
+    if len(shared) < _FEWEST_PLANES:
         return 0.0
     variance = np.median(shared)
     error = 1.86 * np.median(np.abs(shared - variance)) / np.sqrt(len(shared))
-    if T.get('v'): print('stripes',variance,error,np.median(noise))
-    is_clear = variance > max(4 * error, _LEAST_SHARE * np.median(noise), 0)
+    is_clear = variance > max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise), 0)
     return float(f"{np.sqrt(variance):.3g}") if is_clear else 0.0
-
-
-def stripes_reach() -> tuple[int, int]:
-    """How far the estimate looks across the stripes, and along them."""
-    return sum(_SCALES) + sum(_ROWS_POOLED), (_RUNS_POOLED + 2) * _RUN
 
 
 def stripes(values: Array, sd: float, start: int) -> Array:
@@ -47,28 +46,23 @@ def stripes(values: Array, sd: float, start: int) -> Array:
     At each scale along y, runs of a row vote. One that differs from the next runs shows the
     specimen or much noise, and has less say.
     """
-    columns = values.shape[2]
-    before = start % _RUN
-    after = -(before + columns) % _RUN
-    padded = np.pad(values, ((0, 0), (0, 0), (before, after)), constant_values=np.nan)
-    runs = padded.reshape(*values.shape[:2], -1, _RUN)
+    columns, before = values.shape[2], start % _RUN
+    margins = ((0, 0), (0, 0), (before, -(before + columns) % _RUN))
+    runs = np.pad(values, margins, constant_values=np.nan).reshape(*values.shape[:2], -1, _RUN)
     known = np.isfinite(runs)
     count = known.sum(axis=-1)
     offsets = np.zeros(count.shape)
     with np.errstate(invalid="ignore", divide="ignore"):
         smooth = np.where(known, runs, 0).sum(axis=-1, dtype=float) / count / sd
         smooth[count < _RUN // 2] = np.nan
-        for scale in _SCALES:
-            band, smooth = smooth, _averaged(smooth, 1, scale)
-            band = band - smooth
-            doubt = _averaged(np.square([band - _moved(band, 2, s) for s in (1, -1)]).transpose(1,2,3,0), None, 0) / 2
+        for scale, share in _BANDS.items():
+            finer, smooth = smooth, _smoothed(smooth, scale)
+            band = finer - smooth
+            doubt = _mean([(band - _moved(band, 2, by)) ** 2 / 2 for by in (1, -1)])
             for apart in _ROWS_POOLED:
-                doubt = _averaged(doubt, 1, apart)
-            say = np.nan_to_num(1 / (doubt + 1e-3) + 0 * band)
-            votes = np.nan_to_num(say * band)
-            prior = 0.375 if scale == 1 else 0.2 / scale
-            pooled = (sum(np.nan_to_num(_moved(a, 2, s)) for s in range(-_RUNS_POOLED, _RUNS_POOLED + 1)) for a in (votes, say))
-            offsets += next(pooled) / (next(pooled) + T.get('pr',1) / prior)
+                doubt = _smoothed(doubt, apart)
+            say = 1 / (doubt + 1e-3) + 0 * band
+            offsets += _pooled(say * band) / (_pooled(say) + 1 / share)
     return (sd * offsets).astype(np.float32).repeat(_RUN, axis=2)[..., before : before + columns]
 
 
@@ -80,9 +74,17 @@ def _moved(values: Array, axis: int, by: int) -> Array:
     return moved
 
 
-def _averaged(values: Array, axis, apart: int) -> Array:
-    """A mean with weights 1, 2, 1 of those that are not NaN."""
-    parts = np.moveaxis(values,-1,0) if axis is None else np.array([_moved(values, axis, -apart), values, values, _moved(values, axis, apart)])
-    known = np.isfinite(parts)
-    mean: Array = np.where(known, parts, 0).sum(axis=0) / known.sum(axis=0)
-    return mean
+def _total(parts: Sequence[Array]) -> Array:
+    return np.asarray(sum(np.where(np.isnan(part), 0, part) for part in parts))
+
+
+def _mean(parts: Sequence[Array]) -> Array:
+    return np.asarray(_total(parts) / sum(~np.isnan(part) for part in parts))
+
+
+def _smoothed(values: Array, apart: int) -> Array:
+    return _mean([_moved(values, 1, -apart), values, values, _moved(values, 1, apart)])
+
+
+def _pooled(values: Array) -> Array:
+    return _total([_moved(values, 2, by) for by in range(-_RUNS_POOLED, _RUNS_POOLED + 1)])

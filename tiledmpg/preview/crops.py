@@ -25,7 +25,7 @@ from tiledmpg.tiling.overlap import cast, compute_box
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
 _LARGEST_REGION = {"t": 1, "z": 64, "y": 512, "x": 512}
-_RANKS_SHOWN = (0.0, 0.4, 0.75)  # from the brightest object to the dimmest
+_RANKS_SHOWN = (0.0, 0.9, 0.45)  # from the brightest object to the dimmest
 _OBJECT_IN_SD = 2.5
 _PIECE_SIDE = 192  # holds a usual crop with its halo, and bounds the memory for a region
 
@@ -53,11 +53,11 @@ class Comparison:
 def choose_places(
     survey: Survey, images: Mapping[str, Image], channel: int, count: int
 ) -> list[Place]:
-    """Places around bright, middling and dim objects, and then background. They do not overlap."""
+    """Places around the brightest object, a dim one, and those between. They do not overlap."""
     objects = _with_objects(survey)
     ranked = [objects[round(rank * (len(objects) - 1))] for rank in _RANKS_SHOWN]
     places: list[Place] = []
-    for crop in [*ranked, *survey.crops]:
+    for crop in [*ranked, *survey.crops[::-1]]:
         axes, (frame, *corner) = axes_of(images[crop.image]), crop.position
         peak = np.add(corner, brightest_spot(measured_values(crop.pixels, survey.padding))).tolist()
         box = tuple(

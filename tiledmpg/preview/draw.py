@@ -12,7 +12,7 @@ from tiledmpg.preview.rows import PANEL_SIDE, RESIDUAL_SD, Row
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Sheet, row_height
 
 _PLOT_HEIGHT, _PLOT_WIDTH, _PLOT_MARGIN = 190, 250, 78
-_LETTERS_IN_A_WARNING, _LETTERS_OVER_THE_PLOT = 180, 40
+_LETTERS_IN_A_LINE, _LETTERS_OVER_THE_PLOT = 180, 40
 _KEY = (
     f"A residual is noisy minus denoised, from blue to red over ±{RESIDUAL_SD:g} sd of the noise."
 )
@@ -24,20 +24,26 @@ class ChannelView:
 
     title: str
     warnings: Sequence[str]
+    notes: Sequence[str]
     fit: NoiseFit
     rows: list[Row]
 
     @property
-    def warning_lines(self) -> list[str]:
-        """The warnings, wrapped to the narrowest sheet."""
-        texts = (f"Warning: {warning}." for warning in self.warnings)
-        return [line for text in texts for line in textwrap.wrap(text, _LETTERS_IN_A_WARNING)]
+    def lines(self) -> list[tuple[str, str]]:
+        """The warnings and the notes, wrapped to the narrowest sheet, each with its colour."""
+        texts = [(f"Warning: {warning}.", "firebrick") for warning in self.warnings]
+        texts += [(f"Note: {note}.", "black") for note in self.notes]
+        return [
+            (line, colour)
+            for text, colour in texts
+            for line in textwrap.wrap(text, _LETTERS_IN_A_LINE)
+        ]
 
     @property
     def height(self) -> int:
         """In pixels of the sheet."""
         body = sum(LINE + row_height(row.panels) for row in self.rows)
-        return (2 + len(self.warning_lines)) * LINE + max(body, _PLOT_HEIGHT + 4 * LINE) + 2 * GAP
+        return (2 + len(self.lines)) * LINE + max(body, _PLOT_HEIGHT + 4 * LINE) + 2 * GAP
 
 
 def draw_preview(
@@ -63,9 +69,9 @@ def _draw_channel(
     sheet: Sheet, top: int, view: ChannelView, columns: Sequence[str], pitch: int
 ) -> None:
     sheet.text(top, MARGIN, view.title, size=10, weight="bold")
-    for line in view.warning_lines:
+    for line, colour in view.lines:
         top += LINE
-        sheet.text(top, MARGIN, line, color="firebrick", size=8)
+        sheet.text(top, MARGIN, line, color=colour, size=8)
     top += LINE
     for number, name in enumerate(columns):
         sheet.text(top, MARGIN + number * pitch, name)

@@ -9,10 +9,11 @@ import numpy as np
 import PIL.Image
 
 from tiledmpg.aliases import PathLike
+from tiledmpg.api.messages import notes, warn
 from tiledmpg.api.record import Order, stages_of
 from tiledmpg.api.request import Request
 from tiledmpg.api.settings import Setup, set_up_variants
-from tiledmpg.api.survey import Survey, warn
+from tiledmpg.api.survey import Survey
 from tiledmpg.errors import InputError
 from tiledmpg.formats.faults import DamagedError, decoding
 from tiledmpg.formats.layout import OME_VERSIONS, Kind
@@ -97,13 +98,13 @@ class _Trial:
             image = request.dataset.images[place.path]
             setups = [setups[place.path] for setups in self.setups]
             comparisons.append(compare(image, place, setups, request.dtype, self.capacity.threads))
-            rows += cut_rows(comparisons[-1], survey, image, request.options)
+            recipe = setups[0].denoiser.recipes[channel]
+            rows += cut_rows(comparisons[-1], recipe, image, request.options)
         label = request.image.channels[channel].get("label")
         title = f"Channel {request.channel_numbers[channel]}"
         warnings = [*survey.fit.warnings, *_rounding_warnings(comparisons, survey)]
-        return ChannelView(
-            f"{title}: {shortened(label)}" if label else title, warnings, survey.fit, rows
-        )
+        title = f"{title}: {shortened(label)}" if label else title
+        return ChannelView(title, warnings, notes([recipe], [channel]), survey.fit, rows)
 
     def _places(
         self, channel: int, region: Mapping[str, range], channels_shown: int
@@ -112,8 +113,8 @@ class _Trial:
         if region.keys() - {"c"}:
             path = next(path for path, image in images.items() if image is main)
             return [Place(path, region_box(region, axes_of(main), channel))]
-        # About four rows in all. A volume takes two for each place.
-        count = max(4 - channels_shown - (axes_of(main).volume_shape[0] > 3), 1)
+        # About four rows in all, but always a bright place and a dim one. A volume's take two each.
+        count = max(4 - channels_shown - (axes_of(main).volume_shape[0] > 3), 2)
         return choose_places(self.surveys[channel], images, channel, count)
 
 
@@ -148,7 +149,7 @@ def _column_name(wishes: Wishes) -> str:
 def _check_picture(request: Request, picture: Location, overwrite: bool) -> None:
     if not picture.name.lower().endswith(".png"):
         raise InputError(f"The preview is a PNG, so {picture.name} must end in .png.")
-    if any(place.holds(picture) for place in (request.source, *request.dataset.files)):
+    if any(place.holds(picture) for place in request.files):
         raise InputError(
             f"The picture {picture} would overwrite or lie in the input. Choose a path outside it."
         )

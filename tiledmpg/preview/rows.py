@@ -8,7 +8,6 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.api.options import Options
 from tiledmpg.api.settings import coupling_of
-from tiledmpg.api.survey import Survey
 from tiledmpg.boxes import corner_of, describe
 from tiledmpg.formats.image import Calibration, Image
 from tiledmpg.formats.selection import axes_of
@@ -16,6 +15,7 @@ from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.preview.crops import Comparison, brightest_spot
 from tiledmpg.preview.sheet import Panel
+from tiledmpg.restore.recipe import Recipe
 
 PANEL_SIDE = 256
 RESIDUAL_SD = 3.0
@@ -34,10 +34,12 @@ class Row:
     pixel: Calibration
 
 
-def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Options) -> list[Row]:
+def cut_rows(comparison: Comparison, recipe: Recipe, image: Image, options: Options) -> list[Row]:
     """Both views pass through the brightest object, on one contrast."""
-    axes, (path, box), model = axes_of(image), comparison.place, survey.fit.model
-    noisy = measured_values(comparison.noisy, survey.padding)
+    axes, (path, box), model = axes_of(image), comparison.place, recipe.noise
+    noisy = measured_values(comparison.noisy, recipe.padding)
+    start = axes.to_volume(corner_of(box), 0)
+    ratios = recipe.local.by_pixel(noisy, model, start) if recipe.local else np.ones(noisy.shape)
     z, y, _ = brightest_spot(noisy)
     low, high = _shared_contrast(noisy[z], comparison.results[0][z], model)
     zoom = max(PANEL_SIDE // max(noisy.shape[1:]), 1)
@@ -50,18 +52,17 @@ def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Opti
         tall = int(np.clip(round(zoom * aspect), 1, _TALLEST_PANEL // _FEWEST_PLANES_FOR_XZ))
         count = _TALLEST_PANEL // tall
         first = max(min(through - count // 2, noisy.shape[axis] - count), 0)
-        given, *shown = (
-            volume[cut][first : first + count] for volume in (noisy, *comparison.results)
+        given, ratio, *shown = (
+            volume[cut][first : first + count] for volume in (noisy, ratios, *comparison.results)
         )
         panels = [Panel(given, (low, high), (tall, zoom))]
         for result in (np.where(np.isnan(given), np.nan, values) for values in shown):
-            residual = _residual(given, result, model)
+            residual = _residual(given, result, model) / np.sqrt(ratio)
             panels.append(Panel(result, (low, high), (tall, zoom)))
             panels.append(Panel(residual, (-RESIDUAL_SD, RESIDUAL_SD), (tall, zoom), "RdBu_r"))
         note = "; ochre is padding or missing" if np.isnan(given).any() else ""
         return Row(caption + note, panels, image.calibration.get(across, Calibration()))
 
-    start = axes.to_volume(corner_of(box), 0)
     parts = {letter: part for letter, part in zip(axes.letters, box, strict=True) if letter != "c"}
     where = f"{path} {describe(tuple(parts.values()), ''.join(parts))}".lstrip()
     plane = f", at {deep}={start[0] + z}" if len(noisy) > 1 else ""
@@ -73,14 +74,15 @@ def cut_rows(comparison: Comparison, survey: Survey, image: Image, options: Opti
 
 
 def _shared_contrast(noisy: Array, denoised: Array, model: NoiseModel) -> tuple[float, float]:
-    """Limits that clip little of the result, and in which mere background stays dark."""
+    """Limits that clip little of the result, within the range of the data itself."""
     present = np.isfinite(noisy)
     noisy, denoised = noisy[present], denoised[present].astype(np.float64)
     if not noisy.size:
         return 0.0, 1.0
     low, high = float(np.quantile(noisy, 0.01)), float(np.quantile(denoised, 0.998))
     sd = model.variance(float(np.quantile(denoised, 0.1))) ** 0.5
-    high = max(high, low + _NARROWEST_RANGE_IN_SD * sd)
+    # Mere background stays dark, as far as the data reach.
+    high = max(high, min(low + _NARROWEST_RANGE_IN_SD * sd, float(np.quantile(noisy, 0.998))))
     return (low, high) if high > low else (low - 1, low + 1)
 
 

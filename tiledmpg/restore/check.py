@@ -3,22 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
+from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, zero_of_intensity
+from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, unit_of, zero_of_intensity
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 
 _SQUARE = 4
-# Spreads need only a sample of rows: bands of one square's height, on no rhythm of the blocks.
-_PIXELS_SAMPLED, _MOST_ROWS_APART = 2**21, 197
+# Spreads need only a sample of the image's pieces.
+_PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 512), (16, 32, 128)
+_PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.02
+_STEPS_OF_THE_SAMPLE = (0.8191725, 0.6710436, 0.5497005)  # they spread it evenly in three axes
 _LEAST_MEAN_IN_PHOTONS = 0.1
 _OUTLIER_SD, _OUTLIER_PHOTONS = 5, 3
-_HOT_PIXEL_SD = 5
 
 _MOST_CHANGE = 0.01
 _MOST_SPREAD, _MOST_COARSE_SPREAD, _MOST_OUTLIER_SHARE = 1.08, 1.12, 5e-4
@@ -118,68 +122,86 @@ class Check:
         return None
 
 
-def measure(before: Array, after: Array, recipe: Recipe, top: int, image_size: int) -> list[float]:
+def measure(
+    before: Array, after: Array, recipe: Recipe, corner: Shape, image_size: int, maps: Maps | None
+) -> list[float]:
     """Sums over a (z, y, x) box, which add up over boxes to what `Check.from_sums` takes.
 
-    The box starts at row `top` of an image that has `image_size` pixels in this channel.
+    The box starts at `corner` of an image that has `image_size` pixels in this channel.
     """
-    noise = recipe.noise
+    noise, sums = recipe.noise, np.zeros(len(_Sums._fields))
     if is_silent(noise):
         return list(_Sums())
+    with np.errstate(over="ignore", invalid="ignore"):
+        for box in _sampled_pieces(before.shape, corner, image_size):
+            origin, piece = tuple(np.add(corner, corner_of(box)).tolist()), before[box]
+            given, missing = prepare(
+                piece, recipe, origin, whole(piece.shape), maps and maps.within(box)
+            )
+            given = np.where(False if missing is None else missing, np.nan, given)
+            ratio = recipe.local.by_pixel(given, noise, origin) if recipe.local else 1.0
+            sums += _residual_sums(given, after[box], ratio, recipe)
+        planes = max(_PIXELS_SAMPLED // before[0].size, 1)
+        for box in pieces(whole(before.shape), (planes, *before.shape[1:])):
+            sums += _intensity_sums(before[box], after[box], recipe, maps and maps.within(box))
+    return list(map(float, sums))
+
+
+def _sampled_pieces(shape: Shape, corner: Shape, image_size: int) -> list[Box]:
+    """At least one, so that each time point and each part of the image has a say."""
+    piece = _PIECE_OF_A_VOLUME if shape[0] > 1 else _PIECE_OF_A_PLANE
+    boxes = list(pieces(whole(shape), piece))
+    places = [np.add(corner, corner_of(box)) // piece @ _STEPS_OF_THE_SAMPLE % 1 for box in boxes]
+    count = math.ceil(len(boxes) * max(_PIXELS_SAMPLED / image_size, _LEAST_SHARE_SAMPLED))
+    return [boxes[number] for number in np.argsort(places, kind="stable")[:count]]
+
+
+def _intensity_sums(before: Array, after: Array, recipe: Recipe, maps: Maps | None) -> _Sums:
     missing = missing_mask(before, recipe.padding)
     present = np.True_ if missing is None else ~missing
     count = before.size if missing is None else int(np.count_nonzero(present))
-    unit = max(noise.gain, noise.read_noise)
-    bands = _sampled_bands(before.shape, top, image_size)
-    with np.errstate(over="ignore", invalid="ignore"):
-        total, result = (_total(image, present) for image in (before, after))
-        given = np.where(False if missing is None else missing[bands], np.nan, before[bands])
-        sums = _residual_sums(given, after[bands], recipe)
-    intensity = (total - zero_of_intensity(noise) * count) / unit
-    return list(sums._replace(intensity=intensity, change=(result - total) / unit, pixels=count))
+    given = maps.corrected(before, recipe.noise.offset) if maps else before
+    total, unit = _total(given, present), unit_of(recipe.noise)
+    intensity = total - zero_of_intensity(recipe.noise) * count
+    return _Sums(intensity / unit, (_total(after, present) - total) / unit, count)
 
 
-def _sampled_bands(shape: tuple[int, ...], top: int, image_size: int) -> Any:
-    """An index that gives (z, band, y, x), of whole squares."""
-    high, wide = (min(_SQUARE, size) for size in shape[1:])
-    apart = _SQUARE * math.ceil(image_size / _PIXELS_SAMPLED)
-    apart = high if apart == _SQUARE else min(apart + 1, _MOST_ROWS_APART)
-    starts = np.arange(-top % apart, shape[1] - high + 1, apart)
-    return np.s_[:, np.add.outer(starts, np.arange(high)), : shape[2] // wide * wide]
-
-
-def _residual_sums(before: Array, after: Array, recipe: Recipe) -> _Sums:
+def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Recipe) -> _Sums:
     """The residual's power and what noise alone would give: of pixels, then of squares."""
     noise, level = recipe.noise, after.astype(np.float64)
-    removed, variance = before - level, noise.variance(level)
+    removed, variance = before - level, ratio * noise.variance(level)
     # Softened by a photon, or pixels near zero would decide it alone.
     scale = variance + noise.gain**2
     residual = removed / np.sqrt(scale)
     used = np.isfinite(residual)
-    if recipe.hot_pixels:
-        used &= residual < _HOT_PIXEL_SD
     # The input's own level gives the variance without the result's bias, as from rounding.
-    due = variance + np.where(level >= noise.offset, noise.gain * removed, 0)
-    rounding = ROUNDING_VARIANCE * (after.dtype.kind != "f")
-    residual, due, rounded, smooth = (
-        np.where(used, values, 0)
-        for values in (residual, due / scale, rounding / scale, variance / scale)
-    )
-    high, wide = after.shape[2], min(_SQUARE, after.shape[3])
+    due = variance + np.where(level >= noise.offset, ratio * noise.gain * removed, 0)
+    high, wide = (min(_SQUARE, size) for size in after.shape[1:])
+    area = high * wide
 
     def by_square(values: Array) -> Array:
-        return np.asarray(values.sum(axis=2).reshape(-1, wide).sum(axis=1))
+        planes, rows, columns = values.shape
+        cut = np.where(used, values, 0)[:, : rows // high * high, : columns // wide * wide]
+        return np.asarray(
+            cut.reshape(planes, -1, high, cut.shape[2]).sum(axis=2).reshape(-1, wide).sum(axis=1)
+        )
 
-    area, coarse = high * wide, by_square(residual)
-    bases = [np.ones((1, high)), np.ones((1, wide))]
-    gain = Spectrum.of(noise).power([np.ones((1, 1)), *bases]).item() / area
-    # In a smooth result, all pixels of a square are rounded the same way.
-    sd = np.sqrt(by_square(gain * smooth + area * rounded))
+    rounding = np.zeros(1)
+    if after.dtype.kind != "f":
+        share = by_square(level) / area % 1
+        rounding = share * (1 - share) if recipe.dither else np.array(ROUNDING_VARIANCE)
+        rounding = rounding * by_square(1 / scale)
+    # In a smooth result, all pixels of a square are rounded the same way, unless they are dithered.
+    together = rounding * (1 if recipe.dither else area)
+    box = [np.ones((1, side)) for side in (1, high, wide)]
+    gain = Spectrum.of(noise).power(box).item() / area
+    coarse, expected = by_square(residual), by_square(due / scale).sum()
+    sd = np.sqrt(gain * by_square(variance / scale) + together)
     return _Sums(
-        fine_power=float(np.sum(residual**2)),
-        fine_noise=float(due.sum() + rounded.sum()),
+        fine_power=float(by_square(residual**2).sum()),
+        fine_noise=float(expected + rounding.sum()),
         coarse_power=float(np.sum(coarse**2)),
-        coarse_noise=float(gain * due.sum() + area * rounded.sum()),
+        coarse_noise=float(gain * expected + together.sum()),
         outliers=int(np.count_nonzero(np.abs(coarse) > _OUTLIER_SD * sd + _OUTLIER_PHOTONS)),
         squares=int(np.count_nonzero(sd)),
     )

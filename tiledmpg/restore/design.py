@@ -12,10 +12,9 @@ from tiledmpg.aliases import Array
 from tiledmpg.axes import THIN_STACK
 from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
-from tiledmpg.noise.missing import Padding, measured_values
-from tiledmpg.noise.model import NoiseModel, is_silent
-from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.noise.local import LocalLevel
+from tiledmpg.noise.model import is_silent, without_flaws
+from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
 from tiledmpg.restore.risk import RiskEstimate
 from tiledmpg.restore.wiener import Refinement
@@ -43,7 +42,6 @@ _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
 _VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
 _TRIAL_PIXELS = 2**18
 _FEWEST_PIXELS_TO_SEARCH = 1024
-_MOST_POWER_TO_SEARCH = 2.5
 
 # (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
 _ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
@@ -95,26 +93,24 @@ class _Choice(NamedTuple):
 
 def design_recipes(
     crops: Sequence[Array],
-    noise: NoiseModel,
-    padding: Padding,
+    base: Recipe,
     coupling: tuple[float, float, float],
     planes: int,
     variants: Sequence[Wishes],
 ) -> list[Recipe]:
     """A channel's recipe for each variant. They differ only in strength, and share one search.
 
-    `coupling` is 1 / spacing, at most 1.
+    `crops` are mended, and `base` has all but the method. `coupling` is 1 / spacing, at most 1.
     """
-    wishes = variants[0]
-    base = Recipe(noise, padding, wishes.hot_pixels)
-    values = np.concatenate([measured_values(crop, padding).ravel() for crop in crops])
+    wishes, noise = variants[0], base.noise
+    values = np.concatenate([crop.ravel() for crop in crops])
     values = values[np.isfinite(values)]
     if wishes.lambda1 is not None and wishes.lambda2 is not None:
         level = typical_level(values) if values.size else 1.0
         on_w, on_p = default_penalties(level, wishes.lambda1, wishes.lambda2)
         model = (wishes.lambda1, wishes.lambda2, default_epsilon(level), on_w, on_p, coupling)
         solver = Solver(wishes.method, *model, *_stopping(wishes, None))
-        return [replace(base, solver=solver)] * len(variants)
+        return [replace(base, noise=without_flaws(noise), solver=solver)] * len(variants)
     if is_silent(noise):
         return [base] * len(variants)
 
@@ -125,7 +121,7 @@ def design_recipes(
     if values.size >= _FEWEST_PIXELS_TO_SEARCH:
         # `strength` is relative to the choice, and the stopping rule could make it slow.
         trial = replace(wishes, strength=1.0, iterations=None, tol=None)
-        risk = RiskEstimate(_trial_crops(crops), noise, padding)
+        risk = RiskEstimate(_trial_crops(crops), noise)
         ladders = {"rung": len(_RUNGS)}
         if planes > 1:
             ladders["z_share"] = len(_Z_SHARES) - (coupling[0] > 0.5)
@@ -154,10 +150,11 @@ def _cook(
     size, depth = blocks[choice.blocks]
     usual = _ITERATIONS[wishes.method][(1 + (depth > 1)) * bool(wishes.refine)]
     noise_scale = _NOISE_SCALES[choice.noise_scale] * wishes.strength
+    local = LocalLevel.of(base.noise, is_deep=depth > 1) if base.noise.variation else None
     return replace(
         base,
         solver=Solver(wishes.method, *model, *_stopping(wishes, usual)),
-        adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing, LocalLevel.of(base.noise, depth > 1) if base.noise.variation else None),
+        adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing, local),
         refinement=Refinement(size, depth, noise_scale, twice=depth <= 1)
         if wishes.refine
         else None,

@@ -1,25 +1,26 @@
 """Everything that decides one channel's result. It is fixed before any tile runs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import Shape
+from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.local import LocalLevel
+from tiledmpg.noise.mend import PIXELS_AT_ONCE, strays_reach, stripes_reach
 from tiledmpg.noise.missing import Padding
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.model import NoiseModel, photon_of, without_flaws
 from tiledmpg.restore.hot_pixels import HOT_PIXEL_REACH
-from tiledmpg.restore.wiener import Refinement, VarianceLine
+from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
-
-Triple = tuple[int, int, int]
 
 _TAP_STEPS = 4096
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
 _LEAST_GAUSSIAN_VARIANCE = 0.05
-_MOST_READ_NOISE_IN_PHOTONS = 30
+_FLOATS_TO_MEND_A_PIXEL = 10
 
 
 class Photons(NamedTuple):
@@ -32,7 +33,7 @@ class Photons(NamedTuple):
     @classmethod
     def of(cls, noise: NoiseModel, darkest: float) -> "Photons":
         """Photons, lifted clear of zero: the model's u >= 0 would brighten a dim background."""
-        unit = max(noise.gain, noise.read_noise / _MOST_READ_NOISE_IN_PHOTONS)
+        unit = photon_of(noise)
         origin = min(noise.offset, darkest) - 3 * noise.read_noise - 0.1 * unit
         gaussian_variance = max((noise.read_noise / unit) ** 2, _LEAST_GAUSSIAN_VARIANCE)
         # Exact in float32, so that the same values in any dtype give the same photons.
@@ -53,6 +54,7 @@ class Adaptation:
         photons: The units of the solver.
         blur: The σ, along z and in the plane, of the blur that gives the local level and the start.
         smoothing: How far TV may move a pixel for each edge, in standard deviations of its noise.
+        local: How that noise is read from place to place. None takes the model's line as it is.
     """
 
     photons: Photons
@@ -63,7 +65,10 @@ class Adaptation:
 
 @dataclass(frozen=True)
 class Recipe:
-    """No `solver` leaves the image as it is; no `adaptation` solves the model as written."""
+    """No `solver` leaves the image as it is; no `adaptation` solves the model as written.
+
+    `has_maps` says that a camera's maps come with each tile.
+    """
 
     noise: NoiseModel
     padding: Padding
@@ -71,44 +76,88 @@ class Recipe:
     solver: Solver | None = None
     adaptation: Adaptation | None = None
     refinement: Refinement | None = None
+    has_maps: bool = False
+    dither: bool = False
 
     @property
-    def hops(self) -> Triple:
-        """Tiles that start on multiples of these need the smallest halo."""
-        z, y, x = self.refinement.hops if self.refinement else (1, 1, 1)
-        return z or 1, y, x
+    def mends(self) -> bool:
+        """Whether there are flaws of the detector to take out first."""
+        noise = self.noise
+        return bool(self.has_maps or noise.row_noise or noise.column_noise or noise.noisy_pixels)
 
-    def reach(self, aligned: tuple[bool, ...] = (True, True, True)) -> Triple:
+    @property
+    def bare(self) -> "Recipe":
+        """The same for pixels that are already mended, and have NaN for padding."""
+        noise = without_flaws(self.noise)
+        return replace(self, noise=noise, padding=Padding(), hot_pixels=False, has_maps=False)
+
+    @property
+    def local(self) -> LocalLevel | None:
+        """How the noise is read from place to place, if it is."""
+        return self.adaptation.local if self.adaptation else None
+
+    def aligned(self, *distances: Shape) -> tuple[bool, ...]:
+        """Along which axes all these are whole blocks and cells, which makes the halo smallest."""
+        blocks = self.refinement.hops if self.refinement else (1, 1, 1)
+        hops = map(max, blocks, self.local.cell if self.local else (1, 1, 1))
+        return tuple(not any(d[axis] % hop for d in distances) for axis, hop in enumerate(hops))
+
+    def reach(self, aligned: tuple[bool, ...]) -> Shape:
         """The halo along z, y and x with which a tile's result is exactly the whole image's."""
+        if self.solver is None and not self.hot_pixels and not self.mends:
+            return 0, 0, 0
         in_plane = self.padding.reach + HOT_PIXEL_REACH * self.hot_pixels
-        if self.solver is None:
-            return 0, in_plane * self.hot_pixels, in_plane * self.hot_pixels
-        blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)
-        spikes = int(self.adaptation is not None)
-        solver_z = self.solver.reach if self.solver.coupling[0] else 0
-        before = (blur_z + solver_z, *[in_plane + spikes + blur + self.solver.reach] * 2)
-        after = self.refinement.reach(aligned) if self.refinement else (0, 0, 0)
-        z, y, x = (first + second for first, second in zip(before, after, strict=True))
-        return z, y, x
+        parts = (self._reach_once_even(aligned), stripes_reach(self.noise), (0, in_plane, in_plane))
+        return tuple(map(sum, zip(*parts, strict=True)))
 
-    def working_bytes(self, shape: tuple[int, ...], itemsize: int) -> int:
+    def method_reach(self, aligned: tuple[bool, ...]) -> Shape:
+        """The part of `reach` that is due to the solver and the filter."""
+        if self.solver is None:
+            return 0, 0, 0
+        steps = self.solver.reach
+        solver = (steps if self.solver.coupling[0] else 0, steps, steps)
+        blocks = self.refinement.reach(aligned) if self.refinement else (0, 0, 0)
+        return tuple(first + second for first, second in zip(solver, blocks, strict=True))
+
+    def solved_margins(self, aligned: tuple[bool, ...]) -> Shape:
+        """How much of the halo is solved. The rest of it only shows stripes."""
+        return self._reach_once_even(aligned) if any(stripes_reach(self.noise)) else (2**31,) * 3
+
+    def working_bytes(self, shape: Shape, solved: Shape, itemsize: int) -> int:
         """The most memory that `restore_tile` takes for a (z, y, x) tile with its halo."""
-        pixels = shape[0] * shape[1] * (shape[2] + 16)
+        pixels, float_size = solved[0] * solved[1] * (solved[2] + 16), 8 if itemsize > 2 else 4
+        at_once = max(PIXELS_AT_ONCE, shape[1] * shape[2], 20 * solved[0] * solved[2])
+        mending = self.mends * float_size * (2 * pixels + _FLOATS_TO_MEND_A_PIXEL * at_once)
         if self.solver is None:
-            return pixels * 8
-        floats = self.solver.field_count(shape[0]) + 1 + bool(self.solver.tol)
+            return pixels * 8 + mending
+        floats = self.solver.field_count(solved[0]) + 1 + bool(self.solver.tol)
         float_size = 8 if self.adaptation is None and itemsize > 4 else 4
-        return pixels * (floats * float_size + 2 + itemsize * self.hot_pixels)
+        small = 2 + itemsize * self.hot_pixels + 2 * bool(self.local)
+        return pixels * (floats * float_size + small) + mending
 
-    def seconds_per_pixel(self) -> float:
-        """Roughly what a pixel costs on one current core.
+    def seconds(self, shape: Shape, solved: Shape) -> float:
+        """Roughly what such a tile costs on one current core.
 
         A solver with a tolerance counts 300 steps.
         """
-        if self.solver is None:
-            return 2e-9
-        steps = min(self.solver.iterations, 300) if self.solver.tol else self.solver.iterations
-        return 1e-9 * (10 + 2.5 * steps + 18 * (self.refinement is not None))
+        each = 2.0
+        if self.solver is not None:
+            steps = min(self.solver.iterations, 300) if self.solver.tol else self.solver.iterations
+            each = 10 + 2.5 * steps + 18 * (self.refinement is not None)
+        return 1e-9 * (each * math.prod(solved) + 10 * self.mends * math.prod(shape))
+
+    def _reach_once_even(self, aligned: tuple[bool, ...]) -> Shape:
+        """The reach into pixels that are free of stripes."""
+        method, strays = self.method_reach(aligned), strays_reach(self.noise, self.has_maps)
+        blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)
+        reaches = [method[0] + blur_z, method[1] + blur, method[2] + blur]
+        if self.local:
+            # The filter reads the level in the middle of each block.
+            blocks = self.refinement
+            middles = np.subtract(blocks.reach(aligned), blocks.hops) + 1 if blocks else (0, 0, 0)
+            reaches = list(map(max, reaches, self.local.reach(method, middles, aligned)))
+        spikes = (0, *[int(self.adaptation is not None)] * 2)
+        return tuple(map(sum, zip(reaches, spikes, strays, strict=True)))
 
 
 def blur_radius(sigma: float) -> int:

@@ -5,44 +5,41 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, grid_shape
+from tiledmpg.boxes import Box, corner_of, grown, relative_to, shape_of
 from tiledmpg.compiled.arena import Arena
-from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.kernels import sum_cells
-from tiledmpg.noise.local import CellMap, LocalLevel
+from tiledmpg.noise.detail import Rows
+from tiledmpg.noise.kernels import VarianceLine
+from tiledmpg.noise.local import EVEN, CellMap, LocalLevel
+from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.noise.pixels import *
-from tiledmpg.noise.stripes import *
 from tiledmpg.restore import kernels
-from tiledmpg.restore.hot_pixels import replace_hot_pixels
+from tiledmpg.restore.prepare import MOST_PHOTONS, prepare
 from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
-from tiledmpg.restore.wiener import Canvas, VarianceLine, WienerFilter
+from tiledmpg.restore.wiener import Canvas, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
-from tiledmpg.solvers.kernels import U, WEIGHT, DATA as kernels_DATA
-
-# Beyond this a value is a marker, not a measurement, and its square would overflow float32.
-_MOST_PHOTONS = 1e13
+from tiledmpg.solvers.kernels import DATA, WEIGHT, U
 
 
 def restore_tile(
-    pixels: Array, recipe: Recipe, origin: tuple[int, ...], keep: Box, arena: Arena
+    pixels: Array,
+    recipe: Recipe,
+    origin: tuple[int, ...],
+    keep: Box,
+    arena: Arena,
+    maps: Maps | None = None,
 ) -> Array:
     """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
     exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
     is_idle = recipe.solver is None and not recipe.hot_pixels
-    if is_idle or (recipe.adaptation and _is_constant(pixels)):
+    if maps is None and (is_idle or (recipe.adaptation and _is_constant(pixels))):
         return pixels[keep].astype(exact)
-    missing = missing_mask(pixels, recipe.padding)
-    if recipe.hot_pixels:
-        pixels = replace_hot_pixels(pixels, missing, recipe.noise)
-    n=recipe.noise
-    if n.noisy_pixels or n.row_noise or n.column_noise:
-        v=pixels.astype('f4')
-        if missing is not None: v[missing]=np.nan
-        if n.row_noise: v-=stripes(v,n.row_noise,origin[2])
-        if n.column_noise: v-=stripes(v.swapaxes(1,2),n.column_noise,origin[1]).swapaxes(1,2)
-        if n.noisy_pixels: v-=stray_parts(v,n)
-        pixels=v if missing is None else np.where(missing,pixels,v)
+    aligned = recipe.aligned(tuple(np.add(origin, corner_of(keep))), shape_of(keep))
+    solved = grown(keep, recipe.solved_margins(aligned), pixels.shape)
+    pixels, missing = prepare(pixels, recipe, origin, solved, maps)
+    keep, origin = (
+        relative_to(keep, corner_of(solved)),
+        tuple(np.add(origin, corner_of(solved)).tolist()),
+    )
     if recipe.solver is None or (missing is not None and missing[keep].all()):
         return pixels[keep].astype(exact)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -111,8 +108,8 @@ def _load_photons(
     work.u[..., work.columns :] = 0
     np.subtract(pixels, origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
     work.u *= np.float32(1 / unit)
-    if pixels.itemsize > 2 and not -_MOST_PHOTONS < work.u.min() <= work.u.max() < _MOST_PHOTONS:
-        wild = ~(np.abs(data) < _MOST_PHOTONS)
+    if pixels.itemsize > 2 and not -MOST_PHOTONS < work.u.min() <= work.u.max() < MOST_PHOTONS:
+        wild = ~(np.abs(data) < MOST_PHOTONS)
         missing = wild if missing is None else missing | wild
     if missing is not None:
         np.copyto(data, 0, where=missing)
@@ -120,7 +117,11 @@ def _load_photons(
 
 
 def _solve_adaptively(
-    work: Workspace, missing: Array | None, adaptation: Adaptation, variance: VarianceLine, origin: tuple[int, ...]
+    work: Workspace,
+    missing: Array | None,
+    adaptation: Adaptation,
+    variance: VarianceLine,
+    origin: tuple[int, ...],
 ) -> CellMap:
     """Leave the pilot in `work.u`, and return the local level for the filter."""
     along_z, in_plane = map(blur_taps, adaptation.blur)
@@ -141,7 +142,8 @@ def _solve_adaptively(
         np.copyto(present[tile], 0, where=missing)
         kernels.blur(present.ravel(), share.ravel(), *layout)
         work.u /= np.maximum(share, 1e-6, out=share)
-    kernels.adaptive_weights(work.u.ravel(), work.weight.ravel(), work.stiffness.ravel(), weighting, *_by_row(near, work.u.shape))
+    fields = (work.u.ravel(), work.weight.ravel(), work.stiffness.ravel())
+    kernels.adaptive_weights(*fields, weighting, *_by_row(near, work.u.shape))
     if missing is not None:
         np.copyto(work.weight[tile], ABSENT, where=missing)
     work.solve()
@@ -149,23 +151,23 @@ def _solve_adaptively(
 
 
 def _local_ratios(
-    work: Workspace, missing: Array | None, local: LocalLevel | None, line: VarianceLine, origin: tuple[int, ...]
+    work: Workspace,
+    missing: Array | None,
+    local: LocalLevel | None,
+    line: VarianceLine,
+    origin: tuple[int, ...],
 ) -> list[CellMap]:
     """The variance over the line's, for the solver and for the filter."""
-    shape = (*work.layout[:2], work.columns)
     if local is None:
-        return [CellMap(np.ones((1, 1, 1)), shape, (0, 0, 0))] * 2
-    source, before = kernels_DATA, local.before(origin)
+        return [EVEN, EVEN]
     if missing is not None:
-        source = WEIGHT
         np.copyto(work.weight, work.data)
         np.copyto(work.weight[..., : work.columns], np.nan, where=missing)
-    sums = np.empty((3, *grid_shape(tuple(np.add(shape, before)), local.cell)), np.float32)
-    place = (source * work.layout.size, work.layout[:3], work.columns)
-    sum_cells(work.fields, *place, local.detail.steps, local.cell, before, sums)
-    cells = local.detail.cells_of(*sums)
-    expected = np.maximum(line.slope * cells.level + line.intercept, line.floor)
-    return [CellMap(each, local.cell, before) for each in local.ratios(cells, expected, 1.0)]
+    start = (DATA if missing is None else WEIGHT) * work.layout.size
+    rows = Rows(work.fields, start, work.layout[:3], work.columns)
+    return local.ratios(
+        rows, origin, lambda level: np.maximum(line.slope * level + line.intercept, line.floor), 1.0
+    )
 
 
 def _by_row(ratios: CellMap, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -173,5 +175,5 @@ def _by_row(ratios: CellMap, shape: tuple[int, ...]) -> tuple[Array, Array]:
     planes, rows, _ = ratios.values.shape
     numbers = ratios._replace(values=np.arange(planes * rows).reshape(planes, rows, 1))
     starts = shape[2] * numbers.at([np.arange(shape[0]), np.arange(shape[1])])
-    widened = ratios.values.take((np.arange(shape[2]) + ratios.before[2]) // ratios.cell[2], 2, mode="clip")
+    widened = ratios.at([None, None, np.arange(shape[2])])
     return widened.astype(np.float32, copy=False).ravel(), starts.ravel()

@@ -18,8 +18,9 @@ from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, relative_to
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
+from tiledmpg.noise.kernels import VarianceLine
+from tiledmpg.noise.local import EVEN, CellMap
 from tiledmpg.noise.spectrum import Spectrum, dct_matrix
-from tiledmpg.noise.local import CellMap
 from tiledmpg.restore import kernels as tile_kernels
 from tiledmpg.restore import wiener_kernels as kernels
 from tiledmpg.restore.lapped_kernels import lapped_matrix
@@ -56,14 +57,6 @@ class Refinement:
         ]
 
 
-class VarianceLine(NamedTuple):
-    """Noise variance as max(slope x level + intercept, floor)."""
-
-    slope: float
-    intercept: float
-    floor: float
-
-
 class Canvas(NamedTuple):
     """The noisy (z, y, x) pixels and the pilot, in rows that are padded past `columns`."""
 
@@ -74,13 +67,16 @@ class Canvas(NamedTuple):
 
 @dataclass(frozen=True)
 class WienerFilter:
-    """The filter for one (z, y, x) tile that starts at `origin` in the image."""
+    """The filter for one (z, y, x) tile that starts at `origin` in the image.
+
+    `ratios` scales the variance from place to place.
+    """
 
     settings: Refinement
     variance: VarianceLine
     spectrum: Spectrum
     origin: tuple[int, ...]
-    ratios: CellMap | None = None
+    ratios: CellMap = EVEN
 
     def residual(self, work: Canvas, missing: Array | None, keep: Box, arena: Arena) -> Array:
         """What to subtract from the noisy pixels in `keep`. The pilot is overwritten."""
@@ -111,7 +107,14 @@ class WienerFilter:
         for number, spans in enumerate(passes):
             if number:
                 tile_kernels.take_as_pilot(work.noisy.ravel(), residual.ravel(), work.pilot.ravel())
-            self._add_pass(work, residual, relative_to(spans, corner), self._ratios(spans), missing is not None, arena)
+            self._add_pass(
+                work,
+                residual,
+                relative_to(spans, corner),
+                self._ratios(spans),
+                missing is not None,
+                arena,
+            )
         tile_kernels.finish_residual(
             work.noisy.ravel(), residual.ravel(), np.float32(1 / len(passes))
         )
@@ -120,11 +123,12 @@ class WienerFilter:
     def _ratios(self, spans: list[range]) -> Array:
         """The local level in the middle of each block, in whole vectors."""
         middles = [
-            np.array(span[hop::hop] if hop else span) for span, hop in zip(spans, self.settings.hops, strict=True)
+            np.array(span[hop::hop] if hop else span)
+            for span, hop in zip(spans, self.settings.hops, strict=True)
         ]
-        ratios = np.ones(list(map(len, middles))) if self.ratios is None else self.ratios.at(middles)
+        ratios = self.ratios.at(middles)
         if not self.settings.depth:
-            ratios = sum(ratios) / len(ratios)
+            ratios = functools.reduce(np.add, ratios) / len(ratios)
         return np.append(ratios, np.ones(LANES)).astype(np.float32)
 
     def _add_pass(

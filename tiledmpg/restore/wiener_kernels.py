@@ -187,7 +187,9 @@ def _removed(noisy: Any, pilot: Any, variance: Vector, spectrum: Array, at: int)
 
 
 @inline
-def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter, ratio: Vector) -> None:
+def _shrink(
+    noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter, ratio: Vector
+) -> None:
     """Replace the noisy coefficients by the part of them that is to be removed."""
     plane, row = _strides(b)
     half_y, half_x = b.rows // 2, b.columns // 2
@@ -213,8 +215,16 @@ def _shrink(noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter, r
                     continue
                 data_s = _waves(noisy, at + sine_z, sine_y, sine_x)
                 guide_s = _waves(pilot, at + sine_z, sine_y, sine_x)
-                up = _removed(_tilt(data, data_s, 1.0), _tilt(guide, guide_s, 1.0), variance, spectrum, wave)
-                down = _removed(_tilt(data, data_s, -1.0), _tilt(guide, guide_s, -1.0), variance, spectrum, wave + 2)
+                up = _removed(
+                    _tilt(data, data_s, 1.0), _tilt(guide, guide_s, 1.0), variance, spectrum, wave
+                )
+                down = _removed(
+                    _tilt(data, data_s, -1.0),
+                    _tilt(guide, guide_s, -1.0),
+                    variance,
+                    spectrum,
+                    wave + 2,
+                )
                 cosine = (up[0] + down[0], up[1] + down[1], up[2] + down[2], up[3] + down[3])
                 sine = (up[1] - down[1], down[0] - up[0], up[3] - down[3], down[2] - up[2])
                 _store_waves(noisy, at, sine_y, sine_x, cosine, 0.25)

@@ -1,0 +1,71 @@
+"""What the user is told of each channel: warnings, and notes on what was found."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.api.options import Options
+from tiledmpg.api.survey import Survey
+from tiledmpg.errors import NoiseWarning
+from tiledmpg.noise.model import findings_text
+from tiledmpg.restore.check import Check
+from tiledmpg.restore.recipe import Recipe
+
+_DITHERED = (
+    "whole numbers are dithered, which keeps the intensity of dim areas. "
+    "--dtype float32 is the better way"
+)
+
+
+def warn(messages: Sequence[str], stacklevel: int = 3) -> None:
+    """Pass notices on to the caller of a public function."""
+    for message in messages:
+        warnings.warn(message, NoiseWarning, stacklevel=stacklevel)
+
+
+def fit_warnings(surveys: Sequence[Survey], options: Options, numbers: Sequence[int]) -> list[str]:
+    """What the user should know of the noise fits. The model as written does not use them."""
+    if options.wishes.lambda1 is not None:
+        return []
+    return _by_channel([survey.fit.warnings for survey in surveys], numbers)
+
+
+def notes(recipes: Sequence[Recipe], numbers: Sequence[int]) -> list[str]:
+    """What was found and done that is no cause for worry."""
+    texts = [filter(None, (findings_text(r.noise), _DITHERED * r.dither)) for r in recipes]
+    return _by_channel(texts, numbers)
+
+
+def check_warnings(
+    checks: Sequence[Check],
+    recipes: Sequence[Recipe],
+    options: Options,
+    dtype: np.dtype[Any],
+    numbers: Sequence[int],
+) -> list[str]:
+    """What the results suggest."""
+    camera = options.cameras[0]
+    was_given = bool(options.noise) or (camera.gain, camera.read_noise) != (None, None)
+    pairs = zip(checks, recipes, strict=True)
+    return _by_channel(
+        [check.warnings(r, dtype.kind != "f", was_given) for check, r in pairs], numbers
+    )
+
+
+def _by_channel(messages: Sequence[Iterable[str]], numbers: Sequence[int]) -> list[str]:
+    """Each distinct message once, with the numbers of its channels if the image has several."""
+    sharing: dict[str, list[int]] = {}
+    for number, texts in zip(numbers, messages, strict=True):
+        for text in texts:
+            sharing.setdefault(text, []).append(number)
+    if len(numbers) == 1:
+        return list(sharing)
+    return [f"{_channels_text(found, len(numbers))}: {text}" for text, found in sharing.items()]
+
+
+def _channels_text(numbers: Sequence[int], total: int) -> str:
+    if len(numbers) == 1:
+        return f"channel {numbers[0]}"
+    return "all channels" if len(numbers) == total else f"channels {', '.join(map(str, numbers))}"

@@ -1,0 +1,47 @@
+"""Make a tile fit for the solver: mark what is missing, and take out the detector's flaws."""
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, corner_of, pieces, relative_to, shape_of
+from tiledmpg.noise.maps import Maps
+from tiledmpg.noise.mend import PIXELS_AT_ONCE, without_strays, without_stripes
+from tiledmpg.noise.missing import missing_mask
+from tiledmpg.noise.model import photon_of
+from tiledmpg.restore.hot_pixels import replace_hot_pixels
+from tiledmpg.restore.recipe import Recipe
+
+# Beyond this a value is a marker, not a measurement, and its square would overflow float32.
+MOST_PHOTONS = 1e13
+
+
+def prepare(
+    pixels: Array, recipe: Recipe, origin: tuple[int, ...], box: Box, maps: Maps | None
+) -> tuple[Array, Array | None]:
+    """A box of a (z, y, x) tile that starts at `origin`, and its missing pixels, which stay."""
+    if not recipe.mends:
+        missing = missing_mask(pixels, recipe.padding)
+        if recipe.hot_pixels:
+            pixels = replace_hot_pixels(pixels, missing, recipe.noise)
+        return pixels[box], None if missing is None else missing[box]
+    values = np.empty(shape_of(box), np.promote_types(pixels.dtype, np.float32).newbyteorder("="))
+    # Stripes look far along the plane. A few planes at a time keep that halo out of memory.
+    planes = (box[0], *(slice(0, size) for size in pixels.shape[1:]))
+    for slab in pieces(planes, (max(PIXELS_AT_ONCE // pixels[0].size, 1), *pixels.shape[1:])):
+        even = _evened(pixels[slab].astype(values.dtype), recipe, maps and maps.within(slab))
+        even = without_stripes(even, recipe.noise, origin)
+        values[relative_to(slab, corner_of(box))[0]] = even[:, *box[1:]]
+    values = without_strays(values, recipe.noise, maps and maps.within(box).excess)
+    missing = np.isnan(values)
+    np.copyto(values, pixels[box], where=missing)
+    return values, missing if missing.any() else None
+
+
+def _evened(values: Array, recipe: Recipe, maps: Maps | None) -> Array:
+    """Without the fixed pattern or hot pixels, and with NaN for what is missing."""
+    if (missing := missing_mask(values, recipe.padding)) is not None:
+        values[missing] = np.nan
+    if photon := photon_of(recipe.noise):
+        values[np.abs(values) > MOST_PHOTONS * photon] = np.nan
+    values = maps.corrected(values, recipe.noise.offset) if maps else values
+    return replace_hot_pixels(values, missing, recipe.noise) if recipe.hot_pixels else values
