@@ -22,7 +22,7 @@ LEVEL_WEIGHT = 36  # the sum of the detail's squared taps
 
 _VARIANCE_OF_DEVIATION = 1.15  # a pixel's own, and that of its neighbours' trimmed mean
 _SPOT_OVER_LIFT = 1.5
-_TOWARD_PIXEL = 0.3  # photons have a longer tail above their mean than below
+_TOWARD_PIXEL = 0.15  # photons have a longer tail above their mean than below
 
 
 @inline

@@ -59,7 +59,12 @@ def measured_values(crop: Array, padding: Padding) -> Array:
 def detect_padding(crops: Sequence[Array]) -> Padding:
     """Find out whether zeros are padding, and how far that extends."""
     padding = _padding_of_zeros(crops)
-    return replace(padding, has_rim=_has_dark_rim(crops, padding))
+    if not _has_dark_rim(crops, padding):
+        return padding
+    # The rim's own dark pixels may have hidden how far the rest lie above zero.
+    rimmed = replace(padding, has_rim=True)
+    inner = [np.nan_to_num(measured_values(crop, rimmed)) for crop in crops]
+    return replace(rimmed, square=1) if _padding_of_zeros(inner) == Padding(0.0) else rimmed
 
 
 def _has_dark_rim(crops: Sequence[Array], padding: Padding) -> bool:
