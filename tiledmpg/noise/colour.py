@@ -21,10 +21,10 @@ _FEWEST_BLOCKS = 100
 # In cycles a pixel. Optics blur more along z, but planes lie further apart.
 _COARSE, _FINE, _SPECIMEN_BAND = 0.13, 0.22, np.array([0.5, 0.35, 0.35])
 _FLAT, _BUSY = 0.3, 0.7  # quantiles of the blocks
-_NARROWING = 0.75
+_NARROWING = 1
 _MOST_STRUCTURE_OF_ITS_OWN = 3.7
 _MOST_RISE_INWARD = 1.5
-_SLACK, _SLACK_FOR_EACH_SD, _MOST_SD = 1.1, 0.2, 2
+_SLACK, _SLACK_FOR_EACH_SD, _MOST_SD = 1.1, 0.3, 2
 _LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD = 0.04, 4
 
 
