@@ -16,7 +16,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks.common import print_table
 from tiledmpg import NoiseModel, NoiseWarning, denoise, estimate_noise
-from tiledmpg.noise.spectrum import Correlation, noise_power
+from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
 
 Method = Callable[[np.ndarray, NoiseModel], np.ndarray]
@@ -43,12 +43,8 @@ def anscombe_bm3d(image: np.ndarray, noise: NoiseModel) -> np.ndarray:
     np.trapz = np.trapezoid  # BM3D needs the name that NumPy 2.4 removed
     import bm3d
 
-    bases = [np.fft.fft(np.eye(size), norm="ortho") for size in image.shape]
-    power = sum(
-        noise_power(Correlation.of(noise), [a, b])
-        for a in (bases[0].real, bases[0].imag)
-        for b in (bases[1].real, bases[1].imag)
-    )
+    covariance = np.fft.fftshift(np.fft.ifft2(Spectrum.of(noise).in_plane()).real)
+    power = np.abs(np.fft.fft2(covariance, image.shape))
     return anscombe(image, noise, lambda stable: bm3d.bm3d(stable, power * image.size))
 
 
@@ -56,7 +52,7 @@ def as_written(image: np.ndarray, noise: NoiseModel) -> np.ndarray:
     """The TV-IC model in photons, converged, with the likelihood's ratio of weights."""
     photons = (image - noise.offset) / noise.gain
     lambda2 = (
-        np.sqrt(noise.variance(image.mean()) * Correlation.of(noise).low_frequency_power())
+        np.sqrt(noise.variance(image.mean()) * Spectrum.of(noise).low_frequency_power())
         / noise.gain
         / 0.65
     )

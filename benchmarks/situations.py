@@ -126,7 +126,7 @@ def planes(scene: np.ndarray, bench: Bench) -> Iterator[tuple[str, Case]]:
 
     def shifted_fields(image: np.ndarray) -> np.ndarray:
         shifts = np.random.default_rng(0).random((2, 20, 20))[:, y // field, x // field]
-        return ndimage.map_coordinates(image, (y, x) + shifts, order=1, mode="nearest")
+        return ndimage.map_coordinates(image, np.add((y, x), shifts), order=1, mode="nearest")
 
     yield "raw", bench.after(bright, np.asarray)
     yield "vignetting divided out", bench.evened_out(bright, vignette)

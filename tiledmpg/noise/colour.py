@@ -21,7 +21,6 @@ _FEWEST_BLOCKS = 100
 # In cycles a pixel. Optics blur more along z, but planes lie further apart.
 _COARSE, _FINE, _SPECIMEN_BAND = 0.13, 0.22, np.array([0.5, 0.35, 0.35])
 _FLAT, _BUSY = 0.3, 0.7  # quantiles of the blocks
-_NARROWING = 1
 _MOST_STRUCTURE_OF_ITS_OWN = 3.7
 _MOST_RISE_INWARD = 1.5
 _SLACK, _SLACK_FOR_EACH_SD, _MOST_SD = 1.1, 0.3, 2
@@ -59,7 +58,7 @@ def _frequencies(shape: tuple[int, ...]) -> Array:
 
 
 def _lowest(shape: tuple[int, ...]) -> Array:
-    return np.all(np.abs(_frequencies(shape).T) * shape < 1, axis=1)
+    return np.asarray((np.abs(_frequencies(shape).T) * shape < 1).all(axis=1))
 
 
 def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
@@ -121,7 +120,7 @@ def _without_specimen(flat: Array, busier: Array, shape: tuple[int, ...]) -> Arr
         share = np.clip(share, 0, 1)
         noise = np.minimum(noise, np.where(hidden, _SLACK, 1) * flat)
         filled = (squares @ noise / noise.sum() + 1e-9) / (squares.mean(axis=1) + 1e-9)
-        band = _SPECIMEN_BAND * np.minimum(filled, 1) ** _NARROWING
+        band = _SPECIMEN_BAND * np.minimum(filled, 1)
     return np.asarray(noise)
 
 
@@ -133,7 +132,7 @@ def _continued(power: Array, hidden: Array, shape: tuple[int, ...]) -> Array:
     pull = np.fft.ifftn(roughness * np.fft.fftn(logs.reshape(shape))).real.ravel()
     apart = tuple(np.subtract.outer(at, at) for at in np.nonzero(hidden.reshape(shape)))
     logs[hidden] = np.linalg.solve(np.fft.ifftn(roughness).real[apart], -pull[hidden])
-    return np.minimum(np.exp(logs), _MOST_RISE_INWARD * power[~hidden].max())
+    return np.asarray(np.minimum(np.exp(logs), _MOST_RISE_INWARD * power[~hidden].max()))
 
 
 def _terms(logs: Array, least: float) -> tuple[Term, ...]:

@@ -43,7 +43,7 @@ class Spectrum(NamedTuple):
         for rows in filters:
             # Each round sums over the first axis, and appends that filter's own.
             power = np.tensordot(power, _overlaps(rows, len(power)), (0, 1))
-        return np.maximum(power.real, 1e-9)
+        return np.asarray(np.maximum(power.real, 1e-9))
 
     def low_frequency_power(self) -> float:
         """How much stronger than white noise this noise is over wide areas."""
@@ -84,7 +84,8 @@ def _covariance(spectrum: Spectrum) -> Array:
         for z, y, x, weight in spectrum.terms:
             cepstrum[z, y, x] += weight
         table: Array = np.fft.ifftn(np.exp(np.fft.fftn(cepstrum).real)).real
-        return np.asarray(table / table[0, 0, 0])
+        table /= table[0, 0, 0]
+        return table
     along = (value ** _lags(n) ** 2 for value, n in zip(neighbours, shape, strict=True))
     table = (1 - spectrum.white_share) * functools.reduce(np.multiply.outer, along)
     table[0, 0, 0] = 1

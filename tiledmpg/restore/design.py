@@ -174,7 +174,7 @@ def _trial_crops(crops: Sequence[Array]) -> list[Array]:
     crops = [crop for crop in crops if 2 * crop.size >= largest]
     count = -(-_TRIAL_PIXELS * len(crops) // sum(crop.size for crop in crops))
     count = min(max(count, 3), len(crops))
-    return [crops[i * len(crops) // count] for i in range(count)]
+    return [crops[i] for i in np.linspace(0, len(crops) - 1, count).round().astype(int)]
 
 
 def _climb(risk: Callable[[_Choice], float], choice: _Choice, ladders: dict[str, int]) -> _Choice:
