@@ -14,7 +14,7 @@ from tiledmpg.noise.spectrum import Spectrum
 
 _CELL = 8
 _CLEAR_IN_SD = 3
-_MODEL_ERROR = 0.08
+_MODEL_ERROR, _SPREAD_HALF_BELIEVED = 0.08, 0.32
 _LEAST_RATIO, _MOST_RATIO = 0.05, 100
 _TWENTIETHS_APART_IN_SD = 3.3
 # The variance of a median of three, and of the 3 x 3 mean of 3 x 3 medians, over that of one cell.
@@ -87,6 +87,16 @@ class LocalLevel:
         _, wide = self.ratios(Rows.of(values), origin, model.variance, photon_of(model))
         return wide.at(list(map(np.arange, values.shape)))
 
+    def erring_high(self, values: Array, model: NoiseModel) -> Array:
+        """`by_pixel`, raised toward each cell's own ratio as far as the noise is known to vary.
+
+        Pooling passes over narrow noisy places, such as shadows that were divided out.
+        """
+        raw = CellMap(self._raw_of_sample(values, model), self.cell, (0, 0, 0))
+        pooled, own = self.by_pixel(values, model), raw.at(list(map(np.arange, values.shape)))
+        share = self.spread**2 / (self.spread**2 + _SPREAD_HALF_BELIEVED**2)
+        return np.asarray(pooled + share * np.maximum(own - pooled, 0))
+
     def reach(self, near: Sequence[int], wide: Any, aligned: Sequence[bool]) -> list[int]:
         """How far past a tile lie the pixels behind both `ratios`, at these distances past it."""
         reaches = []
@@ -112,6 +122,10 @@ class LocalLevel:
         prior = expected + photon**2
         raw: Array = (count * variance + prior) / (count * expected + prior)
         return raw
+
+    def _raw_of_sample(self, values: Array, model: NoiseModel) -> Array:
+        rows = Rows.of(values)
+        return self._raw(self.details[0], rows, (0, 0, 0), model.variance, photon_of(model))
 
     def _pooled(self, raw: Array) -> tuple[Array, Array]:
         """Medians pass over sharp objects, and keep the borders between fields where they are."""
@@ -145,8 +159,7 @@ class LocalLevel:
         """`NoiseModel.variation` in a sample, without what chance and sharp objects explain."""
         found = []
         for crop in crops:
-            rows = Rows.of(crop)
-            raw = self._raw(self.details[0], rows, (0, 0, 0), model.variance, photon_of(model))
+            raw = self._raw_of_sample(crop, model)
             found.append(self._pooled(raw)[1][raw != 1])  # exactly one only if it is empty
         if not (ratios := np.concatenate(found)).size:
             return 1.0

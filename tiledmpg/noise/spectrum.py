@@ -87,9 +87,9 @@ def _covariance(spectrum: Spectrum) -> Array:
         table /= table[0, 0, 0]
         return table
     along = (value ** _lags(n) ** 2 for value, n in zip(neighbours, shape, strict=True))
-    table = (1 - spectrum.white_share) * functools.reduce(np.multiply.outer, along)
-    table[0, 0, 0] = 1
-    return table
+    shared: Array = (1 - spectrum.white_share) * functools.reduce(np.multiply.outer, along)
+    shared[0, 0, 0] = 1
+    return shared
 
 
 def _overlaps(rows: Array, period: int) -> Array:

@@ -45,7 +45,7 @@ class RiskEstimate:
             sd = np.sqrt(np.maximum(noise.gain * above + noise.read_noise**2, 0))
             known = sd * counted * Spectrum.of(noise).draw(pixels.shape, rng)
             if noise.variation:
-                known *= np.sqrt(LocalLevel.of(noise, is_deep=False).by_pixel(clean, noise))
+                known *= np.sqrt(LocalLevel.of(noise, is_deep=False).erring_high(clean, noise))
             self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, known, counted))
 
     def __call__(self, recipe: Recipe) -> float:
