@@ -49,9 +49,9 @@ class Spectrum(NamedTuple):
         """How much stronger than white noise this noise is over wide areas."""
         return float(_covariance(self).sum())
 
-    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """A (z, y, x) sample of such noise."""
-        white = rng.choice([-1.0, 1.0], shape)
+    def colour(self, white: Array) -> Array:
+        """Give this spectrum to (z, y, x) noise that is white."""
+        shape = white.shape
         if not self.terms and not any(self.correlation):
             return white
         table, wrapped = _covariance(self)[: None if shape[0] > 1 else 1], np.zeros(shape)

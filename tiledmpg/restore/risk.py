@@ -43,9 +43,11 @@ class RiskEstimate:
             # The whole line, also below the offset, so that the variance is right on average.
             above = np.where(counted, pixels - noise.offset, 0)
             sd = np.sqrt(np.maximum(noise.gain * above + noise.read_noise**2, 0))
-            known = sd * counted * Spectrum.of(noise).draw(pixels.shape, rng)
             if noise.variation:
-                known *= np.sqrt(LocalLevel.of(noise, is_deep=False).erring_high(clean, noise))
+                sd *= np.sqrt(LocalLevel.of(noise, is_deep=False).erring_high(clean, noise))
+            # Scaled before it is coloured, as photons are counted before they are spread.
+            white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
+            known = Spectrum.of(noise).colour(white) * counted
             self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, known, counted))
 
     def __call__(self, recipe: Recipe) -> float:
