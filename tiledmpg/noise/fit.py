@@ -11,8 +11,8 @@ from tiledmpg.noise.colour import measure_spectrum
 from tiledmpg.noise.grain import is_jpeg, is_noise_free
 from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level
 from tiledmpg.noise.local import LocalLevel
-from tiledmpg.noise.mend import without_strays, without_stripes
-from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, findings, is_silent, with_line
+from tiledmpg.noise.mend import spectrum_of_mending, without_strays, without_stripes
+from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, Term, findings, is_silent, with_line
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.pixels import share_of_noisy_pixels
 from tiledmpg.noise.points import Readings
@@ -109,12 +109,15 @@ def _measure_all(sample: Sample) -> _Measured | None:
     if not share and not has_map:
         return first
     flaws = replace(first.model, noisy_pixels=share)
-    return _measure(sample.mended(flaws), flaws, saturation)
+    spectrum = spectrum_of_mending(*sample, first.model)
+    return _measure(sample.mended(flaws), flaws, saturation, spectrum)
 
 
-def _measure(crops: Sequence[Array], flaws: NoiseModel, saturation: float) -> _Measured | None:
+def _measure(
+    crops: Sequence[Array], flaws: NoiseModel, saturation: float, presumed: tuple[Term, ...] = ()
+) -> _Measured | None:
     """The spectrum needs no line, the line needs the spectrum, and the variation needs both."""
-    spectrum = Spectrum(measure_spectrum(crops))
+    spectrum = Spectrum(measure_spectrum(crops) or presumed)
     readings = Readings(crops, spectrum)
     if not readings.are_enough:
         return None

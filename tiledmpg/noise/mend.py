@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import corner_of, grown, pieces, relative_to, whole
-from tiledmpg.noise.model import NoiseModel, is_silent
+from tiledmpg.noise.model import NoiseModel, Term, is_silent
 from tiledmpg.noise.pixels import PLANES_POOLED, STRAY_REACH, stray_parts
 from tiledmpg.noise.stripes import REACH_ACROSS, REACH_ALONG, stripes
 
@@ -54,3 +54,19 @@ def without_strays(values: Array, model: NoiseModel, excess: Array | None) -> Ar
         parts = stray_parts(values[seen], model, None if excess is None else excess[seen])
         np.subtract(values[band], parts[relative_to(band, corner_of(seen))], out=result[band])
     return result
+
+
+def spectrum_of_mending(
+    crops: Sequence[Array], excess: Sequence[Array | None], model: NoiseModel
+) -> tuple[Term, ...]:
+    """Pixels that a map calls noisy take on some of their neighbours' noise.
+
+    That is too little to measure, but enough to mislead the choice of strength on a dim image.
+    """
+    shares = [
+        (known / (known + model.variance(crop) + 1e-30))[np.isfinite(crop)]
+        for crop, known in zip(crops, excess, strict=True)
+        if known is not None
+    ]
+    weight = round(float(np.concatenate(shares).mean()) / 2, 3) if shares else 0.0
+    return tuple((0, y, x, weight) for y, x in ((0, 1), (1, -1), (1, 0), (1, 1)) if weight)
