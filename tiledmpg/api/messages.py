@@ -1,5 +1,6 @@
 """What the user is told of each channel: warnings, and notes on what was found."""
 
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from tiledmpg.noise.model import findings_text
 from tiledmpg.restore.check import Check
 from tiledmpg.restore.recipe import Recipe
 
+_FIGURE = re.compile(r"([-+]?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 _DITHERED = (
     "whole numbers are dithered, which keeps the intensity of dim areas. "
     "--dtype float32 is the better way"
@@ -55,14 +57,25 @@ def check_warnings(
 
 
 def _by_channel(messages: Sequence[Iterable[str]], numbers: Sequence[int]) -> list[str]:
-    """Each distinct message once, with the numbers of its channels if the image has several."""
-    sharing: dict[str, list[int]] = {}
+    """Each kind of message once, with the numbers of its channels if the image has several."""
+    kinds: dict[str, dict[int, str]] = {}
     for number, texts in zip(numbers, messages, strict=True):
         for text in texts:
-            sharing.setdefault(text, []).append(number)
-    if len(numbers) == 1:
-        return list(sharing)
-    return [f"{_channels_text(found, len(numbers))}: {text}" for text, found in sharing.items()]
+            kinds.setdefault(_FIGURE.sub("", text), {})[number] = text
+    return [
+        f"{_channels_text(list(texts), len(numbers))}: " * (len(numbers) > 1)
+        + _merged(texts.values())
+        for texts in kinds.values()
+    ]
+
+
+def _merged(texts: Iterable[str]) -> str:
+    """Texts that differ only in their figures, with the range of each."""
+    parts = []
+    for versions in zip(*map(_FIGURE.split, texts), strict=True):
+        low, *others = sorted(set(versions), key=float) if len(set(versions)) > 1 else versions[:1]
+        parts.append(f"{low} to {others[-1]}" if others else low)
+    return "".join(parts)
 
 
 def _channels_text(numbers: Sequence[int], total: int) -> str:

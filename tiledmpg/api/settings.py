@@ -22,6 +22,7 @@ from tiledmpg.formats.stored_array import shard_of_tiles, usual_shard
 from tiledmpg.formats.units import voxel_size
 from tiledmpg.noise.detail import Detail
 from tiledmpg.noise.local import LocalLevel
+from tiledmpg.noise.mend import lost_with_strays
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.design import Wishes, design_recipes
@@ -96,8 +97,11 @@ def set_up_variants(
 
     def recipes(survey: Survey, axes: Axes, coupling: tuple[float, float, float]) -> list[Recipe]:
         noise, size = survey.fit.model, len(images) * math.prod(axes.shape) // axes.size("c")
-        crops = survey.sample().mended(noise)
-        base = Recipe(noise, survey.padding, variants[0].hot_pixels, has_maps=bool(options.maps))
+        sample = survey.sample()
+        crops, refund = sample.mended(noise), lost_with_strays(*sample, noise)
+        base = Recipe(
+            noise, survey.padding, variants[0].hot_pixels, has_maps=bool(survey.maps), refund=refund
+        )
         return [
             replace(
                 r, dither=would_bias(crops, r, size) if rounding == "auto" else rounding == "dither"
@@ -152,6 +156,7 @@ def _recipe_from_json(stored: Json) -> Recipe:
         adaptation and _adaptation_from_json(adaptation),
         refinement and Refinement(**refinement),
         stored.get("has_maps", False),
+        stored.get("refund", 0.0),
         stored.get("dither", False),
     )
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import corner_of, grown, pieces, relative_to, whole
-from tiledmpg.noise.model import NoiseModel, Term, is_silent
+from tiledmpg.noise.model import NoiseModel, Term, is_silent, unit_of
 from tiledmpg.noise.pixels import PLANES_POOLED, STRAY_REACH, stray_parts
 from tiledmpg.noise.stripes import REACH_ACROSS, REACH_ALONG, stripes
 
 PIXELS_AT_ONCE = 2**18
+_HOT_IN_SD = 30
 
 
 def stripes_reach(model: NoiseModel) -> tuple[int, int, int]:
@@ -54,6 +55,21 @@ def without_strays(values: Array, model: NoiseModel, excess: Array | None) -> Ar
         parts = stray_parts(values[seen], model, None if excess is None else excess[seen])
         np.subtract(values[band], parts[relative_to(band, corner_of(seen))], out=result[band])
     return result
+
+
+def lost_with_strays(
+    crops: Sequence[Array], excess: Sequence[Array | None], model: NoiseModel
+) -> float:
+    """What `without_strays` takes from a pixel on average, since photons scatter lopsidedly.
+
+    It is a hundredth of a photon or so. The light of hot pixels is not counted.
+    """
+    if not any(strays_reach(model, excess[0] is not None)):
+        return 0.0
+    pairs = zip(crops, excess, strict=True)
+    parts = np.concatenate([(c - without_strays(c, model, known)).ravel() for c, known in pairs])
+    parts = parts[np.abs(parts) < _HOT_IN_SD * unit_of(model)]
+    return float(f"{parts.mean():.3g}") if parts.size else 0.0
 
 
 def spectrum_of_mending(

@@ -99,9 +99,8 @@ class Check:
             "Only the refinement keeps it": recipe.refinement is None,
             "Rounding dim counts does this: use --dtype float32": is_rounded,
             "--hot-pixels removes the light of those pixels": recipe.hot_pixels,
-            "If the padding is really dark data, use --nodata none": (
-                recipe.padding.value is not None
-            ),
+            "Noisy pixels and stripes were taken out with their light": recipe.mends,
+            "If the padding is really dark data, use --nodata none": recipe.padding.square > 1,
         }
         advice = [text for text, applies in causes.items() if applies]
         return ". ".join([f"total intensity changed by {self.intensity_change:+.1%}", *advice])

@@ -32,6 +32,7 @@ def prepare(
         even = without_stripes(even, recipe.noise, origin)
         values[relative_to(slab, corner_of(box))[0]] = even[:, *box[1:]]
     values = without_strays(values, recipe.noise, maps and maps.within(box).excess)
+    values += np.float32(recipe.refund)
     missing = np.isnan(values)
     np.copyto(values, pixels[box], where=missing)
     return values, missing if missing.any() else None

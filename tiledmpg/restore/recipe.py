@@ -67,7 +67,8 @@ class Adaptation:
 class Recipe:
     """No `solver` leaves the image as it is; no `adaptation` solves the model as written.
 
-    `has_maps` says that a camera's maps come with each tile.
+    `has_maps` says that a camera's maps come with each tile. `refund` is added to each mended
+    pixel, so that mending keeps the intensity.
     """
 
     noise: NoiseModel
@@ -77,6 +78,7 @@ class Recipe:
     adaptation: Adaptation | None = None
     refinement: Refinement | None = None
     has_maps: bool = False
+    refund: float = 0.0
     dither: bool = False
 
     @property

@@ -31,7 +31,7 @@ def restore_tile(
     """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
     exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
     is_idle = recipe.solver is None and not recipe.hot_pixels
-    if maps is None and (is_idle or (recipe.adaptation and _is_constant(pixels))):
+    if (is_idle and maps is None) or _stays_constant(pixels, recipe):
         return pixels[keep].astype(exact)
     aligned = recipe.aligned(tuple(np.add(origin, corner_of(keep))), shape_of(keep))
     solved = grown(keep, recipe.solved_margins(aligned), pixels.shape)
@@ -79,8 +79,10 @@ def _subtract(pixels: Array, removed: Array, exact: np.dtype[Any]) -> Array:
     return np.where(is_count, result, np.subtract(pixels, removed, dtype=exact))
 
 
-def _is_constant(pixels: Array) -> bool:
+def _stays_constant(pixels: Array, recipe: Recipe) -> bool:
     first = pixels[0, 0, 0]
+    if recipe.adaptation is None or (recipe.mends and first != recipe.padding.value):
+        return False
     return bool((pixels[0, 0] == first).all() and (pixels == first).all())
 
 
