@@ -5,7 +5,6 @@ same specimen denoised without the difficulty, and processed afterwards.
 """
 
 import argparse
-import io
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -41,10 +40,18 @@ class Case:
         return float(10 * np.log10(np.ptp(self.truth) ** 2 / np.mean(error**2)))
 
     def best_blur(self) -> float:
-        """The PSNR of the best blur. Frames are blurred alone."""
+        """The PSNR of the best blur. It leaves out padding, and blurs frames alone."""
         spatial = np.array([a != "t" for a in self.options.get("axes", "z" * self.noisy.ndim)])
-        image = self.noisy.astype(np.float32)
-        return max(self.decibels(ndimage.gaussian_filter(image, s * spatial)) for s in SIGMAS)
+        present = (self.truth != 0).astype(np.float32)
+
+        def blurred(sigma: float) -> np.ndarray:
+            total, share = (
+                ndimage.gaussian_filter(image, sigma * spatial)
+                for image in (self.noisy * present, present)
+            )
+            return total / np.maximum(share, 1e-9)
+
+        return max(self.decibels(blurred(sigma)) for sigma in SIGMAS)
 
     def informed(self) -> float:
         """The PSNR without the difficulty."""
@@ -114,6 +121,7 @@ def planes(scene: np.ndarray, bench: Bench) -> Iterator[tuple[str, Case]]:
     vignette = np.exp(-(((y % field) - 90) ** 2 + ((x % field) - 90) ** 2) / 12_000)
     exposure = 3 ** rng.uniform(-1, 1, (20, 20))[y // field, x // field]
     glow = 120 * (1 + np.sin(y / 90) * np.cos(x / 70)) / 2
+    shadows = 1 - 0.8 * (ndimage.maximum_filter1d(rng.random(len(scene)), 6) > 0.96)[:, None]
     middle = tuple(slice(n // 4, 3 * n // 4) for n in scene.shape)
 
     def sharpened(image: np.ndarray) -> np.ndarray:
@@ -131,8 +139,10 @@ def planes(scene: np.ndarray, bench: Bench) -> Iterator[tuple[str, Case]]:
     yield "raw", bench.after(bright, np.asarray)
     yield "vignetting divided out", bench.evened_out(bright, vignette)
     yield "fields of unlike exposure", bench.evened_out(bright, exposure)
+    yield "shadows divided out", bench.evened_out(bright, shadows)
     yield "fields shifted by part of a pixel", bench.after(bright, shifted_fields)
     yield "glow subtracted", bench.after(bright + glow, lambda a: a - SCMOS.gain * glow)
+    yield "inverted", bench.after(bright, lambda a: 1000 - a)
     yield "square root", bench.after(bright, lambda a: 12 * np.sqrt(np.maximum(a - 80, 0)))
     yield "turned by 1°", bench.after(bright, lambda a: ndimage.rotate(a, 1, order=1))
     yield "turned by 30°, cubic", bench.after(dim, lambda a: ndimage.rotate(a, 30, cval=0))
@@ -183,10 +193,9 @@ def scenes(folder: Path | None) -> Iterator[np.ndarray]:
     """A made-up plane and volume, and each distinct PNG in a folder as a plane."""
     yield specimen((512, 512), 1, seed=5)
     yield specimen((64, 160, 160), 1, seed=5)
-    for content in dict.fromkeys(
-        map(Path.read_bytes, sorted(folder.glob("*.png")) if folder else ())
-    ):
-        image = ndimage.gaussian_filter(np.array(PIL.Image.open(io.BytesIO(content)), float), 0.8)
+    paths = sorted(folder.glob("*.png")) if folder else []
+    for path in {path.read_bytes(): path for path in paths}.values():
+        image = ndimage.gaussian_filter(np.array(PIL.Image.open(path), float), 0.8)
         yield image / np.quantile(image, 0.999)
 
 

@@ -42,13 +42,15 @@ class RiskEstimate:
             counted = np.isfinite(clean)
             # The whole line, also below the offset, so that the variance is right on average.
             above = np.where(counted, pixels - noise.offset, 0)
-            sd = np.sqrt(np.maximum(noise.gain * above + noise.read_noise**2, 0))
+            variance = noise.gain * above + noise.read_noise**2
+            sd = np.sqrt(np.abs(variance))
             if noise.variation:
                 sd *= np.sqrt(LocalLevel.of(noise, is_deep=False).erring_high(clean, noise))
             # Scaled before it is coloured, as photons are counted before they are spread.
             white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
             known = Spectrum.of(noise).colour(white) * counted
-            self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, known, counted))
+            signed = Spectrum.of(noise).colour(np.sign(variance) * white) * counted
+            self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, signed, counted))
 
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
