@@ -13,6 +13,7 @@ from tiledmpg.noise.model import NOTABLE_VARIATION, NoiseModel, photon_of
 from tiledmpg.noise.spectrum import Spectrum
 
 _CELL = 8
+_LEAN_HIGH = 1.3
 _CLEAR_IN_SD = 3
 _MODEL_ERROR, _SPREAD_HALF_BELIEVED = 0.08, 0.32
 _LEAST_RATIO, _MOST_RATIO = 0.05, 100
@@ -73,10 +74,12 @@ class LocalLevel:
     ) -> list[CellMap]:
         """For a tile at `origin`: from few cells for the solver, and from more for the filter."""
         before = tuple((at + side // 2) % side for at, side in zip(origin, self.cell, strict=True))
-        found = [self._pooled(self._raw(each, rows, before, line, photon)) for each in self.details]
+        raws = [self._raw(each, rows, before, line, photon) for each in self.details]
+        pooled = zip(*map(self._pooled, raws), strict=True)
         maps = []
-        for (fine, *wider), error in zip(zip(*found, strict=True), self._errors(), strict=True):
-            ratio = _median(fine, wider[0], 1) if wider else fine
+        for (ratio, *wider), error in zip(pooled, self._errors(), strict=True):
+            if wider:
+                ratio = np.maximum(_median(ratio, wider[0], 1), _agreed(*raws))
             maps.append(CellMap(self._believed(ratio, error), self.cell, before))
         return maps
 
@@ -90,9 +93,9 @@ class LocalLevel:
     def erring_high(self, values: Array, model: NoiseModel) -> Array:
         """`by_pixel`, raised toward each cell's own ratio as far as the noise is known to vary.
 
-        Pooling passes over narrow noisy places, such as shadows that were divided out.
+        Noise that is left costs more than detail that is lost.
         """
-        raw = CellMap(self._raw_of_sample(values, model), self.cell, (0, 0, 0))
+        raw = CellMap(np.min(self._raws_of_sample(values, model), axis=0), self.cell, (0, 0, 0))
         pooled, own = self.by_pixel(values, model), raw.at(list(map(np.arange, values.shape)))
         share = self.spread**2 / (self.spread**2 + _SPREAD_HALF_BELIEVED**2)
         return np.asarray(pooled + share * np.maximum(own - pooled, 0))
@@ -123,9 +126,9 @@ class LocalLevel:
         raw: Array = (count * variance + prior) / (count * expected + prior)
         return raw
 
-    def _raw_of_sample(self, values: Array, model: NoiseModel) -> Array:
-        rows = Rows.of(values)
-        return self._raw(self.details[0], rows, (0, 0, 0), model.variance, photon_of(model))
+    def _raws_of_sample(self, values: Array, model: NoiseModel) -> list[Array]:
+        rows, photon = Rows.of(values), photon_of(model)
+        return [self._raw(each, rows, (0, 0, 0), model.variance, photon) for each in self.details]
 
     def _pooled(self, raw: Array) -> tuple[Array, Array]:
         """Medians pass over sharp objects, and keep the borders between fields where they are."""
@@ -159,13 +162,21 @@ class LocalLevel:
         """`NoiseModel.variation` in a sample, without what chance and sharp objects explain."""
         found = []
         for crop in crops:
-            raw = self._raw_of_sample(crop, model)
+            raw = self._raws_of_sample(crop, model)[0]
             found.append(self._pooled(raw)[1][raw != 1])  # exactly one only if it is empty
         if not (ratios := np.concatenate(found)).size:
             return 1.0
         low, high = np.quantile(ratios, [0.05, 0.95])
         excess = math.log(high / low) ** 2 - _TWENTIETHS_APART_IN_SD**2 * self._error / 9
         return round(math.exp(math.sqrt(max(excess, 0))), 1)
+
+
+def _agreed(fine: Array, wider: Array) -> Array:
+    """A cell's own ratio, for narrow noisy places that pooling passes over, such as shadows.
+
+    Noise raises both details alike, and a sharp object raises the wider far more.
+    """
+    return np.asarray(_LEAN_HIGH * np.minimum(wider, fine**2 / wider))
 
 
 def _median(first: Array, second: Array, third: Array | int) -> Array:
