@@ -104,7 +104,7 @@ def real_images(folder: Path) -> Iterator[list[str]]:
 
 
 def volumes() -> Iterator[list[str]]:
-    """Nuclei and puncta on an sCMOS camera, as float32 and as rounded to the input's uint16."""
+    """Nuclei and puncta on an sCMOS camera, as float32 and as the input's uint16."""
     for peak in (5, 20, 100, 500):
         photons = specimen((96, 192, 192), peak, seed=1)
         image, truth = photograph(photons), SCMOS.offset + SCMOS.gain * photons
@@ -113,7 +113,7 @@ def volumes() -> Iterator[list[str]]:
         )
         result, background = denoise(image, dtype="float32"), photons < photons.min() + 0.01
         row = [peak, f"{psnr(result, truth, 1) - blur:+.1f}"]
-        for values in (result, np.rint(result)):
+        for values in (result, denoise(image)):
             moved = values.astype(float) - image
             row += [f"{moved.mean() / (image.mean() - SCMOS.offset):+.2%}"]
             row += [f"{moved[background].mean() / SCMOS.variance(truth.min()) ** 0.5:+.3f}"]

@@ -7,10 +7,11 @@ import scipy.ndimage
 
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
-from tiledmpg.noise.spectrum import Correlation
+from tiledmpg.noise.kernels import VarianceLine
+from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
 from tiledmpg.restore.recipe import blur_taps
-from tiledmpg.restore.wiener import Canvas, Refinement, VarianceLine, WienerFilter
+from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 
 
 def wiener_by_fft(noisy, pilot, size, depth, variance):
@@ -70,7 +71,7 @@ def test_wiener_kernel_matches_numpy(shape, size, depth):
     noisy = (pilot + rng.normal(0, 3, shape)).astype(np.float32)
     variance = VarianceLine(0.4, 1.0, 2.0)
     expected = wiener_by_fft(noisy, pilot, size, depth, variance)
-    wiener = WienerFilter(Refinement(size, depth, 1.0), variance, Correlation(), (0, 0, 0))
+    wiener = WienerFilter(Refinement(size, depth, 1.0), variance, Spectrum(), (0, 0, 0))
     residual = wiener.residual(Canvas(noisy, pilot, shape[2]), None, whole(shape), Arena())
     np.testing.assert_allclose(residual, expected, atol=2e-3)
     assert abs(residual.mean()) < 1e-5 < residual.std()
