@@ -2,7 +2,7 @@
 
 The flattest blocks show it wherever the specimen has no power. At the lowest frequencies it always
 has some, so there the spectrum is continued from those around them. The narrower the band that
-the noise itself fills, the smaller is that part.
+the noise itself fills, the smaller is that part. In a dense scene it is all that the optics pass.
 """
 
 import functools
@@ -20,9 +20,11 @@ _SIDE, _DEPTHS = 16, (8, 4, 1)
 _FEWEST_BLOCKS = 100
 # In cycles a pixel. Optics blur more along z, but planes lie further apart.
 _COARSE, _FINE, _SPECIMEN_BAND = 0.13, 0.22, np.array([0.5, 0.35, 0.35])
+_BEYOND_OPTICS = 0.42
 _FLAT, _BUSY = 0.3, 0.7  # quantiles of the blocks
 _MOST_STRUCTURE_OF_ITS_OWN = 3.7
 _MOST_RISE_INWARD = 1.5
+_LEAST_CONTRAST, _CONTRAST_FOR_EACH_SD, _MOST_APART = 0.03, 0.8, 1.5
 _SLACK, _SLACK_FOR_EACH_SD, _MOST_SD = 1.1, 0.3, 2
 _LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD = 0.04, 4
 
@@ -32,9 +34,9 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
     depth = next(depth for depth in _DEPTHS if depth <= max(map(len, crops)))
     shape = (depth, _SIDE, _SIDE)
     parts = [_blocks(crop, shape) for crop in crops if all(np.greater_equal(crop.shape, shape))]
-    if sum(len(power) for power, _, _ in parts) * depth < _FEWEST_BLOCKS:
+    if sum(len(power) for power, *_ in parts) * depth < _FEWEST_BLOCKS:
         return ()
-    power, own, around = map(np.concatenate, zip(*parts, strict=True))
+    power, own, around, contrast = map(np.concatenate, zip(*parts, strict=True))
 
     def group(low: float, high: float) -> Array:
         """Chosen by their surroundings, so that their own noise does not decide."""
@@ -44,7 +46,11 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
         )
 
     flat, busier = group(0, _FLAT), group(_FLAT, _BUSY)
-    noise = _without_specimen(power[flat].mean(0, float), power[busier].mean(0, float), shape)
+    seen, beside = (power[chosen].mean(0, float) for chosen in (flat, busier))
+    noise = _without_specimen(seen, beside, shape)
+    if _holds_light(seen, float(np.median(contrast[flat])), shape):
+        outer = _without_specimen(seen, beside, shape, _BEYOND_OPTICS)
+        noise = outer if noise.mean() > _MOST_APART * outer.mean() else noise
     # A block's frequencies and its neighbours overlap, so about one in four is independent.
     error = 4 / np.sqrt(np.count_nonzero(flat) * noise.size)
     return _terms(np.log(noise).reshape(shape), max(_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD * error))
@@ -61,8 +67,8 @@ def _lowest(shape: tuple[int, ...]) -> Array:
     return np.asarray((np.abs(_frequencies(shape).T) * shape < 1).all(axis=1))
 
 
-def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Each block's power over that of its fine detail; its structure; and that of those around."""
+def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Each block's relative power; its structure and theirs around; its contrast."""
     places = np.ix_(*((np.arange(side) + 0.5) / side for side in shape))
     window = functools.reduce(np.multiply, (np.sin(np.pi * place) for place in places))
     taper = (window * np.exp(-1j * np.pi * sum(places))).astype(np.complex64)
@@ -84,7 +90,18 @@ def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
         own = power[..., radius < _COARSE].mean(axis=-1)
         around = np.exp(mean_around(np.log(own), 2))
     usable = np.isfinite(own) & np.isfinite(around)
-    return power[usable], own[usable], around[usable]
+    contrast = _contrast(centred[:, :, :, shape[0] // 2][usable].astype(np.float32))
+    return power[usable], own[usable], around[usable], contrast
+
+
+def _contrast(blocks: Array) -> Array:
+    """How much more of the finest detail there is where a (y, x) block is one sd brighter."""
+    finest = np.diff(np.diff(blocks, 4, axis=1), 4, axis=2) ** 2
+    light = sum(blocks[:, y : y - 4, 1:-1] for y in (1, 2, 3))
+    light = light[..., :-2] + light[..., 1:-1] + light[..., 2:]
+    light -= light.mean(axis=(1, 2), keepdims=True)
+    scale = finest.mean(axis=(1, 2)) * light.std(axis=(1, 2))
+    return np.asarray((finest * light).mean(axis=(1, 2)) / (scale + 1e-30))
 
 
 def mean_around(values: Array, apart: int) -> Array:
@@ -99,7 +116,18 @@ def mean_around(values: Array, apart: int) -> Array:
     return mean
 
 
-def _without_specimen(flat: Array, busier: Array, shape: tuple[int, ...]) -> Array:
+def _holds_light(flat: Array, contrast: float, shape: tuple[int, ...]) -> bool:
+    """Whether even the flattest blocks are full of specimen, which then passes for smooth noise.
+
+    Shot noise follows light. The whiter the finest detail is, the less it takes to be sure.
+    """
+    finest = flat[np.hypot(*_frequencies(shape)[1:]) > _BEYOND_OPTICS]
+    return bool(contrast > _LEAST_CONTRAST + _CONTRAST_FOR_EACH_SD * np.log(finest + 1e-9).std())
+
+
+def _without_specimen(
+    flat: Array, busier: Array, shape: tuple[int, ...], least_band: float = 0
+) -> Array:
     """The noise in the spectrum of the flattest blocks.
 
     What busier blocks have in excess shows the specimen's own spectrum. In a dense scene the
@@ -110,7 +138,7 @@ def _without_specimen(flat: Array, busier: Array, shape: tuple[int, ...]) -> Arr
     flat = np.maximum(flat, 1e-6 * flat.max())
     specimen, share, band = busier / flat - 1, 0.0, _SPECIMEN_BAND
     for _ in range(6):
-        hidden = lowest | (band**-2 @ squares < 1)
+        hidden = lowest | (np.maximum(band, least_band) ** -2 @ squares < 1)
         shown = flat * np.maximum(1 - share * specimen, 0.25)
         noise = _continued(shown, hidden, shape)
         # A spectrum that varies much where it is seen may also do so where it is not.

@@ -18,6 +18,8 @@ def saturation_level(crops: Sequence[Array]) -> float:
     """
     values = np.concatenate([crop.ravel() for crop in crops])
     values = values[np.isfinite(values)]
+    if not values.size:
+        return np.inf
     lowest = np.quantile(values, 0.995, method="lower")
     under = values[values < lowest]
     if not under.size:
