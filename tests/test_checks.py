@@ -62,7 +62,9 @@ def test_the_loss_of_a_few_puncta_is_seen(report_on):
 
 def test_rounded_photon_counts_lose_intensity_but_are_not_over_smoothed(report_on):
     level = np.linspace(0.05, 0.6, 256) * np.ones((256, 1))
-    (warning,) = report_on(np.random.default_rng(0).poisson(level).astype(np.uint8)).warnings
+    counts = np.random.default_rng(0).poisson(level).astype(np.uint8)
+    assert report_on(counts).warnings == ()
+    (warning,) = report_on(counts, rounding="nearest").warnings
     assert "--dtype float32" in warning
 
 

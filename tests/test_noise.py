@@ -68,8 +68,7 @@ def test_correlation_along_each_axis():
         np.random.default_rng(0).normal(size=photons.shape), (0.6, 0, 0.75)
     )
     noise /= noise.std()
-    with pytest.warns(NoiseWarning, match="fits badly"):
-        fitted = estimate_noise(photons + noise * np.sqrt(2 * photons + 9))
+    fitted = estimate_noise(photons + noise * np.sqrt(2 * photons + 9))
     true = [np.mean(noise * np.roll(noise, 1, axis)) for axis in range(3)]
     np.testing.assert_allclose(fitted.correlation, true, atol=0.06)
     assert_fits(fitted, NoiseModel(2, 0, 3), photons)
@@ -137,22 +136,19 @@ def as_jpeg(image, quality):
     return np.array(PIL.Image.open(file))
 
 
-PROCESSING = {
+NOT_LINEAR = {
     "jpeg 60": lambda image: as_jpeg(image, 60),
     "jpeg 92": lambda image: as_jpeg(image, 92),
-    "enlarged": lambda image: scipy.ndimage.zoom(image, 1.5, order=1),
-    "rotated": lambda image: scipy.ndimage.rotate(image, 10, order=1),
-    "blurred": lambda image: scipy.ndimage.gaussian_filter(image, 1.2),
     "median": lambda image: scipy.ndimage.median_filter(image, 3),
     "tv": lambda image: denoise_tv_chambolle(image.astype(float), weight=8),
     "tiledmpg": denoise,
 }
 
 
-@pytest.mark.parametrize("name", PROCESSING)
-def test_processed_input_runs_with_a_warning(name):
+@pytest.mark.parametrize("name", NOT_LINEAR)
+def test_compressed_or_denoised_input_runs_with_a_warning(name):
     image = photograph(specimen((384, 384), 50), NoiseModel(2, 20, 3)).clip(0, 255).astype(np.uint8)
-    processed = PROCESSING[name](image)
+    processed = NOT_LINEAR[name](image)
     with pytest.warns(NoiseWarning, match="fits badly"):
         result = denoise(processed)
     assert result.mean() == pytest.approx(processed.mean(), rel=0.01)

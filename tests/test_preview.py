@@ -118,7 +118,7 @@ def test_a_region_can_name_a_channel(views_of):
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
 def test_a_loss_by_rounding_is_foretold(dtype, views_of):
     counts = np.random.default_rng(0).poisson(0.2, (200, 200)).astype(np.uint8)
-    warnings = " ".join(views_of(counts, "--dtype", dtype)[0].warnings)
+    warnings = " ".join(views_of(counts, "--dtype", dtype, "--rounding", "nearest")[0].warnings)
     assert ("--dtype float32" in warnings) == (dtype == "uint8")
 
 

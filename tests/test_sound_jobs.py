@@ -36,7 +36,10 @@ def test_two_workers_on_a_slow_disk(tmp_path):
 )
 @pytest.mark.parametrize("blank", ["rounded to zeros", "inside padding"])
 def test_a_blank_result(blank, name, version, cli, tmp_path):
-    pixels, flags = np.random.default_rng(0).poisson(0.05, (600, 600)).astype("u2"), []
+    pixels, flags = (
+        np.random.default_rng(0).poisson(0.05, (600, 600)).astype("u2"),
+        ["--rounding", "nearest"],
+    )
     if blank == "inside padding":
         pixels, flags = np.pad(IMAGE, ((0, 600), (0, 0))), ["--region", "y=600:1200,x=0:600"]
     tifffile.imwrite(tmp_path / "in.tif", pixels)

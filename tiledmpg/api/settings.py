@@ -164,8 +164,10 @@ def _recipe_from_json(stored: Json) -> Recipe:
 def _adaptation_from_json(stored: Json) -> Adaptation:
     """Format 1 has no local level."""
     if local := stored.get("local"):
-        details = (Detail(tuple(d["steps"]), d["power"], d["overlap"]) for d in local["details"])
-        local = LocalLevel(tuple(details), tuple(local["cell"]), local["spread"])
+        fine, wider = (
+            Detail(tuple(d["steps"]), d["power"], d["overlap"]) for d in local["details"]
+        )
+        local = LocalLevel((fine, wider), tuple(local["cell"]), local["spread"])
     return Adaptation(
         Photons(**stored["photons"]), tuple(stored["blur"]), stored["smoothing"], local
     )

@@ -77,7 +77,9 @@ def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
         return _fit_from_differences(crops, camera)
     free, points, is_one_level = measured
     line = (fit_one_level if is_one_level else fit_line)(points, camera)
-    fit = NoiseFit(with_line(free, line), points)
+    # A camera that is given in full, and that the image bears out, is taken at its word.
+    is_known = None not in astuple(camera) and not findings(free)
+    fit = NoiseFit(line if is_known else with_line(free, line), points)
     if was_compressed:
         return replace(fit, warnings=(_FITS_BADLY.format("the image was JPEG-compressed"),))
     if _is_too_quiet(free, points, is_rounded):

@@ -21,7 +21,7 @@ from tiledmpg.compiled.simd import (
 LEVEL_WEIGHT = 36  # the sum of the detail's squared taps
 
 _VARIANCE_OF_DEVIATION = 1.15  # a pixel's own, and that of its neighbours' trimmed mean
-_SPOT_OVER_LIFT = 1.5
+_SPOT_OVER_LIFT, _TEXTURE_OVER_SCATTER = 1.5, 4
 _TOWARD_PIXEL = 0.15  # photons have a longer tail above their mean than below
 
 
@@ -102,26 +102,30 @@ def deviations(
     """How far each pixel lies `apart` from its neighbours, and the variance that is `due` to that.
 
     `image` has a margin of two pixels. A real spot lifts its neighbours above the ring beyond
-    them, and may itself stand higher still.
+    them, and may itself stand higher still. In texture, the neighbours differ among themselves.
     """
     planes, rows, width = shape
     for row in range(planes * (rows - 4)):
         start = (row + 4 * (row // (rows - 4)) + 2) * width + 2
         for x in range(0, width, LANES):
             at = start + x
-            total = lowest = highest = load(image, at - 1)
-            for offset in (1, -width - 1, -width, 1 - width, width - 1, width, width + 1):
-                value = load(image, at + offset)
-                total += value
+            own = load(image, at)
+            total = squares = zeros(image)
+            lowest = highest = load(image, at - 1) - own
+            for offset in (-1, 1, -width - 1, -width, 1 - width, width - 1, width, width + 1):
+                value = load(image, at + offset) - own
+                total, squares = total + value, squares + value * value
                 lowest, highest = minimum(lowest, value), maximum(highest, value)
-            near = (total - lowest - highest) / 6
-            deviation = load(image, at) - near
+            deviation = (lowest + highest - total) / 6
+            scatter = (squares - lowest * lowest - highest * highest) / 6 - deviation * deviation
+            near = own - deviation
             level = near + _TOWARD_PIXEL * deviation
             variance = maximum(line.slope * level + line.intercept, line.floor)
             lift = near - _median_of_four(image, at, 2 * width, 2)
             spot = _SPOT_OVER_LIFT**2 * maximum(lift * lift - variance, 0)
+            texture = _TEXTURE_OVER_SCATTER * maximum(scatter - 2 * variance, 0)
             store(apart, row * width + x, deviation)
-            store(due, row * width + x, _VARIANCE_OF_DEVIATION * variance + spot)
+            store(due, row * width + x, _VARIANCE_OF_DEVIATION * variance + spot + texture)
 
 
 @kernel

@@ -18,6 +18,7 @@ _CLEAR_IN_SD = 3
 _MODEL_ERROR, _SPREAD_HALF_BELIEVED = 0.08, 0.32
 _LEAST_RATIO, _MOST_RATIO = 0.05, 100
 _TWENTIETHS_APART_IN_SD = 3.3
+_NOTABLE_SPREAD = round(math.log(NOTABLE_VARIATION) / _TWENTIETHS_APART_IN_SD, 3)
 # The variance of a median of three, and of the 3 x 3 mean of 3 x 3 medians, over that of one cell.
 _MEDIAN_OF_THREE, _MEAN_OF_MEDIANS = 0.45, 1 / 14
 
@@ -48,13 +49,13 @@ class LocalLevel:
     """Gives the variance in each cell as a ratio to the line. Cells are anchored to the image.
 
     Attributes:
-        details: What is measured. Interpolation dulls the finest detail more in some places than
-            in others, so where the noise varies, a wider one must bear it out.
+        details: A fine one, and a wider one that must bear it out. Interpolation dulls the fine
+            one more in some places than in others, and sharp objects raise the wider.
         cell: Its extent along z, y and x. The first cell's middle is the image's corner.
         spread: How far the ratio is known to stray, as the sd of its logarithm.
     """
 
-    details: tuple[Detail, ...]
+    details: tuple[Detail, Detail]
     cell: tuple[int, int, int]
     spread: float
 
@@ -64,7 +65,7 @@ class LocalLevel:
         both, variation = details(Spectrum.of(model)), model.variation or 1
         side = 2 * _CELL if min(both[0].steps) > 1 and not is_deep else _CELL
         return cls(
-            both if variation >= NOTABLE_VARIATION else both[:1],
+            both,
             (_CELL if is_deep else 1, side, side),
             round(math.log(variation) / _TWENTIETHS_APART_IN_SD, 3),
         )
@@ -77,9 +78,11 @@ class LocalLevel:
         raws = [self._raw(each, rows, before, line, photon) for each in self.details]
         pooled = zip(*map(self._pooled, raws), strict=True)
         maps = []
-        for (ratio, *wider), error in zip(pooled, self._errors(), strict=True):
-            if wider:
-                ratio = np.maximum(_median(ratio, wider[0], 1), _agreed(*raws))
+        for both, error in zip(pooled, self._errors(), strict=True):
+            ratio = _agreed(*both)
+            if self.spread >= _NOTABLE_SPREAD:
+                # Pooling passes over narrow noisy places, such as shadows that were divided out.
+                ratio = np.maximum(ratio, _LEAN_HIGH * _without_specimen(*raws))
             maps.append(CellMap(self._believed(ratio, error), self.cell, before))
         return maps
 
@@ -162,8 +165,9 @@ class LocalLevel:
         """`NoiseModel.variation` in a sample, without what chance and sharp objects explain."""
         found = []
         for crop in crops:
-            raw = self._raws_of_sample(crop, model)[0]
-            found.append(self._pooled(raw)[1][raw != 1])  # exactly one only if it is empty
+            raws = self._raws_of_sample(crop, model)
+            fine, wider = (self._pooled(raw)[1][raws[0] != 1] for raw in raws)  # 1 only if empty
+            found.append(np.minimum(fine, np.maximum(_agreed(fine, wider), 1)))
         if not (ratios := np.concatenate(found)).size:
             return 1.0
         low, high = np.quantile(ratios, [0.05, 0.95])
@@ -171,12 +175,15 @@ class LocalLevel:
         return round(math.exp(math.sqrt(max(excess, 0))), 1)
 
 
-def _agreed(fine: Array, wider: Array) -> Array:
-    """A cell's own ratio, for narrow noisy places that pooling passes over, such as shadows.
+def _without_specimen(fine: Array, wider: Array) -> Array:
+    """Noise raises both details alike, and the specimen raises the wider far more."""
+    return np.asarray(np.minimum(wider, fine**2 / wider))
 
-    Noise raises both details alike, and a sharp object raises the wider far more.
-    """
-    return np.asarray(_LEAN_HIGH * np.minimum(wider, fine**2 / wider))
+
+def _agreed(fine: Array, wider: Array) -> Array:
+    """The ratio nearest to one that both details bear out."""
+    least = np.minimum(np.minimum(fine, wider), _LEAN_HIGH * _without_specimen(fine, wider))
+    return _median(least, np.maximum(fine, wider), 1)
 
 
 def _median(first: Array, second: Array, third: Array | int) -> Array:

@@ -28,10 +28,9 @@ class Readings:
             usable = (fine.variance > 0) | (fine.level == 0)
             usable &= fine.pixels >= _FEWEST_PIXELS_IN_A_CELL
             around = mean_around(np.where(usable, fine.level, np.nan), 1)
-            parts.append(
-                [values[usable].astype(float) for values in (*fine, wider.variance, around)]
-            )
-        self.count, self.level, seen, self.wider, self.around = map(
+            found = (*fine, wider.variance, around, _highest(crop))
+            parts.append([values[usable].astype(float) for values in found])
+        self.count, self.level, seen, self.wider, self.around, self.highest = map(
             np.concatenate, zip(*parts, strict=True)
         )
         self.variance = np.maximum(seen - _LEAK * (self.wider - seen) * (self.wider > 0), seen / 4)
@@ -52,6 +51,7 @@ class Readings:
             busy = np.maximum(self.wider, self.variance / 2) / (_BUSY * expected)
             # Near saturation, only the cells that happened to be quiet are left.
             clear = self.level + 3 * np.sqrt(np.maximum(self.wider, expected)) < saturation
+            clear &= self.highest < saturation
             clear |= np.count_nonzero(clear) < max(_FEWEST_CELLS, len(clear) // 20)
             # Sorting by a cell's own mean would sort the background by its noise.
             sd = np.sqrt(expected * self._spread_of_means / self.count)
@@ -82,3 +82,10 @@ class Readings:
             for each in (1, self.level, self.variance)
         )
         return Points(level / total, variance / total, np.sqrt(2 * self._overlap / total))
+
+
+def _highest(crop: Array) -> Array:
+    """The highest value in each cell."""
+    for axis in (1, 2):
+        crop = np.fmax.reduceat(crop, np.arange(0, crop.shape[axis], _CELL[axis]), axis)
+    return crop
