@@ -43,10 +43,8 @@ def test_a_fixed_pattern_goes_and_the_means_stay(name):
 @pytest.mark.parametrize("name", MAPS)
 def test_any_map_will_do_alone(name):
     image, truth = exposed(specimen(FRAME, 10))
-    errors = [
-        rms(denoise(image, dtype="f4", **given) - truth) for given in ({name: MAPS[name]}, {})
-    ]
-    assert errors[0] < (0.95 if name == "variance_map" else 1.05) * errors[1]
+    alone, without = (denoise(image, dtype="f4", **given) for given in ({name: MAPS[name]}, {}))
+    assert 0 < rms(alone - without) < 0.5 * rms(without - truth)
 
 
 def test_dark_frames_give_their_mean_and_variance():

@@ -1,13 +1,14 @@
 """The report warns of a bad result or a wrong noise model, and is quiet otherwise."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 import scipy.ndimage
 
 from tests.helpers import load_zarr, noisy, save_zarr
-from tiledmpg import denoise_file
+from tiledmpg import NoiseWarning, denoise, denoise_file
 from tiledmpg.synthetic import SCMOS, photograph
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
@@ -90,3 +91,17 @@ def test_channels_keep_their_numbers_in_the_input(cli, tmp_path):
     for command in (["estimate", source], ["denoise", source, tmp_path / "out.zarr"]):
         lines = [line for line in cli(*command, *flags).out.splitlines() if "gain" in line]
         assert [line.partition(":")[0] for line in lines] == ["Channel 2", "Channel 0"]
+
+
+def test_one_warning_covers_the_channels_that_share_it(report_on):
+    image = np.stack(
+        [noisy((200, 200), 30 + 20 * i, seed=i) for i in range(2)] + [np.ones((200, 200))]
+    )
+    constant, smoothed = report_on(image, axes="cyx", strength=10).warnings
+    assert constant.startswith("channel 2: no noise")
+    assert re.match(r"channels 0, 1: more than noise was removed \([\d.]+ to [\d.]+ sd\)", smoothed)
+
+
+def test_an_array_is_checked_too():
+    with pytest.warns(NoiseWarning, match="over-smoothed"):
+        denoise(noisy((300, 300)), strength=10)

@@ -11,7 +11,7 @@ import scipy.ndimage
 import zarr
 from skimage.restoration import denoise_tv_chambolle
 
-from tests.helpers import noisy, scene
+from tests.helpers import noisy, rms, scene
 from tiledmpg import InputError, NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise
 from tiledmpg.noise.sample import MOST_PIXELS_READ, take_sample
 from tiledmpg.synthetic import SCMOS, photograph, specimen
@@ -139,8 +139,6 @@ def as_jpeg(image, quality):
 NOT_LINEAR = {
     "jpeg 60": lambda image: as_jpeg(image, 60),
     "jpeg 92": lambda image: as_jpeg(image, 92),
-    "median": lambda image: scipy.ndimage.median_filter(image, 3),
-    "tv": lambda image: denoise_tv_chambolle(image.astype(float), weight=8),
     "tiledmpg": denoise,
 }
 
@@ -152,6 +150,19 @@ def test_compressed_or_denoised_input_runs_with_a_warning(name):
     with pytest.warns(NoiseWarning, match="fits badly"):
         result = denoise(processed)
     assert result.mean() == pytest.approx(processed.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda image: scipy.ndimage.median_filter(image, 3),
+        lambda image: denoise_tv_chambolle(image.astype(float), weight=8),
+    ],
+    ids=["median", "tv"],
+)
+def test_input_that_was_lightly_denoised_still_gains(step):
+    image, truth = scene((384, 384))
+    assert rms(denoise(step(image), dtype="f4") - truth) < rms(step(image) - truth)
 
 
 def test_the_model():

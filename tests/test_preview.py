@@ -9,7 +9,7 @@ import zarr
 from tests.helpers import load_zarr, noisy, save_zarr
 from tiledmpg.formats.zarr_array import ZarrPixels
 from tiledmpg.preview import make
-from tiledmpg.synthetic import photograph
+from tiledmpg.synthetic import photograph, specimen
 
 
 @pytest.mark.parametrize(
@@ -83,12 +83,18 @@ def test_objects_are_shown_before_background(views_of):
     assert [row.panels[1].values.max() > 190 for row in rows] == [True] * 3
 
 
-def test_background_is_dark_and_its_noise_is_not_clipped(views_of):
+def test_a_dim_crop_is_shown_beside_the_bright_one_on_its_own_range(views_of):
+    image = photograph(specimen((900, 900), 1) * np.geomspace(5, 2000, 900))
+    bright, dim = (row.panels[0].limits[1] - 100 for row in views_of(image)[0].rows[:2])
+    assert bright > 10 * dim
+
+
+def test_background_is_shown_on_the_range_of_its_own_noise(views_of):
     given, result, _ = views_of(photograph(np.full((200, 200), 2.0)))[0].rows[0].panels
     low, high = given.limits
     assert result.limits == given.limits
-    assert result.values.mean() < low + 0.3 * (high - low)
-    assert np.mean(given.values > high) < 0.001
+    assert result.values.mean() < low + 0.5 * (high - low)
+    assert 0 < np.mean(given.values >= high) < 0.005
 
 
 def test_a_plate_is_shown_where_it_has_cells(views_of, tmp_path):

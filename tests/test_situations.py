@@ -4,8 +4,10 @@ import functools
 
 import numpy as np
 import pytest
+import skimage.data
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from benchmarks.situations import Bench, planes, stacks
 from tests.helpers import load_zarr, noisy, rms, save_zarr
@@ -76,6 +78,21 @@ def test_a_thin_fibre_along_the_rows_is_no_stripe():
     photons[100:102, 200:300] += 30
     case = Bench(0).striped(photons, rows=1.5, columns=0)
     assert denoise(case.noisy, dtype="f4")[100:102, 210:290].mean() > 104 + 0.85 * 60
+
+
+@pytest.mark.parametrize("angle", [0, 7])
+@pytest.mark.parametrize("count", [600, 2000])
+def test_a_dense_bright_specimen_is_not_taken_for_smooth_noise(count, angle):
+    points = np.zeros((256, 256))
+    points[tuple(np.random.default_rng(0).integers(0, 256, (2, count)))] = 3000
+    turn = functools.partial(ndimage.rotate, angle=angle, order=1, reshape=False, mode="reflect")
+    case = Bench(0).after(2 + ndimage.gaussian_filter(points, 1.3), turn)
+    assert case.default() > max(case.best_blur(), case.decibels(case.noisy))
+
+
+def test_sharp_detail_is_taken_neither_for_noisy_places_nor_for_noisy_pixels():
+    case = Bench(0).after(skimage.data.camera()[::2, ::2].astype(float), np.asarray)
+    assert case.default() > case.decibels(denoise(case.noisy, noise=SCMOS, dtype="f4")) - 0.6
 
 
 def test_noise_that_grows_with_time_is_followed():

@@ -21,6 +21,7 @@ _FEWEST_BLOCKS = 100
 # In cycles a pixel. Optics blur more along z, but planes lie further apart.
 _COARSE, _FINE, _SPECIMEN_BAND = 0.13, 0.22, np.array([0.5, 0.35, 0.35])
 _BEYOND_OPTICS = 0.42
+_WHITE, _LEAST_SHARE_INSIDE = 0.15, 0.3
 _FLAT, _BUSY = 0.3, 0.7  # quantiles of the blocks
 _MOST_STRUCTURE_OF_ITS_OWN = 3.7
 _MOST_RISE_INWARD = 1.5
@@ -48,7 +49,15 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
     flat, busier = group(0, _FLAT), group(_FLAT, _BUSY)
     seen, beside = (power[chosen].mean(0, float) for chosen in (flat, busier))
     noise = _without_specimen(seen, beside, shape)
-    if _holds_light(seen, float(np.median(contrast[flat])), shape):
+    # Shot noise follows light. If it follows the flattest blocks' own pattern, that is a dense
+    # specimen and no smooth noise. The whiter the finest detail is, the less it takes to be sure.
+    finest = power[flat].reshape(-1, depth, _SIDE**2)[
+        ..., _radius(shape)[: _SIDE**2] > _BEYOND_OPTICS
+    ]
+    in_plane = _unevenness(finest.sum(axis=1))
+    if np.median(contrast[flat]) > _LEAST_CONTRAST + _CONTRAST_FOR_EACH_SD * in_plane:
+        if _unevenness(finest) < _WHITE:
+            return ()
         outer = _without_specimen(seen, beside, shape, _BEYOND_OPTICS)
         noise = outer if noise.mean() > _MOST_APART * outer.mean() else noise
     # A block's frequencies and its neighbours overlap, so about one in four is independent.
@@ -63,6 +72,10 @@ def _frequencies(shape: tuple[int, ...]) -> Array:
     return np.reshape(np.meshgrid(*along, indexing="ij"), (3, -1))
 
 
+def _radius(shape: tuple[int, ...]) -> Array:
+    return np.asarray(np.hypot(*_frequencies(shape)[1:]))
+
+
 def _lowest(shape: tuple[int, ...]) -> Array:
     return np.asarray((np.abs(_frequencies(shape).T) * shape < 1).all(axis=1))
 
@@ -73,23 +86,23 @@ def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
     window = functools.reduce(np.multiply, (np.sin(np.pi * place) for place in places))
     taper = (window * np.exp(-1j * np.pi * sum(places))).astype(np.complex64)
     blocks = sliding_window_view(crop, shape)[:: shape[0], :: _SIDE // 2, :: _SIDE // 2]
-    means = np.tensordot(blocks, window**2 / np.sum(window**2), 3)
+    energy = np.sum(window**2)
+    means = np.tensordot(blocks, window**2 / energy, 3)
     centred = blocks - means[..., None, None, None]
-    radius = np.hypot(*_frequencies(shape)[1:])
-    lowest = _lowest(shape)
+    radius, lowest = _radius(shape), _lowest(shape)
     # Taking out the mean leaves this share of the noise in the lowest waves, and all of the rest.
-    left = np.sum(np.abs(taper - taper.sum() * window**2 / np.sum(window**2)) ** 2) / np.sum(
-        window**2
-    )
+    left = np.sum(np.abs(taper - taper.sum() * window**2 / energy) ** 2) / energy
     with np.errstate(invalid="ignore", divide="ignore"):
         centred /= np.ptp(blocks, axis=(3, 4, 5), keepdims=True)
         waves = scipy.fft.fftn(centred.astype(np.float32) * taper, axes=(3, 4, 5))
         power = (waves.real**2 + waves.imag**2).reshape(*means.shape, -1)
+        # An object on the block's rim is cut by the window, and leaks into all frequencies.
+        inside = power.mean(axis=-1) / energy / centred.var(axis=(3, 4, 5))
         power[..., lowest] /= left
         power /= power[..., radius > _FINE].mean(axis=-1, keepdims=True)
         own = power[..., radius < _COARSE].mean(axis=-1)
         around = np.exp(mean_around(np.log(own), 2))
-    usable = np.isfinite(own) & np.isfinite(around)
+    usable = np.isfinite(own) & np.isfinite(around) & (inside > _LEAST_SHARE_INSIDE)
     contrast = _contrast(centred[:, :, :, shape[0] // 2][usable].astype(np.float32))
     return power[usable], own[usable], around[usable], contrast
 
@@ -97,7 +110,7 @@ def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
 def _contrast(blocks: Array) -> Array:
     """How much more of the finest detail there is where a (y, x) block is one sd brighter."""
     finest = np.diff(np.diff(blocks, 4, axis=1), 4, axis=2) ** 2
-    light = sum(blocks[:, y : y - 4, 1:-1] for y in (1, 2, 3))
+    light = blocks[:, 1:-3, 1:-1] + blocks[:, 2:-2, 1:-1] + blocks[:, 3:-1, 1:-1]
     light = light[..., :-2] + light[..., 1:-1] + light[..., 2:]
     light -= light.mean(axis=(1, 2), keepdims=True)
     scale = finest.mean(axis=(1, 2)) * light.std(axis=(1, 2))
@@ -116,13 +129,10 @@ def mean_around(values: Array, apart: int) -> Array:
     return mean
 
 
-def _holds_light(flat: Array, contrast: float, shape: tuple[int, ...]) -> bool:
-    """Whether even the flattest blocks are full of specimen, which then passes for smooth noise.
-
-    Shot noise follows light. The whiter the finest detail is, the less it takes to be sure.
-    """
-    finest = flat[np.hypot(*_frequencies(shape)[1:]) > _BEYOND_OPTICS]
-    return bool(contrast > _LEAST_CONTRAST + _CONTRAST_FOR_EACH_SD * np.log(finest + 1e-9).std())
+def _unevenness(power: Array) -> float:
+    """The sd of the logarithm of some blocks' spectrum, as far as two halves of them agree."""
+    halves = [np.log(half.sum(axis=0).ravel() + 1e-9) for half in np.array_split(power, 2)]
+    return float(np.sqrt(max(np.cov(halves)[0, 1], 0)))
 
 
 def _without_specimen(

@@ -1,5 +1,6 @@
 """Offsets that a whole row or column shares. They are too narrow in frequency for a block."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ _LEAST_SHARE, _CLEAR_IN_SD = 0.15, 4  # of the noise in the mean of a run, and o
 _SMALLEST_PLANE, _FEWEST_PLANES = 48, 4
 _MEDIAN_SQUARE = 0.455  # of a normal of variance one
 
-REACH_ACROSS, REACH_ALONG = sum(_BANDS) + sum(_ROWS_POOLED), (_RUNS_POOLED + 2) * _RUN
+REACH_ACROSS, REACH_ALONG = 2 * sum(_BANDS) + sum(_ROWS_POOLED), (_RUNS_POOLED + 2) * _RUN
 
 
 def measure_stripes(crops: Sequence[Array]) -> float:
@@ -63,6 +64,8 @@ def stripes(values: Array, sd: float, start: int) -> Array:
                 doubt = _smoothed(doubt, apart)
             say = 1 / (doubt + 1e-3) + 0 * band
             offsets += _pooled(say * band) / (_pooled(say) + 1 / share)
+    # Uneven votes would move light. Stripes have none, so their wide mean goes.
+    offsets -= functools.reduce(_smoothed, _BANDS, offsets)
     return (sd * offsets).astype(np.float32).repeat(_RUN, axis=2)[..., before : before + columns]
 
 

@@ -57,7 +57,7 @@ def choose_places(
     objects = _with_objects(survey)
     ranked = [objects[round(rank * (len(objects) - 1))] for rank in _RANKS_SHOWN]
     places: list[Place] = []
-    for crop in [*ranked, *survey.crops[::-1]]:
+    for crop in [*ranked, *objects[::-1], *survey.crops]:
         axes, (frame, *corner) = axes_of(images[crop.image]), crop.position
         peak = np.add(corner, brightest_spot(measured_values(crop.pixels, survey.padding))).tolist()
         box = tuple(
