@@ -148,7 +148,7 @@ def _without_specimen(
     flat = np.maximum(flat, 1e-6 * flat.max())
     specimen, share, band = busier / flat - 1, 0.0, _SPECIMEN_BAND
     for _ in range(6):
-        hidden = lowest | (np.maximum(band, least_band) ** -2 @ squares < 1)
+        hidden = lowest | (band**-2 @ squares < 1) | (_radius(shape) < least_band)
         shown = flat * np.maximum(1 - share * specimen, 0.25)
         noise = _continued(shown, hidden, shape)
         # A spectrum that varies much where it is seen may also do so where it is not.
