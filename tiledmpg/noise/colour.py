@@ -56,7 +56,7 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
     ]
     in_plane = _unevenness(finest.sum(axis=1))
     if np.median(contrast[flat]) > _LEAST_CONTRAST + _CONTRAST_FOR_EACH_SD * in_plane:
-        if _unevenness(finest) < _WHITE:
+        if _unevenness(finest) < _WHITE and noise.mean() > _SLACK * finest.mean():
             return ()
         outer = _without_specimen(seen, beside, shape, _BEYOND_OPTICS)
         noise = outer if noise.mean() > _MOST_APART * outer.mean() else noise

@@ -57,6 +57,9 @@ class Readings:
             sd = np.sqrt(expected * self._spread_of_means / self.count)
             key = np.where(np.abs(self.level - self.around) < 5 * sd, self.around, self.level)
             points = self._binned(key, clear * self.count / (1 + np.minimum(busy, 1e9) ** 2))
+            # A variance that rests on a handful of photons is less sure than its pixels suggest.
+            photons = points.variance / (line.gain**2 + 1e-300) + 1e-12
+            points = points._replace(error=points.error * np.sqrt(1 + 0.1 / photons))
         return points
 
     def are_of_one_level(self, points: Points) -> bool:

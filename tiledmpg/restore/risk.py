@@ -1,7 +1,8 @@
 """Stein's unbiased risk estimate: a recipe's mean squared error, from noisy crops alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,11 @@ from tiledmpg.restore.tile import restore_tile
 _NUDGE_IN_SD = 0.1
 # Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.
 _LEAN_TO_DETAIL = 0.97
-# The noise that a Wiener filter passes is about its error, so blocks of 32 must gain 0.05 dB.
+# The noise that a Wiener filter passes is about its error, so large blocks must gain 0.05 dB.
 _PRICE_OF_SLOW_BLOCKS = 0.006
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     pixels: Array
     nudged: Array
     noise: Array
@@ -36,7 +36,8 @@ class RiskEstimate:
     def __init__(self, crops: Sequence[Array], noise: NoiseModel) -> None:
         trusted = without_outliers(crops, saturation_level(crops))
         self._scale = unit_of(noise)
-        self._trials, self._arena = [], Arena()
+        self._trials: list[_Trial] = []
+        self._arena = Arena()
         rng = np.random.default_rng(0)
         for pixels, clean in zip(crops, trusted, strict=True):
             counted = np.isfinite(clean)
@@ -51,11 +52,17 @@ class RiskEstimate:
             known = Spectrum.of(noise).colour(white) * counted
             signed = Spectrum.of(noise).colour(np.sign(variance) * white) * counted
             self._trials.append(_Trial(pixels, pixels + _NUDGE_IN_SD * known, signed, counted))
+        # Small planes cost less in one stack, where each is still denoised alone.
+        self._are_stacked = {crop.shape for crop in crops} == {(1, *crops[0].shape[1:])}
+        if self._are_stacked:
+            self._trials = [_Trial(*map(np.concatenate, zip(*self._trials, strict=True)))]
 
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
-        plain = recipe.bare
-        is_slow = recipe.refinement is not None and recipe.refinement.size > 16
+        plain, blocks = recipe.bare, recipe.refinement
+        if self._are_stacked and blocks:
+            plain = replace(plain, refinement=replace(blocks, depth=1))
+        is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
         weight = _LEAN_TO_DETAIL + _PRICE_OF_SLOW_BLOCKS * is_slow
         total = 0.0
         for trial in self._trials:
