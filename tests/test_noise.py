@@ -160,6 +160,7 @@ def test_compressed_or_denoised_input_runs_with_a_warning(name):
     ],
     ids=["median", "tv"],
 )
+@pytest.mark.filterwarnings("ignore:more than noise")
 def test_input_that_was_lightly_denoised_still_gains(step):
     image, truth = scene((384, 384))
     assert rms(denoise(step(image), dtype="f4") - truth) < rms(step(image) - truth)

@@ -90,6 +90,7 @@ def test_a_dense_bright_specimen_is_not_taken_for_smooth_noise(count, angle):
     assert case.default() > max(case.best_blur(), case.decibels(case.noisy))
 
 
+@pytest.mark.filterwarnings("ignore:the noise model that was given")
 def test_sharp_detail_is_taken_neither_for_noisy_places_nor_for_noisy_pixels():
     case = Bench(0).after(skimage.data.camera()[::2, ::2].astype(float), np.asarray)
     assert case.default() > case.decibels(denoise(case.noisy, noise=SCMOS, dtype="f4")) - 0.6

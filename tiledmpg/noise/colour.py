@@ -57,9 +57,10 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
     in_plane = _unevenness(finest.sum(axis=1))
     if np.median(contrast[flat]) > _LEAST_CONTRAST + _CONTRAST_FOR_EACH_SD * in_plane:
         if _unevenness(finest) < _WHITE and noise.mean() > _SLACK * finest.mean():
-            return ()
-        outer = _without_specimen(seen, beside, shape, _BEYOND_OPTICS)
-        noise = outer if noise.mean() > _MOST_APART * outer.mean() else noise
+            noise = _nearly_white(seen, shape)
+        else:
+            outer = _without_specimen(seen, beside, shape, _BEYOND_OPTICS)
+            noise = outer if noise.mean() > _MOST_APART * outer.mean() else noise
     # A block's frequencies and its neighbours overlap, so about one in four is independent.
     error = 4 / np.sqrt(np.count_nonzero(flat) * noise.size)
     return _terms(np.log(noise).reshape(shape), max(_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD * error))
@@ -133,6 +134,14 @@ def _unevenness(power: Array) -> float:
     """The sd of the logarithm of some blocks' spectrum, as far as two halves of them agree."""
     halves = [np.log(half.sum(axis=0).ravel() + 1e-9) for half in np.array_split(power, 2)]
     return float(np.sqrt(max(np.cov(halves)[0, 1], 0)))
+
+
+def _nearly_white(power: Array, shape: tuple[int, ...]) -> Array:
+    """Only what next neighbours share, as on a scanner, read from beyond the optics."""
+    _, y, x = np.cos(2 * np.pi * _frequencies(shape))
+    waves, shown = np.transpose([np.ones_like(x), y, x]), _radius(shape) > _BEYOND_OPTICS
+    weights = np.linalg.lstsq(waves[shown], np.log(power[shown] + 1e-9), rcond=None)[0]
+    return np.asarray(np.exp(waves @ weights))
 
 
 def _without_specimen(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
@@ -17,6 +18,7 @@ from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 
 _SQUARE = 4
+_NEARBY, _SHARE_OF_NEARBY = (1, 17, 17), 0.02
 # Spreads need only a sample of the image's pieces.
 _PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 512), (16, 32, 128)
 _PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.02
@@ -169,8 +171,9 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
     """The residual's power and what noise alone would give: of pixels, then of squares."""
     noise, level = recipe.noise, after.astype(np.float64)
     removed, variance = before - level, ratio * noise.variance(level)
-    # Softened by a photon, or pixels near zero would decide it alone.
-    scale = variance + noise.gain**2
+    # Or pixels near zero would decide it alone, with the noise that bright neighbours leave there.
+    nearby = scipy.ndimage.maximum_filter(np.fmax(variance, 0), _NEARBY)
+    scale = variance + noise.gain**2 + _SHARE_OF_NEARBY * nearby
     residual = removed / np.sqrt(scale)
     used = np.isfinite(residual)
     # The input's own level gives the variance without the result's bias, as from rounding.
