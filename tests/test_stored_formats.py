@@ -10,7 +10,6 @@ import pytest
 from tests.helpers import load_zarr
 from tiledmpg import NoiseModel, denoise_file
 
-
 # For each format: the options that its jobs were begun with, and the model in its noise file.
 SAMPLES = {
     "1": ({"tile": (12, 136)}, NoiseModel(2, 100, 3)),

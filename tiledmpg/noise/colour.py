@@ -177,8 +177,14 @@ def _continued(power: Array, hidden: Array, shape: tuple[int, ...]) -> Array:
     roughness = z * y + z * x + y * x + 0.02 * (z + y + x)  # of each cosine in the logarithm
     logs = np.where(hidden, 0, np.log(power))
     pull = np.fft.ifftn(roughness * np.fft.fftn(logs.reshape(shape))).real.ravel()
-    apart = tuple(np.subtract.outer(at, at) for at in np.nonzero(hidden.reshape(shape)))
-    logs[hidden] = np.linalg.solve(np.fft.ifftn(roughness).real[apart], -pull[hidden])
+    # A spectrum is the same backward, so half of it is solved for.
+    half = np.flatnonzero(hidden[: hidden.size // 2])
+    places, coupling = np.unravel_index(half, shape), np.fft.ifftn(roughness).real
+    direct = coupling[tuple(np.subtract.outer(at, at) for at in places)]
+    mirrored = coupling[
+        tuple(np.add.outer(at, at) + 1 - n for at, n in zip(places, shape, strict=True))
+    ]
+    logs[half] = logs[-1 - half] = np.linalg.solve(direct + mirrored, -pull[half])
     return np.asarray(np.minimum(np.exp(logs), _MOST_RISE_INWARD * power[~hidden].max()))
 
 

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import whole
-from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
-from tiledmpg.restore.tile import restore_tile
 
 _NUDGE_IN_SD = 0.1
 # Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.
@@ -37,7 +35,7 @@ class RiskEstimate:
         trusted = without_outliers(crops, saturation_level(crops))
         self._scale = unit_of(noise)
         self._trials: list[_Trial] = []
-        self._arena = Arena()
+        self._restore = CropRestorer()
         rng = np.random.default_rng(0)
         for pixels, clean in zip(crops, trusted, strict=True):
             counted = np.isfinite(clean)
@@ -59,18 +57,15 @@ class RiskEstimate:
 
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
-        plain, blocks = recipe.bare, recipe.refinement
+        blocks = recipe.refinement
         if self._are_stacked and blocks:
-            plain = replace(plain, refinement=replace(blocks, depth=1))
+            recipe = replace(recipe, refinement=replace(blocks, depth=1))
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
         weight = _LEAN_TO_DETAIL + _PRICE_OF_SLOW_BLOCKS * is_slow
+        results = self._restore([c for t in self._trials for c in (t.pixels, t.nudged)], recipe)
         total = 0.0
-        for trial in self._trials:
-            box = whole(trial.pixels.shape)
-            result = restore_tile(trial.pixels, plain, (0, 0, 0), box, self._arena)
-            passed = (
-                restore_tile(trial.nudged, plain, (0, 0, 0), box, self._arena) - result
-            ) / _NUDGE_IN_SD
+        for trial, result, nudged in zip(self._trials, results[::2], results[1::2], strict=True):
+            passed = (nudged - result) / _NUDGE_IN_SD
             error = (result - trial.pixels) ** 2 + 2 * weight * passed * trial.noise
             total += float(error.sum(where=trial.counted))
         return total / self._scale**2

@@ -9,11 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import whole
-from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.model import zero_of_intensity
+from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
-from tiledmpg.restore.tile import restore_tile
 
 ROUNDINGS = ("auto", "nearest", "dither")
 
@@ -24,11 +22,10 @@ _STEP_BETWEEN_PLANES = 39  # near the golden share of the 64 ranks, so that proj
 
 def would_bias(crops: Sequence[Array], recipe: Recipe, image_size: int) -> bool:
     """Whether plain rounding would change the intensity of mended crops, brightest first."""
-    sampled, arena = sum(crop.size for crop in crops), Arena()
+    sampled = sum(crop.size for crop in crops)
     bias = intensity = 0.0
-    for rank, crop in enumerate(crops):
-        result = restore_tile(crop, recipe.bare, (0, 0, 0), whole(crop.shape), arena)
-        result = result[np.isfinite(result)]
+    for rank, restored in enumerate(CropRestorer()(crops, recipe)):
+        result = restored[np.isfinite(restored)]
         # The brightest third were picked for that, and stand for no other part of the image.
         weight = min(sampled / image_size, 1) if rank < len(crops) // 3 else 1
         bias += weight * abs(np.sum(np.rint(result) - result))
