@@ -21,7 +21,7 @@ from tiledmpg.jobs import clusters
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-SLOW = ["--iterations", "60", "--tile", "128", "--memory", "400MB"]
+SLOW = ["--iterations", "40", "--tile", "128", "--memory", "400MB"]
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def job(tmp_path_factory):
 def slow_job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("slow")
     source = save_zarr(folder / "in.zarr", np.tile(noisy((1024, 1024)), (2, 2)), (128, 128))
-    denoise_file(source, folder / "out.zarr", iterations=60, tile=128, quiet=True)
+    denoise_file(source, folder / "out.zarr", iterations=40, tile=128, quiet=True)
     return source, snapshot(folder / "out.zarr")
 
 

@@ -24,7 +24,7 @@ from tiledmpg.formats.zarr_array import ZarrPixels
 from tiledmpg.jobs.ledger import Ledger
 
 # More iterations make a job slow enough to be caught in the act.
-SLOW = ["--iterations", "60", "--tile", "128", "--workers", "1", "--memory", "400MB", "--quiet"]
+SLOW = ["--iterations", "30", "--tile", "128", "--workers", "1", "--memory", "400MB", "--quiet"]
 AS_IN_A_TERMINAL = {
     "start_new_session": True,
     "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

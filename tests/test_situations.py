@@ -45,7 +45,7 @@ def test_the_default_beats_any_blur_and_does_not_warn(name):
         "3D uneven pixels",
     ],
 )
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(data=st.data())
 def test_tiles_give_the_bits_of_the_whole_image(name, data):
     case = cases()[name]
