@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -160,10 +161,11 @@ def test_compressed_or_denoised_input_runs_with_a_warning(name):
     ],
     ids=["median", "tv"],
 )
-@pytest.mark.filterwarnings("ignore:more than noise")
 def test_input_that_was_lightly_denoised_still_gains(step):
     image, truth = scene((384, 384))
-    assert rms(denoise(step(image), dtype="f4") - truth) < rms(step(image) - truth)
+    with warnings.catch_warnings(action="ignore", category=NoiseWarning):
+        result = denoise(step(image), dtype="f4")
+    assert rms(result - truth) < rms(step(image) - truth)
 
 
 def test_the_model():

@@ -1,6 +1,7 @@
 """Data as labs have it: stitched, resampled, scanned, striped, or from an uneven camera."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -90,10 +91,11 @@ def test_a_dense_bright_specimen_is_not_taken_for_smooth_noise(count, angle):
     assert case.default() > max(case.best_blur(), case.decibels(case.noisy))
 
 
-@pytest.mark.filterwarnings("ignore:the noise model that was given")
 def test_sharp_detail_is_taken_neither_for_noisy_places_nor_for_noisy_pixels():
     case = Bench(0).after(skimage.data.camera()[::2, ::2].astype(float), np.asarray)
-    assert case.default() > case.decibels(denoise(case.noisy, noise=SCMOS, dtype="f4")) - 0.6
+    with warnings.catch_warnings(action="ignore", category=NoiseWarning):
+        informed = denoise(case.noisy, noise=SCMOS, dtype="f4")
+    assert case.default() > case.decibels(informed) - 0.6
 
 
 def test_noise_that_grows_with_time_is_followed():
