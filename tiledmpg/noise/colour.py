@@ -27,7 +27,7 @@ _MOST_STRUCTURE_OF_ITS_OWN = 3.7
 _MOST_RISE_INWARD = 1.5
 _LEAST_CONTRAST, _CONTRAST_FOR_EACH_SD, _MOST_APART = 0.03, 0.8, 1.5
 _SLACK, _SLACK_FOR_EACH_SD, _MOST_SD = 1.1, 0.3, 2
-_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD = 0.04, 4
+_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD, _SLIGHT = 0.04, 4, 3
 
 
 def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
@@ -63,7 +63,11 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
             noise = outer if noise.mean() > _MOST_APART * outer.mean() else noise
     # A block's frequencies and its neighbours overlap, so about one in four is independent.
     error = 4 / np.sqrt(np.count_nonzero(flat) * noise.size)
-    return _terms(np.log(noise).reshape(shape), max(_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD * error))
+    least = max(_LEAST_WEIGHT, _LEAST_WEIGHT_IN_SD * error)
+    terms = _terms(np.log(noise).reshape(shape), least)
+    # A slight lack of low frequencies comes of taking out the specimen, and erring low costs most.
+    weights = [weight for *_, weight in terms]
+    return () if sum(weights) < 0 and min(weights) > -_SLIGHT * least else terms
 
 
 @functools.cache

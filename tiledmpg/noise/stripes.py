@@ -12,6 +12,7 @@ _RUN, _RUNS_POOLED = 32, 2
 _BANDS = {1: 0.375, 2: 0.1, 4: 0.05, 8: 0.025}
 _ROWS_POOLED = (1, 2, 4)
 _LEAST_SHARE, _CLEAR_IN_SD = 0.15, 4  # of the noise in the mean of a run, and of the error
+_LEAST_SHARE_IN_THE_DARK = 0.3
 _SMALLEST_PLANE, _FEWEST_PLANES = 48, 4
 _MEDIAN_SQUARE = 0.455  # of a normal of variance one
 
@@ -20,25 +21,43 @@ REACH_ACROSS, REACH_ALONG = 2 * sum(_BANDS) + sum(_ROWS_POOLED), (_RUNS_POOLED +
 
 def measure_stripes(crops: Sequence[Array]) -> float:
     """The sd of the rows' offsets: what the two ends of each row agree on. Zero if unclear."""
+    ends = [
+        (crop[::2, :, :end], crop[::2, :, -end:])
+        for crop in crops
+        if min(crop.shape[1:]) >= _SMALLEST_PLANE and (end := 3 * crop.shape[2] // 8)
+    ]
+    shared, noise = _agreement(ends)
+    if len(shared) < _FEWEST_PLANES:
+        return 0.0
+    variance = np.median(shared)
+    error = 1.86 * np.median(np.abs(shared - variance)) / np.sqrt(len(shared))
+    if variance <= max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise), 0):
+        return 0.0
+    # The rows of an array of spots agree too, but not between the spots.
+    between, _ = _agreement([(_darker_half(left), _darker_half(right)) for left, right in ends])
+    is_everywhere = np.median(between) > _LEAST_SHARE_IN_THE_DARK * variance
+    return float(f"{np.sqrt(variance):.3g}") if is_everywhere else 0.0
+
+
+def _agreement(ends: Sequence[tuple[Array, Array]]) -> tuple[list[float], list[float]]:
+    """For each plane, the variance that both ends of its rows share, and the noise of a run."""
     shared, noise = [], []
-    for crop in crops:
-        if min(crop.shape[1:]) < _SMALLEST_PLANE:
-            continue
-        end = 3 * crop.shape[2] // 8
-        means = (crop[::2, :, part].mean(axis=2) for part in (np.s_[:end], np.s_[-end:]))
-        left, right = (np.diff(mean, 2) / np.sqrt(6) for mean in means)
+    for pair in ends:
+        left, right = (np.diff(end.mean(axis=2), 2) / np.sqrt(6) for end in pair)
         for total, difference in zip(np.abs(left + right), np.abs(left - right), strict=True):
             if np.count_nonzero(both := np.isfinite(total)) >= _SMALLEST_PLANE // 2:
                 # Medians, since an edge of the specimen runs along few of the rows.
                 alike, unlike = np.median([total[both], difference[both]], 1) ** 2 / _MEDIAN_SQUARE
                 shared.append((alike - unlike) / 4)
-                noise.append(unlike / 2 * end / _RUN)
-    if len(shared) < _FEWEST_PLANES:
-        return 0.0
-    variance = np.median(shared)
-    error = 1.86 * np.median(np.abs(shared - variance)) / np.sqrt(len(shared))
-    is_clear = variance > max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise), 0)
-    return float(f"{np.sqrt(variance):.3g}") if is_clear else 0.0
+                noise.append(unlike / 2 * pair[0].shape[2] / _RUN)
+    return shared, noise
+
+
+def _darker_half(planes: Array) -> Array:
+    """Those columns of each plane."""
+    levels = planes.sum(axis=1, where=np.isfinite(planes))
+    darker = np.argsort(levels, kind="stable")[:, None, : planes.shape[2] // 2]
+    return np.take_along_axis(planes, darker, 2)
 
 
 def stripes(values: Array, sd: float, start: int) -> Array:
