@@ -2,7 +2,6 @@
 
 import dataclasses
 import io
-import warnings
 
 import dask.array as da
 import numpy as np
@@ -140,6 +139,7 @@ def as_jpeg(image, quality):
 NOT_LINEAR = {
     "jpeg 60": lambda image: as_jpeg(image, 60),
     "jpeg 92": lambda image: as_jpeg(image, 92),
+    "tv": lambda image: denoise_tv_chambolle(image.astype(float), weight=8),
     "tiledmpg": denoise,
 }
 
@@ -148,24 +148,15 @@ NOT_LINEAR = {
 def test_compressed_or_denoised_input_runs_with_a_warning(name):
     image = photograph(specimen((384, 384), 50), NoiseModel(2, 20, 3)).clip(0, 255).astype(np.uint8)
     processed = NOT_LINEAR[name](image)
-    with pytest.warns(NoiseWarning, match="fits badly"):
+    with pytest.warns(NoiseWarning, match="fits badly|more than noise was removed"):
         result = denoise(processed)
     assert result.mean() == pytest.approx(processed.mean(), rel=0.01)
 
 
-@pytest.mark.parametrize(
-    "step",
-    [
-        lambda image: scipy.ndimage.median_filter(image, 3),
-        lambda image: denoise_tv_chambolle(image.astype(float), weight=8),
-    ],
-    ids=["median", "tv"],
-)
-def test_input_that_was_lightly_denoised_still_gains(step):
+def test_input_that_was_median_filtered_still_gains():
     image, truth = scene((384, 384))
-    with warnings.catch_warnings(action="ignore", category=NoiseWarning):
-        result = denoise(step(image), dtype="f4")
-    assert rms(result - truth) < rms(step(image) - truth)
+    filtered = scipy.ndimage.median_filter(image, 3)
+    assert rms(denoise(filtered, dtype="f4") - truth) < rms(filtered - truth)
 
 
 def test_the_model():

@@ -1,7 +1,6 @@
 """Data as labs have it: stitched, resampled, scanned, striped, or from an uneven camera."""
 
 import functools
-import warnings
 
 import numpy as np
 import pytest
@@ -81,6 +80,13 @@ def test_a_thin_fibre_along_the_rows_is_no_stripe():
     assert denoise(case.noisy, dtype="f4")[100:102, 210:290].mean() > 104 + 0.85 * 60
 
 
+@pytest.mark.parametrize(("period", "peak"), [(25, 50), (16, 200), (12, 2000)])
+def test_an_array_of_spots_is_not_taken_for_stripes(period, peak):
+    squares = ((np.indices((600, 600)) % period - period // 2) ** 2).sum(axis=0)
+    model = estimate_noise(photograph(2 + peak * np.exp(-squares / 2.5)))
+    assert (model.row_noise, model.column_noise) == (0, 0)
+
+
 @pytest.mark.parametrize("angle", [0, 7])
 @pytest.mark.parametrize("count", [600, 2000])
 def test_a_dense_bright_specimen_is_not_taken_for_smooth_noise(count, angle):
@@ -92,10 +98,8 @@ def test_a_dense_bright_specimen_is_not_taken_for_smooth_noise(count, angle):
 
 
 def test_sharp_detail_is_taken_neither_for_noisy_places_nor_for_noisy_pixels():
-    case = Bench(0).after(skimage.data.camera()[::2, ::2].astype(float), np.asarray)
-    with warnings.catch_warnings(action="ignore", category=NoiseWarning):
-        informed = denoise(case.noisy, noise=SCMOS, dtype="f4")
-    assert case.default() > case.decibels(informed) - 0.6
+    case = Bench(0).after(skimage.data.camera().reshape(256, 2, 256, 2).mean((1, 3)), np.asarray)
+    assert case.default() > case.decibels(denoise(case.noisy, noise=SCMOS, dtype="f4")) - 0.3
 
 
 def test_noise_that_grows_with_time_is_followed():

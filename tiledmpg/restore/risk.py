@@ -16,7 +16,8 @@ from tiledmpg.restore.recipe import Recipe
 
 _NUDGE_IN_SD = 0.1
 # Fitted noise includes some of the specimen's grain, and lost detail hurts more than kept noise.
-_LEAN_TO_DETAIL = 0.97
+# A result that passes only a small share of the noise is of an image too dim to show any grain.
+_LEAN_TO_DETAIL, _SHARE_WITHOUT_GRAIN = 0.03, 0.015
 # The noise that a Wiener filter passes is about its error, so large blocks must gain 0.05 dB.
 _PRICE_OF_SLOW_BLOCKS = 0.006
 
@@ -61,11 +62,13 @@ class RiskEstimate:
         if self._are_stacked and blocks:
             recipe = replace(recipe, refinement=replace(blocks, depth=1))
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
-        weight = _LEAN_TO_DETAIL + _PRICE_OF_SLOW_BLOCKS * is_slow
         results = self._restore([c for t in self._trials for c in (t.pixels, t.nudged)], recipe)
-        total = 0.0
+        removed = passed = power = 0.0
         for trial, result, nudged in zip(self._trials, results[::2], results[1::2], strict=True):
-            passed = (nudged - result) / _NUDGE_IN_SD
-            error = (result - trial.pixels) ** 2 + 2 * weight * passed * trial.noise
-            total += float(error.sum(where=trial.counted))
+            removed += float(np.sum((result - trial.pixels) ** 2, where=trial.counted))
+            passed += float(np.sum((nudged - result) * trial.noise, where=trial.counted))
+            power += float(np.sum(trial.noise**2))
+        passed /= _NUDGE_IN_SD
+        lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
+        total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
         return total / self._scale**2
