@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tests.helpers import load_zarr, noisy, save_zarr
-from tiledmpg import NoiseWarning, denoise
+from tiledmpg import NoiseModel, NoiseWarning, denoise
+from tiledmpg.synthetic import photograph, specimen
 
 pytestmark = pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning")
 
@@ -12,6 +13,12 @@ pytestmark = pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning")
 @pytest.mark.parametrize("peak", [3, 5, 10, 20, 50])
 def test_the_default_keeps_the_intensity_of_a_dim_volume(peak):
     image = noisy((48, 128, 128), peak)
+    assert denoise(image).mean() - 100 == pytest.approx(image.mean() - 100, rel=0.01)
+
+
+@pytest.mark.parametrize(("gain", "read_noise"), [(0.25, 1.2), (0.5, 1.5), (1, 3), (2, 8)])
+def test_also_where_read_noise_hides_the_offset(gain, read_noise):
+    image = photograph(specimen((48, 128, 128), 3, seed=1), NoiseModel(gain, 100, read_noise))
     assert denoise(image).mean() - 100 == pytest.approx(image.mean() - 100, rel=0.01)
 
 

@@ -30,7 +30,7 @@ def measure_stripes(crops: Sequence[Array]) -> float:
     if len(shared) < _FEWEST_PLANES:
         return 0.0
     variance = np.median(shared)
-    error = 1.86 * np.median(np.abs(shared - variance)) / np.sqrt(len(shared))
+    error = 1.86 * np.median(np.abs(np.subtract(shared, variance))) / np.sqrt(len(shared))
     if variance <= max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise), 0):
         return 0.0
     # The rows of an array of spots agree too, but not between the spots.

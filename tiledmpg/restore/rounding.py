@@ -9,27 +9,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.model import zero_of_intensity
 from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
 
 ROUNDINGS = ("auto", "nearest", "dither")
 
 _MOST_BIAS = 0.005
+_BACKGROUND = 0.1  # a quantile of the result
 _SIDE = 8
 _STEP_BETWEEN_PLANES = 39  # near the golden share of the 64 ranks, so that projections even out
 
 
 def would_bias(crops: Sequence[Array], recipe: Recipe, image_size: int) -> bool:
     """Whether plain rounding would change the intensity of mended crops, brightest first."""
-    sampled = sum(crop.size for crop in crops)
+    sampled, zero = sum(crop.size for crop in crops), recipe.noise.offset
+    results = [result[np.isfinite(result)] for result in CropRestorer()(crops, recipe)]
+    if recipe.noise.offset_guessed and (values := np.concatenate(results)[::7]).size:
+        # The true offset may be as high as the background, and a very dim image cannot tell.
+        zero = max(zero, float(np.quantile(values, _BACKGROUND)))
     bias = intensity = 0.0
-    for rank, restored in enumerate(CropRestorer()(crops, recipe)):
-        result = restored[np.isfinite(restored)]
+    for rank, result in enumerate(results):
         # The brightest third were picked for that, and stand for no other part of the image.
         weight = min(sampled / image_size, 1) if rank < len(crops) // 3 else 1
         bias += weight * abs(np.sum(np.rint(result) - result))
-        intensity += weight * np.sum(result - zero_of_intensity(recipe.noise))
+        intensity += weight * np.sum(result - zero)
     return bool(bias > _MOST_BIAS * abs(intensity))
 
 
