@@ -73,7 +73,7 @@ def read_maps(given: Mapping[str, Any], frame: Shape, cut: Box | None = None) ->
             _check_shape(frames, frame, is_one=name != "dark")
             found = _statistics(frames, cut or whole(frame))
         kinds = MAP_NAMES[:2] if name == "dark" else (name,)
-        for kind, values in zip(kinds, found, strict=False):
+        for kind, values in zip(kinds, found, strict=True):
             maps[kind] = _checked_values(values, kind, frames.name, cut or whole(frame))
             checksums[name] = zlib.crc32(maps[kind].data, checksums.get(name, 0))
         files += frames.files
@@ -124,8 +124,8 @@ def _check_shape(frames: _Frames, frame: Shape, is_one: bool) -> None:
         _log.warning("Only %d dark frames: their own noise goes into the result.", count)
 
 
-def _statistics(frames: _Frames, cut: Box) -> tuple[Array, Array]:
-    """Each pixel's mean and variance over the frames, a few of them at a time."""
+def _statistics(frames: _Frames, cut: Box) -> tuple[Array, ...]:
+    """Each pixel's mean over the frames, and its variance if there are several."""
     leading, frame = frames.source.shape[:-2], [part.stop - part.start for part in cut]
     at_once = [1] * len(leading[:-1]) + [max(_PIXELS_READ_AT_ONCE // np.prod(frame), 1)]
     first, total, squares, count = None, 0.0, 0.0, 0
@@ -133,14 +133,16 @@ def _statistics(frames: _Frames, cut: Box) -> tuple[Array, Array]:
         for box in pieces(whole(leading), at_once[: len(leading)]):
             for values in frames.read((*box, *cut)).reshape(-1, *frame):
                 if first is None:
-                    first = values.astype(np.float64)
+                    first = values.astype(np.float32)
                 else:
-                    apart = values - first
+                    apart = np.subtract(values, first, dtype=np.float64)
                     total, squares = total + apart, squares + apart**2
                 count += 1
         assert first is not None
-        variance = np.maximum(squares - total**2 / count, 0) / max(count - 1, 1)
-        return first + total / count, variance
+        if count == 1:
+            return (first,)
+        variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
+        return (first + total / count).astype(np.float32), variance.astype(np.float32)
 
 
 def _checked_values(values: Array, kind: str, name: str, cut: Box) -> Array:
