@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from benchmarks.situations import Bench, planes, stacks
 from tests.helpers import load_zarr, noisy, rms, save_zarr
-from tiledmpg import NoiseModel, NoiseWarning, denoise, estimate_noise
+from tiledmpg import NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise
 from tiledmpg.synthetic import SCMOS, photograph, specimen
 
 pytestmark = pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning")
@@ -71,6 +71,15 @@ def test_stripes_are_measured_and_removed():
     assert (model.row_noise, model.column_noise) == pytest.approx((1.5, 0.8), rel=0.2)
     error = denoise(case.noisy, dtype="f4") - case.truth
     assert rms(np.diff(error.mean(axis=2))) < 0.15
+
+
+def test_strong_stripes_in_a_volume_raise_no_alarm_and_fit_a_small_budget(tmp_path):
+    case = Bench(0).striped(specimen((32, 200, 200), 15), rows=2.5, columns=2.5)
+    assert case.default() > case.best_blur()
+    source = save_zarr(tmp_path / "in.zarr", np.tile(case.noisy, (6, 4, 4)), (32, 200, 200))
+    plan = denoise_file(source, tmp_path / "out.zarr", memory="1GB", dry_run=True).plan
+    assert min(plan.halo[1:]) > 128
+    assert plan.peak_memory < 1e9
 
 
 def test_a_thin_fibre_along_the_rows_is_no_stripe():

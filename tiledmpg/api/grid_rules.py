@@ -52,22 +52,21 @@ class GridRules:
         )
 
     def smaller(self, grid: TileGrid) -> TileGrid | None:
-        """Halve the longest side of the tiles, if that cannot change the result."""
+        """Halve the longest side of the tiles that can be, if that cannot change the result."""
         axes = self.axes
         if not self._is_exact(grid):
             return None
         tile, sizes = axes.to_volume(grid.tile, 1), axes.volume_shape
-        axis = max(range(3), key=tile.__getitem__)
-        smaller = tuple(
-            2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
-        )
-        reach = self._reach(smaller)
-        if smaller[axis] < max(reach[axis], _SMALLEST_SIDE[self._is_volume]):
-            return None
-        halo = tuple(int(r) if t < n else 0 for r, t, n in zip(reach, smaller, sizes, strict=True))
-        return replace(
-            grid, tile=axes.from_volume(smaller, 1, 1), halo=axes.from_volume(halo, 0, 0)
-        )
+        for axis in sorted(range(3), key=lambda axis: -tile[axis]):
+            smaller = tuple(
+                2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
+            )
+            reach = self._reach(smaller)
+            if smaller[axis] >= max(reach[axis], _SMALLEST_SIDE[self._is_volume]):
+                sides = zip(reach, smaller, sizes, strict=True)
+                halo = axes.from_volume(tuple(int(r) * (t < n) for r, t, n in sides), 0, 0)
+                return replace(grid, tile=axes.from_volume(smaller, 1, 1), halo=halo)
+        return None
 
     def halo_of_any_box(self, grid: TileGrid) -> Shape | None:
         """The halo with which a box, wherever it lies, gives the grid's result, if one does."""

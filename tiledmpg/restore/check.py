@@ -11,6 +11,7 @@ import scipy.ndimage
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
 from tiledmpg.noise.maps import Maps
+from tiledmpg.noise.mend import stripes_reach
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, unit_of, zero_of_intensity
 from tiledmpg.noise.spectrum import Spectrum
@@ -21,6 +22,7 @@ _SQUARE = 4
 _NEARBY, _SHARE_OF_NEARBY = (1, 17, 17), 0.02
 # Spreads need only a sample of the image's pieces.
 _PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 512), (16, 32, 128)
+_PIECE_WITH_STRIPES = (16, 192, 192)  # only long rows and columns show them
 _PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.02
 _STEPS_OF_THE_SAMPLE = (0.8191725, 0.6710436, 0.5497005)  # they spread it evenly in three axes
 _LEAST_MEAN_IN_PHOTONS = 0.1
@@ -134,7 +136,7 @@ def measure(
     if is_silent(noise):
         return list(_Sums())
     with np.errstate(over="ignore", invalid="ignore"):
-        for box in _sampled_pieces(before.shape, corner, image_size):
+        for box in _sampled_pieces(before.shape, corner, image_size, recipe):
             origin, piece = tuple(np.add(corner, corner_of(box)).tolist()), before[box]
             given, missing = prepare(
                 piece, recipe, origin, whole(piece.shape), maps and maps.within(box)
@@ -148,9 +150,10 @@ def measure(
     return list(map(float, sums))
 
 
-def _sampled_pieces(shape: Shape, corner: Shape, image_size: int) -> list[Box]:
+def _sampled_pieces(shape: Shape, corner: Shape, image_size: int, recipe: Recipe) -> list[Box]:
     """At least one, so that each time point and each part of the image has a say."""
-    piece = _PIECE_OF_A_VOLUME if shape[0] > 1 else _PIECE_OF_A_PLANE
+    deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
+    piece = deep if shape[0] > 1 else _PIECE_OF_A_PLANE
     boxes = list(pieces(whole(shape), piece))
     places = [np.add(corner, corner_of(box)) // piece @ _STEPS_OF_THE_SAMPLE % 1 for box in boxes]
     count = math.ceil(len(boxes) * max(_PIXELS_SAMPLED / image_size, _LEAST_SHARE_SAMPLED))
