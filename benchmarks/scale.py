@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 import zarr
 from distributed import Client, LocalCluster
@@ -92,7 +93,8 @@ def scheduler_seconds(folder: Path) -> float:
     many = zarr.create_array(
         folder / "frames.zarr", shape=(2000, 64, 64), chunks=(1, 64, 64), dtype="u2", overwrite=True
     )
-    many[...] = zarr.open_array(source, mode="r")[:2000, :].reshape(many.shape)
+    squares = np.reshape(zarr.open_array(source, mode="r")[...], (64,) * 4).swapaxes(1, 2)
+    many[...] = squares.reshape(-1, 64, 64)[:2000]
     with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
         costs = []
         for region in ("t=0:200", "t=0:200", "t=0:2000"):
