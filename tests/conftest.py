@@ -5,10 +5,22 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.remembering import remembering
+from tiledmpg.api import settings as setting_up
+from tiledmpg.api import survey
 from tiledmpg.cli.main import main
 
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _set_up_each_sample_once():
+    """Only in this process. The tests that start the command show that the set-up repeats."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(survey, "fit_noise", remembering(survey.fit_noise))
+        patch.setattr(setting_up, "design_recipes", remembering(setting_up.design_recipes))
+        yield
 
 
 @pytest.fixture(scope="session")
