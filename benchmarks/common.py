@@ -17,7 +17,7 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from tiledmpg.boxes import Box, corner_of, pieces, shape_of, whole
-from tiledmpg.jobs.resources import usable_cpus
+from tiledmpg.engine.resources import usable_cpus
 from tiledmpg.synthetic import photograph, specimen
 
 TILEDMPG = [sys.executable, "-m", "tiledmpg"]

@@ -12,17 +12,17 @@ from unittest import mock
 from benchmarks.common import noisy_zarr, parser, print_machine, print_table, remove
 from benchmarks.speed import CASES
 from tiledmpg import denoise_file
-from tiledmpg.api.denoiser import Denoiser
-from tiledmpg.api.record import Order
-from tiledmpg.formats.stored_array import StoredArray
-from tiledmpg.jobs import operations, window
-from tiledmpg.jobs.ledger import Ledger
+from tiledmpg.engine import operations, window
+from tiledmpg.engine.ledger import Ledger
+from tiledmpg.job import life
 from tiledmpg.restore.wiener import WienerFilter
+from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.solvers.fused import Workspace
+from tiledmpg.writers.stored_array import StoredArray
 
 SET_UP = "sample, noise fit and choice of strength"
 STAGES = {
-    SET_UP: (Order, "new_record"),
+    SET_UP: (life, "new_record"),
     "read and decode": (window, "read_input"),
     "`map_overlap`, rounding and copies": (operations, "compute_box"),
     "to photons, blur and weights": (Denoiser, "__call__"),

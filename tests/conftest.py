@@ -6,9 +6,8 @@ import pytest
 from hypothesis import settings
 
 from tests.remembering import remembering
-from tiledmpg.api import settings as setting_up
-from tiledmpg.api import survey
 from tiledmpg.cli.main import main
+from tiledmpg.settings import design, survey
 
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -19,7 +18,7 @@ def _set_up_each_sample_once():
     """Only in this process. The tests that start the command show that the set-up repeats."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(survey, "fit_noise", remembering(survey.fit_noise))
-        patch.setattr(setting_up, "design_recipes", remembering(setting_up.design_recipes))
+        patch.setattr(design, "_climb", remembering(design._climb))
         yield
 
 

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 from tiledmpg.errors import InputError, JobError, NoiseWarning
 
 if TYPE_CHECKING:
-    from tiledmpg.api.arrays import denoise, estimate_noise
-    from tiledmpg.api.files import denoise_file
-    from tiledmpg.api.report import Report
+    from tiledmpg.api.functions import denoise, denoise_file, estimate_noise
+    from tiledmpg.job.report import Report
     from tiledmpg.noise.model import NoiseModel
     from tiledmpg.solvers.solve import Solution, bca, bcaf
 
@@ -34,13 +33,13 @@ __all__ = [
 
 _MODULES = {
     "NoiseModel": "noise.model",
-    "Report": "api.report",
+    "Report": "job.report",
     "Solution": "solvers.solve",
     "bca": "solvers.solve",
     "bcaf": "solvers.solve",
-    "denoise": "api.arrays",
-    "denoise_file": "api.files",
-    "estimate_noise": "api.arrays",
+    "denoise": "api.functions",
+    "denoise_file": "api.functions",
+    "estimate_noise": "api.functions",
 }
 
 

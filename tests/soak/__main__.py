@@ -11,9 +11,9 @@ import time
 import traceback
 from pathlib import Path
 
+from tests.servers import s3_server
 from tests.soak.cases import draw
 from tests.soak.trial import check
-from tests.storage import s3_server
 
 
 def main():

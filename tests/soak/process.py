@@ -10,7 +10,7 @@ import signal
 import threading
 import time
 
-from tests.storage import before_file_calls
+from tests.servers import before_file_calls
 
 _MOST_SECONDS = 600
 _PRELOAD = """
@@ -114,9 +114,9 @@ def _cluster(case, disk):
 
 def _arrange(stop):
     """Signal this process as it writes a file or collects a window; at the latest as it tidies."""
-    from tiledmpg.formats.location import Location
-    from tiledmpg.formats.remote import RemoteLocation
-    from tiledmpg.jobs.tally import Tally
+    from tiledmpg.engine.tally import Tally
+    from tiledmpg.storage.location import Location
+    from tiledmpg.storage.remote import RemoteLocation
 
     steps, once = itertools.count(1), threading.Lock()
 

@@ -11,9 +11,9 @@ import numpy as np
 import tifffile
 import zarr
 
+from tests.servers import steady, web_server
 from tests.soak.cases import flags_of, pixels_of, save
 from tests.soak.process import Mishaps, run_command
-from tests.storage import steady, web_server
 from tiledmpg import denoise
 
 _CODE_AFTER = {"SIGKILL": -signal.SIGKILL, "SIGINT": 130}

@@ -1,1 +1,1 @@
-"""What users call from Python. This is where the maths and the jobs meet."""
+"""The public functions."""

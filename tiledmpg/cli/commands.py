@@ -3,21 +3,21 @@
 import contextlib
 import json as json_module
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
-from tiledmpg.api.files import denoise_file
-from tiledmpg.api.messages import warn
-from tiledmpg.api.noise_file import noise_to_text, write_noise_file
-from tiledmpg.api.request import Request
+from tiledmpg.api.functions import denoise_file
 from tiledmpg.cli.exit_codes import COMPLETE, FAILED
 from tiledmpg.cli.summaries import show_plan, show_report
 from tiledmpg.cli.terminal import say
-from tiledmpg.formats.location import locate
-from tiledmpg.jobs.status import job_status
-from tiledmpg.jobs.target import Target
+from tiledmpg.job.input import select_input
+from tiledmpg.job.messages import fit_warnings, warn
+from tiledmpg.job.output import Output
+from tiledmpg.job.status import job_status
 from tiledmpg.noise.model import findings_text, model_text
-from tiledmpg.restore.design import Wishes
+from tiledmpg.readers.opening import open_dataset
+from tiledmpg.settings.noise_file import noise_to_text, write_noise_file
+from tiledmpg.settings.survey import survey_channels
+from tiledmpg.storage.location import locate
 from tiledmpg.text import duration_text
 
 
@@ -37,9 +37,11 @@ def denoise(
 
 def estimate(source: str, json: str | None = None, **options: Any) -> int:
     """Fit and print each channel's noise."""
-    with contextlib.closing(Request.open(source, Wishes(), **options)) as request:
-        surveys = request.surveys()
-    warn(request.notices(surveys))
+    location = locate(source)
+    with contextlib.closing(open_dataset(location, options.get("series"))) as dataset:
+        chosen = select_input(location, dataset, options)
+        surveys = survey_channels(chosen.dataset.images, chosen.options)
+    warn(fit_warnings(surveys, chosen.options, chosen.channel_numbers))
     models = [survey.fit.model for survey in surveys]
     if json == "-":
         print(noise_to_text(models))
@@ -47,7 +49,7 @@ def estimate(source: str, json: str | None = None, **options: Any) -> int:
     if json is not None:
         write_noise_file(json, models)
     for number, model, channel in zip(
-        request.channel_numbers, models, request.image.channels, strict=True
+        chosen.channel_numbers, models, chosen.image.channels, strict=True
     ):
         name = f" ({channel['label']})" if channel.get("label") else ""
         say(f"Channel {number}{name}: {model_text(model)}")
@@ -65,20 +67,14 @@ def preview(source: str, picture: str, **options: Any) -> int:
     """Draw a few crops before and after."""
     from tiledmpg.preview.make import make_preview
 
-    chosen = {
-        field.name: options.pop(field.name) for field in fields(Wishes) if field.name in options
-    }
-    strengths = chosen.pop("strength", [1.0])
-    seconds = make_preview(
-        source, picture, [Wishes(strength, **chosen) for strength in strengths], **options
-    )
+    seconds = make_preview(source, picture, options.pop("strength", [1.0]), **options)
     say(f"Wrote {picture}. The whole job should take about {duration_text(seconds)} here.")
     return COMPLETE
 
 
 def status(target: str, json: bool = False) -> int:
     """Say how far a job has come. The exit code is 1 while it is unfinished."""
-    found = job_status(Target(locate(target)))
+    found = job_status(Output(locate(target)))
     if json:
         print(json_module.dumps(found, indent=2))
     elif found["complete"]:

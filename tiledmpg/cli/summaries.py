@@ -2,8 +2,8 @@
 
 import math
 
-from tiledmpg.api.report import Estimate, Report
 from tiledmpg.cli.terminal import say
+from tiledmpg.job.report import Plan, Report
 from tiledmpg.noise.model import model_text
 from tiledmpg.text import duration_text, sides_text, size_text
 
@@ -35,7 +35,7 @@ def show_report(report: Report) -> None:
         )
 
 
-def show_plan(report: Report, plan: Estimate) -> None:
+def show_plan(report: Report, plan: Plan) -> None:
     """Describe a dry run."""
     say(
         f"Image:   {sides_text(report.shape)} ({report.axes}), "

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.checks import check_finite, check_number
 from tiledmpg.noise.model import NoiseModel
 
 _MODEL_ERROR = 0.03  # no number of patches makes a point surer than this
@@ -22,14 +21,6 @@ class Camera:
     gain: float | None = None
     offset: float | None = None
     read_noise: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.gain is not None:
-            check_number("gain", self.gain, zero=True)
-        if self.offset is not None:
-            check_finite("offset", self.offset)
-        if self.read_noise is not None:
-            check_number("read_noise", self.read_noise, zero=True)
 
 
 class Points(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tiledmpg.aliases import Array
-from tiledmpg.checks import check_finite, check_number
 from tiledmpg.errors import InputError
+from tiledmpg.validation import check_finite, check_number
 
 MOST_CORRELATION = 0.9
 ROUNDING_VARIANCE = 1 / 12  # what rounding to whole numbers adds

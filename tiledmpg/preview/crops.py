@@ -8,19 +8,17 @@ import numpy as np
 import scipy.ndimage
 
 from tiledmpg.aliases import Array
-from tiledmpg.api.grid_rules import GridRules
-from tiledmpg.api.settings import Setup
-from tiledmpg.api.survey import Survey
-from tiledmpg.axes import Axes
 from tiledmpg.boxes import Box, Shape, corner_of, describe, grown, map_boxes, pieces, relative_to
-from tiledmpg.errors import JobError
-from tiledmpg.formats.faults import UnreadableError
-from tiledmpg.formats.image import Image
-from tiledmpg.formats.pixels import Pixels
-from tiledmpg.formats.reading import read_input, unreadable_text
-from tiledmpg.formats.selection import axes_of
+from tiledmpg.image.axes import Axes
+from tiledmpg.image.image import Image
+from tiledmpg.image.pixels import Pixels
+from tiledmpg.image.reading import read_input
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.sample import Crop
+from tiledmpg.settings.denoiser import Denoiser
+from tiledmpg.settings.grid_rules import GridRules
+from tiledmpg.settings.survey import Survey
+from tiledmpg.storage.faults import reading
 from tiledmpg.tiling.overlap import cast, compute_box
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
@@ -39,7 +37,7 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    """A place as (z, y, x) volumes: the input, and the result of each setup.
+    """A place as (z, y, x) volumes: the input, and the result of each strength.
 
     `unrounded` is the first result before it took the output's dtype.
     """
@@ -58,7 +56,7 @@ def choose_places(
     ranked = [objects[round(rank * (len(objects) - 1))] for rank in _RANKS_SHOWN]
     places: list[Place] = []
     for crop in [*ranked, *objects[::-1], *survey.crops]:
-        axes, (frame, *corner) = axes_of(images[crop.image]), crop.position
+        axes, (frame, *corner) = images[crop.image].axes, crop.position
         peak = np.add(corner, brightest_spot(measured_values(crop.pixels, survey.padding))).tolist()
         box = tuple(
             _around(centre, _CROP.get(letter, 1), range(axes.size(letter)))
@@ -94,24 +92,21 @@ def region_box(region: Mapping[str, range], axes: Axes, channel: int) -> Box:
 
 
 def compare(
-    image: Image, place: Place, setups: Sequence[Setup], dtype: np.dtype[Any], threads: int
+    image: Image, place: Place, denoisers: Sequence[Denoiser], dtype: np.dtype[Any], threads: int
 ) -> Comparison:
-    """Read only the box and its halo, and run each setup on it."""
-    axes, box, floats = axes_of(image), place.box, []
-    try:
+    """Read only the box and its halo, and run each denoiser on it."""
+    axes, box, floats = image.axes, place.box, []
+    with reading(f"the input around {describe(box, axes.letters)}"):
         noisy = axes.volume_of(read_input(image.pixels, box, threads))
-        for setup in setups:
-            floats.append(axes.volume_of(_denoise(image.pixels, box, setup, threads)))
-            setup.denoiser.release()
-    except UnreadableError as error:
-        what = f"the input around {describe(box, axes.letters)}"
-        raise JobError(unreadable_text(what, error)) from error
+        for denoiser in denoisers:
+            floats.append(axes.volume_of(_denoise(image.pixels, box, denoiser, threads)))
+            denoiser.release()
     return Comparison(place, noisy, [cast(result.copy(), dtype) for result in floats], floats[0])
 
 
-def _denoise(pixels: Pixels, box: Box, setup: Setup, threads: int) -> Array:
+def _denoise(pixels: Pixels, box: Box, denoiser: Denoiser, threads: int) -> Array:
     """The job's result in a box, as floats. Its own tiles are run only if they leave a mark."""
-    denoiser, grid = setup.denoiser, setup.grid
+    grid = denoiser.setup.grid
     exact = np.promote_types(pixels.dtype, np.float32)
     halo = GridRules(denoiser.axes, denoiser.recipes).halo_of_any_box(grid)
     wanted = grid.input_for(box) if halo is None else grown(box, halo, grid.shape)

@@ -8,13 +8,13 @@ import numpy as np
 import zarr
 
 from tiledmpg.aliases import Array
-from tiledmpg.api.files import denoise_file
-from tiledmpg.api.report import Report
+from tiledmpg.api.functions import denoise_file
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Calibration
-from tiledmpg.formats.location import Location, locate
-from tiledmpg.formats.zarr_array import read_node
+from tiledmpg.image.image import Calibration
+from tiledmpg.job.report import Report
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet
+from tiledmpg.readers.zarr_array import read_node
+from tiledmpg.storage.location import Location, locate
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
 
 _log = logging.getLogger(__name__)

@@ -2,74 +2,76 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import PIL.Image
 
 from tiledmpg.aliases import PathLike
-from tiledmpg.api.messages import notes, warn
-from tiledmpg.api.record import Order, stages_of
-from tiledmpg.api.request import Request
-from tiledmpg.api.settings import Setup, set_up_variants
-from tiledmpg.api.survey import Survey
+from tiledmpg.engine.plan import Capacity, job_seconds, plan_stages
+from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
-from tiledmpg.formats.faults import DamagedError, decoding
-from tiledmpg.formats.layout import OME_VERSIONS, Kind
-from tiledmpg.formats.location import Location, locate
-from tiledmpg.formats.selection import Region, axes_of, parse_region
-from tiledmpg.jobs.plan import Capacity, job_seconds, plan_stages
-from tiledmpg.jobs.pools import choose_pool
+from tiledmpg.image.axes import Axes
+from tiledmpg.image.selection import Region, parse_region
+from tiledmpg.job.input import Input, select_input
+from tiledmpg.job.messages import fit_warnings, notes, warn
+from tiledmpg.job.output import Output
+from tiledmpg.job.stages import layout_of, stages_of
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.model import is_silent, zero_of_intensity
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
 from tiledmpg.preview.draw import ChannelView, draw_preview
 from tiledmpg.preview.rows import cut_rows
 from tiledmpg.preview.sheet import SOFTWARE, shortened
+from tiledmpg.readers.opening import open_dataset
 from tiledmpg.restore.check import Check
-from tiledmpg.restore.design import Wishes
+from tiledmpg.settings.denoiser import Denoiser
+from tiledmpg.settings.options import Options
+from tiledmpg.settings.setups import Setup, set_up
+from tiledmpg.settings.survey import Survey, survey_channels
+from tiledmpg.storage.faults import DamagedError, decoding
+from tiledmpg.storage.location import Location, locate
 from tiledmpg.text import duration_text, sides_text
 
 MOST_CHANNELS_SHOWN, MOST_STRENGTHS = 16, 6
 
 
 def make_preview(
-    source: PathLike,
+    path: PathLike,
     picture: PathLike,
-    variants: Sequence[Wishes],
+    strengths: Sequence[float],
     *,
     region: Region | None = None,
     workers: int | None = None,
     memory: str | None = None,
-    overwrite: bool = False,
-    **options: Any,
+    **given: Any,
 ) -> float:
     """Write the picture, and return the seconds that the whole job should take.
 
     `region` only says what to show. Settings come from the whole image, as they do in the job.
     """
+    names = [_column_name(Options.checked({**given, "strength": each})) for each in strengths]
     location, capacity = locate(picture), choose_pool("threads", workers, memory).capacity()
-    with contextlib.closing(Request.open(source, variants[0], **options)) as request:
-        shown = parse_region(region, request.stored_axes)
-        channels = shown.get("c", range(len(request.channel_numbers)))
-        _check_picture(request, location, overwrite)
-        _check_counts(len(variants), len(channels))
-        surveys = request.surveys()
-        warn(request.notices(surveys))
-        images = request.dataset.images
-        setups = set_up_variants(images, surveys, request.options, variants)
-        trial = _Trial(request, surveys, setups, capacity)
+    with contextlib.closing(open_dataset(locate(path), given.get("series"))) as dataset:
+        source = select_input(locate(path), dataset, {**given, "strength": strengths[0]})
+        images, options, axes = source.dataset.images, source.options, source.image.axes
+        letters = options.axes or ""  # a region follows the input's own order
+        shown = parse_region(region, Axes(letters, tuple(map(axes.size, letters))))
+        channels = shown.get("c", range(axes.size("c")))
+        _check_picture(source, location)
+        _check_counts(len(strengths), len(channels))
+        surveys = survey_channels(images, options)
+        warn(fit_warnings(surveys, options, source.channel_numbers))
+        trial = _Trial(source, surveys, set_up(images, surveys, options, *strengths[1:]), capacity)
         seconds = trial.job_seconds(location)
         views = [trial.view(channel, shown, len(channels)) for channel in channels]
-    axes = axes_of(request.image)
     fields = f"{len(images):,} fields of " if len(images) > 1 else ""
     summary = (
         f"{fields}{sides_text(axes.shape)} ({axes.letters}). The whole job should take about "
         f"{duration_text(seconds)} on {capacity.threads} core(s)."
     )
-    names = list(map(_column_name, variants))
-    draw_preview(shortened(request.source.name), summary, views, names).save(location)
+    draw_preview(shortened(source.location.name), summary, views, names).save(location)
     return seconds
 
 
@@ -77,31 +79,31 @@ def make_preview(
 class _Trial:
     """A job with all its settings resolved, once for each strength."""
 
-    request: Request
+    source: Input
     surveys: Sequence[Survey]
     setups: Sequence[Mapping[str, Setup]]
     capacity: Capacity
 
     def job_seconds(self, anywhere: Location) -> float:
         """The time of the job that `denoise` would plan, for an output that is never written."""
-        kind: Kind = "zarr" if self.request.dataset.is_plain_zarr else "ome-zarr"
-        order = Order(self.request, kind, OME_VERSIONS[0], fingerprint={})
-        record = order.record_of(self.surveys, self.setups[0])
-        stages = stages_of(record, order.layout(record), anywhere)
+        kind = Output(anywhere).kind_for(self.source.dataset)
+        options = replace(self.source.options, output=kind, maps=None)  # maps cost no time
+        layout = layout_of(replace(self.source, options=options), self.setups[0], contrast=())
+        stages = stages_of(layout, self.setups[0], options, anywhere)
         return job_seconds(plan_stages(stages, self.capacity))
 
     def view(self, channel: int, region: Mapping[str, range], channels_shown: int) -> ChannelView:
         """Denoise a few places of a channel."""
-        request, survey = self.request, self.surveys[channel]
+        source, survey = self.source, self.surveys[channel]
         comparisons, rows = [], []
         for place in self._places(channel, region, channels_shown):
-            image = request.dataset.images[place.path]
-            setups = [setups[place.path] for setups in self.setups]
-            comparisons.append(compare(image, place, setups, request.dtype, self.capacity.threads))
-            recipe = setups[0].denoiser.recipes[channel]
-            rows += cut_rows(comparisons[-1], recipe, image, request.options)
-        label = request.image.channels[channel].get("label")
-        title = f"Channel {request.channel_numbers[channel]}"
+            image = source.dataset.images[place.path]
+            each = [Denoiser(setups[place.path], source.options) for setups in self.setups]
+            comparisons.append(compare(image, place, each, source.dtype, self.capacity.threads))
+            recipe = each[0].recipes[channel]
+            rows += cut_rows(comparisons[-1], recipe, image, source.options)
+        label = source.image.channels[channel].get("label")
+        title = f"Channel {source.channel_numbers[channel]}"
         warnings = [*survey.fit.warnings, *_rounding_warnings(comparisons, survey)]
         title = f"{title}: {shortened(label)}" if label else title
         return ChannelView(title, warnings, notes([recipe], [channel]), survey.fit, rows)
@@ -109,12 +111,12 @@ class _Trial:
     def _places(
         self, channel: int, region: Mapping[str, range], channels_shown: int
     ) -> list[Place]:
-        images, main = self.request.dataset.images, self.request.image
+        images, main = self.source.dataset.images, self.source.image
         if region.keys() - {"c"}:
             path = next(path for path, image in images.items() if image is main)
-            return [Place(path, region_box(region, axes_of(main), channel))]
+            return [Place(path, region_box(region, main.axes, channel))]
         # About four rows in all, but always a bright place and a dim one. A volume's take two each.
-        count = max(4 - channels_shown - (axes_of(main).volume_shape[0] > 3), 2)
+        count = max(4 - channels_shown - (main.axes.volume_shape[0] > 3), 2)
         return choose_places(self.surveys[channel], images, channel, count)
 
 
@@ -140,21 +142,21 @@ def _rounding_warnings(comparisons: Sequence[Comparison], survey: Survey) -> lis
     ]
 
 
-def _column_name(wishes: Wishes) -> str:
-    if wishes.lambda1 is None:
-        return f"denoised, strength {wishes.strength:g}"
-    return f"denoised, λ1 {wishes.lambda1:g}, λ2 {wishes.lambda2:g}"
+def _column_name(options: Options) -> str:
+    if options.lambda1 is None:
+        return f"denoised, strength {options.strength:g}"
+    return f"denoised, λ1 {options.lambda1:g}, λ2 {options.lambda2:g}"
 
 
-def _check_picture(request: Request, picture: Location, overwrite: bool) -> None:
+def _check_picture(source: Input, picture: Location) -> None:
     if not picture.name.lower().endswith(".png"):
         raise InputError(f"The preview is a PNG, so {picture.name} must end in .png.")
-    if any(place.holds(picture) for place in request.files):
+    if any(place.holds(picture) for place in source.files):
         raise InputError(
             f"The picture {picture} would overwrite or lie in the input. Choose a path outside it."
         )
     maker = _maker(picture) if picture.exists() else SOFTWARE
-    if maker != SOFTWARE and (maker is None or not overwrite):
+    if maker != SOFTWARE and (maker is None or not source.options.overwrite):
         fix = "" if maker is None else ", or add --overwrite"
         raise InputError(f"{picture} exists and is not a preview. Choose another name{fix}.")
 

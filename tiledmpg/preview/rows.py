@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.api.options import Options
-from tiledmpg.api.settings import coupling_of
 from tiledmpg.boxes import corner_of, describe
-from tiledmpg.formats.image import Calibration, Image
-from tiledmpg.formats.selection import axes_of
+from tiledmpg.image.image import Calibration, Image
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.preview.crops import Comparison, brightest_spot
 from tiledmpg.preview.sheet import Panel
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.settings.options import Options
+from tiledmpg.settings.setups import coupling_of
 
 PANEL_SIDE = 256
 RESIDUAL_SD = 3.0
@@ -27,7 +26,7 @@ _NARROWEST_RANGE_IN_SD = 10
 
 @dataclass(frozen=True)
 class Row:
-    """The noisy panel, then a result and its residual for each setup. `pixel` is a column's."""
+    """The noisy panel, then a result and its residual for each strength. `pixel` is a column's."""
 
     caption: str
     panels: list[Panel]
@@ -36,7 +35,7 @@ class Row:
 
 def cut_rows(comparison: Comparison, recipe: Recipe, image: Image, options: Options) -> list[Row]:
     """Both views pass through the brightest object, on one contrast."""
-    axes, (path, box), model = axes_of(image), comparison.place, recipe.noise
+    axes, (path, box), model = image.axes, comparison.place, recipe.noise
     noisy = measured_values(comparison.noisy, recipe.padding)
     start = axes.to_volume(corner_of(box), 0)
     ratios = recipe.local.by_pixel(noisy, model, start) if recipe.local else np.ones(noisy.shape)

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from tiledmpg.aliases import Array
 from tiledmpg.errors import InputError
-from tiledmpg.formats.image import Calibration
-from tiledmpg.formats.location import Location
-from tiledmpg.formats.units import unit_symbol
+from tiledmpg.image.image import Calibration
+from tiledmpg.image.units import unit_symbol
+from tiledmpg.storage.location import Location
 
 SOFTWARE = "tiledmpg"
 MARGIN, GAP, LINE = 14, 6, 20

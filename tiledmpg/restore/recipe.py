@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +22,8 @@ _LEAST_GAUSSIAN_VARIANCE = 0.05
 _FLOATS_TO_MEND_A_PIXEL = 10
 
 
-class Photons(NamedTuple):
+@dataclass(frozen=True)
+class Photons:
     """The solver works on (pixel - origin) / unit, where the Gaussian part has this variance."""
 
     origin: float

@@ -106,7 +106,7 @@ def _load_photons(
 ) -> Array | None:
     """Put the photons in `u`. Return the missing pixels, with any that are out of all range."""
     data = work.u[..., : work.columns]
-    origin, unit, _ = adaptation.photons
+    origin, unit = adaptation.photons.origin, adaptation.photons.unit
     work.u[..., work.columns :] = 0
     np.subtract(pixels, origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
     work.u *= np.float32(1 / unit)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tiledmpg.aliases import Array
-from tiledmpg.checks import check_choice, check_count, check_number
 from tiledmpg.errors import InputError
 from tiledmpg.solvers import admm
 from tiledmpg.solvers.model import Problem, default_epsilon, default_penalties, typical_level
+from tiledmpg.validation import check_choice, check_count, check_number
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,8 @@ def map_tiles(
 ) -> da.Array:
     """The lazy result for a whole image, with one chunk for each tile."""
     tiles = grid.tiles_for(whole(grid.shape))
-    stage = _Stage(grid, function, dtype, tiles, (0,) * image.ndim)
-    return stage.map(image.rechunk(_chunks(whole(grid.shape), grid.tile)))
+    every = _Tiles(grid, function, dtype, tiles, (0,) * image.ndim)
+    return every.map(image.rechunk(_chunks(whole(grid.shape), grid.tile)))
 
 
 def compute_box(
@@ -76,7 +76,7 @@ def compute_box(
         for index, view in zip(np.ndindex(*map(len, chunks)), views, strict=True)
     }
     margins = tuple(int(a.start < b.start) for a, b in zip(given, covered, strict=True))
-    lazy = _Stage(grid, function, dtype, tiles, margins).map(
+    lazy = _Tiles(grid, function, dtype, tiles, margins).map(
         da.Array(graph, name, chunks, pixels.dtype)
     )
     result = np.empty(shape_of(covered), dtype)
@@ -113,7 +113,7 @@ def _chunks(box: Box, tile: Shape) -> tuple[Shape, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class _Tiles:
     """Some tiles of a grid, in an array that has `margins` more blocks before them."""
 
     grid: TileGrid

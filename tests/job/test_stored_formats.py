@@ -1,0 +1,55 @@
+"""What earlier releases stored still opens. The samples in stored/ are never written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import load_zarr
+from tiledmpg import NoiseModel, denoise_file
+
+# For each format: the options that its jobs were begun with, and the model in its noise file.
+SAMPLES = {
+    "1": ({"tile": (12, 136)}, NoiseModel(2, 100, 3)),
+    "2": (
+        {
+            "tile": (24, 272),
+            "noise": "noise.json",
+            "offset_map": "offset.tif",
+            "rounding": "dither",
+        },
+        NoiseModel(2, 100, 3, (0, 0.29), 0, False, ((0, 0, 1, 0.6),), 2.5, 1, 0.5, 0.01),
+    ),
+}
+
+
+@pytest.fixture(
+    params=sorted((Path(__file__).parents[1] / "stored").iterdir()), ids=lambda path: path.name
+)
+def stored(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(copy := shutil.copytree(request.param, tmp_path / request.param.name))
+    return copy
+
+
+def test_an_unfinished_job_resumes(stored):
+    out = stored / "unfinished.ome.zarr"
+    written = (out / "0/c/0/0").stat().st_mtime_ns
+    assert denoise_file(stored / "in.zarr", out, quiet=True, **SAMPLES[stored.name][0]).complete
+    assert (out / "0/c/0/0").stat().st_mtime_ns == written
+    # Another kind of CPU may round a value the other way.
+    np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "complete.ome.zarr"), atol=1)
+
+
+def test_a_complete_output_is_recognised(stored, cli):
+    out = stored / "complete.ome.zarr"
+    assert json.loads(cli("status", out, "--json").out)["complete"]
+    assert denoise_file(stored / "in.zarr", out, **SAMPLES[stored.name][0]).plan is None
+
+
+def test_a_noise_file_is_read(stored):
+    report = denoise_file(
+        stored / "in.zarr", stored / "out.zarr", noise=stored / "noise.json", dry_run=True
+    )
+    assert report.noise == (SAMPLES[stored.name][1],)

@@ -1,0 +1,48 @@
+"""Zarr's calls on a worker's own thread do what its blocking calls do."""
+
+import asyncio
+import threading
+
+import numpy as np
+import pytest
+import zarr
+from numcodecs import Blosc
+from zarr.storage import MemoryStore
+
+from tests.helpers import noisy, save_zarr
+from tiledmpg.storage.zarr_calls import get_box, set_box
+
+BOX = np.s_[5:150, 70:199]
+
+
+@pytest.mark.parametrize("in_a_notebook", [False, True])
+@pytest.mark.parametrize("shards", [None, (64, 64)])
+def test_they_match_indexing(shards, in_a_notebook, tmp_path):
+    image = noisy((200, 200))
+    source = zarr.open_array(save_zarr(tmp_path / "in.zarr", image, (32, 32), shards=shards))
+    target = zarr.create_array(MemoryStore(), shape=image.shape, dtype="u2", chunks=(32, 32))
+
+    def copy():
+        set_box(target, BOX, get_box(source, BOX))
+
+    async def cell():
+        copy()
+
+    asyncio.run(cell()) if in_a_notebook else copy()
+    np.testing.assert_array_equal(target[BOX], image[BOX])
+    assert target[...].sum() == image[BOX].sum()
+
+
+def test_codecs_run_on_the_calling_thread(tmp_path):
+    threads = set()
+
+    class Watched(Blosc):
+        def decode(self, *arguments):
+            threads.add(threading.current_thread())
+            return super().decode(*arguments)
+
+    options = {"chunks": (32, 32), "zarr_format": 2, "compressors": Watched()}
+    array = zarr.create_array(tmp_path / "in.zarr", data=noisy((200, 200)), **options)
+    threads.clear()
+    get_box(array, BOX)
+    assert threads == {threading.current_thread()}

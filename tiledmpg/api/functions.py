@@ -1,0 +1,181 @@
+"""Each passes its arguments on by name, so a new option needs no other signature."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from tiledmpg.aliases import PathLike
+from tiledmpg.engine.pools import choose_pool
+from tiledmpg.image.selection import Region
+from tiledmpg.job.in_memory import fit_array, run_on_array
+from tiledmpg.job.life import run_job
+from tiledmpg.job.report import Report
+from tiledmpg.noise.model import NoiseModel
+
+Sizes = int | Sequence[int] | None
+Numbers = float | Sequence[float] | None
+Noise = NoiseModel | Sequence[NoiseModel] | None
+Nodata = float | str | None
+
+
+def denoise(
+    image: Any,
+    *,
+    axes: str | None = None,
+    spacing: Numbers = None,
+    noise: Noise = None,
+    strength: float = 1.0,
+    method: str = "bcaf",
+    refine: bool = True,
+    lambda1: float | None = None,
+    lambda2: float | None = None,
+    iterations: int | None = None,
+    tol: float | None = None,
+    nodata: Nodata = "auto",
+    tile: Sizes = None,
+    halo: Sizes = None,
+    blend: Sizes = None,
+    dtype: DTypeLike | None = None,
+    hot_pixels: bool = False,
+    rounding: str = "auto",
+    offset_map: Any = None,
+    variance_map: Any = None,
+    gain_map: Any = None,
+    dark: Any = None,
+) -> Any:
+    """Remove mixed Poisson-Gaussian noise. Values stay in the input's units.
+
+    A NumPy array gives a NumPy array. A Dask or Zarr array gives a lazy Dask array, after a bounded
+    sample has been read. An xarray `DataArray` keeps its dims, coordinates and attributes.
+
+    Args:
+        image: An array of 2 to 5 axes, of integers or floats.
+        axes: Letters from "tczyx". z, y and x are denoised together; each t and c is separate.
+            By default 2D is "yx", and 3D is "zyx", or "yxc" if the last axis has 3 or 4 entries.
+        spacing: The voxel size along each spatial axis, in any one unit.
+        noise: One `NoiseModel`, or one for each channel. Fitted from the image by default.
+        strength: 1 is the automatic choice. Larger is smoother.
+        method: The solver: "bcaf" or "bca".
+        refine: Follow the solver with the Wiener filter, which also keeps the total intensity.
+        lambda1: λ1. With `lambda2`, solve the TV-IC model as written, on the values as given.
+        lambda2: λ2. Smaller values of either are smoother.
+        iterations: How many the solver does; with `tol`, the most that it may do.
+        tol: Stop each tile when an iteration changes it by this fraction or less.
+        nodata: The value of padding, which comes back unchanged as NaN and infinity do. "auto"
+            takes zeros for padding where they cannot be photon counts. None means no padding.
+        tile: The size of a tile, in pixels: one number, or one for each spatial axis.
+        halo: How far a tile sees into its neighbours. By default, as far as the method reaches.
+        blend: How far tiles fade into each other. By default half the halo, if that is too short.
+        dtype: Of the result; by default the input's. Integers are rounded and clipped.
+        hot_pixels: First replace single pixels that are too sharp to be part of the specimen.
+        rounding: How floats become integers: "nearest", "dither", or "auto" to dither only where
+            the nearest would change the intensity.
+        offset_map: Each pixel's offset, as a (y, x) array or an image file. With any of the maps,
+            the result has no fixed pattern, and keeps the mean offset and the mean gain.
+        variance_map: Each pixel's variance without light, in counts².
+        gain_map: Each pixel's counts for a photon.
+        dark: Frames taken without light. They give the first two maps.
+
+    Raises:
+        InputError: If the image or an option cannot be used.
+    """
+    return run_on_array(image, locals())
+
+
+def denoise_file(
+    source: PathLike,
+    target: PathLike,
+    *,
+    axes: str | None = None,
+    spacing: Numbers = None,
+    noise: Noise | PathLike = None,
+    gain: Numbers = None,
+    offset: Numbers = None,
+    read_noise: Numbers = None,
+    strength: float = 1.0,
+    method: str = "bcaf",
+    refine: bool = True,
+    lambda1: float | None = None,
+    lambda2: float | None = None,
+    iterations: int | None = None,
+    tol: float | None = None,
+    nodata: Nodata = "auto",
+    tile: Sizes = None,
+    halo: Sizes = None,
+    blend: Sizes = None,
+    dtype: DTypeLike | None = None,
+    hot_pixels: bool = False,
+    rounding: str = "auto",
+    offset_map: Any = None,
+    variance_map: Any = None,
+    gain_map: Any = None,
+    dark: Any = None,
+    series: int | str | None = None,
+    channels: Sequence[int | str] | None = None,
+    region: Region | None = None,
+    ome_version: str = "0.5",
+    workers: int | None = None,
+    memory: int | str | None = None,
+    scheduler: Any = None,
+    wait: float = 60.0,
+    part: str | tuple[int, int] | None = None,
+    dry_run: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> Report:
+    """Denoise an image on disk, in bounded memory. Calling it again resumes an unfinished job.
+
+    The options that `denoise` has mean the same here, and axes and spacing default to the file's.
+
+    Args:
+        source: The path or URL of any supported input.
+        target: Where to write. ".tif" or ".tiff" gives OME-TIFF. A plain Zarr array gives another,
+            unless the name ends in ".ome.zarr". All else gives OME-Zarr. The ending of another
+            format, such as ".h5", is refused.
+        noise: As for `denoise`, or the path of a file from `tiledmpg estimate --json`.
+        gain: Of a known camera, as are `offset` and `read_noise`. What is left out is fitted.
+        series: Which image of the input, by number from 0 or by name.
+        channels: Which channels, by number from 0 or by name.
+        region: Which part, as "z=10:50,y=0:512" or as slices. It cuts the camera's maps too.
+        ome_version: "0.5" (Zarr v3, sharded) or "0.4" (Zarr v2).
+        workers: Threads or local processes. By default, the CPUs that this process may use.
+        memory: The peak of the whole job, as bytes or as "2GB"; on a cluster, of each worker.
+        scheduler: "threads", "processes", an address, a scheduler file or a `Client`. By default
+            the active `Client`, or threads if there is none.
+        wait: Seconds to wait for a cluster that has no workers.
+        part: "I/N": do share I of N. I runs from 1 to N, or from 0 to N - 1.
+        dry_run: Only plan, and write nothing.
+        overwrite: Replace an existing image.
+        quiet: Show no progress bar.
+
+    Raises:
+        InputError: If the input, the target or an option cannot be used. Nothing was changed.
+        JobError: If the job stopped early. Finished work is kept.
+    """
+    return run_job(source, target, choose_pool(scheduler, workers, memory, wait), locals())
+
+
+def estimate_noise(
+    image: Any,
+    *,
+    axes: str | None = None,
+    channel: int | None = None,
+    offset: float | None = None,
+    gain: float | None = None,
+    read_noise: float | None = None,
+    nodata: Nodata = "auto",
+) -> NoiseModel:
+    """Fit the noise model of one channel, from a bounded and deterministic sample.
+
+    Args:
+        image: As for `denoise`.
+        axes: As for `denoise`.
+        channel: Which channel, from 0. Needed if there are several.
+        offset: The camera's dark level. Without it or `read_noise`, the variance is still right,
+            but how it splits into those two is a guess.
+        gain: The camera's counts for each photon. What is given is kept, and the rest is fitted.
+        read_noise: The camera's read noise, in counts.
+        nodata: As for `denoise`.
+    """
+    return fit_array(image, channel, locals())

@@ -1,0 +1,137 @@
+"""The durable account of finished work, in a hidden folder of the output.
+
+Each finished window adds a receipt to `done/`, after its shards are safely stored. The file's name
+holds its array and box, so counting needs no reads. Beside them lies the job's own record.
+"""
+
+import json
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import msgspec
+
+from tiledmpg.aliases import Json
+from tiledmpg.boxes import Box, Shape
+from tiledmpg.storage.location import JOB_FOLDER, Location
+
+_FORMAT = 2
+
+StoredFile = tuple[int, int, str]  # its size, checksum and mark
+
+
+@dataclass(frozen=True)
+class StoredShard:
+    """Its place in the grid, its files by key, and what was measured of each channel."""
+
+    index: Shape
+    files: dict[str, StoredFile]
+    sums: list[tuple[int, list[float]]]
+
+
+@dataclass(frozen=True)
+class PixelsRead:
+    """The start and stop along each axis, and the checksum of the input within them."""
+
+    box: list[tuple[int, int]]
+    checksum: int
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What a finished window wrote and read."""
+
+    shards: list[StoredShard]
+    input: PixelsRead
+
+
+class ReceiptName(NamedTuple):
+    """The number of an array in the job, and a box of its shards."""
+
+    array: int
+    shards: Box
+
+    def __str__(self) -> str:
+        bounds = "_".join(f"{part.start}-{part.stop}" for part in self.shards)
+        return f"{self.array}_{bounds}.json"
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """That of the output at `root`."""
+
+    root: Location
+
+    @property
+    def folder(self) -> Location:
+        """Where it lies. It is removed when the job is complete."""
+        return self.root / JOB_FOLDER
+
+    @property
+    def scratch(self) -> Location:
+        """Where files are written before they are moved into place."""
+        return self.folder / "scratch"
+
+    @property
+    def record_file(self) -> Location:
+        """Says what the job is. It is written first and removed first."""
+        return self.folder / "job.json"
+
+    def mark(self, name: str) -> None:
+        """Leave a note for the next run."""
+        (self.folder / name).write(b"", self.scratch)
+
+    def has_mark(self, name: str) -> bool:
+        """Whether a note was left."""
+        return (self.folder / name).exists()
+
+    def add(self, name: ReceiptName, receipt: Receipt) -> None:
+        """Note a finished window."""
+        text = json.dumps(sealed({"format": _FORMAT, **asdict(receipt)}))
+        (self.folder / "done" / str(name)).write(text.encode(), self.scratch)
+
+    def names(self) -> Iterator[ReceiptName]:
+        """All finished windows, unchecked."""
+        for name in (self.folder / "done").names():
+            if re.fullmatch(r"\d+(_\d+-\d+)+\.json", name):
+                array, *bounds = map(int, re.findall(r"\d+", name))
+                yield ReceiptName(array, tuple(map(slice, bounds[::2], bounds[1::2])))
+
+    def receipt(self, name: ReceiptName) -> Receipt | None:
+        """None if it is damaged, and the window must be done again."""
+        try:
+            stored = json.loads((self.folder / "done" / str(name)).fetch() or b"")
+            return msgspec.convert(isinstance(stored, dict) and unsealed(stored), Receipt)
+        except (ValueError, msgspec.ValidationError):
+            return None
+
+    def store(self, key: str, data: Any) -> StoredFile:
+        """Write a file of the output."""
+        file = self.root / key
+        file.write(data, self.scratch)
+        stamp = file.stamp()
+        return len(data), zlib.crc32(data), stamp.mark if stamp else ""
+
+    def is_intact(self, shard: StoredShard) -> bool:
+        """Whether its files are as `store` left them. One that was touched is read and checked."""
+        for key, (size, checksum, mark) in shard.files.items():
+            stamp = (self.root / key).stamp()
+            if stamp is None or stamp.size != size:
+                return False
+            if stamp.mark != mark and zlib.crc32((self.root / key).fetch() or b"") != checksum:
+                return False
+        return True
+
+
+def sealed(document: Json) -> Json:
+    """A document with its checksum."""
+    return {**document, "checksum": zlib.crc32(json.dumps(document).encode())}
+
+
+def unsealed(stored: Json) -> Json | None:
+    """A document without its checksum; None if that is wrong. Format 1 does not require one."""
+    document = {name: value for name, value in stored.items() if name != "checksum"}
+    due = sealed(document)["checksum"]
+    return document if stored.get("checksum", due) == due else None

@@ -1,0 +1,158 @@
+"""What a window does to its pixels: run tiles, copy, or shrink."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, Shape, corner_of, pieces, relative_to, scaled, shape_of, whole
+from tiledmpg.tiling.grid import TileGrid
+from tiledmpg.tiling.overlap import compute_box
+from tiledmpg.writers.pyramid import shrink
+
+Sums = dict[int, list[float]]  # by channel; they add up over shards
+Watcher = Callable[[int], None]  # told of finished pixels; may raise to stop the window
+
+_COPY_SECONDS = 2e-9
+_GRAPH_SECONDS_PER_TILE = 2e-3
+
+
+class TileWork(Protocol):
+    """A tile function that can also say what it costs and what it did."""
+
+    def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
+        """See `TileFunction`."""
+
+    def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
+        """The most memory that one call takes."""
+
+    def shared_bytes(self) -> int:
+        """The memory that all calls in a process share."""
+
+    def release(self) -> None:
+        """Give back any memory that is kept between calls."""
+
+    def seconds_per_tile(self, grid: TileGrid) -> float:
+        """Roughly what one call costs on one core."""
+
+    def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
+        """A grid of smaller tiles with the very same result, if there is one."""
+
+    def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
+        """Sums over a finished box, for the job's report."""
+
+
+@dataclass(frozen=True)
+class Operation:
+    """Copies the pixels. The other operations override what they must."""
+
+    def input_for(self, box: Box) -> Box:
+        """The source pixels that a box of the result needs."""
+        return box
+
+    def computed_for(self, box: Box) -> Box:
+        """The result pixels that are made in order to get a box."""
+        return box
+
+    def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+        """The result in a box, from the pixels of `input_for(box)`."""
+        return pixels
+
+    def measure(self, pixels: Array, result: Array, box: Box, shard: Box) -> Sums:
+        """Sums over one shard of a computed box."""
+        return {}
+
+    def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
+        """The memory that `compute` takes besides its input and result."""
+        return 0
+
+    def shared_bytes(self) -> int:
+        """The memory that all windows in a process share."""
+        return 0
+
+    def seconds_per_pixel(self) -> float:
+        """Roughly what a computed pixel costs on one core."""
+        return _COPY_SECONDS
+
+    def smaller(self) -> "Operation | None":
+        """An operation with the same result that needs less memory."""
+        return None
+
+
+@dataclass(frozen=True)
+class Shrink(Operation):
+    """One pyramid level from the level before it, which has the shape `finer`."""
+
+    finer: Shape
+    factors: Shape
+    averaged: bool
+
+    def input_for(self, box: Box) -> Box:
+        return scaled(box, self.factors, self.finer)
+
+    def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+        result = np.empty(shape_of(box), pixels.dtype)
+        rows = tuple(64 if axis == len(box) - 2 else size for axis, size in enumerate(result.shape))
+        for part in pieces(whole(result.shape), rows):
+            source = scaled(part, self.factors, pixels.shape)
+            result[part] = shrink(pixels[source], self.factors, averaged=self.averaged)
+        return result
+
+    def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
+        shape = shape_of(self.input_for(box))
+        return 4 * max(itemsize, 2) * math.prod(shape) // shape[-2] * min(shape[-2], 128)
+
+
+@dataclass(frozen=True)
+class RunTiles(Operation):
+    """A tile function over a grid."""
+
+    grid: TileGrid
+    work: TileWork
+    dtype: np.dtype[Any]
+
+    def input_for(self, box: Box) -> Box:
+        return self.grid.input_for(box)
+
+    def computed_for(self, box: Box) -> Box:
+        return scaled(self.grid.tiles_for(box), self.grid.tile, self.grid.shape)
+
+    def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+        def watched(block: Array, origin: Shape, keep: Box) -> Array:
+            result = self.work(block, origin, keep)
+            watcher(result.size)
+            return result
+
+        try:
+            return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
+        finally:
+            self.work.release()
+
+    def measure(self, pixels: Array, result: Array, box: Box, shard: Box) -> Sums:
+        before = pixels[relative_to(shard, corner_of(self.input_for(box)))]
+        return self.work.measure(
+            before, result[relative_to(shard, corner_of(box))], corner_of(shard)
+        )
+
+    def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
+        block = self.grid.padded_tile
+        tiles = math.prod(shape_of(self.grid.tiles_for(box)))
+        each = self.work.working_bytes(self.grid, itemsize) + 2 * math.prod(block) * itemsize
+        # Blending holds each tile's floats until its neighbours are done.
+        waiting = any(self.grid.blend) * tiles * math.prod(block) * max(itemsize, 4) * 2
+        return min(threads, tiles) * each + waiting
+
+    def shared_bytes(self) -> int:
+        return self.work.shared_bytes()
+
+    def seconds_per_pixel(self) -> float:
+        core = math.prod(map(min, self.grid.tile, self.grid.shape))
+        tile = self.work.seconds_per_tile(self.grid)
+        return (tile + _GRAPH_SECONDS_PER_TILE * 1.5 ** sum(map(bool, self.grid.halo))) / core
+
+    def smaller(self) -> Operation | None:
+        grid = self.work.smaller_grid(self.grid)
+        return None if grid is None else replace(self, grid=grid)

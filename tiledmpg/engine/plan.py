@@ -1,0 +1,229 @@
+"""Choose windows and concurrency: the fastest arrangement that fits the memory budget.
+
+A large window decodes fewer input chunks twice, and a small one needs less memory, loses less in
+a crash and keeps more workers busy. Every arrangement gives the same bytes.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
+from tiledmpg.engine.operations import Operation
+from tiledmpg.engine.window import Stage
+from tiledmpg.errors import InputError
+from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
+from tiledmpg.text import sides_text, size_text
+
+PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
+
+_COMPILER_BYTES = 90_000_000  # on a first run
+_ALLOCATOR_SLACK = 1.08
+_KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
+_LARGEST_WINDOW = 2**27
+_START_SECONDS = 2.0
+_DECODE_SECONDS_PER_BYTE = 1.2e-9
+_CHUNK_SECONDS = 2e-4
+_ENCODE_SECONDS_PER_BYTE = 3e-9
+_WINDOW_SECONDS = 0.02
+_SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
+_WORTH_A_LARGER_WINDOW = 0.97
+_FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """`processes` processes, each with this many threads and bytes.
+
+    `others` is what the job's other processes take of the same budget.
+    """
+
+    threads: int
+    memory: int
+    processes: int = 1
+    threads_share_windows: bool = True
+    others: int = 0
+
+    def total_bytes(self, each: int) -> int:
+        """What counts against the user's budget, if each process takes this much."""
+        if not self.others:
+            return each
+        return self.others - (self.processes - 1) * self.memory + self.processes * each
+
+
+@dataclass(frozen=True)
+class Windowing:
+    """The plan for one stage, whose operation may have taken smaller tiles to fit.
+
+    `window` is in shards; `concurrency` and `peak_bytes` are per process.
+    """
+
+    stage: Stage
+    window: Shape
+    concurrency: int
+    threads: int
+    windows: int
+    decodes: float
+    peak_bytes: int
+    seconds: float
+
+
+def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
+    """A plan for each array. Raises `InputError`, with the least budget, if one cannot fit."""
+    known: dict[object, Windowing] = {}
+    plans = []
+    for stage in stages:
+        # The fields of a plate are alike, and are planned once.
+        key = (stage.array.shape, stage.array.dtype, stage.source.chunks, stage.operation)
+        if key not in known:
+            known[key] = _best_plan(stage, capacity)
+        plan = known[key]
+        plans.append(replace(plan, stage=replace(stage, operation=plan.stage.operation)))
+    if (least := max(map(_budget_needed, plans))) > capacity.memory:
+        given = size_text(capacity.memory + capacity.others)
+        raise InputError(
+            f"A memory budget of {given} cannot hold one tile, with input chunks of "
+            f"{sides_text(stages[0].source.chunks)}. "
+            f"Give at least --memory {math.ceil((least + capacity.others) / 1e7) * 10}MB."
+        )
+    return plans
+
+
+def is_tight(plans: Sequence[Windowing], capacity: Capacity) -> bool:
+    """Whether the budget leaves no room for what the allocator would keep to save time."""
+    return 2 * max(map(_budget_needed, plans)) > capacity.memory
+
+
+def job_bytes(plans: Sequence[Windowing], capacity: Capacity) -> int:
+    """What a whole job should take at its peak, as the user's budget counts it."""
+    plan = max(plans, key=lambda plan: plan.peak_bytes)
+    # A cluster's workers, and a process with a tight budget, hand freed memory back at once.
+    keeps_heap = capacity.threads_share_windows and not is_tight(plans, capacity)
+    kept = min(plan.concurrency * plan.threads * _KEPT_BYTES, plan.peak_bytes - PROCESS_BYTES)
+    return capacity.total_bytes(plan.peak_bytes + kept * keeps_heap)
+
+
+def job_seconds(plans: Sequence[Windowing]) -> float:
+    """How long a whole job should take."""
+    return _START_SECONDS + sum(plan.seconds for plan in plans)
+
+
+def _budget_needed(plan: Windowing) -> float:
+    return _ALLOCATOR_SLACK * plan.peak_bytes + _COMPILER_BYTES
+
+
+def _cost(plan: Windowing) -> float:
+    """The time, and more for many decodes: shared storage is slower than the disk assumed here."""
+    return plan.seconds * (1 + _COST_OF_A_DECODE * max(plan.decodes - _FEW_DECODES, 0))
+
+
+def _best_plan(stage: Stage, capacity: Capacity) -> Windowing:
+    """The fastest that fits; if none does, the smallest."""
+    best: Windowing | None = None
+    tried: list[Windowing] = []
+    operation: Operation | None = stage.operation
+    while operation is not None:
+        for plan in _candidates(replace(stage, operation=operation), capacity):
+            tried.append(plan)
+            fits = _budget_needed(plan) <= capacity.memory
+            if fits and (best is None or _cost(plan) < _WORTH_A_LARGER_WINDOW * _cost(best)):
+                best = plan
+        if best and best.concurrency * best.threads >= capacity.threads and best.decodes < 2:
+            break
+        operation = operation.smaller()
+    return best or min(tried, key=lambda plan: plan.peak_bytes)
+
+
+def _candidates(stage: Stage, capacity: Capacity) -> Iterator[Windowing]:
+    """Every window worth trying, smallest first, with every way to share the threads."""
+    array = stage.array
+    choices = [_axis_choices(stage, axis) for axis in range(len(array.shape))]
+    windows = sorted(itertools.product(*choices), key=lambda sides: math.prod(n for n, _ in sides))
+    splits = {(count, 1) for count in _fractions(capacity.threads)}
+    if capacity.threads_share_windows:
+        splits |= {(c, t // c) for t in _fractions(capacity.threads) for c in _fractions(t)}
+    for number, sides in enumerate(windows):
+        window = tuple(count for count, _ in sides)
+        if number and math.prod(window) * math.prod(array.shard) > _LARGEST_WINDOW:
+            return
+        decodes = math.prod(ratio for _, ratio in sides)
+        count = math.prod(grid_shape(array.grid, window))
+        box = _inner_window(stage, window)
+        work = _seconds(stage, box, decodes) / count + _WINDOW_SECONDS
+        for concurrency, threads in sorted(splits, reverse=True):
+            rounds = math.ceil(count / (concurrency * capacity.processes))
+            seconds = rounds * work * (1 + _SHARED_WINDOW_LOSS * math.log2(threads)) / threads
+            peak = PROCESS_BYTES + stage.operation.shared_bytes()
+            peak += min(concurrency, count) * window_bytes(stage, box, threads)
+            yield Windowing(stage, window, concurrency, threads, count, decodes, peak, seconds)
+
+
+def window_bytes(stage: Stage, box: Box, threads: int) -> int:
+    """The most memory that one window takes."""
+    operation, itemsize = stage.operation, stage.source.dtype.itemsize
+    pixels = math.prod(shape_of(operation.input_for(box))) * itemsize
+    result = math.prod(shape_of(operation.computed_for(box))) * stage.array.dtype.itemsize
+    chunk = math.prod(stage.source.chunks) * itemsize
+    decoding = threads * 3 * max(chunk, min(BYTES_DECODED_AT_ONCE, pixels))
+    shard = math.prod(stage.array.shard) * stage.array.dtype.itemsize
+    encoding = min(threads * shard, max(result, shard)) * 3
+    return pixels + max(
+        decoding, result + max(operation.working_bytes(box, itemsize, threads), encoding)
+    )
+
+
+def _seconds(stage: Stage, box: Box, decodes: float) -> float:
+    """The whole array on one core."""
+    source, array = stage.source, stage.array
+    decoded = decodes * math.prod(source.shape)
+    chunks = decoded / max(math.prod(source.chunks), 2**14)
+    excess = math.prod(shape_of(stage.operation.computed_for(box))) / math.prod(shape_of(box))
+    per_pixel = (
+        excess * stage.operation.seconds_per_pixel()
+        + array.dtype.itemsize * _ENCODE_SECONDS_PER_BYTE
+    )
+    reading = decoded * source.dtype.itemsize * _DECODE_SECONDS_PER_BYTE + chunks * _CHUNK_SECONDS
+    return reading + math.prod(array.shape) * per_pixel
+
+
+def _inner_window(stage: Stage, window: Shape) -> Box:
+    """A whole window with as many neighbours as any has."""
+    array = stage.array
+    cells = tuple(
+        slice(n, 2 * n) if total > 2 * n else slice(0, n)
+        for n, total in zip(window, array.grid, strict=True)
+    )
+    return scaled(cells, array.shard, array.shape)
+
+
+def _axis_choices(stage: Stage, axis: int) -> list[tuple[int, float]]:
+    """Window sides, in shards, each with how often it decodes a chunk along this axis."""
+    total = stage.array.grid[axis]
+    choices: list[tuple[int, float]] = []
+    for wanted in (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128):
+        side = -(-total // -(-total // wanted))  # the same number of windows, but of even size
+        decodes = _decodes(stage, axis, side)
+        if not choices or decodes < _WORTH_A_LARGER_WINDOW * choices[-1][1]:
+            choices.append((side, decodes))
+    return choices
+
+
+def _decodes(stage: Stage, axis: int, side: int) -> float:
+    """Pixels decoded for each pixel of the source, over the first windows along an axis."""
+    array, chunks, size = stage.array, stage.source.chunks, stage.source.shape[axis]
+    step = side * array.shard[axis]
+    decoded = covered = 0
+    for start in range(0, min(array.shape[axis], 16 * step), step):
+        box = list(whole(array.shape))
+        box[axis] = slice(start, min(start + step, array.shape[axis]))
+        touched = cells_under(stage.operation.input_for(tuple(box)), chunks)[axis]
+        decoded += min(touched.stop * chunks[axis], size) - touched.start * chunks[axis]
+        covered = box[axis].stop
+    return decoded / (covered * size / array.shape[axis])
+
+
+def _fractions(count: int) -> set[int]:
+    """`count`, some of its shares, and 1."""
+    shares = {max(count * numerator // 8, 1) for numerator in (8, 6, 4, 3, 2)}
+    return shares | {2**power for power in range(count.bit_length())}

@@ -1,0 +1,108 @@
+"""Where windows run. The default is threads of this process, which needs no `__main__` guard."""
+
+import contextlib
+import os
+import pkgutil
+import sys
+import threading
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any, Protocol
+
+from tiledmpg.engine.ledger import Receipt
+from tiledmpg.engine.operations import Watcher
+from tiledmpg.engine.plan import Capacity
+from tiledmpg.engine.resources import SAFE_SHARE, parse_memory, usable_cpus, usable_memory
+from tiledmpg.engine.window import Window, run_window
+from tiledmpg.validation import check_count, check_number
+
+# Each is made from the workers, the memory and the seconds to wait, and imported when needed.
+SCHEDULERS = {"threads": "pools:Threads", "processes": "clusters:Processes"}
+
+
+class Pool(Protocol):
+    """Runs windows. Nothing is started until `start`."""
+
+    def capacity(self) -> Capacity:
+        """What the plan may count on."""
+
+    def start(self) -> None:
+        """Get ready to run windows."""
+
+    def submit(self, window: Window, watcher: Watcher) -> Future[Receipt]:
+        """A future of the window's receipt. `watcher` is told of tiles, where that is possible."""
+
+    def most_in_flight(self, concurrency: int) -> int:
+        """How many windows to have submitted at a time."""
+
+    def check_alive(self) -> None:
+        """Raise `JobError` if waiting for a window has become pointless."""
+
+    def close(self) -> None:
+        """Stop what is running, and what this pool started."""
+
+
+class Threads:
+    """Threads of this process."""
+
+    def __init__(self, workers: int | None, memory: int | None, wait: float) -> None:
+        self._capacity = Capacity(
+            workers or usable_cpus(), memory or int(SAFE_SHARE * usable_memory())
+        )
+        self._executor = ThreadPoolExecutor(self._capacity.threads, "tiledmpg-window")
+        self._stopping = threading.Event()
+
+    def capacity(self) -> Capacity:
+        return self._capacity
+
+    def start(self) -> None:
+        pass
+
+    def submit(self, window: Window, watcher: Watcher) -> Future[Receipt]:
+        def watch(pixels: int) -> None:
+            if self._stopping.is_set():
+                raise CancelledError
+            watcher(pixels)
+
+        return self._executor.submit(run_window, window, watch)
+
+    def most_in_flight(self, concurrency: int) -> int:
+        return concurrency
+
+    def check_alive(self) -> None:
+        pass
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._executor.shutdown(cancel_futures=True)
+
+
+def _active_client() -> Any:
+    """None inside a Dask task, whose windows could wait for ever for the thread that it holds."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    with contextlib.suppress(ValueError):
+        distributed.get_worker()
+        return None
+    with contextlib.suppress(ValueError):
+        return distributed.default_client()
+    return None
+
+
+def choose_pool(
+    scheduler: Any, workers: int | None, memory: int | str | None, wait: float = 0.0
+) -> Pool:
+    """The pool for the user's options. With no scheduler, an active `Client` is used if any."""
+    workers = None if workers is None else check_count("workers", workers)
+    memory = None if memory is None else parse_memory(memory)
+    wait = check_number("wait", wait, zero=True)
+    if scheduler is None:
+        scheduler = _active_client() or "threads"
+    if isinstance(scheduler, str) and scheduler in SCHEDULERS:
+        return _new_pool(SCHEDULERS[scheduler], workers, memory, wait)
+    address = os.fspath(scheduler) if isinstance(scheduler, os.PathLike) else scheduler
+    return _new_pool("clusters:Cluster", address, memory, wait)
+
+
+def _new_pool(name: str, *arguments: Any) -> Pool:
+    pool: Pool = pkgutil.resolve_name(f"{__package__}.{name}")(*arguments)
+    return pool

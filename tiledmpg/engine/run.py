@@ -1,0 +1,131 @@
+"""Run what is left of a job, phase by phase."""
+
+import contextlib
+import logging
+import posixpath
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tiledmpg.boxes import describe
+from tiledmpg.engine.dispatch import Dispatcher, Unreadable
+from tiledmpg.engine.ledger import Ledger
+from tiledmpg.engine.plan import Windowing
+from tiledmpg.engine.pools import Pool
+from tiledmpg.engine.progress import Progress
+from tiledmpg.engine.tally import Mask, Tally, count_listed, count_verified, shares, windows_left
+from tiledmpg.engine.window import Stage, Window
+from tiledmpg.errors import JobError
+from tiledmpg.image.reading import read_input
+from tiledmpg.storage.faults import DamagedError, reading, unreadable_text
+from tiledmpg.writers.written import WrittenPixels, changed_shards_text
+
+_log = logging.getLogger(__name__)
+
+INPUT_WAS_UNREADABLE = "unreadable"
+_REGIONS_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Makes the arrays of some plans on a pool. `is_wanted` is passed on to each `Window`."""
+
+    plans: Sequence[Windowing]
+    pool: Pool
+    ledger: Ledger
+    is_wanted: Callable[[], bool]
+    shows_progress: bool
+
+    def run(self, part: tuple[int, int] | None) -> Tally:
+        """Do all that is left, or one share. The last share to end does the later phases."""
+        stages = [plan.stage for plan in self.plans]
+        grids = [stage.array.grid for stage in stages]
+        if part is not None:
+            first = [stage.number for stage in stages if stage.phase == 0]
+            share = dict(zip(first, shares([grids[n] for n in first], part), strict=True))
+            self._run_phase(0, share, count_verified(self.ledger, grids, share))
+            listed = count_listed(self.ledger, grids)
+            if not all(listed.finished[number].all() for number in first):
+                return listed
+        tally = count_verified(self.ledger, grids)
+        for phase in sorted({stage.phase for stage in stages}):
+            every = {s.number: np.ones(s.array.grid, bool) for s in stages if s.phase == phase}
+            self._run_phase(phase, every, tally)
+        # What is published is what the disk holds, not what this run remembers.
+        stored = count_verified(self.ledger, grids)
+        if stored.done < stored.total:
+            raise JobError(changed_shards_text(self.ledger.root))
+        return stored
+
+    def _run_phase(self, phase: int, mine: dict[int, Mask], tally: Tally) -> None:
+        left = {number: mask & ~tally.finished[number] for number, mask in mine.items()}
+        total, remaining = (
+            sum(_pixels(self.plans[number].stage, mask) for number, mask in masks.items())
+            for masks in (mine, left)
+        )
+        if not remaining:
+            return
+        title, shown = "Pyramid" if phase else "Denoising", self.shows_progress and phase < 2
+        with contextlib.closing(Progress(title, total, total - remaining, shown)) as progress:
+            windows = (_with_blanks(window, tally) for window in self._windows(left))
+            unreadable = Dispatcher(windows, self.pool, tally, progress).run()
+        if unreadable:
+            self.ledger.mark(INPUT_WAS_UNREADABLE)
+            raise JobError(_unreadable_message(unreadable)) from unreadable[0][1]
+
+    def _windows(self, left: dict[int, Mask]) -> Iterator[Window]:
+        for number, mask in left.items():
+            plan = self.plans[number]
+            for shards in windows_left(mask, plan.window):
+                yield Window(
+                    plan.stage, shards, self.ledger, self.is_wanted, plan.threads, plan.concurrency
+                )
+
+
+def _with_blanks(window: Window, tally: Tally) -> Window:
+    """Tell a window of a pyramid which shards of the level before it have no files."""
+    stage = window.stage
+    if not isinstance(stage.source, WrittenPixels):
+        return window
+    needed = stage.operation.input_for(window.box)
+    source = stage.source.with_blanks(tally.blank[stage.number - 1], needed)
+    return replace(window, stage=replace(stage, source=source))
+
+
+def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
+    """Read the input of all finished work again, and name the first region that differs."""
+    _log.info("The input's files were touched. Checking finished work against them.")
+    for name in ledger.names():
+        stage = stages[name.array]
+        if stage.phase == 0 and (receipt := ledger.receipt(name)) is not None:
+            box = tuple(slice(*bounds) for bounds in receipt.input.box)
+            region = describe(box, stage.array.axes)
+            # Damage is a change, but a failing storage says nothing of the pixels.
+            with reading(f"the input within {region}"), contextlib.suppress(DamagedError):
+                if zlib.crc32(read_input(stage.source, box).data) == receipt.input.checksum:
+                    continue
+            return region
+    return None
+
+
+def _pixels(stage: Stage, shards: Mask) -> int:
+    """How many pixels some shards hold. The last along each axis may be cut."""
+    counts = shards
+    for size, side in zip(stage.array.shape, stage.array.shard, strict=True):
+        counts = counts.sum(axis=0) * side - counts[-1] * (-size % side)
+    return int(counts)
+
+
+def _region_text(window: Window) -> str:
+    """The box, after the path of its field or label if it has one."""
+    array = window.stage.array
+    return f"{posixpath.dirname(array.path)} {describe(window.box, array.axes)}".strip()
+
+
+def _unreadable_message(unreadable: Sequence[Unreadable]) -> str:
+    regions = [_region_text(window) for window, _ in unreadable]
+    more = f" and {len(regions) - _REGIONS_NAMED} more" if len(regions) > _REGIONS_NAMED else ""
+    named = "; ".join(sorted(regions)[:_REGIONS_NAMED])
+    return unreadable_text(f"the input for the region {named}{more}", unreadable[0][1])

@@ -1,0 +1,76 @@
+"""An image's axes, and the volume that the solver sees of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+LETTERS = "tczyx"
+_THINNEST_PLANE = 8
+THIN_STACK = 8  # up to this many planes are treated more as a plane than as a volume
+
+
+@dataclass(frozen=True)
+class Axes:
+    """One letter of `tczyx` for each axis of `shape`."""
+
+    letters: str
+    shape: tuple[int, ...]
+
+    def size(self, letter: str) -> int:
+        """The length of an axis; 1 if the image lacks it."""
+        return self.shape[self.letters.index(letter)] if letter in self.letters else 1
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis, by letter."""
+        return dict(zip(self.letters, self.shape, strict=True))
+
+    @property
+    def spatial(self) -> str:
+        """The spatial letters, in the image's order."""
+        return "".join(letter for letter in self.letters if letter in "zyx")
+
+    @property
+    def volume_order(self) -> str:
+        """The axes that the solver takes as planes, rows and columns. A thin one goes first."""
+        thinnest = min("zyx", key=self.size)
+        return (
+            thinnest + "zyx".replace(thinnest, "")
+            if self.size(thinnest) < _THINNEST_PLANE
+            else "zyx"
+        )
+
+    @property
+    def volume_shape(self) -> tuple[int, ...]:
+        """The shape of one time point of one channel, in `volume_order`."""
+        return tuple(self.size(letter) for letter in self.volume_order)
+
+    def to_volume(self, values: Sequence[T], absent: T) -> tuple[T, ...]:
+        """From one value for each axis, those in `volume_order`."""
+        by_letter = dict(zip(self.letters, values, strict=True))
+        return tuple(by_letter.get(letter, absent) for letter in self.volume_order)
+
+    def from_volume(self, values: Sequence[T], time: T, channel: T) -> tuple[T, ...]:
+        """The inverse of `to_volume`."""
+        by_letter = {"t": time, "c": channel, **dict(zip(self.volume_order, values, strict=True))}
+        return tuple(by_letter[letter] for letter in self.letters)
+
+    def volume_of(self, block: np.ndarray) -> np.ndarray:
+        """A block of one time point and channel, viewed as a volume."""
+        order = [
+            self.letters.index(letter) for letter in self.volume_order if letter in self.letters
+        ]
+        rest = [axis for axis in range(block.ndim) if axis not in order]
+        return block.transpose(*rest, *order).reshape(self.to_volume(block.shape, 1))
+
+    def block_of(self, volume: np.ndarray) -> np.ndarray:
+        """The inverse of `volume_of`."""
+        order = "tc" + self.volume_order
+        shape = self.from_volume(volume.shape, 1, 1)
+        present = [order.index(letter) for letter in self.letters]
+        absent = [axis for axis in range(len(order)) if axis not in present]
+        return volume[None, None].transpose(*absent, *present).reshape(shape)

@@ -1,0 +1,87 @@
+"""The same life for an array, which needs no record: its result is returned, or is lazy."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import corner_of, map_boxes, pieces, whole
+from tiledmpg.engine.resources import usable_cpus
+from tiledmpg.errors import InputError
+from tiledmpg.image.image import Image
+from tiledmpg.image.interpret import interpret
+from tiledmpg.image.limits import MOST_CHANNELS, check_limit
+from tiledmpg.job.messages import check_warnings, fit_warnings, notes, warn
+from tiledmpg.noise.model import NoiseModel
+from tiledmpg.readers.arrays import is_xarray, read_in_memory
+from tiledmpg.restore.check import Check
+from tiledmpg.settings.denoiser import Denoiser
+from tiledmpg.settings.map_files import with_maps
+from tiledmpg.settings.options import Options
+from tiledmpg.settings.setups import set_up
+from tiledmpg.settings.survey import survey_channel, survey_channels
+from tiledmpg.tiling.overlap import compute_box, map_tiles
+from tiledmpg.validation import check_count
+
+_log = logging.getLogger(__name__)
+
+
+def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
+    """`given` are the arguments of `denoise`."""
+    array, image = _open(given_image, given)
+    images, channels = {"": image}, range(image.axes.size("c"))
+    options = with_maps(Options.checked(given, image.axes), given, [image], {})
+    surveys = survey_channels(images, options)
+    warn(fit_warnings(surveys, options, channels))
+    setup = set_up(images, surveys, options)[0][""]
+    for note in notes(setup.channels, channels):
+        _log.info("%s.", note)
+    denoiser, grid = Denoiser(setup, options), setup.grid
+    dtype = array.dtype if options.dtype is None else np.dtype(given["dtype"])  # in its byte order
+    if isinstance(array, np.ndarray):
+        result: Any = compute_box(array, whole(array.shape), grid, denoiser, dtype, usable_cpus())
+        checks = _checks(array, result, denoiser)
+        warn(check_warnings(checks, setup.channels, options, dtype, channels))
+    else:
+        lazy = array if isinstance(array, da.Array) else da.from_array(array, grid.tile, name=False)
+        result = map_tiles(lazy, grid, denoiser, dtype)
+        if options.tile is not None:
+            result = result.rechunk(tuple(options.tile.get(letter, 1) for letter in image.letters))
+    return given_image.copy(data=result, deep=False) if is_xarray(given_image) else result
+
+
+def fit_array(given_image: Any, channel: int | None, given: Mapping[str, Any]) -> NoiseModel:
+    """`given` are the arguments of `estimate_noise`."""
+    _, image = _open(given_image, given)
+    count = image.axes.size("c")
+    index = 0 if channel is None else check_count("channel", channel, least=0)
+    if index >= count or (channel is None and count > 1):
+        raise InputError(
+            f"The image has {count} channel(s). Choose one with channel=, from 0 to {count - 1}."
+        )
+    fit = survey_channel({"": image}, index, Options.checked(given, image.axes)).fit
+    warn(fit.warnings)
+    return fit.model
+
+
+def _open(given_image: Any, given: Mapping[str, Any]) -> tuple[Any, Image]:
+    array, stated = read_in_memory(given_image)
+    image = interpret(stated, given["axes"])
+    check_limit(image.axes.size("c"), MOST_CHANNELS, "channels")
+    return array, image
+
+
+def _checks(image: Array, result: Array, denoiser: Denoiser) -> list[Check]:
+    """Each channel's result against its input."""
+    axes = denoiser.axes
+    frames = list(pieces(whole(axes.shape), axes.from_volume(axes.volume_shape, 1, axes.size("c"))))
+    sums = map_boxes(
+        lambda box: denoiser.measure(image[box], result[box], corner_of(box)), frames, usable_cpus()
+    )
+    return [
+        Check.from_sums(np.sum([each[channel] for each in sums], axis=0).tolist())
+        for channel in sums[0]
+    ]

@@ -1,0 +1,200 @@
+"""The steps of a job whose settings are chosen. Other runs of it may be at work meanwhile."""
+
+import contextlib
+import functools
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from tiledmpg import __version__
+from tiledmpg.engine.plan import Capacity, Windowing, is_tight, plan_stages
+from tiledmpg.engine.pools import Pool
+from tiledmpg.engine.resources import keep_heap_small
+from tiledmpg.engine.run import Runner, changed_input
+from tiledmpg.engine.tally import Tally, count_listed
+from tiledmpg.engine.window import Stage
+from tiledmpg.errors import InputError, JobError
+from tiledmpg.job.admission import Action
+from tiledmpg.job.fingerprint import was_touched
+from tiledmpg.job.input import Input
+from tiledmpg.job.messages import check_warnings, notes, warn
+from tiledmpg.job.output import Output
+from tiledmpg.job.record import Record, is_record_of, read_record
+from tiledmpg.job.report import Plan, Report
+from tiledmpg.job.stages import layout_of, stages_of
+from tiledmpg.restore.check import Check
+from tiledmpg.settings.options import Options
+from tiledmpg.storage.faults import reading
+from tiledmpg.storage.location import Stamp
+from tiledmpg.writers.layout import Layout
+
+_log = logging.getLogger(__name__)
+
+_RESUME = "Finished work is kept: run the same command again to resume."
+
+
+class _InputChangedError(JobError):
+    """The one failure after which the job cannot be resumed."""
+
+
+@dataclass
+class Job:
+    """`record` becomes the provenance once the job is complete, by this run or by another."""
+
+    source: Input
+    output: Output
+    pool: Pool
+    action: Action
+    record: Record
+    started: float
+    _done: int = 0
+    _replaced: Stamp | None = None
+
+    def plan(self) -> list[Windowing]:
+        """Fit each array's windows to the pool, and give the job's warnings."""
+        record, root = self.record, self.output.ledger.root
+        stages = stages_of(self._layout, record.setup_of, self._options, root)
+        plans = plan_stages(stages, self._capacity)
+        if record.version != __version__:
+            _log.warning(
+                "This job was begun by tiledmpg %s. Its settings are kept, but the rest of its "
+                "pixels come from %s.",
+                record.version,
+                __version__,
+            )
+        warn(record.warnings)
+        if self._options.dry_run and self.action == "resume":
+            self._done = count_listed(self.output.ledger, record.grids).done
+        return plans
+
+    def begin(self) -> bool:
+        """Store the record. Of runs that start together, the first to do so decides for all."""
+        output = self.output
+        # An old file stays until the new one replaces it, and may be of this very job.
+        if output.file_format and self._options.overwrite:
+            self._replaced = output.location.stamp()
+        if self.action == "resume":
+            return True
+        try:
+            if self.action == "replace":
+                output.clear()
+            self.record.store(output.ledger)
+        except OSError as error:
+            # Another run of the job may have completed it, and tidied our files away.
+            if self.action == "replace" or output.provenance() is None:
+                raise InputError(
+                    f"Cannot write to {output.location}: {error}. Choose another output."
+                ) from error
+        return (read_record(output.ledger) or self.record).id == self.record.id
+
+    @contextlib.contextmanager
+    def resumable(self) -> Iterator[None]:
+        """A failure within says how to go on, and is none if another run has completed the job."""
+        try:
+            yield
+        except (JobError, OSError) as error:
+            with contextlib.suppress(OSError):
+                if self._adopt_complete_output():
+                    return
+            if isinstance(error, _InputChangedError):
+                raise
+            is_ours = isinstance(error, JobError)
+            cause = str(error) if is_ours else f"Cannot write to {self.output.location}: {error}."
+            raise JobError(f"{cause} {_RESUME}") from error
+
+    def run(self, plans: Sequence[Windowing]) -> Tally | None:
+        """Do the windows that are left. None if it is not for this run to finish the job."""
+        options, ledger = self._options, self.output.ledger
+        if is_tight(plans, self._capacity):
+            keep_heap_small()
+        if self._adopt_complete_output():
+            return None
+        if options.maps and not self._capacity.threads_share_windows:
+            options.maps.store()
+        is_wanted = functools.partial(is_record_of, ledger, self.record.id)
+        with contextlib.closing(self.pool):
+            self.pool.start()
+            tally = Runner(plans, self.pool, ledger, is_wanted, not options.quiet).run(options.part)
+        self._done = tally.done
+        if tally.done == tally.total:
+            return tally
+        self._adopt_complete_output()
+        return None
+
+    def finish(self, plans: Sequence[Windowing], tally: Tally) -> None:
+        """Check the input and the result, and publish the output."""
+        source, record = self.source, self.record
+        self._check_input_is_unchanged([plan.stage for plan in plans])
+        checks = tuple(map(Check.from_sums, tally.sums().values()))
+        found = check_warnings(
+            checks, record.recipes, source.options, source.dtype, source.channel_numbers
+        )
+        was_repaired = record.fingerprint.content != source.fingerprint.content
+        provenance = record.completed(
+            fingerprint=source.fingerprint if was_repaired else record.fingerprint,
+            warnings=(*record.warnings, *found),
+            checks=checks,
+            stored_bytes=tally.stored_bytes,
+        )
+        self.output.finish(self._layout, tally, source.image, provenance, self._capacity.threads)
+        self.record = provenance
+        warn(found)
+
+    def report(self, plans: Sequence[Windowing] = ()) -> Report:
+        """What became of the job."""
+        source, record = self.source, self.record
+        return Report(
+            source=str(source.location),
+            target=str(self.output.location),
+            axes=source.image.letters,
+            shape=source.image.pixels.shape,
+            dtype=source.dtype.name,
+            complete=record.is_complete,
+            done=record.shard_count if record.is_complete else self._done,
+            total=record.shard_count,
+            noise=tuple(recipe.noise for recipe in record.recipes),
+            checks=record.checks,
+            warnings=record.warnings,
+            seconds=time.monotonic() - self.started,
+            plan=Plan.of(plans, self._capacity) if plans else None,
+            channels=source.channel_numbers,
+            notes=tuple(notes(record.recipes, source.channel_numbers)),
+        )
+
+    @functools.cached_property
+    def _options(self) -> Options:
+        """With any maps in the ledger, where other processes find them."""
+        options = self.source.options
+        maps = options.maps and replace(options.maps, ledger=self.output.ledger)
+        return replace(options, maps=maps)
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return layout_of(self.source, self.record.setup_of, self.record.contrast)
+
+    @functools.cached_property
+    def _capacity(self) -> Capacity:
+        return self.pool.capacity()
+
+    def _check_input_is_unchanged(self, stages: Sequence[Stage]) -> None:
+        with reading(self.source.location):
+            if not was_touched(self.source.dataset.files, self.source.fingerprint):
+                return
+        if region := changed_input(stages, self.output.ledger):
+            raise _InputChangedError(
+                f"The input has changed within {region} while the job ran. "
+                "When it no longer changes, start again with --overwrite."
+            )
+
+    def _adopt_complete_output(self) -> bool:
+        """If another run has completed this job, tidy up and take its provenance."""
+        output, provenance = self.output, self.output.provenance()
+        if provenance is None or provenance.id != self.record.id:
+            return False
+        is_old = self._replaced and output.location.stamp() == self._replaced
+        if is_old or output.damage(provenance, self._layout):
+            return False
+        output.tidy()
+        self.record = provenance
+        return True

@@ -1,0 +1,53 @@
+"""A job's life, from its paths to its report."""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from tiledmpg.aliases import PathLike
+from tiledmpg.engine.pools import Pool
+from tiledmpg.job.admission import admit
+from tiledmpg.job.input import Input, select_input
+from tiledmpg.job.job import Job
+from tiledmpg.job.output import Output
+from tiledmpg.job.report import Report
+from tiledmpg.job.stages import new_record
+from tiledmpg.readers.opening import open_dataset
+from tiledmpg.settings.options import Options
+from tiledmpg.storage.location import locate
+
+
+def run_job(path: PathLike, target: PathLike, pool: Pool, given: Mapping[str, Any]) -> Report:
+    """Open, select, choose settings, plan, run, finish. Nothing is written before `begin`."""
+    options = Options.checked(given)  # at once, since the input may be slow to open
+    output, location = Output.named(target), locate(path)
+    with closing(open_dataset(location, given.get("series"))) as dataset, closing(pool):
+        source = select_input(location, dataset, given, output.kind_for(dataset))
+        output.check_suits(source)
+        job = _choose_settings(source, output, pool)
+        if job.action == "complete":
+            if not options.dry_run:
+                output.tidy()
+            return job.report()
+        plans = job.plan()
+        if options.dry_run:
+            return job.report(plans)
+        if not job.begin():  # another run was first, with other settings
+            return run_job(path, target, pool, {**given, "overwrite": False})
+        with job.resumable():
+            if tally := job.run(plans):
+                job.finish(plans, tally)
+        return job.report(plans)
+
+
+def _choose_settings(source: Input, output: Output, pool: Pool) -> Job:
+    """Those of the job that is there, or else new ones from a sample."""
+    started = time.monotonic()
+    action, record = admit(source, output)
+    if record is None:
+        pool.capacity()  # an unreachable scheduler should fail before the sampling
+        fresh = new_record(source)
+        action, record = admit(source, output)  # another run may have come meanwhile
+        record = record or fresh
+    return Job(source, output, pool, action, record, started)

@@ -1,0 +1,188 @@
+"""The record of a job, which is stored at its start and becomes the output's provenance.
+
+Only this module knows it as JSON. The fields of these classes, and of those that they hold, are
+the stored format. A new option needs only a default that means "as before". Any other change
+needs a new number, and such a default or a step in `_migrated`.
+"""
+
+import copy
+import hashlib
+import json
+import math
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import msgspec
+
+from tiledmpg.aliases import Json
+from tiledmpg.boxes import Shape
+from tiledmpg.engine.ledger import Ledger, sealed, unsealed
+from tiledmpg.errors import InputError
+from tiledmpg.job.fingerprint import Fingerprint
+from tiledmpg.restore.check import Check
+from tiledmpg.restore.recipe import Recipe
+from tiledmpg.settings.options import Options
+from tiledmpg.settings.setups import Setup
+from tiledmpg.storage.location import Location
+
+FORMAT_VERSION = 2
+
+_ADDED_LATER = ("id", "checks", "stored_bytes")
+
+
+@dataclass(frozen=True)
+class InputForm:
+    """Of the image, or of a plate's field with the most channels; and how many images there are."""
+
+    shape: Shape
+    dtype: str
+    images: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """All that a later run needs to go on with a job, or to know that it is done.
+
+    Attributes:
+        version: The release that began the job.
+        images: The number of each image's setup, by its path.
+        contrast: The display limits of each channel.
+        grids: For each array, the number of shards along each axis.
+        names: What the output will hold at its top level.
+        stored_bytes: Of all shards. None until the job is complete.
+        document: The record as it is stored, which keeps the format that it began with.
+    """
+
+    format: int = FORMAT_VERSION
+    version: str
+    source: str
+    options: Options
+    input: InputForm
+    fingerprint: Fingerprint
+    setups: tuple[Setup, ...]
+    images: dict[str, int]
+    contrast: tuple[tuple[float, float], ...]
+    warnings: tuple[str, ...]
+    grids: tuple[Shape, ...]
+    names: tuple[str, ...]
+    id: str = ""
+    checks: tuple[Check, ...] = ()
+    stored_bytes: int | None = None
+    document: Json = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it is the provenance of a finished output."""
+        return self.stored_bytes is not None
+
+    @property
+    def shard_count(self) -> int:
+        """Over all arrays."""
+        return sum(map(math.prod, self.grids))
+
+    @property
+    def setup_of(self) -> dict[str, Setup]:
+        """Each image's setup, by its path."""
+        return {path: self.setups[number] for path, number in self.images.items()}
+
+    @property
+    def recipes(self) -> tuple[Recipe, ...]:
+        """One for each channel. Fields of a plate may differ in how many they have."""
+        return max((setup.channels for setup in self.setups), key=len)
+
+    def identified(self) -> "Record":
+        """A new record with its id, and just as any later run will read it."""
+        document = {key: value for key, value in _plain(self).items() if key not in _ADDED_LATER}
+        digest = hashlib.sha256(json.dumps(document).encode()).hexdigest()
+        return _typed({**document, "id": digest[:16]})
+
+    def completed(self, **outcome: Any) -> "Record":
+        """The provenance: the record, with new values for some fields."""
+        return replace(self, **outcome, document=self.document | _plain(outcome))
+
+    def difference(self, options: Options, form: InputForm) -> str | None:
+        """How a job differs from this one in its options or in its input's form, if it does."""
+        for whose, old, new in (("", self.options, options), ("the input's ", self.input, form)):
+            before = _plain(old)
+            for name, now in _plain(new).items():
+                if before[name] != now:
+                    return (
+                        f"{whose}{name} was {json.dumps(before[name]):.160} and is now "
+                        f"{json.dumps(now):.160}"
+                    )
+        return None
+
+    def store(self, ledger: Ledger) -> None:
+        """Begin the job, unless another process that runs it was first."""
+        text = json.dumps(sealed(self.document), indent=2)
+        ledger.record_file.write(text.encode(), ledger.scratch, replace=False)
+
+
+def parse_record(stored: object, where: Location) -> Record | None:
+    """None if it is damaged. Raises `InputError` for that of a later release."""
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if not isinstance(stored, dict) or version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"The record in {where} has format {version!r}, which this release cannot read. "
+            "Upgrade tiledmpg."
+        )
+    try:
+        record = _typed(unsealed(stored) or {})
+    except (LookupError, TypeError, msgspec.ValidationError):
+        return None
+    if unknown := sorted(stored["options"].keys() - {option.name for option in fields(Options)}):
+        raise InputError(
+            f"The record in {where} has the option {unknown[0]!r}, which this release lacks. "
+            "Upgrade tiledmpg."
+        )
+    return record
+
+
+def read_record(ledger: Ledger) -> Record | None:
+    """That of an unfinished job; None if there is none."""
+    if (text := ledger.record_file.fetch()) is None:
+        return None
+    if (stored := _json(text)) is None or (record := parse_record(stored, ledger.root)) is None:
+        raise InputError(
+            f"The job record in {ledger.folder} is damaged. Start again with --overwrite."
+        )
+    return record
+
+
+def is_record_of(ledger: Ledger, job_id: str) -> bool:
+    """Whether a job's record is still there. Each window asks, so no more of it is read."""
+    stored = _json(ledger.record_file.fetch() or b"")
+    return isinstance(stored, dict) and stored.get("id") == job_id
+
+
+def _json(text: bytes) -> object:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return None
+
+
+def _typed(document: Json) -> Record:
+    return replace(msgspec.convert(_migrated(document), Record), document=document)
+
+
+def _migrated(document: Json) -> Json:
+    """What format 1 lacks has defaults. But its switches are whatever the caller passed."""
+    if document["format"] > 1:
+        return document
+    document = copy.deepcopy(document)
+    options = document["options"]
+    options |= {name: bool(options[name]) for name in ("refine", "hot_pixels")}
+    for recipe in (recipe for setup in document["setups"] for recipe in setup["channels"]):
+        recipe["hot_pixels"] = bool(recipe["hot_pixels"])
+    return document
+
+
+def _plain(value: object) -> Json:
+    """Fields that do not count in comparisons are not stored."""
+
+    def stored_fields(instance: Any) -> Json:
+        return {f.name: getattr(instance, f.name) for f in fields(instance) if f.compare}
+
+    plain: Json = json.loads(json.dumps(value, default=stored_fields))
+    return plain

@@ -1,0 +1,100 @@
+"""What a job tells its caller."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+from tiledmpg.aliases import Json
+from tiledmpg.engine.operations import RunTiles
+from tiledmpg.engine.plan import Capacity, Windowing, job_bytes, job_seconds
+from tiledmpg.noise.model import NoiseModel
+from tiledmpg.restore.check import Check
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a job is cut up, and what it should cost.
+
+    Attributes:
+        tile: In pixels along each axis, as are `halo`, `shard` and `window`.
+        windows: How many there are, at full resolution.
+        concurrency: Windows at a time in each process, each with `threads` threads.
+        decodes: How often each input chunk is decoded, on average.
+        peak_memory: In bytes: of the whole job, or on someone else's cluster of each worker.
+        seconds: For the whole job, from typical speeds.
+        output_bytes: Before compression.
+        processes: How many workers `seconds` counts on.
+    """
+
+    tile: tuple[int, ...]
+    halo: tuple[int, ...]
+    shard: tuple[int, ...]
+    window: tuple[int, ...]
+    windows: int
+    concurrency: int
+    threads: int
+    decodes: float
+    peak_memory: int
+    seconds: float
+    output_bytes: int
+    processes: int = 1
+
+    @classmethod
+    def of(cls, plans: Sequence[Windowing], capacity: Capacity) -> "Plan":
+        """From the plan of each stage."""
+        first = plans[0]
+        array, tiles = first.stage.array, first.stage.operation
+        assert isinstance(tiles, RunTiles)
+        sides = zip(first.window, array.shard, array.shape, strict=True)
+        arrays = [plan.stage.array for plan in plans]
+        return cls(
+            tile=tiles.grid.tile,
+            halo=tiles.grid.halo,
+            shard=array.shard,
+            window=tuple(min(count * side, size) for count, side, size in sides),
+            windows=sum(plan.windows for plan in plans if not plan.stage.phase),
+            concurrency=first.concurrency,
+            threads=first.threads,
+            decodes=round(first.decodes, 2),
+            peak_memory=job_bytes(plans, capacity),
+            seconds=job_seconds(plans),
+            output_bytes=sum(math.prod(each.shape) * each.dtype.itemsize for each in arrays),
+            processes=capacity.processes,
+        )
+
+
+@dataclass(frozen=True)
+class Report:
+    """The result of `denoise_file`.
+
+    Attributes:
+        complete: False after a dry run, and after a part that was not the last.
+        done: Finished shards, of `total`.
+        noise: The model of each channel.
+        checks: Each channel's `intensity_change`, `residual_spread`, `coarse_spread` and
+            `outlier_share`.
+        seconds: How long this call took.
+        plan: None if the output was already complete.
+        channels: The number that each channel has in the input.
+        notes: What was found and done that is no cause for worry, such as noise that varies.
+    """
+
+    source: str
+    target: str
+    axes: str
+    shape: tuple[int, ...]
+    dtype: str
+    complete: bool
+    done: int
+    total: int
+    noise: tuple[NoiseModel, ...]
+    checks: tuple[Check, ...]
+    warnings: tuple[str, ...]
+    seconds: float
+    plan: Plan | None
+    channels: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> Json:
+        """The report as plain data, as `--json` prints it."""
+        return {"format": 1, **asdict(self)}

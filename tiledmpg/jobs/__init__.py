@@ -1,1 +1,0 @@
-"""Windows, the memory plan, the record of finished work, schedulers and progress."""

@@ -1,0 +1,1 @@
+"""One module for each format. A reader reports what its file says, and decides nothing."""

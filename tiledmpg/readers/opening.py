@@ -1,0 +1,134 @@
+"""Recognise an input by its content, and hand it to its reader."""
+
+import fnmatch
+import glob
+import pkgutil
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from tiledmpg.errors import InputError
+from tiledmpg.image.image import Dataset
+from tiledmpg.image.limits import check_dtype, check_size
+from tiledmpg.readers.table import READERS, Reader
+from tiledmpg.storage.faults import is_storage_fault, reading, refusal_text
+from tiledmpg.storage.location import JOB_FOLDER, Location, install_command
+from tiledmpg.storage.retries import with_retries
+
+
+def open_dataset(location: Location, series: int | str | None = None) -> Dataset:
+    """Read an input's metadata. Whatever is wrong with it becomes an `InputError`."""
+    with reading(location, InputError):
+        dataset = with_retries(lambda: _open_or_refuse(location, series), was_there=False)
+    for image in dataset.images.values():
+        check_dtype(image.pixels.dtype, location.name)
+        check_size(image.pixels.shape, image.pixels.dtype, location.name)
+    return dataset
+
+
+def _open_or_refuse(location: Location, series: int | str | None) -> Dataset:
+    try:
+        return _open(location, series)
+    except (ImportError, InputError, MemoryError, NameError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        if is_storage_fault(error):
+            raise
+        raise InputError(refusal_text(location.name, error)) from error
+
+
+def _open(location: Location, series: int | str | None) -> Dataset:
+    # These go first: a web server can serve files without being able to list their folder.
+    for reader in _taking("path"):
+        if (dataset := _load(reader, location)(location, series)) is not None:
+            return dataset
+    if location.is_folder():
+        return _open_folder(location, series)
+    if location.exists():
+        return _open_file(location, series)
+    if (inside := _path_inside_a_file(location)) is not None:
+        return _open_file(*inside)
+    if glob.has_magic(location.path) and (stack := _stack_among(_matches(location))):
+        return _load(stack[0], location)(stack[1], series)
+    raise InputError(f"The input {location} does not exist. Check the path.")
+
+
+def _open_folder(location: Location, series: int | str | None) -> Dataset:
+    names = location.names()
+    if JOB_FOLDER in names:
+        raise InputError(f"{location} is an unfinished output. Run its command again to finish it.")
+    held = [location / name for name in names]
+    if stack := _stack_among(held):
+        reader, files = stack
+        if len(files) == 1:
+            return _open_file(files[0], series)
+        return _load(reader, location)(files, series)
+    heads = _ending_in(held, tuple(suffix for reader in READERS for suffix in reader.heads))
+    if len(heads) == 1:
+        dataset = _open_file(heads[0], series)
+        return replace(dataset, files=list(dict.fromkeys([*dataset.files, *heads])))
+    raise InputError(f"{location} is not a Zarr dataset and holds no image planes. Check the path.")
+
+
+def _open_file(location: Location, series: int | str | None) -> Dataset:
+    with location.open() as file:
+        start = file.read(16)
+    fitting = [r for r in _taking("file") if location.name.lower().endswith(r.suffixes)]
+    fitting += [r for r in _taking("file") if start.startswith(r.magic)]
+    if not fitting:
+        *others, last = dict.fromkeys(reader.name for reader in READERS)
+        raise InputError(
+            f"{location.name} is {'of an unsupported format' if start else 'empty'}. "
+            f"Give {', '.join(others)} or {last}."
+        )
+    return _load(fitting[0], location)(location, series)
+
+
+def _taking(kind: str) -> list[Reader]:
+    return [reader for reader in READERS if reader.takes == kind]
+
+
+def _load(reader: Reader, location: Location) -> Callable[..., Dataset]:
+    if reader.extra and not location.is_local:
+        raise InputError(f"{location.name} can be read only from a file system. Download it first.")
+    try:
+        function: Callable[..., Dataset] = pkgutil.resolve_name(f"{__package__}.{reader.function}")
+    except ImportError as error:
+        if reader.extra is None:
+            raise
+        raise InputError(
+            f"Reading {location.name} needs an extra. {install_command(reader.extra)}"
+        ) from error
+    return function
+
+
+def _ending_in(files: Sequence[Location], suffixes: tuple[str, ...]) -> list[Location]:
+    """Hidden files are left out."""
+    return [f for f in files if f.name.lower().endswith(suffixes) and not f.name.startswith(".")]
+
+
+def _stack_among(files: Sequence[Location]) -> tuple[Reader, list[Location]] | None:
+    found = ((reader, _ending_in(files, reader.suffixes)) for reader in _taking("files"))
+    return next((stack for stack in found if stack[1]), None)
+
+
+def _matches(pattern: Location) -> list[Location]:
+    """What a pattern names. A folder that is there is taken as it is, brackets or not."""
+    parent = pattern.parent
+    is_literal = not glob.has_magic(parent.path) or parent.is_folder()
+    return [
+        folder / name
+        for folder in ([parent] if is_literal else _matches(parent))
+        for name in fnmatch.filter(folder.names(), pattern.name)
+        if pattern.name.startswith(".") or not name.startswith(".")
+    ]
+
+
+def _path_inside_a_file(location: Location) -> tuple[Location, str] | None:
+    """Split `file.h5/a/b`, `file.h5:/a/b` or `file.h5::a/b`."""
+    for suffix in (suffix for reader in _taking("file") for suffix in reader.suffixes):
+        end = location.path.lower().rfind(suffix) + len(suffix)
+        file, inside = type(location)(location.path[:end]), location.path[end:]
+        goes_on = end >= len(suffix) and inside.startswith(("/", ":"))
+        if goes_on and file.exists() and not file.is_folder():
+            return file, "/" + inside.lstrip(":/")
+    return None

@@ -1,0 +1,152 @@
+"""Zarr v2 and v3: nodes, and plain arrays."""
+
+import contextlib
+import heapq
+import itertools
+import json
+import math
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from zarr.errors import ZarrFutureWarning, ZarrUserWarning
+
+from tiledmpg.aliases import Array, Json
+from tiledmpg.boxes import Box, Shape, cells_under, corner_of, pieces, relative_to, shape_of
+from tiledmpg.errors import InputError
+from tiledmpg.image.image import Image
+from tiledmpg.image.limits import check_size, read_metadata
+from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
+from tiledmpg.readers.pixels import OpenedOnDemand
+from tiledmpg.storage import zarr_store
+from tiledmpg.storage.faults import decoding, modules_passed
+from tiledmpg.storage.location import Location
+from tiledmpg.storage.zarr_calls import get_box
+
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+
+_CHUNKS_LISTED_FOR_HINTS = 50_000
+_CODEC_MODULES = ("zarr.codecs", "zarr.abc.codec")
+_WARNING_FILTERS = threading.Lock()  # they are global, and two threads would mix them up
+
+
+@dataclass(frozen=True)
+class Node:
+    """A Zarr array or group. `array` is the array's metadata."""
+
+    location: Location
+    attributes: Json
+    array: Json | None
+
+    @property
+    def array_file(self) -> Location:
+        """The file that makes it an array."""
+        is_v2 = (self.array or {}).get("zarr_format") == 2
+        return self.location / (".zarray" if is_v2 else "zarr.json")
+
+    def children(self) -> dict[str, "Node"]:
+        """The nodes directly inside a group."""
+        names = (name for name in self.location.names() if name not in METADATA_FILES)
+        return {name: node for name in names if (node := read_node(self.location / name))}
+
+
+def read_node(location: Location) -> Node | None:
+    """The node at a place, or None."""
+    try:
+        document = _read_json(location / "zarr.json")
+    except PermissionError:  # as some servers answer for what they lack, which Zarr v2 would show
+        if not (location / ".zattrs").exists():
+            raise
+        document = None
+    if document is not None:
+        is_array = document.get("node_type") == "array"
+        return Node(location, document.get("attributes") or {}, document if is_array else None)
+    array = _read_json(location / ".zarray")
+    if array is None and _read_json(location / ".zgroup") is None:
+        return None
+    return Node(location, _read_json(location / ".zattrs") or {}, array)
+
+
+def _read_json(location: Location) -> Json | None:
+    if (text := read_metadata(location)) is None:
+        return None
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{location} is not valid JSON ({error}). Restore it from a copy."
+        ) from error
+    if not isinstance(document, dict):
+        raise InputError(f"{location} is not Zarr metadata. Restore it from a copy.")
+    return document
+
+
+@contextlib.contextmanager
+def without_zarr_warnings() -> Iterator[None]:
+    """They are about codecs and dtypes that were the choice of the input's writer."""
+    with _WARNING_FILTERS, warnings.catch_warnings():
+        for category in (ZarrFutureWarning, ZarrUserWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def read_box(array: Any, box: Box) -> Any:
+    """`array[box]`. Of all that can go wrong inside Zarr, only a codec's error is damage."""
+    try:
+        return get_box(array, box)
+    except Exception as raised:
+        error = raised
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
+    modules = modules_passed(error)
+    if zarr_store.__name__ not in modules and any(m.startswith(_CODEC_MODULES) for m in modules):
+        with decoding():
+            raise error
+    raise error
+
+
+class ZarrPixels(OpenedOnDemand):
+    """An array. See `zarr_store.open_array` for its arguments."""
+
+    def __init__(self, location: Location, metadata: Json, witness: Location | None) -> None:
+        self._location, self._metadata, self._witness = location, metadata, witness
+        shape = tuple(map(int, metadata["shape"]))
+        check_size(shape, np.dtype(np.uint8), str(location))
+        with without_zarr_warnings():
+            array = self.opened
+        super().__init__(shape, array.dtype, array.chunks)
+        self.file_shape: Shape = array.shards or array.chunks
+
+    def open(self) -> Any:
+        return zarr_store.open_array(self._location, self._metadata, self._witness)
+
+    def read(self, box: Box, out: Array) -> None:
+        # Zarr decodes all chunks of a request at once, so requests are kept small.
+        room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
+        batch = list(self.chunks)
+        for axis, spanned in reversed(list(enumerate(shape_of(cells_under(box, self.chunks))))):
+            batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)
+            room //= spanned
+        for piece in pieces(box, batch):
+            out[relative_to(piece, corner_of(box))] = read_box(self.opened, piece)
+
+    def largest_files(self) -> Iterator[Shape]:
+        """Corners of the largest stored chunks. Signal compresses worse than background."""
+        files = itertools.islice(self._location.walk(), _CHUNKS_LISTED_FOR_HINTS)
+        for key, _ in heapq.nlargest(64, files, key=lambda file: file[1].size):
+            index = [int(number) for number in re.findall(r"\d+", key)]
+            if len(index) == len(self.shape):
+                yield tuple(i * size for i, size in zip(index, self.file_shape, strict=True))
+
+
+def read_array(node: Node) -> Image:
+    """A plain array, with its axes if its dimensions are named."""
+    assert node.array is not None
+    pixels = ZarrPixels(node.location, node.array, node.array_file)
+    names = node.array.get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS")
+    axes = names if isinstance(names, list) else None
+    return Image(pixels, axes, attributes=node.attributes, hints=pixels.largest_files)

@@ -1,0 +1,91 @@
+"""The tile function of one image."""
+
+import math
+from typing import Any
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
+from tiledmpg.compiled.arena import Arena
+from tiledmpg.engine.operations import Sums
+from tiledmpg.image.axes import Axes
+from tiledmpg.noise.maps import Maps
+from tiledmpg.restore.check import measure
+from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.rounding import add_dither
+from tiledmpg.restore.tile import restore_tile
+from tiledmpg.settings.grid_rules import GridRules
+from tiledmpg.settings.options import Options
+from tiledmpg.settings.setups import Setup
+from tiledmpg.tiling.grid import TileGrid
+
+
+class Denoiser:
+    """Runs a setup's recipes. Every block is one time point of one channel."""
+
+    def __init__(self, setup: Setup, options: Options) -> None:
+        self.setup, self.options = setup, options
+        self.axes, self.recipes = Axes(setup.axes, setup.shape), setup.channels
+        self._idle: list[Arena] = []
+
+    def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
+        axes, pixels = self.axes, self.axes.volume_of(block)
+        start, kept = axes.to_volume(origin, 0), axes.to_volume(keep, slice(0, 1))
+        recipe = self.recipes[self._along("c", origin)]
+        try:
+            arena = self._idle.pop()
+        except IndexError:
+            arena = Arena()
+        result = restore_tile(pixels, recipe, start, kept, arena, self._maps(start, pixels.shape))
+        self._idle.append(arena)
+        if recipe.dither:
+            corner = [at + part.start for at, part in zip(start, kept, strict=True)]
+            add_dither(result, corner, self._along("t", origin))
+        return axes.block_of(result)
+
+    def release(self) -> None:
+        """Give back the working memory that is kept between tiles."""
+        self._idle.clear()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Denoiser, (self.setup, self.options)
+
+    def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
+        """The sums of `Check` for each channel in a box of one time point."""
+        axes, sums = self.axes, {}
+        start, size = axes.to_volume(corner, 0), math.prod(axes.shape) // axes.size("c")
+        for box in pieces(whole(before.shape), axes.from_volume(axes.volume_shape, 1, 1)):
+            channel = self._along("c", corner) + self._along("c", corner_of(box))
+            given, result = (axes.volume_of(image[box]) for image in (before, after))
+            maps = self._maps(start, given.shape)
+            sums[channel] = measure(given, result, self.recipes[channel], start, size, maps)
+        return sums
+
+    def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
+        """The most memory that one tile takes."""
+        return max(r.working_bytes(*self._shapes(r, grid), itemsize) for r in self.recipes)
+
+    def shared_bytes(self) -> int:
+        """The memory that all tiles in a process share."""
+        return self.options.maps.nbytes if self.options.maps else 0
+
+    def seconds_per_tile(self, grid: TileGrid) -> float:
+        """Roughly what one tile costs on one core."""
+        return sum(r.seconds(*self._shapes(r, grid)) for r in self.recipes) / len(self.recipes)
+
+    def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
+        """A grid of smaller tiles with the very same result, if there is one."""
+        return GridRules(self.axes, self.recipes).smaller(grid)
+
+    def _shapes(self, recipe: Recipe, grid: TileGrid) -> tuple[Shape, Shape]:
+        """Of a tile with its whole halo, and of the part of it that is solved."""
+        block = self.axes.to_volume(grid.padded_tile, 1)
+        tile, blend = self.axes.to_volume(grid.tile, 1), self.axes.to_volume(grid.blend, 0)
+        margins = recipe.solved_margins(recipe.aligned(tile, blend))
+        sides = (t + 2 * (b + m) for t, b, m in zip(tile, blend, margins, strict=True))
+        return block, tuple(map(min, block, sides))
+
+    def _maps(self, start: Shape, shape: Shape) -> Maps | None:
+        return self.options.maps.under(self.axes, start, shape) if self.options.maps else None
+
+    def _along(self, letter: str, corner: Shape) -> int:
+        return corner[self.axes.letters.index(letter)] if letter in self.axes.letters else 0

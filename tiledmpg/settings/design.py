@@ -1,0 +1,172 @@
+"""Turn the user's options, a noise model and a sample into one channel's recipe."""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.image.axes import THIN_STACK
+from tiledmpg.noise.local import LocalLevel
+from tiledmpg.noise.model import NoiseModel, is_silent, without_flaws
+from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
+from tiledmpg.restore.risk import RiskEstimate
+from tiledmpg.restore.wiener import Refinement
+from tiledmpg.settings.options import Options
+from tiledmpg.solvers.fused import Solver
+from tiledmpg.solvers.model import default_epsilon, default_penalties, typical_level
+
+_log = logging.getLogger(__name__)
+
+# Each rung: how far TV may move a pixel, in sd, and the σ of the blur that the solver starts from.
+_RUNGS = (
+    (0.2, 0.4),
+    (0.3, 0.5),
+    (0.4, 0.6),
+    (0.52, 0.75),
+    (0.68, 1.0),
+    (0.9, 1.25),
+    (1.2, 1.75),
+    (1.6, 2.25),
+    (2.0, 3.0),
+)
+_NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3, 3.3)
+# Optics blur more along z, so planes can be more alike than their spacing says.
+_Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
+_PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
+_VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
+_TRIAL_PIXELS = 2**18
+_FEWEST_PIXELS_TO_SEARCH = 1024
+
+# (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
+_ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
+_PENALTIES = {"bcaf": (0.5, 1.0), "bca": (1.5, 1.0)}
+_MOST_ITERATIONS = 2000
+_CONVERGED = 1e-6
+_EPSILON = 0.01
+
+
+class _Choice(NamedTuple):
+    """A place on each of the ladders that the search climbs, and where it starts."""
+
+    rung: int = 3
+    z_share: int = _Z_SHARES.index(1)
+    blocks: int = 1
+    noise_scale: int = 2
+
+
+def design_recipes(
+    crops: Sequence[Array],
+    base: Recipe,
+    coupling: tuple[float, float, float],
+    planes: int,
+    options: Options,
+    strengths: Sequence[float],
+) -> list[Recipe]:
+    """A channel's recipe for each strength. They share one search.
+
+    `crops` are mended, and `base` has all but the method. `coupling` is 1 / spacing, at most 1.
+    """
+    noise = base.noise
+    values = np.concatenate([crop.ravel() for crop in crops])
+    values = values[np.isfinite(values)]
+    if options.lambda1 is not None and options.lambda2 is not None:
+        level = typical_level(values) if values.size else 1.0
+        on_w, on_p = default_penalties(level, options.lambda1, options.lambda2)
+        model = (options.lambda1, options.lambda2, default_epsilon(level), on_w, on_p, coupling)
+        solver = Solver(options.method, *model, *_stopping(options, None))
+        return [replace(base, noise=without_flaws(noise), solver=solver)] * len(strengths)
+    if is_silent(noise):
+        return [base] * len(strengths)
+
+    darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
+    blocks = _VOLUME_BLOCKS if planes > THIN_STACK else _PLANE_BLOCKS
+    cook = functools.partial(_cook, base, Photons.of(noise, darkest), coupling, blocks)
+    choice = _Choice()
+    if values.size >= _FEWEST_PIXELS_TO_SEARCH:
+        ladders = {"rung": len(_RUNGS)}
+        if planes > 1:
+            ladders["z_share"] = len(_Z_SHARES) - (coupling[0] > 0.5)
+        if options.refine:
+            ladders |= {"blocks": len(blocks), "noise_scale": len(_NOISE_SCALES)}
+        # `strength` is relative to the choice, and the stopping rule could make it slow.
+        trial = functools.partial(cook, Options(method=options.method, refine=options.refine))
+        choice = _climb(trial, _trial_crops(crops), noise, ladders)
+    recipes = [cook(replace(options, strength=strength), choice) for strength in strengths]
+    _log.debug("Chose %s and %s", recipes[0].adaptation, recipes[0].refinement)
+    return recipes
+
+
+def _cook(
+    base: Recipe,
+    photons: Photons,
+    coupling: tuple[float, float, float],
+    blocks: Sequence[tuple[int, int]],
+    options: Options,
+    choice: _Choice,
+) -> Recipe:
+    smoothing, blur = _RUNGS[choice.rung]
+    blur *= min(options.strength, 1) ** 0.5
+    coupling = (coupling[0] * _Z_SHARES[choice.z_share], *coupling[1:])
+    smoothing *= options.strength * Spectrum.of(base.noise).low_frequency_power() ** 0.5
+    # With λ2 = 1 the smoothing is all in the TV weight, and the penalties follow each pixel.
+    model = (1 / photons.gaussian_variance, 1.0, _EPSILON, *_PENALTIES[options.method], coupling)
+    size, depth = blocks[choice.blocks]
+    usual = _ITERATIONS[options.method][(1 + (depth > 1)) * bool(options.refine)]
+    noise_scale = _NOISE_SCALES[choice.noise_scale] * options.strength
+    local = LocalLevel.of(base.noise, is_deep=depth > 1) if base.noise.variation else None
+    return replace(
+        base,
+        solver=Solver(options.method, *model, *_stopping(options, usual)),
+        adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing, local),
+        refinement=Refinement(size, depth, noise_scale, twice=depth <= 1)
+        if options.refine
+        else None,
+    )
+
+
+def _stopping(options: Options, usual: int | None) -> tuple[int, float | None]:
+    """The most iterations, and the tolerance. With no `usual` number, solve to convergence."""
+    if options.iterations is not None or options.tol is not None:
+        return options.iterations or _MOST_ITERATIONS, options.tol
+    return (usual, None) if usual else (_MOST_ITERATIONS, _CONVERGED)
+
+
+def _trial_crops(crops: Sequence[Array]) -> list[Array]:
+    """An even spread of the crops, which come brightest first. Slivers would mislead."""
+    largest = max(crop.size for crop in crops)
+    crops = [crop for crop in crops if 2 * crop.size >= largest]
+    count = -(-_TRIAL_PIXELS * len(crops) // sum(crop.size for crop in crops))
+    count = min(max(count, 3), len(crops))
+    return [crops[i] for i in np.linspace(0, len(crops) - 1, count).round().astype(int)]
+
+
+def _climb(
+    cook: Callable[[_Choice], Recipe],
+    crops: Sequence[Array],
+    noise: NoiseModel,
+    ladders: dict[str, int],
+) -> _Choice:
+    """Step along each ladder in turn while the risk falls, and along the first once more."""
+    risk, choice = RiskEstimate(crops, noise), _Choice()
+    known = functools.cache(lambda candidate: risk(cook(candidate)))
+    for name in [*ladders, "rung"]:
+        if name == "blocks":  # these have no order
+            choice = min(
+                (choice._replace(blocks=place) for place in range(ladders[name])), key=known
+            )
+            continue
+        for step in (1, -1):
+            start = choice
+            while 0 <= (place := getattr(choice, name) + step) < ladders[name]:
+                candidate = choice._replace(**{name: place})
+                if not known(candidate) < known(choice):
+                    break
+                choice = candidate
+            if choice != start:
+                break
+    return choice

@@ -1,0 +1,126 @@
+"""Choose the tiles, halo and blend that suit an image and its recipes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from tiledmpg.boxes import Shape
+from tiledmpg.image.axes import THIN_STACK, Axes
+from tiledmpg.restore.recipe import Recipe
+from tiledmpg.settings.options import Options
+from tiledmpg.tiling.grid import TileGrid
+from tiledmpg.writers.stored_array import usual_shard
+
+_Reach = Callable[[Recipe, tuple[bool, ...]], Shape]
+
+# Each is (in a plane, in a volume).
+_WIDEST_EXACT_HALO = (96, 40)
+_BLENDED_HALO = (48, 20)  # for a solver and filter that reach further than that
+_TILE_PIXELS = (2**20, 2**21)
+_SMALLEST_SIDE = (128, 32)
+
+
+@dataclass(frozen=True)
+class GridRules:
+    """All channels share one grid, which the recipe with the longest reach decides."""
+
+    axes: Axes
+    recipes: tuple[Recipe, ...]
+
+    def grid(self, options: Options) -> TileGrid:
+        """The grid for the user's tile, halo and blend.
+
+        What is left open never depends on the machine.
+        """
+        axes = self.axes
+        tile = self._volume_values(options.tile, 1) or self._usual_tile()
+        if self._spans_the_stack:
+            tile = (axes.volume_shape[0], *tile[1:])
+        blend = self._volume_values(options.blend, 0)
+        reach = self._reach(tile, blend or (0, 0, 0))
+        halo = self._volume_values(options.halo, 0) or self._usual_halo(tile, blend or (0, 0, 0))
+        blend = blend or tuple(
+            0 if h >= r else (h + 1) // 2 for h, r in zip(halo, reach, strict=True)
+        )
+        sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
+        tile, halo, blend = zip(*sides, strict=True)
+        return TileGrid(
+            axes.shape,
+            axes.from_volume(tile, 1, 1),
+            axes.from_volume(halo, 0, 0),
+            axes.from_volume(blend, 0, 0),
+        )
+
+    def smaller(self, grid: TileGrid) -> TileGrid | None:
+        """Halve the longest side of the tiles that can be, if that cannot change the result."""
+        axes = self.axes
+        if not self._is_exact(grid):
+            return None
+        tile, sizes = axes.to_volume(grid.tile, 1), axes.volume_shape
+        for axis in sorted(range(3), key=lambda axis: -tile[axis]):
+            smaller = tuple(
+                2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
+            )
+            reach = self._reach(smaller)
+            if smaller[axis] >= max(reach[axis], _SMALLEST_SIDE[self._is_volume]):
+                sides = zip(reach, smaller, sizes, strict=True)
+                halo = axes.from_volume(tuple(int(r) * (t < n) for r, t, n in sides), 0, 0)
+                return replace(grid, tile=axes.from_volume(smaller, 1, 1), halo=halo)
+        return None
+
+    def halo_of_any_box(self, grid: TileGrid) -> Shape | None:
+        """The halo with which a box, wherever it lies, gives the grid's result, if one does."""
+        reach = self._reach((1, 1, 1))
+        if not self._is_exact(grid) or math.inf in reach:
+            return None
+        depth = self.axes.volume_shape[0] if self._spans_the_stack else int(reach[0])
+        return self.axes.from_volume((depth, *map(int, reach[1:])), 0, 0)
+
+    def _is_exact(self, grid: TileGrid) -> bool:
+        """Whether its tiles give the whole image's result, bit for bit."""
+        axes = self.axes
+        tile, halo = axes.to_volume(grid.tile, 1), axes.to_volume(grid.halo, 0)
+        sides = zip(halo, self._reach(tile), tile, axes.volume_shape, strict=True)
+        return not any(grid.blend) and all(h >= r or t >= n for h, r, t, n in sides)
+
+    @property
+    def _spans_the_stack(self) -> bool:
+        """Whether one block of the filter goes through all planes."""
+        return any(recipe.refinement and not recipe.refinement.depth for recipe in self.recipes)
+
+    @property
+    def _is_volume(self) -> bool:
+        return self.axes.volume_shape[0] > THIN_STACK
+
+    def _volume_values(self, by_letter: dict[str, int] | None, absent: int) -> Shape | None:
+        if by_letter is None:
+            return None
+        return tuple(by_letter.get(letter, absent) for letter in self.axes.volume_order)
+
+    def _usual_tile(self) -> Shape:
+        shard = usual_shard(dict(zip("zyx", self.axes.volume_shape, strict=True)))
+        side = 2 ** int(math.log2(_TILE_PIXELS[self._is_volume] / shard["z"]) / 2)
+        return shard["z"], min(side, shard["y"]), min(side, shard["x"])
+
+    def _reach(
+        self, tile: Shape, blend: Shape = (0, 0, 0), of: _Reach = Recipe.reach
+    ) -> tuple[float, ...]:
+        """The halo with which tiles give exactly the whole image's result."""
+        if any(recipe.solver is not None and recipe.solver.tol for recipe in self.recipes):
+            return (math.inf,) * 3
+        reaches = (of(recipe, recipe.aligned(tile, blend)) for recipe in self.recipes)
+        return tuple(max(each) + b for *each, b in zip(*reaches, blend, strict=True))
+
+    def _usual_halo(self, tile: Shape, blend: Shape) -> Shape:
+        widest, otherwise = _WIDEST_EXACT_HALO[self._is_volume], _BLENDED_HALO[self._is_volume]
+        reaches = (self._reach(tile, blend), self._reach(tile, blend, Recipe.method_reach), blend)
+        return tuple(
+            int(reach) if method <= widest + b else otherwise + b
+            for reach, method, b in zip(*reaches, strict=True)
+        )
+
+
+def _fit_axis(size: int, tile: int, halo: int, blend: int) -> tuple[int, int, int]:
+    """Join tiles until they are as deep as the halo, which `map_overlap` needs."""
+    tile *= max(math.ceil(max(halo, 2 * blend) / tile), 1)
+    return (size, 0, 0) if tile >= size else (tile, halo, blend)

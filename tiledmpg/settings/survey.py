@@ -1,0 +1,131 @@
+"""Sample each channel of some images, and fit its noise or check the model given."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box
+from tiledmpg.errors import JobError
+from tiledmpg.image.image import Image
+from tiledmpg.image.reading import read_input
+from tiledmpg.noise.fit import NoiseFit, Sample, check_model, fit_noise
+from tiledmpg.noise.maps import Maps
+from tiledmpg.noise.missing import Padding, detect_padding, measured_values
+from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
+from tiledmpg.settings.options import Options
+from tiledmpg.storage.faults import DamagedError, reading
+
+_FIELDS_SAMPLED = 8
+_NOT_FITTED = NoiseFit(NoiseModel(0))
+_MOST_ROUGHER = 1.1
+_MAPS_DO_NOT_FIT = (
+    "the camera's maps add a pattern to this image instead of removing one. Check that they are "
+    "of the same pixels, and not flipped or turned"
+)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a sample says of one channel. `maps` has those under each crop, if any were given."""
+
+    crops: list[Crop]
+    padding: Padding
+    maps: list[Maps] | None = None
+    fit: NoiseFit = _NOT_FITTED
+
+    @property
+    def pixels(self) -> list[Array]:
+        """The crops' pixels, brightest first."""
+        return [crop.pixels for crop in self.crops]
+
+    def sample(self) -> Sample:
+        """The crops as floats, without the camera's fixed pattern."""
+        values = [measured_values(crop, self.padding) for crop in self.pixels]
+        if self.maps is None:
+            return Sample(values, [None] * len(values))
+        corrected = [
+            maps.corrected(crop, self.fit.model.offset)
+            for maps, crop in zip(self.maps, values, strict=True)
+        ]
+        return Sample(corrected, [maps.excess for maps in self.maps])
+
+    def contrast(self) -> tuple[float, float]:
+        """Display limits that show nearly all of the sample."""
+        values = np.concatenate(
+            [measured_values(crop[::2, ::3], self.padding).ravel() for crop in self.pixels]
+        )
+        values = values[np.isfinite(values)]
+        low, high = np.quantile(values, [0.001, 0.999]).tolist() if values.size else (0.0, 1.0)
+        return low, high if high > low else low + 1
+
+
+def survey_channels(images: Mapping[str, Image], options: Options) -> list[Survey]:
+    """Fields of a plate may differ in how many channels they have."""
+    count = max(image.axes.size("c") for image in images.values())
+    return [survey_channel(images, channel, options) for channel in range(count)]
+
+
+def survey_channel(images: Mapping[str, Image], channel: int, options: Options) -> Survey:
+    """Sample one channel, over a few fields if there are many."""
+    paths = [path for path, image in images.items() if channel < image.axes.size("c")]
+    chosen = paths[:: math.ceil(len(paths) / _FIELDS_SAMPLED)]
+    crops = merge_samples({path: _sample(images[path], channel, len(chosen)) for path in chosen})
+    pixels = [crop.pixels for crop in crops]
+    nodata = options.nodata
+    padding = detect_padding(pixels) if isinstance(nodata, str) else Padding(nodata)
+    survey = Survey(crops, padding)
+    if options.maps is None:
+        return _fitted(survey, channel, options)
+    raw = survey.sample()
+    if options.maps.offset is None:
+        survey = _fitted(survey, channel, options)  # a gain map needs some offset
+    places = [(images[c.image].axes, c.position[1:], c.pixels.shape) for c in crops]
+    maps = [options.maps.under(*place) for place in places]
+    survey = _fitted(replace(survey, maps=maps), channel, options)
+    if _roughness(survey.sample()) > _MOST_ROUGHER * _roughness(raw):
+        found = (*survey.fit.warnings, _MAPS_DO_NOT_FIT)
+        return replace(survey, fit=replace(survey.fit, warnings=found))
+    return survey
+
+
+def _fitted(survey: Survey, channel: int, options: Options) -> Survey:
+    if options.noise is not None:
+        return replace(survey, fit=check_model(survey.sample(), options.noise[channel]))
+    camera = options.camera(channel)
+    if options.maps and camera.offset is None:
+        camera = replace(camera, offset=options.maps.offset)
+    return replace(survey, fit=fit_noise(survey.sample(), camera))
+
+
+def _roughness(sample: Sample) -> float:
+    return float(sum(np.nansum(np.diff(crop) ** 2) for crop in sample.crops))
+
+
+def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:
+    axes = image.axes
+    failures: list[DamagedError] = []
+
+    def read(frame: int, box: Box) -> Array | None:
+        full = axes.from_volume(box, slice(frame, frame + 1), slice(channel, channel + 1))
+        try:
+            return axes.volume_of(read_input(image.pixels, full))
+        except DamagedError as error:  # the window that needs it will name the region
+            failures.append(error)
+            return None
+
+    def hints() -> Iterator[Position]:
+        for corner in image.hints():
+            at = dict(zip(axes.letters, corner, strict=True))
+            yield at.get("t", 0), *axes.to_volume(corner, 0)
+
+    with reading("the input"):  # to go on without some pixels would change the result
+        crops = take_sample(read, axes.size("t"), axes.volume_shape, hints, shared_by)
+    if not crops:
+        raise JobError(
+            f"No sampled region of the input can be read ({failures[0]}). Repair the input."
+        ) from failures[0]
+    return crops

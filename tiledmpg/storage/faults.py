@@ -1,0 +1,83 @@
+"""Whose fault a failed read is: the storage's, the input's, or else our own."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator
+
+from tiledmpg.errors import HOW_TO_REPORT, JobError, error_text
+
+# Bad pixels do not cause these. Wrong calls do.
+_PROGRAMMING_ERRORS = (AttributeError, ImportError, NameError, TypeError)
+
+
+class UnreadableError(OSError):
+    """The storage does not give some of a box. Other boxes may be sound."""
+
+    advice = "Check that its storage is reachable, and that you may read it."
+
+
+class DamagedError(UnreadableError):
+    """The bytes were read, and are not what their format demands. Trying again cannot help."""
+
+    advice = "Repair the input."
+
+
+class SourceGoneError(OSError):
+    """Files that must be there are not, as when a mount drops."""
+
+
+def is_storage_fault(error: BaseException) -> bool:
+    """Libraries also report damage as an `OSError`, but without the system's number."""
+    is_numbered = isinstance(error, OSError) and error.errno is not None
+    return is_numbered or isinstance(error, ConnectionError | SourceGoneError | TimeoutError)
+
+
+@contextlib.contextmanager
+def decoding() -> Iterator[None]:
+    """Goes around a library's call that decodes the input. Only there is the input to blame."""
+    try:
+        yield
+    except (DamagedError, MemoryError, *_PROGRAMMING_ERRORS):
+        raise
+    except Exception as error:  # each codec has errors of its own
+        if is_storage_fault(error):
+            raise
+        raise DamagedError(error_text(error)) from error
+
+
+def modules_passed(error: BaseException) -> list[str]:
+    """The modules that an exception came through, with the one that raised it last."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return [str(frame.f_globals.get("__name__")) for frame, _ in frames]
+
+
+def unreadable_text(what: object, error: OSError) -> str:
+    """What failed, why, and what to do about it."""
+    advice = error.advice if isinstance(error, UnreadableError) else UnreadableError.advice
+    return f"Cannot read {what} ({error}). {advice}"
+
+
+@contextlib.contextmanager
+def reading(what: object, raised: type[Exception] = JobError) -> Iterator[None]:
+    """Goes around reads that nothing can do without."""
+    try:
+        yield
+    except OSError as error:
+        raise raised(unreadable_text(what, error)) from error
+
+
+def refusal_text(name: str, error: Exception) -> str:
+    """A library's own complaint is damage. Where our code trips, either side may be at fault."""
+    cause = str(error) if isinstance(error, DamagedError) else error_text(error)
+    is_ours = modules_passed(error)[-1].startswith("tiledmpg") or isinstance(
+        error, _PROGRAMMING_ERRORS
+    )
+    if isinstance(error, DamagedError) or not is_ours:
+        return (
+            f"{name} is truncated, damaged or of an unsupported kind ({cause}). "
+            "Copy or export it again."
+        )
+    return (
+        f"Cannot make sense of {name} ({cause}). If other programs fail on it too, copy or export "
+        f"it again. If not, this is a fault in tiledmpg. {HOW_TO_REPORT}"
+    )

@@ -1,0 +1,238 @@
+"""A file or folder.
+
+Every call rides out errors that pass. Only "not found" means absent: any other error is raised.
+That rules out `os.path.exists`, `isdir`, `glob` and their kin, which answer no to any error.
+"""
+
+import contextlib
+import errno
+import os
+import posixpath
+import shutil
+import stat
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, ClassVar, NamedTuple
+
+from tiledmpg.aliases import PathLike
+from tiledmpg.errors import InputError
+from tiledmpg.storage.retries import retried, with_retries
+
+LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
+JOB_FOLDER = ".tiledmpg"  # in an unfinished output
+
+_NOT_FOUND = (FileNotFoundError, NotADirectoryError)
+_CANNOT_FLUSH = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+
+
+class Stamp(NamedTuple):
+    """A file's size, and a mark that changes when it is written."""
+
+    size: int
+    mark: str
+
+
+@dataclass(frozen=True)
+class Location:
+    """A local path. It is absolute, so it means the same on every worker."""
+
+    path: str
+    is_local: ClassVar[bool] = True
+
+    def __str__(self) -> str:
+        return self.path
+
+    def __truediv__(self, key: str) -> "Location":
+        return type(self)(f"{self.path.rstrip('/')}/{key}") if key else self
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return Path(self.path).name
+
+    @property
+    def parent(self) -> "Location":
+        """The folder that holds this."""
+        return Location(str(Path(self.path).parent))
+
+    def holds(self, other: "Location") -> bool:
+        """Whether `other` is this place or lies inside it, also by way of links."""
+        if not other.is_local or (own := _status(self.path)) is None:
+            return False
+        nearest = next(place for place in _upwards(other.path) if _status(place))
+        real = with_retries(lambda: os.path.realpath(nearest, strict=True))
+        return any(os.path.samestat(own, at) for at in map(_status, _upwards(real)) if at)
+
+    def exists(self) -> bool:
+        """Whether there is a file or a folder here."""
+        return self.stamp() is not None
+
+    def is_folder(self) -> bool:
+        """Whether there is a folder here."""
+        return (status := _status(self.path)) is not None and stat.S_ISDIR(status.st_mode)
+
+    def is_behind_broken_link(self) -> bool:
+        """Whether it is absent only because a link on the way to it leads nowhere."""
+        for place in _upwards(self.path):
+            if (status := _status(place, follow_links=False)) is not None:
+                return stat.S_ISLNK(status.st_mode) and _status(place) is None
+        return False
+
+    @retried
+    def names(self) -> list[str]:
+        """What the folder holds, sorted; nothing if there is no such folder."""
+        try:
+            return sorted(os.listdir(self.path))
+        except _NOT_FOUND:
+            return []
+
+    def stamp(self) -> Stamp | None:
+        """None if there is no such file."""
+        status = _status(self.path)
+        return None if status is None else _stamp(status)
+
+    def walk(self) -> Iterator[tuple[str, Stamp]]:
+        """Every file at or below this place, by relative key, in an order that must stay."""
+        if (status := _status(self.path)) is None:
+            return
+        if not stat.S_ISDIR(status.st_mode):
+            yield "", _stamp(status)
+            return
+        for name in self.names():
+            for key, stamp in (self / name).walk():
+                yield posixpath.join(name, key).rstrip("/"), stamp
+
+    @retried
+    def open(self) -> IO[bytes]:
+        """Open the file for reading."""
+        return open(self.path, "rb")
+
+    @retried
+    def fetch(self, start: int = 0, stop: int | None = None) -> bytes | None:
+        """The file's bytes, sliced; None if there is no such file."""
+        try:
+            with open(self.path, "rb") as file:
+                if start:
+                    file.seek(start if start > 0 else max(file.seek(0, os.SEEK_END) + start, 0))
+                return file.read(-1 if stop is None else stop - start)
+        except _NOT_FOUND:
+            return None
+
+    @retried
+    def read(self) -> bytes:
+        """The whole of a file that must be there."""
+        if (data := self.fetch()) is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), self.path)
+        return data
+
+    @retried
+    def write(self, data: Any, scratch: "Location", *, replace: bool = True) -> None:
+        """Store a file whole and durably, or not at all. `scratch` is a folder on the same disk."""
+        _make_folder(scratch.path)
+        draft = scratch / uuid.uuid4().hex
+        try:
+            with open(draft.path, "wb") as file:
+                file.write(data)
+            if replace:
+                self.adopt(draft)
+            else:
+                self._adopt_if_absent(draft)
+        finally:
+            with contextlib.suppress(OSError):
+                draft.remove()
+
+    def adopt(self, draft: "Location") -> None:
+        """Move a finished local file here, durably."""
+        _flush_file(draft.path)
+        _make_folder(self.parent.path)
+        with_retries(lambda: os.replace(draft.path, self.path), was_there=False)
+        _flush_folder(self.parent.path)
+
+    def _adopt_if_absent(self, draft: "Location") -> None:
+        _flush_file(draft.path)
+        _make_folder(self.parent.path)
+        try:
+            os.link(draft.path, self.path)
+        except FileExistsError:
+            pass
+        except OSError:  # the file system has no hard links
+            if not self.exists():
+                os.replace(draft.path, self.path)
+        _flush_folder(self.parent.path)
+
+    @retried
+    def remove(self) -> None:
+        """Delete the file or folder, if it is there. Another run may be deleting it too."""
+        while (status := _status(self.path, follow_links=False)) is not None:
+            with contextlib.suppress(FileNotFoundError):
+                (shutil.rmtree if stat.S_ISDIR(status.st_mode) else os.unlink)(self.path)
+                return
+
+
+def locate(path: PathLike) -> Location:
+    """The place that a user's path or URL names."""
+    if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)) or "\0" in text:
+        raise InputError(f"Expected a path or a URL, not {path!r:.60}.")
+    text = text.removeprefix("file://")
+    if "://" not in text:
+        return Location(os.path.abspath(os.path.expanduser(text)))
+    from tiledmpg.storage.remote import locate_url
+
+    return locate_url(text)
+
+
+def install_command(extra: str) -> str:
+    """How to get an optional part."""
+    return f'Install it with: pip install "tiledmpg[{extra}]"'
+
+
+@retried
+def _status(path: str, *, follow_links: bool = True) -> os.stat_result | None:
+    try:
+        return os.stat(path, follow_symlinks=follow_links)
+    except _NOT_FOUND:
+        return None
+
+
+def _stamp(status: os.stat_result) -> Stamp:
+    return Stamp(status.st_size, str(status.st_mtime_ns))
+
+
+def _upwards(path: str) -> Iterator[str]:
+    """A path, and then each folder above it."""
+    yield path
+    if (parent := os.path.dirname(path)) != path:
+        yield from _upwards(parent)
+
+
+@retried
+def _make_folder(path: str) -> None:
+    if _status(path) is None:
+        _make_folder(os.path.dirname(path))
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(path)
+        _flush_folder(os.path.dirname(path))
+
+
+def _flush_file(path: str) -> None:
+    """A failed flush may have lost the data, so it is never tried again."""
+    descriptor = with_retries(lambda: os.open(path, os.O_RDWR), was_there=False)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _flush_folder(path: str) -> None:
+    """Many file systems cannot. A file that is lost for it is missed on resume, and made again."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

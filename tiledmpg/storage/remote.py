@@ -1,0 +1,302 @@
+"""Files and folders behind an fsspec URL, under the rules of `Location`.
+
+fsspec's `exists`, `isdir`, `find` and `walk` take errors for absence, so they are not used.
+"""
+
+import contextlib
+import errno
+import functools
+import io
+import posixpath
+from collections.abc import Callable, Iterator
+from http import HTTPStatus
+from typing import IO, Any, ParamSpec, TypeVar
+from urllib.parse import quote, unquote
+
+import fsspec
+
+from tiledmpg.aliases import Json
+from tiledmpg.errors import InputError
+from tiledmpg.storage.location import Location, Stamp, install_command
+from tiledmpg.storage.retries import retried
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_BLOCK_BYTES = 2**20
+_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
+_CLIENTS = ("aiohttp", "botocore", "aiobotocore")  # their errors are no `OSError`
+_ERRNO_OF_TYPE = ((FileNotFoundError, errno.ENOENT), (PermissionError, errno.EACCES))
+_ERRNO_OF_STATUS: dict[int, int] = {
+    HTTPStatus.UNAUTHORIZED: errno.EACCES,
+    HTTPStatus.FORBIDDEN: errno.EACCES,
+    HTTPStatus.NOT_FOUND: errno.ENOENT,
+    HTTPStatus.REQUEST_TIMEOUT: errno.EIO,
+    HTTPStatus.TOO_MANY_REQUESTS: errno.EIO,
+    HTTPStatus.NOT_IMPLEMENTED: errno.EINVAL,
+}
+
+
+@contextlib.contextmanager
+def _with_os_errors() -> Iterator[None]:
+    """Callers know of one kind of I/O error, wherever a file lies: a numbered `OSError`."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(status := getattr(error, "status", None), int):
+            is_refusal = HTTPStatus.BAD_REQUEST <= status < HTTPStatus.INTERNAL_SERVER_ERROR
+            number = _ERRNO_OF_STATUS.get(status, errno.EINVAL if is_refusal else errno.EIO)
+            raise _os_error(number, f"The server answered {error}") from error
+        if isinstance(error, OSError) and error.errno is not None:
+            raise
+        for kind, number in _ERRNO_OF_TYPE:
+            if isinstance(error, kind):
+                error.errno = number
+                raise
+        is_os_error = isinstance(error, OSError)
+        if not is_os_error and type(error).__module__.partition(".")[0] not in _CLIENTS:
+            raise
+        cause = str(error) or type(error).__name__
+        raise _os_error(errno.EIO, f"The object store failed ({cause})") from error
+
+
+def _os_error(number: int, text: str) -> OSError:
+    """Of the number's own class, but without the number in its text."""
+    error = type(OSError(number, text))(text)
+    error.errno = number
+    return error
+
+
+def _request(function: Callable[P, T]) -> Callable[P, T]:
+    return retried(_with_os_errors()(function))
+
+
+class RemoteLocation(Location):
+    """A URL. Listings are never cached, because other workers write there too."""
+
+    is_local = False
+
+    @functools.cached_property
+    def _resolved(self) -> tuple[Any, str]:
+        resolved: tuple[Any, str] = fsspec.url_to_fs(self.path, use_listings_cache=False)
+        return resolved
+
+    @property
+    def _fs(self) -> Any:
+        return self._resolved[0]
+
+    @property
+    def _key(self) -> str:
+        return self._resolved[1]
+
+    def __truediv__(self, key: str) -> Location:
+        child = super().__truediv__(key)
+        # Older releases of fsspec would make a new client for each thread that asks for one.
+        if key:
+            vars(child)["_resolved"] = (self._fs, f"{self._key.rstrip('/')}/{key}")
+        return child
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path,)
+
+    @property
+    def parent(self) -> Location:
+        return type(self)(self.path.rsplit("/", 1)[0])
+
+    def holds(self, other: Location) -> bool:
+        return f"{other.path}/".startswith(f"{self.path}/")
+
+    def is_folder(self) -> bool:
+        if (info := self._info()) is None:
+            return False
+        # Some tools mark a folder with an empty object of its name.
+        return info["type"] == "directory" or (not info["size"] and bool(self.names()))
+
+    def is_behind_broken_link(self) -> bool:
+        return False
+
+    def names(self) -> list[str]:
+        return sorted({name for name, _ in self._entries()} - {""})
+
+    def stamp(self) -> Stamp | None:
+        info = self._info()
+        return None if info is None else _stamp(info)
+
+    def walk(self) -> Iterator[tuple[str, Stamp]]:
+        for info in self._files():
+            yield info["name"].removeprefix(self._key).lstrip("/"), _stamp(info)
+
+    def open(self) -> IO[bytes]:
+        return io.BufferedReader(_SteadyFile(self._open(), self._key))
+
+    @_request
+    def fetch(self, start: int = 0, stop: int | None = None) -> bytes | None:
+        part = {"start": start, "end": stop} if start or stop is not None else {}
+        try:
+            data = bytes(self._fs.cat_file(self._key, **part))
+        except FileNotFoundError:
+            return None
+        # A web server may ignore the range, and send all of the file.
+        is_too_long = start < 0 if stop is None else len(data) > stop - start
+        return data[start:stop] if is_too_long else data
+
+    @_request
+    def write(self, data: Any, scratch: Location, *, replace: bool = True) -> None:
+        # An object store shows an object only once it is whole.
+        if replace or not self.exists():
+            self._make_parent()
+            self._fs.pipe_file(self._key, bytes(data))
+
+    @_request
+    def adopt(self, draft: Location) -> None:
+        self._make_parent()
+        self._fs.put_file(draft.path, self._key)
+
+    @_request
+    def remove(self) -> None:
+        # One by one, because `rm` would read brackets in a name as a pattern.
+        for info in list(self._files()):
+            self._remove_file(info["name"])
+        if not self._fs.async_impl and self.is_folder():
+            self._fs.rm(self._key, recursive=True)
+
+    @_request
+    def _remove_file(self, key: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._fs.rm_file(key)
+
+    def _make_parent(self) -> None:
+        if not self._fs.async_impl:  # object stores have no folders, and would make a bucket
+            self._fs.makedirs(posixpath.dirname(self._key), exist_ok=True)
+
+    @_request
+    def _open(self) -> Any:
+        return self._asking_for_size(self._fs.open, mode="rb", block_size=_BLOCK_BYTES)
+
+    def _asking_for_size(self, method: Callable[..., T], **options: Any) -> T:
+        return method(self._key, **options)
+
+    @_request
+    def _info(self) -> Json | None:
+        try:
+            info: Json = self._asking_for_size(self._fs.info)
+        except FileNotFoundError:
+            return None
+        return info
+
+    @_request
+    def _entries(self) -> list[tuple[str, Json]]:
+        """What the folder holds, by name. An entry for the place itself has the name ""."""
+        try:
+            listed = self._fs.ls(self._key, detail=True)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        paths = (info["name"].rstrip("/") for info in listed)
+        names = ("" if path == self._key else posixpath.basename(path) for path in paths)
+        return sorted(zip(names, listed, strict=True), key=lambda entry: entry[0])
+
+    def _files(self) -> Iterator[Json]:
+        if self.is_folder():
+            yield from self._files_inside()
+        elif (info := self._info()) is not None:
+            yield info
+
+    def _files_inside(self) -> Iterator[Json]:
+        entries = self._entries()
+        yield from (info for name, info in entries if not name or info["type"] != "directory")
+        for name, info in entries:
+            if name and info["type"] == "directory":
+                yield from (self / name)._files_inside()  # type: ignore[attr-defined]
+
+
+class WebLocation(RemoteLocation):
+    """An HTTP URL. A folder is a page of links."""
+
+    def __truediv__(self, key: str) -> Location:
+        return super().__truediv__(quote(key))
+
+    @property
+    def name(self) -> str:
+        return unquote(super().name)
+
+    def is_folder(self) -> bool:
+        info = self._info()
+        if info is None or info.get("mimetype", "text/html") != "text/html":
+            return False
+        is_document = self.name.lower().endswith((".htm", ".html"))
+        return info.get("url", "").endswith("/") or (not is_document and bool(self.names()))
+
+    def _asking_for_size(self, method: Callable[..., T], **options: Any) -> T:
+        """fsspec calls any failure to get a file's size "not found"."""
+        try:
+            return method(self._key, **options)
+        except FileNotFoundError as error:
+            with _with_os_errors():
+                raise (error.__cause__ or error) from None
+
+    def _entries(self) -> list[tuple[str, Json]]:
+        """A page also links to its parent, to other orders of itself, and to other sites."""
+        entries = {}
+        for _, info in super()._entries():
+            link = info["name"].removeprefix(f"{self._key}/").removeprefix("./").rstrip("/")
+            if link not in ("", ".", "..") and not set(link) & set("/?#:"):
+                entries[unquote(link)] = info
+        return sorted(entries.items())
+
+
+class _SteadyFile(io.RawIOBase):
+    """Retries each read. Libraries that parse a file pass over parts that they fail to read."""
+
+    def __init__(self, file: Any, name: str) -> None:
+        super().__init__()
+        self._file, self.name = file, name
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        with _ranges_required():
+            self._file.seek(offset, whence)
+        return int(self._file.tell())
+
+    @_request
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        with _ranges_required():
+            data = self._file.read(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+
+@contextlib.contextmanager
+def _ranges_required() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise _os_error(
+            errno.EINVAL, f"The server does not send parts of a file: {error}"
+        ) from error
+
+
+def locate_url(url: str) -> Location:
+    """A missing driver fails here, and not on a worker."""
+    extra = _EXTRAS.get(url.partition("://")[0])
+    remote = (WebLocation if extra == "http" else RemoteLocation)(url.rstrip("/"))
+    try:
+        remote._fs  # noqa: B018
+    except (ImportError, ValueError) as error:
+        fix = install_command(extra) if extra else "Check the URL"
+        raise InputError(f"Cannot open {url}: {error}. {fix}.") from error
+    return remote
+
+
+def _stamp(info: Json) -> Stamp:
+    marks = (info.get(name) for name in ("ETag", "etag", "mtime", "LastModified", "created"))
+    return Stamp(int(info.get("size") or 0), str(next(filter(None, marks), "")))

@@ -1,0 +1,193 @@
+"""Lay out an output: which arrays it has, where each comes from, and the groups around them."""
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.aliases import Json
+from tiledmpg.boxes import Shape, grid_shape
+from tiledmpg.image.image import Calibration, Dataset, Image, Label
+from tiledmpg.image.pixels import Pixels
+from tiledmpg.readers.zarr_array import METADATA_FILES
+from tiledmpg.storage.location import Location
+from tiledmpg.writers import ome_metadata, pyramid
+from tiledmpg.writers.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
+
+OME_VERSIONS = ("0.5", "0.4")
+
+
+@dataclass(frozen=True)
+class Level:
+    """An array and its origin. `image` is the path of the image that it is the result for, if any.
+
+    An origin that is stored is shrunk by `factors`, and is of an earlier `phase`.
+    """
+
+    array: StoredArray
+    origin: Pixels | StoredArray
+    phase: int = 0
+    image: str | None = None
+    factors: Shape = ()
+    averaged: bool = False
+
+
+@dataclass
+class Layout:
+    """All that an output will hold.
+
+    `kind` is "zarr", "ome-zarr", or that of a `FileFormat`. `displaced` are the paths of
+    companions that are left out, because the output needs their names.
+    """
+
+    kind: str
+    version: str
+    levels: list[Level] = field(default_factory=list)
+    groups: dict[str, Json] = field(default_factory=dict)
+    companions: dict[str, Location] = field(default_factory=dict)
+    displaced: list[str] = field(default_factory=list)
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the arrays are only there to be streamed into one file, plane by plane."""
+        return self.kind not in ("zarr", "ome-zarr")
+
+    @property
+    def zarr_format(self) -> ZarrFormat:
+        """The Zarr format that goes with the OME-Zarr version."""
+        return 2 if self.version == "0.4" else 3
+
+
+def lay_out(
+    dataset: Dataset,
+    kind: str,
+    version: str,
+    dtype: np.dtype[Any],
+    shards: Mapping[str, dict[str, int]],
+    ranges: Sequence[Sequence[float]],
+) -> Layout:
+    """The layout for a dataset, given the shard of each image and the contrast of each channel."""
+    layout = Layout(kind, version)
+    for path, group in dataset.groups.items():
+        layout.groups[path] = ome_metadata.attributes(version, group.ome, group.attributes)
+        layout.groups.setdefault(posixpath.dirname(path), {})
+        layout.companions |= {
+            posixpath.join(path, name): place for name, place in group.companions.items()
+        }
+    for path, image in dataset.images.items():
+        if kind == "zarr":
+            array = _array(layout, "", image.axes.sizes, dtype, shards[path])
+            layout.levels.append(
+                Level(replace(array, attributes=image.attributes), image.pixels, image=path)
+            )
+        else:
+            _add_image(layout, path, image, dtype, shards[path], ranges)
+    layout.displaced = _displaced(layout)
+    for path in layout.displaced:
+        del layout.companions[path]
+    return layout
+
+
+def _displaced(layout: Layout) -> list[str]:
+    """Companions that would lie at, above or inside what is written, on any file system."""
+    arrays = {level.array.path.casefold() for level in layout.levels}
+    written = arrays | {path.casefold() for path in layout.groups}
+    taken = {place for path in written for place in _with_parents(path)}
+    return [
+        path
+        for path in layout.companions
+        if path.casefold() in taken
+        or arrays.intersection(_with_parents(path.casefold()))
+        or posixpath.basename(path).casefold() in METADATA_FILES
+    ]
+
+
+def _with_parents(path: str) -> list[str]:
+    names = path.split("/")
+    return ["/".join(names[: count + 1]) for count in range(len(names))]
+
+
+def _calibrations(image: Image) -> dict[str, Calibration]:
+    return {letter: image.calibration.get(letter, Calibration()) for letter in image.letters}
+
+
+def _array(
+    layout: Layout,
+    path: str,
+    sizes: dict[str, int],
+    dtype: np.dtype[Any],
+    shard: dict[str, int] | None = None,
+) -> StoredArray:
+    shard_shape, chunks = fit_chunks(sizes, shard or usual_shard(sizes), layout.is_packed)
+    return StoredArray(
+        path, "".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format
+    )
+
+
+def _add_image(
+    layout: Layout,
+    path: str,
+    image: Image,
+    dtype: np.dtype[Any],
+    shard: dict[str, int],
+    ranges: Sequence[Sequence[float]],
+) -> None:
+    labels = image.labels if layout.kind == "ome-zarr" else {}
+    count = max(
+        [pyramid.level_count(image.axes.sizes), *(len(label.levels) for label in labels.values())]
+    )
+    array = _array(layout, posixpath.join(path, "0"), image.axes.sizes, dtype, shard)
+    layout.levels.append(Level(array, image.pixels, image=path))
+    scales = _add_coarser_levels(layout, path, [_calibrations(image)], count, averaged=True)
+    ome = {
+        "multiscales": ome_metadata.multiscales(image.name, array.axes, scales, "mean"),
+        "omero": ome_metadata.omero(image, dtype, ranges),
+    }
+    layout.groups[path] = ome_metadata.attributes(layout.version, ome, image.attributes)
+    if layout.kind == "ome-zarr":
+        layout.companions |= {
+            posixpath.join(path, name): place for name, place in image.companions.items()
+        }
+    if labels:
+        folder = posixpath.join(path, "labels")
+        layout.groups[folder] = ome_metadata.attributes(
+            layout.version, {"labels": list(labels)}, {}
+        )
+        for name, label in labels.items():
+            _add_label(layout, f"{folder}/{name}", label, count)
+
+
+def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
+    """Copy the stored levels, and add more until there are as many as the image has."""
+    for number, level in enumerate(label.levels):
+        array = _array(layout, f"{path}/{number}", level.axes.sizes, level.pixels.dtype)
+        layout.levels.append(Level(array, level.pixels))
+    scales = _add_coarser_levels(
+        layout, path, list(map(_calibrations, label.levels)), count, averaged=False
+    )
+    ome = {
+        "multiscales": ome_metadata.multiscales(
+            label.levels[0].name, array.axes, scales, "nearest"
+        ),
+        "image-label": label.description,
+    }
+    layout.groups[path] = ome_metadata.attributes(layout.version, ome, label.attributes)
+    layout.groups.setdefault(posixpath.dirname(path), {})
+
+
+def _add_coarser_levels(
+    layout: Layout, path: str, scales: list[dict[str, Calibration]], count: int, *, averaged: bool
+) -> list[dict[str, Calibration]]:
+    """Continue a pyramid from the level that was added last."""
+    for number in range(len(scales), count):
+        finer = layout.levels[-1]
+        sizes = dict(zip(finer.array.axes, finer.array.shape, strict=True))
+        factors = pyramid.next_factors(sizes, scales[-1], keep_z=layout.is_packed)
+        smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
+        array = _array(layout, posixpath.join(path, str(number)), smaller, finer.array.dtype)
+        layout.levels.append(Level(array, finer.array, finer.phase + 1, None, factors, averaged))
+        steps = zip(sizes, factors, strict=True)
+        scales.append({a: pyramid.coarser(scales[-1][a], f, averaged=averaged) for a, f in steps})
+    return scales

@@ -1,0 +1,117 @@
+"""Finish a Zarr output: copy its tables, and write the metadata that makes it an image."""
+
+import json
+import logging
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import MemoryStore
+
+from tiledmpg.aliases import Json
+from tiledmpg.boxes import pieces, whole
+from tiledmpg.readers.zarr_array import (
+    METADATA_FILES,
+    Node,
+    read_box,
+    read_node,
+    without_zarr_warnings,
+)
+from tiledmpg.storage.faults import reading
+from tiledmpg.storage.location import Location
+from tiledmpg.storage.zarr_store import open_array
+from tiledmpg.writers.layout import Layout
+from tiledmpg.writers.stored_array import ZarrFormat
+
+_log = logging.getLogger(__name__)
+
+PROVENANCE_KEY = "tiledmpg"
+
+
+def publish(layout: Layout, root: Location, scratch: Location, provenance: Json) -> None:
+    """Write all metadata, the root's last."""
+
+    def write(path: str, files: Iterable[tuple[str, Any]]) -> None:
+        for key, data in files:
+            (root / path / key).write(data, scratch)
+
+    if layout.kind == "zarr":
+        write("", layout.levels[0].array.documents({PROVENANCE_KEY: provenance}).items())
+        return
+    for path, place in layout.companions.items():
+        write(path, _files_to_copy(place, layout.zarr_format))
+    for level in layout.levels:
+        write(level.array.path, level.array.documents().items())
+    for path in sorted(layout.groups, key=len, reverse=True):
+        attributes = layout.groups[path] | ({} if path else {PROVENANCE_KEY: provenance})
+        write(path, _group_documents(attributes, layout.zarr_format).items())
+
+
+def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, bytes]:
+    documents: dict[str, Json] = (
+        {".zattrs": attributes, ".zgroup": {"zarr_format": 2}}
+        if zarr_format == 2
+        else {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}
+    )
+    return {key: json.dumps(document, indent=2).encode() for key, document in documents.items()}
+
+
+def _files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    with reading(source):
+        yield from _files(source, zarr_format)
+
+
+def _files(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    """A file or a folder's files, by key. Zarr nodes of the other format are converted."""
+    node = read_node(source) if source.is_folder() else None
+    if node is None or (source / "zarr.json").exists() == (zarr_format == 3):
+        yield from _plain_files(source)
+    elif node.array is not None:
+        yield from _converted_array(node, zarr_format)
+    else:
+        for name in source.names():
+            if name not in METADATA_FILES:
+                yield from _below(name, _files(source / name, zarr_format))
+        yield from _group_documents(node.attributes, zarr_format).items()
+
+
+def _plain_files(source: Location) -> Iterator[tuple[str, bytes]]:
+    """It was listed, so if it is not there now, it has gone."""
+    if source.is_folder():
+        for name in source.names():
+            yield from _below(name, _plain_files(source / name))
+    elif source.is_behind_broken_link():
+        _log.warning("%s is a link whose target is not there, so it is not copied.", source)
+    else:
+        yield "", source.read()
+
+
+def _below(name: str, files: Iterator[tuple[str, bytes]]) -> Iterator[tuple[str, bytes]]:
+    return ((f"{name}/{key}".rstrip("/"), data) for key, data in files)
+
+
+def _converted_array(node: Node, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    assert node.array is not None
+    files: dict[str, Any] = {}
+    with without_zarr_warnings():
+        source = open_array(node.location, node.array, node.array_file)
+        chunks = tuple(max(size, 1) for size in source.chunks)
+        copy = zarr.create_array(
+            MemoryStore(files),
+            shape=source.shape,
+            chunks=chunks,
+            dtype=str if source.dtype.kind in "OT" else source.dtype,
+            attributes=node.attributes,
+            zarr_format=zarr_format,
+        )
+
+    def written() -> Iterator[tuple[str, bytes]]:
+        while files:
+            key, data = files.popitem()
+            yield key, data.to_bytes()
+
+    yield from written()
+    for box in pieces(whole(source.shape), chunks):
+        copy[box] = np.asarray(read_box(source, box))
+        yield from written()
