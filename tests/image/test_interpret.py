@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 from tiledmpg import InputError
 from tiledmpg.image.image import ACROSS_FILES, UNNAMED, Image, Step
@@ -60,6 +61,14 @@ def test_a_step_holds_only_for_the_axis_that_it_was_stated_for():
 def test_a_given_spacing_takes_the_files_unit_or_micrometres(unit, origin):
     image = with_spacing(interpret(stated("yx", {"x": Step(9, unit)})), {"y": 1, "x": 2})
     assert (image.calibration["y"], image.unit_origin) == ((1, 0, unit or "micrometer"), origin)
+
+
+def test_axes_can_be_named_where_names_and_scales_are_both_odd(tmp_path):
+    group = zarr.create_group(tmp_path, zarr_format=2)
+    group.create_array("0", shape=(5, 8, 8), dtype="u1")
+    level = {"path": "0", "coordinateTransformations": [{"scale": [None, 0.5, 0.5]}]}
+    group.attrs["multiscales"] = [{"axes": ["angle", "y", "x"], "datasets": [level]}]
+    assert interpret(open_dataset(locate(tmp_path)).images[""], "tyx").letters == "tyx"
 
 
 def test_a_reader_only_reports(tmp_path):

@@ -1,9 +1,11 @@
 """What lies between a job's steps."""
 
 import pytest
+import zarr
 
 from tests.helpers import noisy, save_zarr, snapshot
 from tiledmpg import InputError, NoiseModel, NoiseWarning, denoise, denoise_file
+from tiledmpg.engine.pools import Threads
 from tiledmpg.job.job import Job
 
 IMAGE = noisy((128, 128))
@@ -32,3 +34,18 @@ def test_warnings_point_at_the_caller(tmp_path):
     with pytest.warns(NoiseWarning) as from_file:
         denoise_file(source, tmp_path / "out.zarr", noise=wrong, quiet=True)
     assert {warning.filename for warning in [*from_array, *from_file]} == {__file__}
+
+
+def test_the_fingerprint_is_older_than_any_wait_for_the_pool(tmp_path, monkeypatch):
+    source, out = save_zarr(tmp_path / "in.zarr", IMAGE), tmp_path / "out.zarr"
+    with monkeypatch.context() as patch:
+        capacity = Threads.capacity
+
+        def edited_meanwhile(pool):
+            zarr.open_array(source, mode="r+").attrs["note"] = "too late for the output"
+            return capacity(pool)
+
+        patch.setattr(Threads, "capacity", edited_meanwhile)
+        denoise_file(source, out, quiet=True)
+    with pytest.raises(InputError, match="input has changed"):
+        denoise_file(source, out, quiet=True)

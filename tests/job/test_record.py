@@ -80,3 +80,15 @@ def test_a_path_that_is_not_utf_8(tmp_path):
     source = save_zarr(tmp_path / "caf\udce9.zarr", noisy((64, 64)))
     assert denoise_file(source, tmp_path / "out.zarr", quiet=True).complete
     assert denoise_file(source, tmp_path / "out.zarr", quiet=True).plan is None
+
+
+def test_a_camera_list_that_the_first_release_did_not_store(tmp_path):
+    source = save_zarr(tmp_path / "in.zarr", noisy((2, 64, 64)))
+    options = {"axes": "cyx", "gain": [None, 2], "quiet": True}
+    denoise_file(source, out := tmp_path / "out.zarr", **options)
+    with pytest.raises(InputError, match="gain was"):
+        denoise_file(source, out, **options | {"gain": [None, 3]})
+    attributes = zarr.open_array(out, mode="r+").attrs
+    stored = attributes["tiledmpg"]
+    attributes["tiledmpg"] = stored | {"options": stored["options"] | {"gain": None}}
+    assert denoise_file(source, out, **options).plan is None

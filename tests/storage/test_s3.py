@@ -52,6 +52,7 @@ def test_tiff_in_and_out(s3, tmp_path):
     with files.open("lab/out.ome.tif") as file:
         np.testing.assert_array_equal(tifffile.imread(file), denoise(IMAGE))
     assert not files.exists("lab/out.ome.tif.partial")
+    assert files.info("lab/out.ome.tif")["ContentType"] == "image/tiff"
 
 
 def test_a_store_that_does_not_answer(s3, tmp_path):

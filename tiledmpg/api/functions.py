@@ -1,4 +1,4 @@
-"""Each passes its arguments on by name, so a new option needs no other signature."""
+"""Each passes its arguments on by name, so no signature below these lists the options."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -12,7 +12,7 @@ from tiledmpg.cli.terminal import say
 from tiledmpg.job.input import select_input
 from tiledmpg.job.messages import fit_warnings, warn
 from tiledmpg.job.output import Output
-from tiledmpg.job.status import job_status
+from tiledmpg.job.report import job_status
 from tiledmpg.noise.model import findings_text, model_text
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.settings.noise_file import noise_to_text, write_noise_file

@@ -29,7 +29,7 @@ class Pool(Protocol):
         """Get ready to run windows."""
 
     def submit(self, window: Window, watcher: Watcher) -> Future[Receipt]:
-        """A future of the window's receipt. `watcher` is told of tiles, where that is possible."""
+        """A future of the window's receipt or error. `watcher` is told of tiles, if it can be."""
 
     def most_in_flight(self, concurrency: int) -> int:
         """How many windows to have submitted at a time."""

@@ -1,26 +1,16 @@
 """The one place where axes and units are decided: from the user, the file, or else a guess."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from tiledmpg.boxes import Shape
 from tiledmpg.errors import InputError
-from tiledmpg.image.axes import LETTERS
+from tiledmpg.image.axes import LETTERS, letters_of
 from tiledmpg.image.image import ACROSS_FILES, UNNAMED, Calibration, Image
 from tiledmpg.image.units import converted, unit_name
 
 _log = logging.getLogger(__name__)
-
-_ALIASES = {
-    "time": "t",
-    "frame": "t",
-    "channel": "c",
-    "channels": "c",
-    "ch": "c",
-    "s": "c",
-    "rgb": "c",
-}
 
 
 def interpret(image: Image, given: str | None = None) -> Image:
@@ -74,21 +64,14 @@ def with_spacing(image: Image, spacing: dict[str, float] | None) -> Image:
     return _with_labels(rescaled(image), rescaled)
 
 
-def _letters(names: Iterable[object]) -> str | None:
-    """Axis letters for names such as ("time", "Y", "X"), if all are recognised."""
-    letters = [_ALIASES.get(str(name).lower(), str(name).lower()) for name in names]
-    known = all(len(letter) == 1 and letter in LETTERS for letter in letters)
-    return "".join(letters) if known and len(set(letters)) == len(letters) else None
-
-
 def _file_letters(names: Sequence[object] | None) -> str | None:
     """An axis of unknown meaning is most likely depth. Files are that too, or else time."""
     if names is None:
         return None
     if not names or names[0] != ACROSS_FILES:
-        return _letters("z" if name == UNNAMED else name for name in names)
+        return letters_of("z" if name == UNNAMED else name for name in names)
     within = _file_letters(names[1:])
-    return within and (_letters(f"z{within}") or _letters(f"t{within}"))
+    return within and (letters_of(f"z{within}") or letters_of(f"t{within}"))
 
 
 def _checked(letters: str | None, shape: Shape) -> str:
@@ -103,7 +86,7 @@ def _checked(letters: str | None, shape: Shape) -> str:
             )
         return "yx" if len(shape) == 2 else "yxc" if shape[-1] in (3, 4) else "zyx"
     chosen = letters.lower() if isinstance(letters, str) else ""
-    if _letters(chosen) != chosen or not {"y", "x"} <= set(chosen):
+    if letters_of(chosen) != chosen or not {"y", "x"} <= set(chosen):
         raise InputError(
             f"axes must be different letters from tczyx, with y and x, not {letters!r}."
         )
@@ -117,7 +100,7 @@ def _calibration(image: Image, letters: str, renamed: Mapping[str, str]) -> dict
     if all(isinstance(key, int) for key in image.steps):
         steps = {letters[position]: step for position, step in image.steps.items()}
     else:
-        named = zip(_letters(image.steps) or "", image.steps.values(), strict=False)
+        named = zip(letters_of(image.steps) or "", image.steps.values(), strict=False)
         steps = {letter: step for letter, step in named if renamed.get(letter, letter) == letter}
     if image.names and image.names[0] == ACROSS_FILES and (own := _file_letters(image.names)):
         steps.pop(own[0], None)  # one file's header cannot know the distance to the next

@@ -1,6 +1,5 @@
 """An input on disk, narrowed down to what the user chose, with the options that apply to it."""
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +20,8 @@ from tiledmpg.settings.setups import result_dtype
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
 
+_NOT_TAKEN = Fingerprint("", "", False)
+
 
 @dataclass(frozen=True)
 class Input:
@@ -29,6 +30,7 @@ class Input:
     location: Location
     dataset: Dataset
     options: Options
+    fingerprint: Fingerprint = _NOT_TAKEN
 
     @property
     def image(self) -> Image:
@@ -57,11 +59,10 @@ class Input:
         pixels = self.image.pixels
         return InputForm(pixels.shape, pixels.dtype.name, len(self.dataset.images))
 
-    @functools.cached_property
-    def fingerprint(self) -> Fingerprint:
-        """Of its files, when it was first asked for."""
+    def fingerprinted(self) -> "Input":
+        """With the state of its files. That is slow, and only a job needs it."""
         with reading(self.location, InputError):
-            return take_fingerprint(self.dataset.files)
+            return replace(self, fingerprint=take_fingerprint(self.dataset.files))
 
 
 def select_input(

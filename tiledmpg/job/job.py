@@ -64,8 +64,6 @@ class Job:
                 __version__,
             )
         warn(record.warnings)
-        if self._options.dry_run and self.action == "resume":
-            self._done = count_listed(self.output.ledger, record.grids).done
         return plans
 
     def begin(self) -> bool:
@@ -143,7 +141,9 @@ class Job:
 
     def report(self, plans: Sequence[Windowing] = ()) -> Report:
         """What became of the job."""
-        source, record = self.source, self.record
+        source, record, done = self.source, self.record, self._done
+        if source.options.dry_run and self.action == "resume":
+            done = count_listed(self.output.ledger, record.grids).done
         return Report(
             source=str(source.location),
             target=str(self.output.location),
@@ -151,7 +151,7 @@ class Job:
             shape=source.image.pixels.shape,
             dtype=source.dtype.name,
             complete=record.is_complete,
-            done=record.shard_count if record.is_complete else self._done,
+            done=record.shard_count if record.is_complete else done,
             total=record.shard_count,
             noise=tuple(recipe.noise for recipe in record.recipes),
             checks=record.checks,

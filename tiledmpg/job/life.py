@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from tiledmpg.aliases import PathLike
@@ -19,31 +20,34 @@ from tiledmpg.storage.location import locate
 
 
 def run_job(path: PathLike, target: PathLike, pool: Pool, given: Mapping[str, Any]) -> Report:
-    """Open, select, choose settings, plan, run, finish. Nothing is written before `begin`."""
+    """Open, select, choose settings, plan, run, finish."""
     options = Options.checked(given)  # at once, since the input may be slow to open
     output, location = Output.named(target), locate(path)
     with closing(open_dataset(location, given.get("series"))) as dataset, closing(pool):
         source = select_input(location, dataset, given, output.kind_for(dataset))
         output.check_suits(source)
-        job = _choose_settings(source, output, pool)
-        if job.action == "complete":
-            if not options.dry_run:
-                output.tidy()
-            return job.report()
-        plans = job.plan()
-        if options.dry_run:
-            return job.report(plans)
-        if not job.begin():  # another run was first, with other settings
-            return run_job(path, target, pool, {**given, "overwrite": False})
+        source, started = source.fingerprinted(), time.monotonic()
+        while True:
+            job = _choose_settings(source, output, pool, started)
+            if job.action == "complete":
+                if not options.dry_run:
+                    output.tidy()
+                return job.report()
+            plans = job.plan()
+            if options.dry_run:
+                return job.report(plans)
+            if job.begin():
+                break
+            # Another run began first, with other settings, and its work is not to be replaced.
+            source = replace(source, options=replace(source.options, overwrite=False))
         with job.resumable():
             if tally := job.run(plans):
                 job.finish(plans, tally)
         return job.report(plans)
 
 
-def _choose_settings(source: Input, output: Output, pool: Pool) -> Job:
+def _choose_settings(source: Input, output: Output, pool: Pool, started: float) -> Job:
     """Those of the job that is there, or else new ones from a sample."""
-    started = time.monotonic()
     action, record = admit(source, output)
     if record is None:
         pool.capacity()  # an unreachable scheduler should fail before the sampling

@@ -22,7 +22,7 @@ from tiledmpg.readers.zarr_array import METADATA_FILES, read_node
 from tiledmpg.storage.location import JOB_FOLDER, LITTER, Location, locate
 from tiledmpg.storage.retries import retried
 from tiledmpg.writers.layout import Layout
-from tiledmpg.writers.table import FILE_FORMATS, FileFormat, Packing, unwritable_text
+from tiledmpg.writers.table import FILE_FORMATS, FileFormat, unwritable_text
 from tiledmpg.writers.written import WrittenPixels
 from tiledmpg.writers.zarr_folder import PROVENANCE_KEY, publish
 
@@ -189,15 +189,17 @@ class Output:
                 WrittenPixels(level.array, root).with_blanks(blank, whole(level.array.shape))
                 for level, blank in zip(layout.levels, tally.blank, strict=True)
             ]
-            self._pack(self.file_format.packing, image, levels, provenance.document, threads)
+            self._pack(self.file_format, image, levels, provenance.document, threads)
         self.tidy()
 
     @retried
-    def _pack(self, packing: Packing, *content: Any) -> None:
+    def _pack(self, file_format: FileFormat, *content: Any) -> None:
         beside = self.ledger.folder.path if self.location.is_local else None
         with tempfile.TemporaryDirectory(dir=beside, ignore_cleanup_errors=True) as folder:
-            draft = Location(folder) / "draft"
-            packing.write(draft.path, *content)
+            draft = (
+                Location(folder) / f"draft{file_format.suffixes[0]}"
+            )  # S3 takes its type from it
+            file_format.packing.write(draft.path, *content)
             self.location.adopt(draft)
 
     def tidy(self) -> None:

@@ -5,7 +5,6 @@ the stored format. A new option needs only a default that means "as before". Any
 needs a new number, and such a default or a step in `_migrated`.
 """
 
-import copy
 import hashlib
 import json
 import math
@@ -105,7 +104,9 @@ class Record:
         for whose, old, new in (("", self.options, options), ("the input's ", self.input, form)):
             before = _plain(old)
             for name, now in _plain(new).items():
-                if before[name] != now:
+                # 0.1.0 stored nothing of a camera's values if the first channel had none.
+                was_lost = before[name] is None and isinstance(now, list) and now[0] is None
+                if before[name] != now and not was_lost:
                     return (
                         f"{whose}{name} was {json.dumps(before[name]):.160} and is now "
                         f"{json.dumps(now):.160}"
@@ -167,15 +168,17 @@ def _typed(document: Json) -> Record:
 
 
 def _migrated(document: Json) -> Json:
-    """What format 1 lacks has defaults. But its switches are whatever the caller passed."""
-    if document["format"] > 1:
-        return document
-    document = copy.deepcopy(document)
-    options = document["options"]
-    options |= {name: bool(options[name]) for name in ("refine", "hot_pixels")}
-    for recipe in (recipe for setup in document["setups"] for recipe in setup["channels"]):
-        recipe["hot_pixels"] = bool(recipe["hot_pixels"])
-    return document
+    """What format 1 lacks has defaults. But switches were once stored as the caller passed them."""
+
+    def switched(part: Json, *names: str) -> Json:
+        return part | {name: bool(part[name]) for name in names}
+
+    setups = [
+        setup | {"channels": [switched(recipe, "hot_pixels") for recipe in setup["channels"]]}
+        for setup in document["setups"]
+    ]
+    options = switched(document["options"], "refine", "hot_pixels")
+    return document | {"options": options, "setups": setups}
 
 
 def _plain(value: object) -> Json:

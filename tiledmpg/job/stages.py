@@ -22,7 +22,6 @@ from tiledmpg.writers.written import WrittenPixels
 
 def new_record(source: Input) -> Record:
     """Sample the input, and resolve every setting."""
-    fingerprint = source.fingerprint  # before any pixel is read
     images, options = source.dataset.images, source.options
     surveys = survey_channels(images, options)
     setups = set_up(images, surveys, options)[0]
@@ -37,7 +36,7 @@ def new_record(source: Input) -> Record:
         source=_without_secrets(str(source.location)),
         options=options,
         input=source.form,
-        fingerprint=fingerprint,
+        fingerprint=source.fingerprint,
         setups=distinct,
         images={path: distinct.index(setup) for path, setup in setups.items()},
         contrast=contrast,

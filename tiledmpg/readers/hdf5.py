@@ -82,9 +82,9 @@ def _read_dataset(dataset: Any, location: Location) -> Dataset:
     pixels = Hdf5Pixels(dataset)
     sizes = np.ravel(dataset.attrs.get("element_size_um", []))[::-1]
     steps = {axis: Step(size, "um") for axis, size in zip("xyz", sizes, strict=False)}
-    axes = [dimension.label for dimension in dataset.dims]
+    names = [dimension.label for dimension in dataset.dims]
     files = dict.fromkeys([location, pixels.location, *_virtual_sources(dataset, pixels.location)])
-    return Dataset({"": Image(pixels, axes, steps)}, list(files))
+    return Dataset({"": Image(pixels, names, steps)}, list(files))
 
 
 def _virtual_sources(dataset: Any, location: Location) -> list[Location]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from tiledmpg.aliases import Json
 from tiledmpg.errors import InputError
-from tiledmpg.image.axes import LETTERS
+from tiledmpg.image.axes import LETTERS, letters_of
 from tiledmpg.image.image import Dataset, Group, Image, Label, Step
 from tiledmpg.image.limits import MOST_FIELDS, check_limit, read_metadata
 from tiledmpg.readers import ome_xml
@@ -117,9 +117,9 @@ def _read_level(node: Node, index: int) -> Image:
     ]
     names = [a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes]
     transforms = [t for part in (level, multiscale) for t in part.get(_TRANSFORMS, [])]
-    steps = {str(names[i]): _compose(transforms, i, a.get("unit")) for i, a in enumerate(axes)}
-    if len(steps) < len(axes):  # a name that is used twice does not say which axis it means
-        steps = {}
+    # Steps under unknown names would not be used, so they need not be sound either.
+    used = enumerate(axes if letters_of(names) else ())
+    steps = {names[i]: _compose(transforms, i, axis.get("unit")) for i, axis in used}
     name = str(multiscale.get("name") or "")
     return replace(image, names=names, steps=steps, name=name, attributes={}, has_ome_units=True)
 

@@ -106,9 +106,9 @@ def _read(
         pixels = RawPixels(
             location, offset, series.shape, np.dtype(tiff.byteorder + series.dtype.char)
         )
-    axes = [UNNAMED if code in "QI" else code for code in series.axes]
+    codes = [UNNAMED if code in "QI" else code for code in series.axes]
     is_rgb = "S" in series.axes and series.keyframe.photometric in (_RGB, _YCBCR)
-    image = Image(pixels, axes, _resolution(series.keyframe), names[index], is_rgb=is_rgb)
+    image = Image(pixels, codes, _resolution(series.keyframe), names[index], is_rgb=is_rgb)
     is_described = series.kind == "ome" and len(described) == len(tiff.series)
     element = described[index] if is_described else None
     return Dataset({"": _with_metadata(image, tiff, series.keyframe, element)}, files)

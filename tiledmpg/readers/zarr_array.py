@@ -148,5 +148,5 @@ def read_array(node: Node) -> Image:
     assert node.array is not None
     pixels = ZarrPixels(node.location, node.array, node.array_file)
     names = node.array.get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS")
-    axes = names if isinstance(names, list) else None
-    return Image(pixels, axes, attributes=node.attributes, hints=pixels.largest_files)
+    names = names if isinstance(names, list) else None
+    return Image(pixels, names, attributes=node.attributes, hints=pixels.largest_files)

@@ -49,8 +49,6 @@ def _per_channel(axes: Axes, name: str, value: object, check: _Check) -> tuple[A
             f"{name} has {len(values)} entries, but the image has {count} channel(s). "
             "Give one, or one each."
         )
-    if name == "noise" and not all(isinstance(model, NoiseModel) for model in values):
-        raise InputError(f"noise must be a NoiseModel, or one for each channel, not {value!r:.60}.")
     checked = tuple(None if item is None else check(name, item) for item in values)
     return checked * (count // len(values))
 
@@ -108,6 +106,7 @@ def _part(name: str, part: object) -> tuple[int, int]:
 class Options:
     """The public functions explain them. A record that lacks one opens with its default.
 
+    One that cannot change the result has `stored=False`, so that a job resumes with any value.
     Those without a check are filled in when the input is read. Values for each axis are held by
     letter, a region as starts and stops, a map as its checksum, and `part` as (from 0, of).
     """
@@ -176,6 +175,10 @@ class Options:
         if self.lambda1 is not None and self.strength != 1:
             raise InputError(
                 "strength does not apply with lambda1 and lambda2. Lower those to smooth more."
+            )
+        if not all(isinstance(model, NoiseModel) for model in self.noise or ()):
+            raise InputError(
+                f"noise must be a NoiseModel, or one for each channel, not {given['noise']!r:.60}."
             )
         if self.noise and (self.gain or self.offset or self.read_noise):
             raise InputError("Give either noise, or gain, offset and read_noise; not both.")

@@ -31,7 +31,7 @@ class Packing(Protocol):
     def write(
         self, path: str, image: Image, levels: Sequence[Pixels], provenance: Json, threads: int
     ) -> None:
-        """Stream a pyramid into a local file."""
+        """Stream a pyramid, whose axes are in the order tczyx, into a local file."""
 
     def read_provenance(self, location: Location) -> Json | None:
         """What `write` stored; None for any other file."""
