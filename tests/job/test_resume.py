@@ -7,6 +7,7 @@ import random
 import resource
 import shutil
 import signal
+import sys
 import time
 
 import numpy as np
@@ -24,8 +25,8 @@ from tiledmpg.storage import retries
 from tiledmpg.storage.location import Location
 from tiledmpg.writers import ome_tiff
 
-# More iterations make a job slow enough to be caught in the act.
-SLOW = ["--iterations", "30", "--tile", "128", "--workers", "1", "--memory", "400MB", "--quiet"]
+# More iterations, and a budget that gives several windows, let a job be caught in the act.
+SLOW = ["--iterations", "30", "--tile", "128", "--workers", "1", "--memory", "360MB", "--quiet"]
 AS_IN_A_TERMINAL = {
     "start_new_session": True,
     "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
@@ -83,7 +84,7 @@ def test_twenty_kills(slow_job, tmp_path):
     assert {key: (out / key).stat().st_mtime_ns for key in finished} == finished
 
 
-@pytest.mark.parametrize("flags", ["", "--scheduler processes --memory 800MB"])
+@pytest.mark.parametrize("flags", ["", "--scheduler processes --memory 690MB"])
 def test_ctrl_c(flags, slow_job, tmp_path, cli):
     (source, expected), out = slow_job, tmp_path / "out.ome.zarr"
     with started("denoise", source, out, *SLOW, *flags.split(), **AS_IN_A_TERMINAL) as process:
@@ -96,6 +97,34 @@ def test_ctrl_c(flags, slow_job, tmp_path, cli):
     assert 0 < json.loads(status.out)["done"] < json.loads(status.out)["total"]
     assert cli("denoise", source, out, *SLOW).code == 0
     assert snapshot(out) == expected
+
+
+TROUBLE_IN_FINALISERS = """
+import signal, sys
+from tiledmpg.cli.main import main
+from tiledmpg.engine.pools import Threads
+
+class Faulty:
+    def __del__(self):
+        raise ValueError("some other fault")
+
+class Interrupted:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+Threads.start = lambda self: (Faulty(), Interrupted())
+sys.exit(main())
+"""
+
+
+def test_ctrl_c_in_a_finaliser(slow_job, tmp_path):
+    command = [sys.executable, "-c", TROUBLE_IN_FINALISERS]
+    arguments = ["denoise", slow_job[0], tmp_path / "out.zarr", *SLOW]
+    with started(*arguments, command=command, **AS_IN_A_TERMINAL) as process:
+        _, said = process.communicate(timeout=100)
+    assert process.returncode == 130, said
+    assert "some other fault" in said
+    assert "KeyboardInterrupt" not in said
 
 
 def test_ctrl_c_while_the_workers_start(slow_job, tmp_path):

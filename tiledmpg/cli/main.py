@@ -1,10 +1,12 @@
 """The entry point: run a command, and turn what goes wrong into a line and an exit code."""
 
+import _thread
 import contextlib
 import gc
 import logging
 import os
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -28,10 +30,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault("DASK_DISTRIBUTED__LOGGING", _NO_DASK_TRACEBACKS)
         # Local workers that are stopped in mid-window leave locks, which Python then cleans up.
         os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
-        with _without_collection():
-            from tiledmpg.cli.commands import COMMANDS
-        with _notices_on_terminal(options.get("quiet", False)):
-            return COMMANDS[options.pop("command")](**options)
+        with _ctrl_c_never_lost():
+            with _without_collection():
+                from tiledmpg.cli.commands import COMMANDS
+            with _notices_on_terminal(options.get("quiet", False)):
+                return COMMANDS[options.pop("command")](**options)
     except KeyboardInterrupt:
         complain("interrupted", "finished work is kept. Run the same command again to resume.")
         return INTERRUPTED
@@ -48,6 +51,24 @@ def _explained(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Run it again with a lower --memory; finished work is kept."
     return own_fault_text(error)
+
+
+@contextlib.contextmanager
+def _ctrl_c_never_lost() -> Iterator[None]:
+    """Python ignores one that lands in a finaliser, so a timer sends it again after that."""
+
+    def hook(ignored: "sys.UnraisableHookArgs") -> None:
+        if ignored.exc_type is KeyboardInterrupt:
+            again = threading.Timer(0.05, _thread.interrupt_main)
+            undo.callback(again.cancel)
+            again.start()
+        else:
+            usual(ignored)
+
+    with contextlib.ExitStack() as undo:
+        usual, sys.unraisablehook = sys.unraisablehook, hook
+        undo.callback(setattr, sys, "unraisablehook", usual)
+        yield
 
 
 @contextlib.contextmanager

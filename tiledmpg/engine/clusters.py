@@ -24,7 +24,7 @@ from tiledmpg.engine.ledger import Receipt
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.plan import PROCESS_BYTES, Capacity
 from tiledmpg.engine.resources import SAFE_SHARE, usable_cpus, usable_memory
-from tiledmpg.engine.roster import Roster
+from tiledmpg.engine.roster import Roster, unfit_text
 from tiledmpg.engine.window import Window
 from tiledmpg.engine.worker import packed
 from tiledmpg.errors import JobError, error_text
@@ -95,11 +95,8 @@ class Cluster:
         if had_workers:
             _log.info("No workers are left. Waiting up to %g s for one (--wait).", self._wait)
         if time.monotonic() - self._last_seen > self._wait:
-            unfit = self._roster.unfit_text()
-            raise JobError(
-                f"The cluster has had no workers for {self._wait:g} s (--wait)."
-                + (unfit and f" {unfit}")
-            )
+            why = f" {unfit_text(self._roster.unfit.values())}" if self._roster.unfit else ""
+            raise JobError(f"The cluster has had no workers for {self._wait:g} s (--wait).{why}")
 
     def close(self) -> None:
         with self._owned:

@@ -97,12 +97,8 @@ def choose_pool(
     wait = check_number("wait", wait, zero=True)
     if scheduler is None:
         scheduler = _active_client() or "threads"
-    if isinstance(scheduler, str) and scheduler in SCHEDULERS:
-        return _new_pool(SCHEDULERS[scheduler], workers, memory, wait)
+    is_local = isinstance(scheduler, str) and scheduler in SCHEDULERS
     address = os.fspath(scheduler) if isinstance(scheduler, os.PathLike) else scheduler
-    return _new_pool("clusters:Cluster", address, memory, wait)
-
-
-def _new_pool(name: str, *arguments: Any) -> Pool:
-    pool: Pool = pkgutil.resolve_name(f"{__package__}.{name}")(*arguments)
+    name, where = (SCHEDULERS[scheduler], workers) if is_local else ("clusters:Cluster", address)
+    pool: Pool = pkgutil.resolve_name(f"{__package__}.{name}")(where, memory, wait)
     return pool

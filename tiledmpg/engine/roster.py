@@ -44,12 +44,11 @@ class Roster:
         if new := sorted(others.keys() - self.unfit.keys()):
             names = _names(client)
             self.unfit |= {a: f"{names.get(a, a)} has {others[a]}" for a in new}
-            _log.warning(_unfit_text(self.unfit[address] for address in new))
+            _log.warning(unfit_text(self.unfit[address] for address in new))
         self.unfit = {address: self.unfit[address] for address in others}
         self.chosen = sorted(self._installed.keys() - others.keys()) if others else None
-        self.threads = sum(
-            map(threads.__getitem__, threads if self.chosen is None else self.chosen)
-        )
+        used = threads if self.chosen is None else self.chosen
+        self.threads = sum(threads[address] for address in used)
 
     def _answers(self, client: Any, workers: Iterable[str], patience: float) -> dict[str, str]:
         in_doubt, self._in_doubt = self._in_doubt, False
@@ -69,10 +68,6 @@ class Roster:
     def doubt(self) -> None:
         """Have all workers asked again. One may have been restarted under its old address."""
         self._in_doubt = True
-
-    def unfit_text(self) -> str:
-        """Names the workers that are not used; empty if there are none."""
-        return _unfit_text(self.unfit.values()) if self.unfit else ""
 
     def close(self) -> None:
         """Withdraw the questions that are still open."""
@@ -111,7 +106,8 @@ def _names(client: Any) -> dict[str, str]:
     return {}
 
 
-def _unfit_text(workers: Iterable[str]) -> str:
+def unfit_text(workers: Iterable[str]) -> str:
+    """Names workers that are not used."""
     listed = list(workers)
     more = f"; and {len(listed) - _WORKERS_NAMED} more" if len(listed) > _WORKERS_NAMED else ""
     return (

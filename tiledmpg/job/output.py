@@ -196,9 +196,7 @@ class Output:
     def _pack(self, file_format: FileFormat, *content: Any) -> None:
         beside = self.ledger.folder.path if self.location.is_local else None
         with tempfile.TemporaryDirectory(dir=beside, ignore_cleanup_errors=True) as folder:
-            draft = (
-                Location(folder) / f"draft{file_format.suffixes[0]}"
-            )  # S3 takes its type from it
+            draft = Location(folder) / f"draft{file_format.suffixes[0]}"  # S3 types it by suffix
             file_format.packing.write(draft.path, *content)
             self.location.adopt(draft)
 
