@@ -49,7 +49,8 @@ class Cluster:
     """A cluster that someone else runs, given by a `Client`, an address or a scheduler file."""
 
     def __init__(self, scheduler: Any, memory: int | None, wait: float) -> None:
-        self._scheduler, self._memory, self._wait = scheduler, memory, wait
+        self._scheduler = os.fspath(scheduler) if isinstance(scheduler, os.PathLike) else scheduler
+        self._memory, self._wait = memory, wait
         self._owned = contextlib.ExitStack()
         self._client: Any = None
         self._roster = Roster()

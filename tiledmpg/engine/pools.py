@@ -1,12 +1,11 @@
 """Where windows run. The default is threads of this process, which needs no `__main__` guard."""
 
 import contextlib
-import os
 import pkgutil
 import sys
 import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from tiledmpg.engine.ledger import Receipt
 from tiledmpg.engine.operations import Watcher
@@ -16,7 +15,7 @@ from tiledmpg.engine.window import Window, run_window
 from tiledmpg.validation import check_count, check_number
 
 # Each is made from the workers, the memory and the seconds to wait, and imported when needed.
-SCHEDULERS = {"threads": "pools:Threads", "processes": "clusters:Processes"}
+SCHEDULERS = {"threads": f"{__name__}:Threads", "processes": f"{__package__}.clusters:Processes"}
 
 
 class Pool(Protocol):
@@ -97,8 +96,7 @@ def choose_pool(
     wait = check_number("wait", wait, zero=True)
     if scheduler is None:
         scheduler = _active_client() or "threads"
-    is_local = isinstance(scheduler, str) and scheduler in SCHEDULERS
-    address = os.fspath(scheduler) if isinstance(scheduler, os.PathLike) else scheduler
-    name, where = (SCHEDULERS[scheduler], workers) if is_local else ("clusters:Cluster", address)
-    pool: Pool = pkgutil.resolve_name(f"{__package__}.{name}")(where, memory, wait)
-    return pool
+    if isinstance(scheduler, str) and scheduler in SCHEDULERS:
+        return cast(Pool, pkgutil.resolve_name(SCHEDULERS[scheduler])(workers, memory, wait))
+    cluster = pkgutil.resolve_name(f"{__package__}.clusters:Cluster")
+    return cast(Pool, cluster(scheduler, memory, wait))
