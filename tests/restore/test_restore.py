@@ -10,7 +10,7 @@ from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
-from tiledmpg.restore.recipe import blur_taps
+from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 
 

@@ -43,6 +43,7 @@ def denoise(
     variance_map: Any = None,
     gain_map: Any = None,
     dark: Any = None,
+    over_time: bool = False,
 ) -> Any:
     """Remove mixed Poisson-Gaussian noise. Values stay in the input's units.
 
@@ -51,7 +52,8 @@ def denoise(
 
     Args:
         image: An array of 2 to 5 axes, of integers or floats.
-        axes: Letters from "tczyx". z, y and x are denoised together; each t and c is separate.
+        axes: Letters from "tczyx". z, y and x are denoised together; each c is separate, and
+            so is each t unless `over_time` is set.
             By default 2D is "yx", and 3D is "zyx", or "yxc" if the last axis has 3 or 4 entries.
         spacing: The voxel size along each spatial axis, in any one unit.
         noise: One `NoiseModel`, or one for each channel. Fitted from the image by default.
@@ -76,6 +78,8 @@ def denoise(
         variance_map: Each pixel's variance without light, in counts².
         gain_map: Each pixel's counts for a photon.
         dark: Frames taken without light. They give the first two maps.
+        over_time: Pool neighbouring time points of a movie where they agree within the noise.
+            Their results are then no longer independent.
 
     Raises:
         InputError: If the image or an option cannot be used.
@@ -111,6 +115,7 @@ def denoise_file(
     variance_map: Any = None,
     gain_map: Any = None,
     dark: Any = None,
+    over_time: bool = False,
     series: int | str | None = None,
     channels: Sequence[int | str] | None = None,
     region: Region | None = None,

@@ -174,6 +174,7 @@ def _add_result(parser: argparse.ArgumentParser, strength: Callable[[str], Any])
         choices=("auto", "nearest", "dither"),
         help="to whole numbers; auto (default) dithers where nearest would bias",
     )
+    add("--over-time", action="store_true", help="pool neighbouring time points where they agree")
     add("--hot-pixels", action="store_true", help="replace hot pixels first")
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=("bcaf", "bca"), help="the solver; default: bcaf")

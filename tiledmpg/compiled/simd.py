@@ -204,6 +204,13 @@ def shift_in(_: Any, before: Any, vector: Any) -> Any:
     return _lanewise(lambda builder, x, y: _shuffle(builder, x, y, order), before, vector)
 
 
+@intrinsic
+def doubled(_: Any, vector: Any) -> Any:
+    """Each lane of the first half, twice in a row."""
+    order = [lane // 2 for lane in range(LANES)]
+    return _lanewise(lambda builder, x: _shuffle(builder, x, x, order), vector)
+
+
 # ln(1 + t) / t on [sqrt(1/2) - 1, sqrt(2) - 1], from a Chebyshev fit; highest power first.
 _LOG_SERIES = (
     -0.098953507,

@@ -22,7 +22,7 @@ class Axes:
 
     def size(self, letter: str) -> int:
         """The length of an axis; 1 if the image lacks it."""
-        return self.shape[self.letters.index(letter)] if letter in self.letters else 1
+        return self.along(letter, self.shape, 1)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -49,6 +49,10 @@ class Axes:
         """The shape of one time point of one channel, in `volume_order`."""
         return tuple(self.size(letter) for letter in self.volume_order)
 
+    def along(self, letter: str, values: Sequence[T], absent: T) -> T:
+        """From one value for each axis, that of one letter."""
+        return values[self.letters.index(letter)] if letter in self.letters else absent
+
     def to_volume(self, values: Sequence[T], absent: T) -> tuple[T, ...]:
         """From one value for each axis, those in `volume_order`."""
         by_letter = dict(zip(self.letters, values, strict=True))
@@ -59,18 +63,23 @@ class Axes:
         by_letter = {"t": time, "c": channel, **dict(zip(self.volume_order, values, strict=True))}
         return tuple(by_letter[letter] for letter in self.letters)
 
+    def clip_of(self, block: np.ndarray) -> np.ndarray:
+        """A block of one channel, viewed as a volume for each time point."""
+        full = np.expand_dims(block, tuple(range(block.ndim, len(LETTERS))))
+        letters = self._with_absent
+        return full.transpose([letters.index(letter) for letter in "ct" + self.volume_order])[0]
+
     def volume_of(self, block: np.ndarray) -> np.ndarray:
         """A block of one time point and channel, viewed as a volume."""
-        order = [
-            self.letters.index(letter) for letter in self.volume_order if letter in self.letters
-        ]
-        rest = [axis for axis in range(block.ndim) if axis not in order]
-        return block.transpose(*rest, *order).reshape(self.to_volume(block.shape, 1))
+        volume: np.ndarray = self.clip_of(block)[0]
+        return volume
 
-    def block_of(self, volume: np.ndarray) -> np.ndarray:
-        """The inverse of `volume_of`."""
-        order = "tc" + self.volume_order
-        shape = self.from_volume(volume.shape, 1, 1)
-        present = [order.index(letter) for letter in self.letters]
-        absent = [axis for axis in range(len(order)) if axis not in present]
-        return volume[None, None].transpose(*absent, *present).reshape(shape)
+    def block_of(self, clip: np.ndarray) -> np.ndarray:
+        """The inverse of `clip_of`."""
+        order = "ct" + self.volume_order
+        full = clip[None].transpose([order.index(letter) for letter in self._with_absent])
+        return full.reshape(full.shape[: len(self.letters)])
+
+    @property
+    def _with_absent(self) -> str:
+        return self.letters + "".join(letter for letter in LETTERS if letter not in self.letters)

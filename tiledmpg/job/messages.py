@@ -26,6 +26,8 @@ _DITHERED = (
     "whole numbers are dithered, which keeps the intensity of dim areas. "
     "--dtype float32 is the better way"
 )
+_COULD_POOL = "neighbouring time points agree, so --over-time would remove clearly more noise"
+_NOTABLY_PERSISTENT = 0.05
 
 
 def warn(messages: Sequence[str]) -> None:
@@ -53,8 +55,26 @@ def fit_warnings(surveys: Sequence[Survey], options: Options, numbers: Sequence[
 
 def notes(recipes: Sequence[Recipe], numbers: Sequence[int]) -> list[str]:
     """What was found and done that is no cause for worry."""
-    texts = [filter(None, (findings_text(r.noise), _DITHERED * r.dither)) for r in recipes]
+    texts = [
+        filter(None, (findings_text(r.noise), _DITHERED * r.dither, *_time_notes(r)))
+        for r in recipes
+    ]
     return _by_channel(texts, numbers)
+
+
+def _time_notes(recipe: Recipe) -> list[str]:
+    if (pooling := recipe.pooling) is None:
+        return [_COULD_POOL * recipe.could_pool]
+    if not pooling.frames:
+        return ["time points differ too much to be pooled, so each is denoised alone"]
+    pooled = (
+        f"each time point is pooled with up to {pooling.frames} on either side, where they agree"
+    )
+    persists = (
+        f"time points share {pooling.persistent:.0%} of their noise, so pooling gains less. "
+        "If that is the camera's fixed pattern, give --dark"
+    )
+    return [pooled, persists * (pooling.persistent >= _NOTABLY_PERSISTENT)]
 
 
 def check_warnings(

@@ -7,7 +7,7 @@ search go on, up to a fixed number of pixels.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -114,6 +114,14 @@ def merge_samples(samples: Mapping[str, list[Crop]]) -> list[Crop]:
     crops = [replace(crop, image=name) for name, sample in samples.items() for crop in sample]
     sizes = _VOLUME if len(crops[0].pixels) > 1 else _PLANE
     return crops if len(samples) == 1 else _thin_out(crops, sizes.kept_pixels)
+
+
+def spread_of(crops: Sequence[Array], pixels: int, fewest: int) -> list[int]:
+    """The places of an even spread of crops with about so many pixels. Slivers would mislead."""
+    largest = max(crop.size for crop in crops)
+    sizes = {place: crop.size for place, crop in enumerate(crops) if 2 * crop.size >= largest}
+    count = min(max(-(-pixels * len(sizes) // sum(sizes.values())), fewest), len(sizes))
+    return [list(sizes)[i] for i in np.linspace(0, len(sizes) - 1, count).round().astype(int)]
 
 
 def _with_new_crops(crops: list[Crop], cell: _Cell, threshold: float, budget: int) -> list[Crop]:

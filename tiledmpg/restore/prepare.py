@@ -9,7 +9,7 @@ from tiledmpg.noise.mend import PIXELS_AT_ONCE, without_strays, without_stripes
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import photon_of
 from tiledmpg.restore.hot_pixels import replace_hot_pixels
-from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.recipe import Photons, Recipe
 
 # Beyond this a value is a marker, not a measurement, and its square would overflow float32.
 MOST_PHOTONS = 1e13
@@ -36,6 +36,24 @@ def prepare(
     missing = np.isnan(values)
     np.copyto(values, pixels[box], where=missing)
     return values, missing if missing.any() else None
+
+
+def load_photons(
+    pixels: Array, missing: Array | None, photons: Photons, target: Array, inside: Box
+) -> Array | None:
+    """Put the photons in `target[inside]`, around which are zeros, and zeros for what is missing.
+
+    Return the missing pixels, with any that are out of all range.
+    """
+    data = target[inside]
+    np.subtract(pixels, photons.origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
+    target *= np.float32(1 / photons.unit)
+    if pixels.itemsize > 2 and not -MOST_PHOTONS < target.min() <= target.max() < MOST_PHOTONS:
+        wild = ~(np.abs(data) < MOST_PHOTONS)
+        missing = wild if missing is None else missing | wild
+    if missing is not None:
+        np.copyto(data, 0, where=missing)
+    return missing
 
 
 def _evened(values: Array, recipe: Recipe, maps: Maps | None) -> Array:

@@ -1,11 +1,11 @@
 """Everything that decides one channel's result. It is fixed before any tile runs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
 from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.local import LocalLevel
@@ -13,10 +13,11 @@ from tiledmpg.noise.mend import PIXELS_AT_ONCE, strays_reach, stripes_reach
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel, photon_of, without_flaws
 from tiledmpg.restore.hot_pixels import HOT_PIXEL_REACH
+from tiledmpg.restore.pooling import Pooling
+from tiledmpg.restore.taps import blur_radius
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
 
-_TAP_STEPS = 4096
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
 _LEAST_GAUSSIAN_VARIANCE = 0.05
 _FLOATS_TO_MEND_A_PIXEL = 10
@@ -68,7 +69,8 @@ class Recipe:
     """No `solver` leaves the image as it is; no `adaptation` solves the model as written.
 
     `has_maps` says that a camera's maps come with each tile. `refund` is added to each mended
-    pixel, so that mending keeps the intensity.
+    pixel, so that mending keeps the intensity. `pooling` is there if it was asked for. Otherwise
+    `could_pool` says, for the report alone, whether it would clearly gain.
     """
 
     noise: NoiseModel
@@ -80,6 +82,8 @@ class Recipe:
     has_maps: bool = False
     refund: float = 0.0
     dither: bool = False
+    pooling: Pooling | None = None
+    could_pool: bool = False
 
     @property
     def mends(self) -> bool:
@@ -97,6 +101,11 @@ class Recipe:
     def local(self) -> LocalLevel | None:
         """How the noise is read from place to place, if it is."""
         return self.adaptation.local if self.adaptation else None
+
+    @property
+    def frames(self) -> int:
+        """The halo along t."""
+        return self.pooling.frames if self.pooling else 0
 
     def aligned(self, *distances: Shape) -> tuple[bool, ...]:
         """Along which axes all these are whole blocks and cells, which makes the halo smallest."""
@@ -120,6 +129,12 @@ class Recipe:
         solver = (steps if self.solver.coupling[0] else 0, steps, steps)
         blocks = self.refinement.reach(aligned) if self.refinement else (0, 0, 0)
         return tuple(first + second for first, second in zip(solver, blocks, strict=True))
+
+    def smoothing_reach(self, aligned: tuple[bool, ...]) -> Shape:
+        """The reach into mended pixels, if their local noise is known."""
+        blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)
+        spikes = int(self.adaptation is not None)
+        return tuple(np.add(self.method_reach(aligned), (blur_z, *[blur + spikes] * 2)).tolist())
 
     def solved_margins(self, aligned: tuple[bool, ...]) -> Shape:
         """How much of the halo is solved. The rest of it only shows stripes."""
@@ -150,28 +165,16 @@ class Recipe:
 
     def _reach_once_even(self, aligned: tuple[bool, ...]) -> Shape:
         """The reach into pixels that are free of stripes."""
-        method, strays = self.method_reach(aligned), strays_reach(self.noise, self.has_maps)
-        blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)
-        reaches = [method[0] + blur_z, method[1] + blur, method[2] + blur]
+        reaches: list[Sequence[int]] = [self.smoothing_reach(aligned)]
+        if self.pooling and self.frames:
+            compared = self.pooling.compared(reaches[0])
+            reaches.append(np.add(compared, self.pooling.widest_scale).tolist())
+            if self.local:
+                reaches.append(self.local.reach(compared, (0, 0, 0), aligned))
         if self.local:
-            # The filter reads the level in the middle of each block.
+            # The filter reads the level in the middle of each block, once spikes are flattened.
             blocks = self.refinement
             middles = np.subtract(blocks.reach(aligned), blocks.hops) + 1 if blocks else (0, 0, 0)
-            reaches = list(map(max, reaches, self.local.reach(method, middles, aligned)))
-        spikes = (0, *[int(self.adaptation is not None)] * 2)
-        return tuple(map(sum, zip(reaches, spikes, strays, strict=True)))
-
-
-def blur_radius(sigma: float) -> int:
-    """Where the Gaussian is cut off."""
-    return math.ceil(2 * sigma - 0.5) if sigma >= 0.35 else 0
-
-
-def blur_taps(sigma: float) -> Array:
-    """A Gaussian whose taps sum to exactly one, so that weighting by ones changes no bit."""
-    radius = blur_radius(sigma)
-    shape = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
-    steps = np.rint(shape / shape.sum() * _TAP_STEPS)
-    steps[radius] += _TAP_STEPS - steps.sum()
-    taps: Array = (steps / _TAP_STEPS).astype(np.float32)
-    return taps
+            local = self.local.reach(self.method_reach(aligned), middles, aligned)
+            reaches.append(np.add(local, (0, 1, 1)).tolist())
+        return tuple((np.max(reaches, axis=0) + strays_reach(self.noise, self.has_maps)).tolist())

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.restore.crops import CropRestorer
-from tiledmpg.restore.recipe import Recipe
+from tiledmpg.noise.model import NoiseModel
 
 ROUNDINGS = ("auto", "nearest", "dither")
 
@@ -20,17 +19,17 @@ _SIDE = 8
 _STEP_BETWEEN_PLANES = 39  # near the golden share of the 64 ranks, so that projections even out
 
 
-def would_bias(crops: Sequence[Array], recipe: Recipe, image_size: int) -> bool:
-    """Whether plain rounding would change the intensity of mended crops, brightest first."""
-    sampled, zero = sum(crop.size for crop in crops), recipe.noise.offset
-    results = [result[np.isfinite(result)] for result in CropRestorer()(crops, recipe)]
-    if recipe.noise.offset_guessed and (values := np.concatenate(results)[::7]).size:
+def would_bias(results: Sequence[Array], noise: NoiseModel, image_size: int) -> bool:
+    """Whether plain rounding would change the intensity of denoised crops, brightest first."""
+    sampled, zero = sum(result.size for result in results), noise.offset
+    results = [result[np.isfinite(result)] for result in results]
+    if noise.offset_guessed and (values := np.concatenate(results)[::7]).size:
         # The true offset may be as high as the background, and a very dim image cannot tell.
         zero = max(zero, float(np.quantile(values, _BACKGROUND)))
     bias = intensity = 0.0
     for rank, result in enumerate(results):
         # The brightest third were picked for that, and stand for no other part of the image.
-        weight = min(sampled / image_size, 1) if rank < len(crops) // 3 else 1
+        weight = min(sampled / image_size, 1) if rank < len(results) // 3 else 1
         bias += weight * abs(np.sum(np.rint(result) - result))
         intensity += weight * np.sum(result - zero)
     return bool(bias > _MOST_BIAS * abs(intensity))

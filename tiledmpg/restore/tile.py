@@ -1,11 +1,12 @@
 """Denoise one (z, y, x) tile by a recipe."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, corner_of, grown, relative_to, shape_of
+from tiledmpg.boxes import Box, Shape, corner_of, grown, relative_to, shape_of, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.detail import Rows
 from tiledmpg.noise.kernels import VarianceLine
@@ -13,8 +14,9 @@ from tiledmpg.noise.local import EVEN, CellMap, LocalLevel
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
-from tiledmpg.restore.prepare import MOST_PHOTONS, prepare
-from tiledmpg.restore.recipe import Adaptation, Recipe, blur_taps
+from tiledmpg.restore.prepare import load_photons, prepare
+from tiledmpg.restore.recipe import Adaptation, Recipe
+from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.wiener import Canvas, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.solvers.kernels import DATA, WEIGHT, U
@@ -29,17 +31,40 @@ def restore_tile(
     maps: Maps | None = None,
 ) -> Array:
     """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
-    exact = np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
     is_idle = recipe.solver is None and not recipe.hot_pixels
-    if (is_idle and maps is None) or _stays_constant(pixels, recipe):
-        return pixels[keep].astype(exact)
-    aligned = recipe.aligned(tuple(np.add(origin, corner_of(keep))), shape_of(keep))
-    solved = grown(keep, recipe.solved_margins(aligned), pixels.shape)
-    pixels, missing = prepare(pixels, recipe, origin, solved, maps)
-    keep, origin = (
-        relative_to(keep, corner_of(solved)),
-        tuple(np.add(origin, corner_of(solved)).tolist()),
-    )
+    if (is_idle and maps is None) or stays_constant(pixels, recipe):
+        return pixels[keep].astype(float_type(pixels))
+    solved = grown(keep, recipe.solved_margins(alignment(recipe, origin, keep)), pixels.shape)
+    prepared = prepare(pixels, recipe, origin, solved, maps)
+    return smooth(*prepared, recipe, *seen_from(solved, origin, keep), arena)
+
+
+def float_type(pixels: Array) -> np.dtype[Any]:
+    """That of their result."""
+    return np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
+
+
+def alignment(recipe: Recipe, origin: Shape, keep: Box) -> tuple[bool, ...]:
+    """`Recipe.aligned`, for the part that is kept of a tile."""
+    return recipe.aligned(tuple(np.add(origin, corner_of(keep))), shape_of(keep))
+
+
+def seen_from(part: Box, origin: Shape, keep: Box) -> tuple[Shape, Box]:
+    """The `origin` and `keep` of a part of a tile."""
+    return tuple(np.add(origin, corner_of(part)).tolist()), relative_to(keep, corner_of(part))
+
+
+def smooth(
+    pixels: Array,
+    missing: Array | None,
+    recipe: Recipe,
+    origin: Shape,
+    keep: Box,
+    arena: Arena,
+    ratios: Sequence[CellMap] | None = None,
+) -> Array:
+    """`restore_tile` for prepared pixels. Their local noise is read, unless `ratios` tell it."""
+    exact = float_type(pixels)
     if recipe.solver is None or (missing is not None and missing[keep].all()):
         return pixels[keep].astype(exact)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -47,14 +72,16 @@ def restore_tile(
             result = _solve_as_written(pixels, missing, recipe.solver, arena)[keep].astype(exact)
         else:
             work = Workspace(recipe.solver, pixels.shape, np.float32, arena)
-            missing = _load_photons(work, pixels, missing, recipe.adaptation)
+            work.u[..., work.columns :] = 0
+            inside = whole(pixels.shape)
+            missing = load_photons(pixels, missing, recipe.adaptation.photons, work.u, inside)
             variance = recipe.adaptation.photons.variance_line(recipe.noise)
-            ratios = _solve_adaptively(work, missing, recipe.adaptation, variance, origin)
+            wide = _solve_adaptively(work, missing, recipe.adaptation, variance, origin, ratios)
             if recipe.refinement is None:
                 removed = _solver_residual(work)[keep]
             else:
                 spectrum = Spectrum.of(recipe.noise)
-                wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, ratios)
+                wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, wide)
                 canvas = Canvas(work.data, work.u, work.columns)
                 removed = wiener.residual(canvas, missing, keep, arena)
             removed *= np.float32(recipe.adaptation.photons.unit)
@@ -79,11 +106,12 @@ def _subtract(pixels: Array, removed: Array, exact: np.dtype[Any]) -> Array:
     return np.where(is_count, result, np.subtract(pixels, removed, dtype=exact))
 
 
-def _stays_constant(pixels: Array, recipe: Recipe) -> bool:
-    first = pixels[0, 0, 0]
+def stays_constant(pixels: Array, recipe: Recipe) -> bool:
+    """Whether pixels are all the same, and would come back so."""
+    first = pixels.flat[0]
     if recipe.adaptation is None or (recipe.mends and first != recipe.padding.value):
         return False
-    return bool((pixels[0, 0] == first).all() and (pixels == first).all())
+    return bool((pixels[..., 0, 0, :] == first).all() and (pixels == first).all())
 
 
 def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver, arena: Arena) -> Array:
@@ -101,29 +129,13 @@ def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver, aren
     return work.u[tile]
 
 
-def _load_photons(
-    work: Workspace, pixels: Array, missing: Array | None, adaptation: Adaptation
-) -> Array | None:
-    """Put the photons in `u`. Return the missing pixels, with any that are out of all range."""
-    data = work.u[..., : work.columns]
-    origin, unit = adaptation.photons.origin, adaptation.photons.unit
-    work.u[..., work.columns :] = 0
-    np.subtract(pixels, origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
-    work.u *= np.float32(1 / unit)
-    if pixels.itemsize > 2 and not -MOST_PHOTONS < work.u.min() <= work.u.max() < MOST_PHOTONS:
-        wild = ~(np.abs(data) < MOST_PHOTONS)
-        missing = wild if missing is None else missing | wild
-    if missing is not None:
-        np.copyto(data, 0, where=missing)
-    return missing
-
-
 def _solve_adaptively(
     work: Workspace,
     missing: Array | None,
     adaptation: Adaptation,
     variance: VarianceLine,
     origin: tuple[int, ...],
+    ratios: Sequence[CellMap] | None,
 ) -> CellMap:
     """Leave the pilot in `work.u`, and return the local level for the filter."""
     along_z, in_plane = map(blur_taps, adaptation.blur)
@@ -135,7 +147,7 @@ def _solve_adaptively(
     kernels.flatten_spikes(
         work.fields, work.data.ravel(), U * work.layout.size, work.layout[:3], weighting
     )
-    near, wide = _local_ratios(work, missing, adaptation.local, variance, origin)
+    near, wide = ratios or _local_ratios(work, missing, adaptation.local, variance, origin)
     kernels.blur(work.data.ravel(), work.u.ravel(), *layout)
     if missing is not None:
         # Average over the pixels that are there, or holes would get a dark rim.

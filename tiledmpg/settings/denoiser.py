@@ -1,18 +1,21 @@
 """The tile function of one image."""
 
 import math
+from collections import defaultdict
 from typing import Any
+
+import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.engine.operations import Sums
 from tiledmpg.image.axes import Axes
+from tiledmpg.movie.clip import restore_clip
 from tiledmpg.noise.maps import Maps
 from tiledmpg.restore.check import measure
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.rounding import add_dither
-from tiledmpg.restore.tile import restore_tile
 from tiledmpg.settings.grid_rules import GridRules
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Setup
@@ -20,7 +23,7 @@ from tiledmpg.tiling.grid import TileGrid
 
 
 class Denoiser:
-    """Runs a setup's recipes. Every block is one time point of one channel."""
+    """Runs a setup's recipes. Every block is of one channel."""
 
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.options = setup, options
@@ -28,18 +31,20 @@ class Denoiser:
         self._idle: list[Arena] = []
 
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
-        axes, pixels = self.axes, self.axes.volume_of(block)
+        axes, clip = self.axes, self.axes.clip_of(block)
         start, kept = axes.to_volume(origin, 0), axes.to_volume(keep, slice(0, 1))
-        recipe = self.recipes[self._along("c", origin)]
+        times = axes.along("t", keep, slice(0, 1))
+        recipe, maps = self.recipes[axes.along("c", origin, 0)], self._maps(start, clip.shape[1:])
         try:
             arena = self._idle.pop()
         except IndexError:
             arena = Arena()
-        result = restore_tile(pixels, recipe, start, kept, arena, self._maps(start, pixels.shape))
+        result = restore_clip(clip, recipe, start, (times, *kept), arena, maps)
         self._idle.append(arena)
         if recipe.dither:
             corner = [at + part.start for at, part in zip(start, kept, strict=True)]
-            add_dither(result, corner, self._along("t", origin))
+            for time, frame in enumerate(result, axes.along("t", origin, 0) + times.start):
+                add_dither(frame, corner, time)
         return axes.block_of(result)
 
     def release(self) -> None:
@@ -50,15 +55,15 @@ class Denoiser:
         return Denoiser, (self.setup, self.options)
 
     def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
-        """The sums of `Check` for each channel in a box of one time point."""
-        axes, sums = self.axes, {}
+        """The sums of `Check` for each channel in a box."""
+        axes, sums = self.axes, defaultdict(list)
         start, size = axes.to_volume(corner, 0), math.prod(axes.shape) // axes.size("c")
         for box in pieces(whole(before.shape), axes.from_volume(axes.volume_shape, 1, 1)):
-            channel = self._along("c", corner) + self._along("c", corner_of(box))
+            channel = axes.along("c", corner, 0) + axes.along("c", corner_of(box), 0)
             given, result = (axes.volume_of(image[box]) for image in (before, after))
             maps = self._maps(start, given.shape)
-            sums[channel] = measure(given, result, self.recipes[channel], start, size, maps)
-        return sums
+            sums[channel].append(measure(given, result, self.recipes[channel], start, size, maps))
+        return {channel: np.sum(frames, axis=0).tolist() for channel, frames in sums.items()}
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one tile takes."""
@@ -86,6 +91,3 @@ class Denoiser:
 
     def _maps(self, start: Shape, shape: Shape) -> Maps | None:
         return self.options.maps.under(self.axes, start, shape) if self.options.maps else None
-
-    def _along(self, letter: str, corner: Shape) -> int:
-        return corner[self.axes.letters.index(letter)] if letter in self.axes.letters else 0

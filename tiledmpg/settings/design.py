@@ -12,6 +12,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.image.axes import THIN_STACK
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, is_silent, without_flaws
+from tiledmpg.noise.sample import spread_of
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
 from tiledmpg.restore.risk import RiskEstimate
@@ -39,7 +40,7 @@ _NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3, 3.3)
 _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
 _VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
-_TRIAL_PIXELS = 2**18
+_TRIAL_PIXELS, _FEWEST_TRIAL_CROPS = 2**18, 3
 _FEWEST_PIXELS_TO_SEARCH = 1024
 
 # (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
@@ -66,8 +67,8 @@ def design_recipes(
     planes: int,
     options: Options,
     strengths: Sequence[float],
-) -> list[Recipe]:
-    """A channel's recipe for each strength. They share one search.
+) -> tuple[Recipe, list[Recipe]]:
+    """The recipe that a channel's one search finds, and from it the user's for each strength.
 
     `crops` are mended, and `base` has all but the method. `coupling` is 1 / spacing, at most 1.
     """
@@ -79,13 +80,15 @@ def design_recipes(
         on_w, on_p = default_penalties(level, options.lambda1, options.lambda2)
         model = (options.lambda1, options.lambda2, default_epsilon(level), on_w, on_p, coupling)
         solver = Solver(options.method, *model, *_stopping(options, None))
-        return [replace(base, noise=without_flaws(noise), solver=solver)] * len(strengths)
+        return base, [replace(base, noise=without_flaws(noise), solver=solver)] * len(strengths)
     if is_silent(noise):
-        return [base] * len(strengths)
+        return base, [base] * len(strengths)
 
     darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
     blocks = _VOLUME_BLOCKS if planes > THIN_STACK else _PLANE_BLOCKS
     cook = functools.partial(_cook, base, Photons.of(noise, darkest), coupling, blocks)
+    # `strength` is relative to the choice, and the stopping rule could make it slow.
+    trial = functools.partial(cook, Options(method=options.method, refine=options.refine))
     choice = _Choice()
     if values.size >= _FEWEST_PIXELS_TO_SEARCH:
         ladders = {"rung": len(_RUNGS)}
@@ -93,12 +96,10 @@ def design_recipes(
             ladders["z_share"] = len(_Z_SHARES) - (coupling[0] > 0.5)
         if options.refine:
             ladders |= {"blocks": len(blocks), "noise_scale": len(_NOISE_SCALES)}
-        # `strength` is relative to the choice, and the stopping rule could make it slow.
-        trial = functools.partial(cook, Options(method=options.method, refine=options.refine))
         choice = _climb(trial, _trial_crops(crops), noise, ladders)
     recipes = [cook(replace(options, strength=strength), choice) for strength in strengths]
     _log.debug("Chose %s and %s", recipes[0].adaptation, recipes[0].refinement)
-    return recipes
+    return trial(choice), recipes
 
 
 def _cook(
@@ -137,12 +138,7 @@ def _stopping(options: Options, usual: int | None) -> tuple[int, float | None]:
 
 
 def _trial_crops(crops: Sequence[Array]) -> list[Array]:
-    """An even spread of the crops, which come brightest first. Slivers would mislead."""
-    largest = max(crop.size for crop in crops)
-    crops = [crop for crop in crops if 2 * crop.size >= largest]
-    count = -(-_TRIAL_PIXELS * len(crops) // sum(crop.size for crop in crops))
-    count = min(max(count, 3), len(crops))
-    return [crops[i] for i in np.linspace(0, len(crops) - 1, count).round().astype(int)]
+    return [crops[i] for i in spread_of(crops, _TRIAL_PIXELS, _FEWEST_TRIAL_CROPS)]
 
 
 def _climb(

@@ -44,10 +44,11 @@ class GridRules:
         )
         sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
         tile, halo, blend = zip(*sides, strict=True)
+        frames, reach, _ = _fit_axis(axes.size("t"), self.usual_shard["t"], self._frames, 0)
         return TileGrid(
             axes.shape,
-            axes.from_volume(tile, 1, 1),
-            axes.from_volume(halo, 0, 0),
+            axes.from_volume(tile, frames, 1),
+            axes.from_volume(halo, reach, 0),
             axes.from_volume(blend, 0, 0),
         )
 
@@ -64,8 +65,12 @@ class GridRules:
             reach = self._reach(smaller)
             if smaller[axis] >= max(reach[axis], _SMALLEST_SIDE[self._is_volume]):
                 sides = zip(reach, smaller, sizes, strict=True)
-                halo = axes.from_volume(tuple(int(r) * (t < n) for r, t, n in sides), 0, 0)
-                return replace(grid, tile=axes.from_volume(smaller, 1, 1), halo=halo)
+                halo = tuple(int(r) * (t < n) for r, t, n in sides)
+                return replace(
+                    grid,
+                    tile=axes.from_volume(smaller, axes.along("t", grid.tile, 1), 1),
+                    halo=axes.from_volume(halo, axes.along("t", grid.halo, 0), 0),
+                )
         return None
 
     def halo_of_any_box(self, grid: TileGrid) -> Shape | None:
@@ -74,7 +79,20 @@ class GridRules:
         if not self._is_exact(grid) or math.inf in reach:
             return None
         depth = self.axes.volume_shape[0] if self._spans_the_stack else int(reach[0])
-        return self.axes.from_volume((depth, *map(int, reach[1:])), 0, 0)
+        return self.axes.from_volume((depth, *map(int, reach[1:])), self._frames, 0)
+
+    @property
+    def usual_shard(self) -> dict[str, int]:
+        """By the letters of the volume and t. Time points that are pooled are stored together."""
+        sizes = dict(zip("zyx", self.axes.volume_shape, strict=True))
+        if not self._frames:
+            return usual_shard(sizes | {"t": 1})
+        return usual_shard(sizes | {"t": self.axes.size("t")}, self._frames)
+
+    @property
+    def _frames(self) -> int:
+        """The halo along t."""
+        return max(recipe.frames for recipe in self.recipes)
 
     def _is_exact(self, grid: TileGrid) -> bool:
         """Whether its tiles give the whole image's result, bit for bit."""
@@ -98,7 +116,7 @@ class GridRules:
         return tuple(by_letter.get(letter, absent) for letter in self.axes.volume_order)
 
     def _usual_tile(self) -> Shape:
-        shard = usual_shard(dict(zip("zyx", self.axes.volume_shape, strict=True)))
+        shard = self.usual_shard
         side = 2 ** int(math.log2(_TILE_PIXELS[self._is_volume] / shard["z"]) / 2)
         return shard["z"], min(side, shard["y"]), min(side, shard["x"])
 

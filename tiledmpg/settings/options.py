@@ -102,6 +102,15 @@ def _part(name: str, part: object) -> tuple[int, int]:
     return (int(match[1]) - 1) % int(match[2]), int(match[2])
 
 
+def _check_is_movie(axes: Axes) -> None:
+    if axes.size("t") < 2:
+        lack = "only one time point" if "t" in axes.letters else "no time axis"
+        raise InputError(
+            f"over_time needs a movie, and this image ({axes.letters}) has {lack}. If one of its "
+            "axes is time, name them all with --axes, such as tyx or tzyx."
+        )
+
+
 @dataclass(frozen=True)
 class Options:
     """The public functions explain them. A record that lacks one opens with its default.
@@ -124,6 +133,7 @@ class Options:
     lambda2: float | None = _option(None, check_number)
     iterations: int | None = _option(None, check_count)
     tol: float | None = _option(None, _zero_or_more)
+    over_time: bool = _option(False, _switch)
     hot_pixels: bool = _option(False, _switch)
     spacing: dict[str, float] | None = _option(None, check_number, _per_axis)
     noise: tuple[NoiseModel, ...] | None = _option(None, lambda _, model: model, _per_channel)
@@ -165,6 +175,8 @@ class Options:
                 values[name] = spread(axes, name, value, check)
         options = cls(**values)
         options._check_together(given)
+        if options.over_time and axes is not None:
+            _check_is_movie(axes)
         return options
 
     def camera(self, channel: int) -> Camera:
@@ -178,6 +190,11 @@ class Options:
         if self.lambda1 is not None and self.strength != 1:
             raise InputError(
                 "strength does not apply with lambda1 and lambda2. Lower those to smooth more."
+            )
+        if self.lambda1 is not None and self.over_time:
+            raise InputError(
+                "over_time does not apply with lambda1 and lambda2, which solve each time point "
+                "as written. Leave out one or the other."
             )
         if not all(isinstance(model, NoiseModel) for model in self.noise or ()):
             raise InputError(

@@ -13,12 +13,15 @@ from tiledmpg.image.axes import Axes
 from tiledmpg.image.image import Image
 from tiledmpg.image.pixels import native
 from tiledmpg.image.units import voxel_size
+from tiledmpg.movie.trials import restore_clips
 from tiledmpg.noise.mend import lost_with_strays
+from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.rounding import would_bias
 from tiledmpg.settings.design import design_recipes
 from tiledmpg.settings.grid_rules import GridRules
 from tiledmpg.settings.options import Options
+from tiledmpg.settings.over_time import settle_timing
 from tiledmpg.settings.survey import Survey
 from tiledmpg.tiling.grid import TileGrid
 from tiledmpg.writers.stored_array import shard_of_tiles, usual_shard
@@ -68,23 +71,34 @@ def set_up(
     strengths = (options.strength, *others)
     rounding = "nearest" if result_dtype(images, options).kind == "f" else options.rounding
 
-    def recipes(survey: Survey, axes: Axes, coupling: tuple[float, float, float]) -> list[Recipe]:
+    def recipes(channel: int, axes: Axes, coupling: tuple[float, float, float]) -> list[Recipe]:
+        survey = surveys[channel]
         noise, size = survey.fit.model, len(images) * math.prod(axes.shape) // axes.size("c")
         sample = survey.sample()
         crops, refund = sample.mended(noise), lost_with_strays(*sample, noise)
         base = Recipe(
             noise, survey.padding, options.hot_pixels, has_maps=bool(survey.maps), refund=refund
         )
-        return [
-            replace(
-                r, dither=would_bias(crops, r, size) if rounding == "auto" else rounding == "dither"
-            )
-            for r in design_recipes(crops, base, coupling, axes.volume_shape[0], options, strengths)
-        ]
+        tuned, each = design_recipes(
+            crops, base, coupling, axes.volume_shape[0], options, strengths
+        )
+        pooling, could_pool, clips = settle_timing(
+            images, survey, channel, axes, tuned, options.over_time
+        )
+
+        def dithers(recipe: Recipe) -> bool:
+            if rounding != "auto":
+                return rounding == "dither"
+            is_pooled = recipe.frames and clips
+            results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
+            return would_bias(results, noise, size)
+
+        timed = [replace(recipe, pooling=pooling, could_pool=could_pool) for recipe in each]
+        return [replace(recipe, dither=dithers(recipe)) for recipe in timed]
 
     @functools.cache
     def setups(axes: Axes, coupling: tuple[float, float, float]) -> list[Setup]:
-        each_channel = [recipes(survey, axes, coupling) for survey in surveys[: axes.size("c")]]
+        each_channel = [recipes(channel, axes, coupling) for channel in range(axes.size("c"))]
         return [_setup(axes, chosen, options) for chosen in zip(*each_channel, strict=True)]
 
     found = {
@@ -95,16 +109,16 @@ def set_up(
 
 def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:
     grid = GridRules(axes, recipes).grid(options)
-    shard = _shard(axes, grid, options)
+    shard = _shard(axes, grid, max(recipe.frames for recipe in recipes), options)
     return Setup(axes.letters, axes.shape, grid.tile, grid.halo, grid.blend, shard, recipes)
 
 
-def _shard(axes: Axes, grid: TileGrid, options: Options) -> dict[str, int]:
+def _shard(axes: Axes, grid: TileGrid, reach: int, options: Options) -> dict[str, int]:
     sizes = axes.sizes
     if options.tile is None and axes.volume_order == "zyx":
-        shard = usual_shard(sizes)
+        shard = usual_shard(sizes, reach)
     else:
-        shard = shard_of_tiles(sizes, dict(zip(axes.letters, grid.tile, strict=True)))
+        shard = shard_of_tiles(sizes, dict(zip(axes.letters, grid.tile, strict=True)), reach)
     if axes.letters.endswith("c") and sizes["c"] <= _INTERLEAVED_CHANNELS:
         shard["c"] = sizes["c"]
     return shard

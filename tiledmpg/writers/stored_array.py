@@ -22,6 +22,8 @@ ZarrFormat = Literal[2, 3]
 
 _COMPRESSION_LEVEL = 1  # higher levels take far longer and save almost nothing
 _FEWEST_SHARDS = 16
+_SIDES = ((2, 2048), (8, 1024), (32, 512), (128, 256))  # by the most planes that go with them
+_FRAMES_TOGETHER = (32, 8)  # of planes, and of volumes
 
 
 @dataclass(frozen=True)
@@ -90,23 +92,30 @@ class StoredArray:
         )
 
 
-def usual_shard(sizes: dict[str, int]) -> dict[str, int]:
-    """A shard of 4 to 8 million pixels, or smaller so that a small image has work for all cores."""
+def usual_shard(sizes: dict[str, int], reach: int = 0) -> dict[str, int]:
+    """A shard of 4 to 8 million pixels, or smaller so that a small image has work for all cores.
+
+    If time points `reach` so far into each other, it has several, and up to twice the pixels.
+    """
     depth = 128 if sizes.get("z", 1) > 128 else sizes.get("z", 1)
-    side = 2048 if depth <= 2 else 1024 if depth <= 8 else 512 if depth <= 32 else 256
+    frames = _FRAMES_TOGETHER[depth > THIN_STACK] if reach else 1
+    layers = depth * max(frames // 2, 1)
+    side = next((side for most, side in _SIDES if layers <= most), 128)
     smallest = 512 if depth == 1 else 256 if depth <= 8 else 128
 
-    def shard(side: int) -> dict[str, int]:
-        return {letter: {"z": depth, "y": side, "x": side}.get(letter, 1) for letter in sizes}
+    def shard() -> dict[str, int]:
+        return {a: {"t": frames, "z": depth, "y": side, "x": side}.get(a, 1) for a in sizes}
 
-    while side > smallest and _count(sizes, shard(side)) < _FEWEST_SHARDS:
+    while side > smallest and _count(sizes, shard()) < _FEWEST_SHARDS:
         side //= 2
-    return shard(side)
+    while frames >= 2 * max(reach, 1) and _count(sizes, shard()) < _FEWEST_SHARDS:
+        frames //= 2
+    return shard()
 
 
-def shard_of_tiles(sizes: dict[str, int], tile: dict[str, int]) -> dict[str, int]:
+def shard_of_tiles(sizes: dict[str, int], tile: dict[str, int], reach: int) -> dict[str, int]:
     """Whole tiles, up to about the usual shard."""
-    usual, shard = usual_shard(sizes), dict(tile)
+    usual, shard = usual_shard(sizes, reach), dict(tile)
     while growing := [
         a for a in "zyx" if a in sizes and 2 * shard[a] <= usual[a] and shard[a] < sizes[a]
     ]:
@@ -124,7 +133,7 @@ def fit_chunks(sizes: dict[str, int], shard: dict[str, int], by_plane: bool) -> 
     wanted = {"z": 32, "y": 128, "x": 128} if is_volume else {"z": 1, "y": 512, "x": 512}
     shards, chunks = [], []
     for letter, size in sizes.items():
-        side, goal = shard[letter], wanted.get(letter, shard[letter])
+        side, goal = shard[letter], shard[letter] if letter == "c" else wanted.get(letter, 1)
         if side >= size:
             chunk = (
                 -(-size // -(-size // goal)) if size % goal and size < 2 * goal else min(goal, size)

@@ -1,0 +1,46 @@
+"""Denoise one (t, z, y, x) tile by a recipe that pools time points."""
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, Shape, corner_of, grown, shape_of
+from tiledmpg.compiled.arena import Arena
+from tiledmpg.movie.pooler import Pooler
+from tiledmpg.noise.maps import Maps
+from tiledmpg.restore.prepare import prepare
+from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.tile import (
+    alignment,
+    float_type,
+    restore_tile,
+    seen_from,
+    smooth,
+    stays_constant,
+)
+
+
+def restore_clip(
+    clip: Array, recipe: Recipe, origin: Shape, keep: Box, arena: Arena, maps: Maps | None = None
+) -> Array:
+    """The denoised `clip[keep]`, as floats. `origin` is where its frames start along z, y and x."""
+    times, kept = range(len(clip))[keep[0]], keep[1:]
+    if not recipe.frames:
+        alone = [restore_tile(clip[time], recipe, origin, kept, arena, maps) for time in times]
+        return alone[0][None] if len(alone) == 1 else np.stack(alone)
+    if stays_constant(clip, recipe):
+        return clip[keep].astype(float_type(clip))
+    aligned = alignment(recipe, origin, kept)
+    solved = grown(kept, recipe.solved_margins(aligned), clip.shape[1:])
+    start, kept = seen_from(solved, origin, kept)
+    smoothed = grown(kept, recipe.smoothing_reach(aligned), shape_of(solved))
+    pooler = Pooler(recipe, start, shape_of(solved), len(clip))
+    result, added = np.empty(shape_of(keep), float_type(clip)), max(times[0] - recipe.frames, 0)
+    for time, frame in zip(times, result, strict=True):
+        while added <= min(time + recipe.frames, len(clip) - 1):
+            pooler.add(added, *prepare(clip[added], recipe, origin, solved, maps))
+            added += 1
+        pooled = pooler.pooled(time, smoothed, kept)
+        place = seen_from(smoothed, start, kept)
+        frame[:] = smooth(pooled.pixels, pooled.missing, recipe, *place, arena, pooled.ratios)
+        frame += pooled.given_back
+    return result
