@@ -46,19 +46,23 @@ class Scene:
         self.photons = specimen((2048, 2048) if ndim == 2 else (128, 256, 256), PEAK_PHOTONS)
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        indices = (
-            np.arange(p.start, p.stop) % n for p, n in zip(box, self.photons.shape, strict=True)
-        )
+        """An axis before the specimen's is time."""
+        spatial = zip(box[-self.photons.ndim :], self.photons.shape, strict=True)
+        photons = self.photons[np.ix_(*(np.arange(p.start, p.stop) % n for p, n in spatial))]
         return photograph(
-            self.photons[np.ix_(*indices)], seed=abs(hash((*corner_of(box), *shape_of(box))))
+            np.broadcast_to(photons, shape_of(box)),
+            seed=abs(hash((*corner_of(box), *shape_of(box)))),
         )
 
 
-def noisy_zarr(folder: Path, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Path:
+def noisy_zarr(
+    folder: Path, shape: tuple[int, ...], chunks: tuple[int, ...], is_movie: bool = False
+) -> Path:
     """A compressed uint16 array, made if it is not there yet."""
-    path = folder / ("-".join("x".join(map(str, sides)) for sides in (shape, chunks)) + ".zarr")
+    name = "-".join("x".join(map(str, sides)) for sides in (shape, chunks))
+    path = folder / f"{'movie-' * is_movie}{name}.zarr"
     if not path.exists():
-        draft, scene = folder / "draft.zarr", Scene(len(shape))
+        draft, scene = folder / "draft.zarr", Scene(len(shape) - is_movie)
         codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
         array = zarr.create_array(
             draft, shape=shape, chunks=chunks, dtype="u2", compressors=codec, overwrite=True

@@ -1,4 +1,4 @@
-"""Peak memory and time under --memory 1GB, for volumes, a gigapixel slide, N5 and zip files."""
+"""Peak memory and time under --memory 1GB, for volumes, slides, movies, N5 and zip files."""
 
 import json
 import math
@@ -26,6 +26,7 @@ from tiledmpg.text import sides_text
 
 VOLUMES = [(100, 1000, 1000), (1000, 1000, 1000)]
 CHUNKS = [(128, 128, 128), (1, 1000, 1000)]
+MOVIES = {"tyx": (20_000, 256, 256), "tzyx": (24, 64, 512, 512)}
 SLIDE, SLIDE_TILE = (32_000, 32_000), (512, 512)
 
 
@@ -87,9 +88,9 @@ def zipped(folder: Path, deflated: bool) -> Path:
     return path
 
 
-def measure(name: str, source: Path, out: Path) -> list[str]:
+def measure(name: str, source: Path, out: Path, *flags: str) -> list[str]:
     """One row of the table."""
-    run = timed([*TILEDMPG, "denoise", source, out, "--memory", "1GB", "--json"], out)
+    run = timed([*TILEDMPG, "denoise", source, out, "--memory", "1GB", "--json", *flags], out)
     report = json.loads(run.output)
     remove(out)
     predicted, decodes = report["plan"]["peak_memory"], report["plan"]["decodes"]
@@ -108,6 +109,10 @@ def rows(folder: Path, only: str | None) -> Iterator[list[str]]:
         for kind, suffix in (("OME-Zarr", "zarr"), ("OME-TIFF", "tif")):
             name = f"1 gigapixel {'tiled' if tiled else 'one-plane'} TIFF to {kind}"
             yield measure(name, slide(folder, tiled), folder / f"out.ome.{suffix}")
+    for axes, shape in MOVIES.items() if only in (None, "movies") else []:
+        source = noisy_zarr(folder, shape, (*[1] * (len(shape) - 2), *shape[-2:]), is_movie=True)
+        name, flags = f"{sides_text(shape)}, over time", ("--axes", axes, "--over-time")
+        yield measure(name, source, folder / "out.ome.zarr", *flags)
     if only in (None, "containers"):
         plain = noisy_zarr(folder, VOLUMES[1], CHUNKS[0])
         yield measure("1 gigavoxel Zarr folder to OME-Zarr", plain, folder / "out.ome.zarr")
@@ -120,7 +125,7 @@ def rows(folder: Path, only: str | None) -> Iterator[list[str]]:
 def main() -> None:
     """Print the table."""
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=("volumes", "slides", "containers"))
+    arguments.add_argument("--only", choices=("volumes", "slides", "movies", "containers"))
     options = arguments.parse_args()
     options.folder.mkdir(exist_ok=True)
     print_machine()

@@ -16,6 +16,7 @@ from tiledmpg.restore.tile import (
     seen_from,
     smooth,
     stays_constant,
+    subtract,
 )
 
 
@@ -41,6 +42,7 @@ def restore_clip(
             added += 1
         pooled = pooler.pooled(time, smoothed, kept)
         place = seen_from(smoothed, start, kept)
-        frame[:] = smooth(pooled.pixels, pooled.missing, recipe, *place, arena, pooled.ratios)
-        frame += pooled.given_back
+        smoothed_frame = smooth(pooled.pixels, pooled.missing, recipe, *place, arena, pooled.ratios)
+        with np.errstate(over="ignore", invalid="ignore"):
+            frame[:] = subtract(smoothed_frame, pooled.surplus)
     return result

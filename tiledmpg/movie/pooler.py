@@ -20,11 +20,11 @@ from tiledmpg.restore.pooling import (
 )
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.taps import blur_taps
-from tiledmpg.restore.tile import float_type
+from tiledmpg.restore.tile import subtract
 
 # The square of a difference, in sd, that begins to count at each scale; and the excess that decides.
 # They are low, since a neighbour that is lost costs little.
-WITH_EACH = (8.0, 5.0, 5.0), 4.0
+WITH_EACH = (7.0, 4.0, 6.0), 3.0
 WITH_ALL = (6.0,), 1.0
 
 _BLOCK_IN_SIGMAS = 5.5  # as the square of the filter's window weighs a block
@@ -32,12 +32,12 @@ _STRENGTH_ONCE_POOLED = 0.7  # the recipe's own was chosen for a far noisier ima
 
 
 class Pooled(NamedTuple):
-    """A time point as `smooth` takes it, and what is to be added to the result."""
+    """A time point as `smooth` takes it, and what is to be subtracted from the result."""
 
     pixels: Array
     missing: Array | None
     ratios: list[CellMap]
-    given_back: Array
+    surplus: Array
 
 
 class Pooler:
@@ -64,7 +64,7 @@ class Pooler:
 
     @np.errstate(all="ignore")
     def pooled(self, time: int, smoothed: Box, keep: Box) -> Pooled:
-        """The pixels in `smoothed`, and what `keep` gets back. All neighbours must be there."""
+        """The pixels in `smoothed`, and the surplus in `keep`. All neighbours must be there."""
         cells, frame = self._cells, self._ring.frames[time]
         presence = self._ring.presence(frame)
         near, wide = self._local_ratios(frame)
@@ -78,15 +78,14 @@ class Pooler:
         left *= _STRENGTH_ONCE_POOLED + (1 - _STRENGTH_ONCE_POOLED) * left
         left += self._pooling.persistent * (1 - left)
         before = tuple(np.add(cells.before, corner_of(smoothed)).tolist())
-        pixels, change = frame.pixels[smoothed], self._unit * change[cells.inside][smoothed]
         return Pooled(
-            np.add(pixels, change, dtype=float_type(pixels)),
+            subtract(frame.pixels[smoothed], -self._unit * change[cells.inside][smoothed]),
             None if frame.missing is None else frame.missing[smoothed],
             [
                 CellMap(ratios[whole(cells.counts)], cells.size, before)
                 for ratios in (left * near, self._in_blocks(left) * wide)
             ],
-            self._unit * back[cells.inside][keep],
+            -self._unit * back[cells.inside][keep],
         )
 
     def _mean(self, time: int, ratios: Array, shares: Array) -> tuple[Array, Array, Array]:

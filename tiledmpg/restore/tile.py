@@ -85,7 +85,7 @@ def smooth(
                 canvas = Canvas(work.data, work.u, work.columns)
                 removed = wiener.residual(canvas, missing, keep, arena)
             removed *= np.float32(recipe.adaptation.photons.unit)
-            result = _subtract(pixels[keep], removed, exact)
+            result = subtract(pixels[keep], removed)
     if missing is not None:
         np.copyto(result, pixels[keep], where=missing[keep])
     return result
@@ -97,10 +97,10 @@ def _solver_residual(work: Workspace) -> Array:
     return work.u
 
 
-def _subtract(pixels: Array, removed: Array, exact: np.dtype[Any]) -> Array:
+def subtract(pixels: Array, removed: Array) -> Array:
     """Camera counts are subtracted in float32 whatever their dtype, so that all give one result."""
     result: Array = np.subtract(pixels, removed, dtype=np.float32)
-    if exact == np.float32:
+    if (exact := float_type(pixels)) == np.float32:
         return result
     is_count = (pixels.astype(np.float32) == pixels) & (np.abs(result) < 2**17)
     return np.where(is_count, result, np.subtract(pixels, removed, dtype=exact))

@@ -11,6 +11,7 @@ from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.engine.operations import Sums
 from tiledmpg.image.axes import Axes
+from tiledmpg.movie import cost
 from tiledmpg.movie.clip import restore_clip
 from tiledmpg.noise.maps import Maps
 from tiledmpg.restore.check import measure
@@ -67,7 +68,7 @@ class Denoiser:
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one tile takes."""
-        return max(r.working_bytes(*self._shapes(r, grid), itemsize) for r in self.recipes)
+        return max(cost.working_bytes(r, self._extent(r, grid), itemsize) for r in self.recipes)
 
     def shared_bytes(self) -> int:
         """The memory that all tiles in a process share."""
@@ -75,19 +76,25 @@ class Denoiser:
 
     def seconds_per_tile(self, grid: TileGrid) -> float:
         """Roughly what one tile costs on one core."""
-        return sum(r.seconds(*self._shapes(r, grid)) for r in self.recipes) / len(self.recipes)
+        return sum(cost.seconds(r, self._extent(r, grid)) for r in self.recipes) / len(self.recipes)
 
     def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
         """A grid of smaller tiles with the very same result, if there is one."""
         return GridRules(self.axes, self.recipes).smaller(grid)
 
-    def _shapes(self, recipe: Recipe, grid: TileGrid) -> tuple[Shape, Shape]:
-        """Of a tile with its whole halo, and of the part of it that is solved."""
-        block = self.axes.to_volume(grid.padded_tile, 1)
-        tile, blend = self.axes.to_volume(grid.tile, 1), self.axes.to_volume(grid.blend, 0)
-        margins = recipe.solved_margins(recipe.aligned(tile, blend))
-        sides = (t + 2 * (b + m) for t, b, m in zip(tile, blend, margins, strict=True))
-        return block, tuple(map(min, block, sides))
+    def _extent(self, recipe: Recipe, grid: TileGrid) -> cost.Extent:
+        axes = self.axes
+        block = axes.to_volume(grid.padded_tile, 1)
+        tile, blend = axes.to_volume(grid.tile, 1), axes.to_volume(grid.blend, 0)
+        aligned = recipe.aligned(tile, blend)
+
+        def with_margins(margins: Shape) -> Shape:
+            sides = (t + 2 * (b + m) for t, b, m in zip(tile, blend, margins, strict=True))
+            return tuple(map(min, block, sides))
+
+        margins = (recipe.solved_margins(aligned), recipe.smoothing_reach(aligned), (0, 0, 0))
+        times = (axes.along("t", each, 1) for each in (grid.padded_tile, grid.tile))
+        return cost.Extent(next(times), next(times), block, *map(with_margins, margins))
 
     def _maps(self, start: Shape, shape: Shape) -> Maps | None:
         return self.options.maps.under(self.axes, start, shape) if self.options.maps else None

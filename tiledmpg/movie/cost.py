@@ -1,0 +1,58 @@
+"""What `restore_clip` takes of memory and time."""
+
+import math
+from typing import NamedTuple
+
+from tiledmpg.boxes import Shape
+from tiledmpg.compiled.simd import LANES
+from tiledmpg.restore.pooling import SCALES
+from tiledmpg.restore.recipe import Recipe
+
+_FLOATS_FOR_A_PIXEL, _FLOATS_FOR_A_CELL = 5, 20  # besides the ring
+_NANOSECONDS_TO_ADD, _NANOSECONDS_TO_POOL, _NANOSECONDS_FOR_A_NEIGHBOUR = 6, 14, 1.3
+
+
+class Extent(NamedTuple):
+    """Of one tile. Its (z, y, x) shapes lie one within the other.
+
+    Attributes:
+        given: How many time points it is given, of which it returns `times`.
+        block: With the whole halo.
+        prepared: Without the part that only shows stripes.
+        smoothed: What the solver needs of pooled pixels.
+    """
+
+    given: int
+    times: int
+    block: Shape
+    prepared: Shape
+    smoothed: Shape
+    kept: Shape
+
+
+def working_bytes(recipe: Recipe, tile: Extent, itemsize: int) -> int:
+    """The most memory for one tile."""
+    float_size = 8 if itemsize > 2 else 4
+    results = (tile.times > 1) * tile.times * math.prod(tile.kept) * float_size
+    if not recipe.pooling or not recipe.frames:
+        return 2 * results + recipe.working_bytes(tile.block, tile.prepared, itemsize)
+    sides = zip(tile.prepared, recipe.pooling.cell, (0, 0, 2 * LANES), strict=True)
+    pixels = math.prod(size + side - 1 + padding for size, side, padding in sides)
+    cell = math.prod(recipe.pooling.cell)
+    mended = float_size if recipe.mends else itemsize * recipe.hot_pixels
+    in_ring = 4 * (1 + len(SCALES) / cell) + mended + 1
+    each = min(tile.given, 2 * recipe.frames + 1) * in_ring
+    each += 4 * (_FLOATS_FOR_A_PIXEL + _FLOATS_FOR_A_CELL / cell)
+    return results + int(pixels * each) + recipe.working_bytes(tile.block, tile.smoothed, itemsize)
+
+
+def seconds(recipe: Recipe, tile: Extent) -> float:
+    """Roughly what one tile costs on one current core."""
+    if not recipe.frames:
+        return tile.times * recipe.seconds(tile.block, tile.prepared)
+    neighbours = min(2 * recipe.frames, tile.given - 1)
+    pooling = _NANOSECONDS_TO_POOL + _NANOSECONDS_FOR_A_NEIGHBOUR * neighbours
+    each = tile.given * _NANOSECONDS_TO_ADD + tile.times * pooling
+    preparing = (tile.given - tile.times) * recipe.seconds(tile.block, (0,))
+    smoothing = tile.times * recipe.seconds(tile.block, tile.smoothed)
+    return 1e-9 * each * math.prod(tile.prepared) + preparing + smoothing
