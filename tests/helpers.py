@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import scipy.ndimage
 import tifffile
 import zarr
 
@@ -28,6 +29,13 @@ def scene(shape, peak=50, seed=0):
 
 def noisy(shape, peak=50, seed=0):
     return scene(shape, peak, seed)[0]
+
+
+def texture(shape, seed=0):
+    """Dense, smooth photons, about 30 on average. Planes have nothing in common."""
+    field = np.random.default_rng(seed).normal(size=shape)
+    field = scipy.ndimage.gaussian_filter(field, 3, axes=(-2, -1))
+    return 20 * np.exp(field / field.std())
 
 
 def rms(values):

@@ -45,6 +45,7 @@ class Case:
     delay: float
     failure_rate: float
     stop: tuple
+    over_time: bool
 
 
 def draw(seed, everywhere):
@@ -80,6 +81,7 @@ def draw(seed, everywhere):
         delay=pick([0.001, 0.005, 0.005]),
         failure_rate=pick([0, 0.01, 0.03]),
         stop=(pick(["SIGKILL", "SIGKILL", "SIGINT"]), int(40 ** chance.random())),
+        over_time="t" in axes and shape[0] > 1 and chance.random() < 0.6,
     )
 
 
@@ -159,6 +161,8 @@ def flags_of(case):
         flags += ["--region", ",".join(f"{start}:{stop}" for start, stop in case.region)]
     if case.tile:
         flags += ["--tile", ",".join(map(str, case.tile))]
+    if case.over_time:
+        flags += ["--over-time"]
     if case.memory:
         flags += ["--memory", case.memory]
     return [*map(str, flags), "--quiet"]

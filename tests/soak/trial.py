@@ -72,7 +72,7 @@ def _check_output(case, pixels, out):
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        expected = denoise(pixels, axes=case.axes, tile=case.tile)
+        expected = denoise(pixels, axes=case.axes, tile=case.tile, over_time=case.over_time)
     node = None if out.is_file() else zarr.open(out, mode="r")
     if isinstance(node, zarr.Array):
         levels = [node[...]]

@@ -67,7 +67,8 @@ class Axes:
         """A block of one channel, viewed as a volume for each time point."""
         full = np.expand_dims(block, tuple(range(block.ndim, len(LETTERS))))
         letters = self._with_absent
-        return full.transpose([letters.index(letter) for letter in "ct" + self.volume_order])[0]
+        clip: np.ndarray = full.transpose([letters.index(a) for a in "ct" + self.volume_order])[0]
+        return clip
 
     def volume_of(self, block: np.ndarray) -> np.ndarray:
         """A block of one time point and channel, viewed as a volume."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of, grown, shape_of
+from tiledmpg.boxes import Box, Shape, grown, shape_of
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.movie.pooler import Pooler
 from tiledmpg.noise.maps import Maps

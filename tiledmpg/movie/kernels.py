@@ -20,6 +20,7 @@ from tiledmpg.compiled.simd import (
     store,
     zeros,
 )
+from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.restore.kernels import blur
 
 OWN_WEIGHT = 2.0  # of a time point, in the mean that its next neighbour is compared with
@@ -35,14 +36,9 @@ class Grid(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """A pixel's variance is its cell's ratio x max(slope x level + intercept, floor).
+    """A pixel's variance is its cell's ratio times the `line`. Each level has a share of that."""
 
-    `shares` is how much of that each level has.
-    """
-
-    slope: Any
-    intercept: Any
-    floor: Any
+    line: VarianceLine
     ratios: Array
     shares: Array
 
@@ -50,39 +46,49 @@ class Noise(NamedTuple):
 class Test(NamedTuple):
     """A squared difference, in variances, counts as far as it passes its scale's threshold.
 
-    That excess is blurred with `taps_z` and `taps`, whose sum scales it. At 1 there is no doubt.
+    An excess that is `decisive` leaves no doubt. It is shared out with `taps_z` and `taps`.
     """
 
     thresholds: Array
+    decisive: Any
     taps_z: Array
     taps: Array
 
 
 class Sums(NamedTuple):
-    """Over the neighbours: the weights, their squares, and the weighted differences.
-
-    Those are of the widest `level`, and of the `pixels`.
-    """
+    """Over the neighbours: the weights, their squares, and the weighted differences."""
 
     weights: Array
     squares: Array
-    level: Array
-    pixels: Array
+    differences: Array
+
+
+@inline
+def _add_weight(sums: Sums, cell: int, doubt: Vector, difference: Vector) -> Vector:
+    """A cell that either time point lacks has no `difference`, and gets no weight."""
+    agreement = maximum(1 - doubt, 0)
+    weight = if_nonnegative(difference * difference, agreement * agreement, 0)
+    store(sums.weights, cell, load(sums.weights, cell) + weight)
+    store(sums.squares, cell, load(sums.squares, cell) + weight * weight)
+    return weight
 
 
 @inline
 def _surprise(level: Vector, difference: Vector, n: Noise, cell: int, at: int) -> Vector:
     """The square of a difference from a level, over the variance of one time point."""
-    share, line = load(n.shares, at), n.slope * (level + 0.5 * difference) + n.intercept
-    # In the dark, one photon must be no surprise.
-    variance = load(n.ratios, cell) * maximum(line, n.floor) + share * n.slope * n.slope
+    share, (slope, intercept, floor) = load(n.shares, at), n.line
+    variance = load(n.ratios, cell) * maximum(slope * (level + 0.5 * difference) + intercept, floor)
+    variance += share * slope * slope  # in the dark, one photon must be no surprise
     return difference * difference / (share * variance)
 
 
 @inline
-def _compare(own: Array, other: Array, sums: Sums, n: Noise, test: Test, excess: Array) -> None:
-    """At the widest scale, the neighbours so far take part. That finds faint, lasting changes."""
-    cells, widest = excess.size, test.thresholds.size - 1
+def _compare(own: Array, other: Array, so_far: Sums, n: Noise, test: Test, doubts: Array) -> None:
+    """At the widest scale, the neighbours `so_far` take part. That finds faint, lasting changes.
+
+    They are weighed by each cell's own doubt, or the reach would grow with every neighbour.
+    """
+    cells, widest = doubts.size, test.thresholds.size - 1
     for i in range(0, cells, LANES):
         most = zeros(own)
         for scale in range(widest):
@@ -90,26 +96,14 @@ def _compare(own: Array, other: Array, sums: Sums, n: Noise, test: Test, excess:
             level = load(own, at)
             surprise = 0.5 * _surprise(level, load(other, at) - level, n, i, at)
             most = maximum(surprise - test.thresholds[scale], most)
-        at, each = widest * cells + i, 1 / (OWN_WEIGHT + load(sums.weights, i))
-        level = load(own, at) + each * load(sums.level, i)
-        sides = 1 + (OWN_WEIGHT**2 + load(sums.squares, i)) * each * each
-        surprise = _surprise(level, load(other, at) - level, n, i, at) / sides
-        store(excess, i, maximum(surprise - test.thresholds[widest], most))
-
-
-@inline
-def _weigh(own: Array, other: Array, weights: Array, sums: Sums) -> None:
-    """Turn the blurred excess into weights. Cells that either time point lacks get none."""
-    cells = sums.weights.size
-    for i in range(0, cells, LANES):
-        at, both = own.size - cells + i, load(own, i) + load(other, i)
-        agreement = maximum(1 - load(weights, i), 0)
-        weight = if_nonnegative(both * both, agreement * agreement, 0)
-        part = if_nonnegative(both * both, weight * (load(other, at) - load(own, at)), 0)
-        store(weights, i, weight)
-        store(sums.weights, i, load(sums.weights, i) + weight)
-        store(sums.squares, i, load(sums.squares, i) + weight * weight)
-        store(sums.level, i, load(sums.level, i) + part)
+        at, each = widest * cells + i, 1 / (OWN_WEIGHT + load(so_far.weights, i))
+        step, total = load(other, at) - load(own, at), load(so_far.differences, i)
+        sides = 1 + (OWN_WEIGHT**2 + load(so_far.squares, i)) * each * each
+        surprise = _surprise(load(own, at) + each * total, step - each * total, n, i, at) / sides
+        doubt = maximum(surprise - test.thresholds[widest], most) * (1 / test.decisive)
+        weight = _add_weight(so_far, i, doubt, step)
+        store(so_far.differences, i, total + weight * if_nonnegative(step * step, step, 0))
+        store(doubts, i, doubt)
 
 
 @inline
@@ -125,13 +119,13 @@ def _add_pixels(own: Array, other: Array, weights: Array, grid: Grid, total: Arr
 
 
 @inline
-def _compare_with_all(own: Array, sums: Sums, n: Noise, test: Test, excess: Array) -> None:
+def _compare_with_all(own: Array, others: Sums, n: Noise, test: Test, doubts: Array) -> None:
     """The neighbours' mean has little noise, and so shows what none of them showed alone."""
-    for i in range(0, excess.size, LANES):
-        at, each = own.size - excess.size + i, 1 / (FEWEST_NEIGHBOURS + load(sums.weights, i))
-        sides = 1 + load(sums.squares, i) * each * each
-        surprise = _surprise(load(own, at), each * load(sums.level, i), n, i, at) / sides
-        store(excess, i, maximum(surprise - test.thresholds[-1], 0))
+    for i in range(0, doubts.size, LANES):
+        at, each = own.size - doubts.size + i, 1 / (FEWEST_NEIGHBOURS + load(others.weights, i))
+        sides = 1 + load(others.squares, i) * each * each
+        surprise = _surprise(load(own, at), each * load(others.differences, i), n, i, at) / sides
+        store(doubts, i, maximum(surprise - test.thresholds[-1], 0) * (1 / test.decisive))
 
 
 @kernel
@@ -147,15 +141,20 @@ def pool(
     sums: Sums,
     faint: Array,
 ) -> None:
-    """Add the rows `neighbours` of `pixels` and `levels` to the `sums` of the row `own`.
+    """Add the rows `neighbours` of `pixels` to the `sums` of the row `own`, as `levels` allow.
 
-    `faint` gets the excess of the test against all of them.
+    `faint` gets the doubt that the test against all of them leaves.
     """
-    excess, weights = np.empty(faint.size, np.float32), np.zeros(faint.size + LANES, np.float32)
+    cells = faint.size
+    work = np.zeros((5, cells + LANES), np.float32)
+    doubts, weights, so_far = work[0, :cells], work[1], Sums(work[2], work[3], work[4])
     for other in neighbours:
-        _compare(levels[own], levels[other], sums, noise, with_each, excess)
-        blur(excess, weights, grid.shape, grid.columns, with_each.taps_z, with_each.taps)
-        _weigh(levels[own], levels[other], weights, sums)
-        _add_pixels(pixels[own], pixels[other], weights, grid, sums.pixels)
-    _compare_with_all(levels[own], sums, noise, with_all, excess)
-    blur(excess, faint, grid.shape, grid.columns, with_all.taps_z, with_all.taps)
+        own_levels, its_levels = levels[own], levels[other]
+        _compare(own_levels, its_levels, so_far, noise, with_each, doubts)
+        blur(doubts, weights, grid.shape, grid.columns, with_each.taps_z, with_each.taps)
+        for i in range(0, cells, LANES):
+            step = load(its_levels, i) - load(own_levels, i)
+            store(weights, i, _add_weight(sums, i, load(weights, i), step))
+        _add_pixels(pixels[own], pixels[other], weights, grid, sums.differences)
+    _compare_with_all(levels[own], so_far, noise, with_all, doubts)
+    blur(doubts, faint, grid.shape, grid.columns, with_all.taps_z, with_all.taps)

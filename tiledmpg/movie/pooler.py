@@ -10,6 +10,7 @@ from tiledmpg.boxes import Box, Shape, corner_of, whole
 from tiledmpg.movie import kernels
 from tiledmpg.movie.cells import Cells
 from tiledmpg.movie.frames import Frame, Ring
+from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.local import EVEN, CellMap
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.pooling import (
@@ -22,10 +23,10 @@ from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.tile import subtract
 
-# The square of a difference, in sd, that begins to count at each scale; and the excess that decides.
-# They are low, since a neighbour that is lost costs little.
-WITH_EACH = (7.0, 4.0, 6.0), 3.0
-WITH_ALL = (6.0,), 1.0
+# The thresholds of each `Test`, and its decisive excess. They are low, since a neighbour that is
+# lost costs little.
+WITH_EACH = (7.0, 3.5, 5.5), 3.0
+WITH_ALL = (7.0,), 1.0
 
 _BLOCK_IN_SIGMAS = 5.5  # as the square of the filter's window weighs a block
 _STRENGTH_ONCE_POOLED = 0.7  # the recipe's own was chosen for a far noisier image
@@ -93,7 +94,7 @@ class Pooler:
         cells, ring = self._cells, self._ring
         lags = (side * lag for lag in range(1, self._pooling.frames + 1) for side in (-1, 1))
         rows = [ring.frames[time + lag].row for lag in lags if time + lag in ring.frames]
-        weights, squares, level, faint = np.zeros((4, *cells.layout), np.float32)
+        weights, squares, faint = np.zeros((3, *cells.layout), np.float32)
         change = np.zeros(cells.pixel_layout, np.float32)
         kernels.pool(
             ring.photons.reshape(len(ring.photons), -1),
@@ -101,9 +102,11 @@ class Pooler:
             ring.frames[time].row,
             np.array(rows, np.int64),
             kernels.Grid(cells.layout, cells.counts[2], cells.size[0]),
-            kernels.Noise(*np.array(self._line, np.float32), ratios.ravel(), shares.ravel()),
+            kernels.Noise(
+                VarianceLine(*np.array(self._line, np.float32)), ratios.ravel(), shares.ravel()
+            ),
             *self._tests,
-            kernels.Sums(*(each.ravel() for each in (weights, squares, level, change))),
+            kernels.Sums(*(each.ravel() for each in (weights, squares, change))),
             faint.ravel(),
         )
         own = 1 / (1 + weights)
@@ -111,11 +114,12 @@ class Pooler:
         return change, (1 + squares) * own * own, np.minimum(faint, 1)
 
     def _test(self, thresholds: Sequence[float], decisive: float, sigma: float) -> kernels.Test:
-        along_z, in_plane = self._pooling.taps(sigma, self._cells.size)
-        return kernels.Test(np.array(thresholds, np.float32), along_z / decisive, in_plane)
+        taps = self._pooling.taps(sigma, self._cells.size)
+        return kernels.Test(np.array(thresholds, np.float32), np.float32(decisive), *taps)
 
     def _variance(self, level: Array) -> Array:
-        return np.fmax(self._line.slope * level + self._line.intercept, self._line.floor)
+        line = self._line
+        return np.asarray(np.fmax(line.slope * level + line.intercept, line.floor))
 
     def _local_ratios(self, frame: Frame) -> list[Array]:
         """The variance in each cell over the line's: from few pixels, and from more."""

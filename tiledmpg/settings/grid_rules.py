@@ -44,11 +44,11 @@ class GridRules:
         )
         sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
         tile, halo, blend = zip(*sides, strict=True)
-        frames, reach, _ = _fit_axis(axes.size("t"), self.usual_shard["t"], self._frames, 0)
+        times, frames, _ = _fit_axis(axes.size("t"), self.usual_shard["t"], self._frames, 0)
         return TileGrid(
             axes.shape,
-            axes.from_volume(tile, frames, 1),
-            axes.from_volume(halo, reach, 0),
+            axes.from_volume(tile, times, 1),
+            axes.from_volume(halo, frames, 0),
             axes.from_volume(blend, 0, 0),
         )
 
