@@ -74,7 +74,7 @@ def test_noise_that_time_points_share_is_not_taken_for_the_specimen(kind, caplog
 
 
 def test_it_is_suggested_only_where_it_gains_and_does_nothing_where_it_cannot(caplog):
-    unrelated = photograph(texture((6, 96, 96)))
+    unrelated = photograph(texture((6, 96, 96))).astype("f4")
     with caplog.at_level(logging.INFO, "tiledmpg"):
         np.testing.assert_array_equal(pooled(unrelated), denoise(unrelated, axes="tyx"))
         assert "each is denoised alone" in caplog.text

@@ -22,7 +22,7 @@ from tiledmpg.restore.risk import Outcome, probes_of
 REACHES = ((12, 6, 3, 1), (6, 3, 1))  # for planes, and for volumes, whose halo costs more
 NEAREST = 2
 
-_CLEAR_GAIN, _NEXT_TO_NO_GAIN = 0.25, 0.02
+_CLEAR_GAIN, _SLIGHT_GAIN, _NO_GAIN = 0.25, 0.02, 0.005  # shares of the error
 _FEWEST_PIXELS = 2**13
 _CELL = (1, 16, 16)
 _GRAIN, _MOST_PERSISTENT_TO_GAIN = 0.07, 0.2
@@ -64,8 +64,8 @@ def choose_pooling(clips: Sequence[Clip], recipe: Recipe, is_deep: bool, most: i
         if gains[reach] < max(gains.values()) > _CLEAR_GAIN:
             break
     best = max(gains.values())
-    good = [reach for reach, gain in gains.items() if gain >= best - _NEXT_TO_NO_GAIN]
-    return replace(trial.pooling, frames=0 if 0 in good else max(good))
+    good = (reach for reach, gain in gains.items() if gain >= best - min(_SLIGHT_GAIN, best / 2))
+    return replace(trial.pooling, frames=max(good) if best > _NO_GAIN else 0)
 
 
 def would_gain(clips: Sequence[Clip], recipe: Recipe, is_deep: bool) -> bool:
@@ -85,7 +85,7 @@ class _Trial:
         self.pooling = Pooling(0, z_scale, is_deep, _persistent_share(clips, recipe.noise))
         crops = [clip.frames[clip.own] for clip in clips]
         self._probes = probes_of(crops, recipe.noise) if clips else []
-        self.can_tell = sum(probe.counted.sum() for probe in self._probes) >= _FEWEST_PIXELS
+        self.can_tell = sum(int(probe.counted.sum()) for probe in self._probes) >= _FEWEST_PIXELS
 
     def gain(self, reach: int) -> float:
         """The share of the error that goes. The noise that a Wiener filter passes is about that."""

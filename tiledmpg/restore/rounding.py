@@ -9,21 +9,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.restore.recipe import Recipe
 
 ROUNDINGS = ("auto", "nearest", "dither")
 
-_MOST_BIAS = 0.005
+# Pooled time points are all rounded the same way, and each must keep its intensity as they fade.
+_MOST_BIAS, _MOST_BIAS_IF_POOLED = 0.005, 0.002
 _BACKGROUND = 0.1  # a quantile of the result
 _SIDE = 8
 _STEP_BETWEEN_PLANES = 39  # near the golden share of the 64 ranks, so that projections even out
 
 
-def would_bias(results: Sequence[Array], noise: NoiseModel, image_size: int) -> bool:
+def would_bias(results: Sequence[Array], recipe: Recipe, image_size: int) -> bool:
     """Whether plain rounding would change the intensity of denoised crops, brightest first."""
-    sampled, zero = sum(result.size for result in results), noise.offset
+    sampled, zero = sum(result.size for result in results), recipe.noise.offset
     results = [result[np.isfinite(result)] for result in results]
-    if noise.offset_guessed and (values := np.concatenate(results)[::7]).size:
+    if recipe.noise.offset_guessed and (values := np.concatenate(results)[::7]).size:
         # The true offset may be as high as the background, and a very dim image cannot tell.
         zero = max(zero, float(np.quantile(values, _BACKGROUND)))
     bias = intensity = 0.0
@@ -32,7 +33,7 @@ def would_bias(results: Sequence[Array], noise: NoiseModel, image_size: int) -> 
         weight = min(sampled / image_size, 1) if rank < len(results) // 3 else 1
         bias += weight * abs(np.sum(np.rint(result) - result))
         intensity += weight * np.sum(result - zero)
-    return bool(bias > _MOST_BIAS * abs(intensity))
+    return bool(bias > (_MOST_BIAS_IF_POOLED if recipe.pooling else _MOST_BIAS) * abs(intensity))
 
 
 def add_dither(values: Array, corner: Sequence[int], frame: int) -> None:

@@ -91,7 +91,7 @@ def set_up(
                 return rounding == "dither"
             is_pooled = recipe.frames and clips
             results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
-            return would_bias(results, noise, size)
+            return would_bias(results, recipe, size)
 
         timed = [replace(recipe, pooling=pooling, could_pool=could_pool) for recipe in each]
         return [replace(recipe, dither=dithers(recipe)) for recipe in timed]
