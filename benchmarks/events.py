@@ -103,6 +103,8 @@ def movies(side: int, frames: int) -> Iterator[tuple[str, Movie]]:
     for name, course in (
         ("cells flash by 50% for one frame", 0.5 * (since == 0)),
         ("cells brighten by 50% and stay", 0.5 * (since >= 0)),
+        ("cells flash by 15% for one frame", 0.15 * (since == 0)),
+        ("cells brighten by 15% and stay", 0.15 * (since >= 0)),
         ("calcium transients", 2 * (since >= 0) * np.exp(-np.abs(since) / 5)),
     ):
         yield name, Movie(still + cells.sum(axis=0), np.tensordot(course, cells, 1))

@@ -40,6 +40,7 @@ def test_examples(page, language, tmp_path):
     tifffile.imwrite(
         tmp_path / "stack.tif", [volume, volume[::-1]], ome=True, metadata={"axes": "CZYX"}
     )
+    tifffile.imwrite(tmp_path / "movie.tif", volume[6:11])
     command = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     script = "\n".join(examples(page, language))
