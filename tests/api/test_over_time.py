@@ -126,6 +126,12 @@ def test_whole_numbers_keep_each_dim_frame_s_intensity():
     assert movie.score(pooled(movie.noisy)).intensity < 0.01
 
 
+def test_sparse_photons_in_whole_numbers_keep_their_total_and_raise_no_alarm():
+    photons = specimen((256, 256), 0.3)
+    movie = np.random.default_rng(0).poisson(photons, (16, 256, 256)).astype("u2")
+    assert pooled(movie).mean() == pytest.approx(movie.mean(), rel=0.005)
+
+
 def test_any_dtype_order_of_axes_tiles_or_laziness_gives_the_same_result():
     movie = still(30, 80).noisy
     expected = pooled(movie, dtype="f4", tile=80)

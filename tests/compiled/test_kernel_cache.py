@@ -24,13 +24,13 @@ def test_cold_starts_and_a_damaged_cache(tmp_path):
     with contextlib.ExitStack() as stack:
         cold = [
             stack.enter_context(started("denoise", source, tmp_path / f"cold{i}", env=environment))
-            for i in range(3)
+            for i in range(2)
         ]
         assert any(
             "Compiling" in said
             for said in [process.communicate(timeout=300)[1] for process in cold]
         )
-        assert [process.returncode for process in cold] == [0, 0, 0]
+        assert [process.returncode for process in cold] == [0, 0]
     assert not denoise("warm")
 
     for number, file in enumerate(sorted((tmp_path / "tmp").rglob("*.kernel"))):

@@ -7,8 +7,9 @@ import zarr
 
 from benchmarks.events import movies
 from tests.helpers import load_zarr, noisy, records, save_zarr, snapshot, texture
-from tiledmpg import denoise, denoise_file
+from tiledmpg import JobError, denoise, denoise_file
 from tiledmpg.preview import make
+from tiledmpg.storage.faults import UnreadableError
 from tiledmpg.synthetic import photograph
 
 
@@ -77,10 +78,23 @@ def test_the_summary_suggests_it_in_one_line(job, cli, tmp_path):
     assert "warning" not in outcome.err.lower()
 
 
+def test_a_time_point_that_cannot_be_read_costs_only_the_hint(tmp_path, monkeypatch):
+    def fail_for_clips(source, box):
+        raise UnreadableError("no answer")
+
+    monkeypatch.setattr("tiledmpg.settings.over_time.read_input", fail_for_clips)
+    source = save_zarr(tmp_path / "in.zarr", photograph(np.full((5, 64, 64), 9.0)))
+    assert denoise_file(source, tmp_path / "out.zarr", axes="tyx", quiet=True).complete
+    with pytest.raises(JobError, match="no answer"):
+        denoise_file(source, tmp_path / "pooled.zarr", axes="tyx", over_time=True)
+
+
 def test_a_stack_is_refused_with_a_pointer_to_the_axes(refused, tmp_path):
     source = save_zarr(tmp_path / "in.zarr", noisy((6, 32, 32)))
     assert "--axes" in refused("denoise", source, tmp_path / "out.zarr", "--over-time")
     assert "--axes" in refused("preview", source, tmp_path / "p.png", "--over-time")
+    flags = ["--over-time", "--axes", "tyx", "--region", "t=2:3"]
+    assert "--region" in refused("denoise", source, tmp_path / "out.zarr", *flags)
 
 
 def test_a_very_long_movie_is_planned_within_a_small_budget(tmp_path):

@@ -16,13 +16,13 @@ from tiledmpg.storage.location import locate
 STORED = Path(__file__).parents[1] / "stored"
 
 
-def stored_job(number):
-    return json.loads((STORED / number / "unfinished.ome.zarr/.tiledmpg/job.json").read_text())
+def stored_job(number, name="unfinished.ome.zarr"):
+    return json.loads((STORED / number / name / ".tiledmpg/job.json").read_text())
 
 
 def test_the_model_writes_the_newest_sample_again():
     """If this fails, a class that the record holds has changed, and with it the stored format."""
-    sample = stored_job(max(path.name for path in STORED.iterdir()))
+    sample = stored_job(max(path.name for path in STORED.iterdir()), "pooled-unfinished.zarr")
     written = parse_record(sample, locate(STORED)).identified().document
     written["options"] = {name: written["options"][name] for name in sample["options"]}
     assert json.dumps(sealed(written | {"id": sample["id"]})) == json.dumps(sample)
@@ -40,7 +40,7 @@ def test_format_1_opens_with_all_later_features_off():
     (recipe,) = record.recipes
     assert (record.options.rounding, record.options.dark) == ("auto", None)
     assert (recipe.local, recipe.mends, recipe.dither, recipe.refund) == (None, False, False, 0)
-    assert (recipe.noise.spectrum, recipe.padding.has_rim) == ((), False)
+    assert (recipe.noise.spectrum, recipe.padding.has_rim, recipe.pooling) == ((), False, None)
 
 
 @pytest.mark.parametrize(("refine", "hot_pixels"), [(True, False), (1, None)])

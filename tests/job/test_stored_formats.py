@@ -42,6 +42,15 @@ def test_an_unfinished_job_resumes(stored):
     np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "complete.ome.zarr"), atol=1)
 
 
+@pytest.mark.parametrize("stored", [Path(__file__).parents[1] / "stored/2"], indirect=True)
+def test_an_unfinished_job_that_pools_time_points_resumes(stored):
+    out = stored / "pooled-unfinished.zarr"
+    written = (out / "c/0/0/0").stat().st_mtime_ns
+    assert denoise_file(stored / "movie.zarr", out, over_time=True, quiet=True).complete
+    assert (out / "c/0/0/0").stat().st_mtime_ns == written
+    np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "pooled-complete.zarr"), atol=1)
+
+
 def test_a_complete_output_is_recognised(stored, cli):
     out = stored / "complete.ome.zarr"
     assert json.loads(cli("status", out, "--json").out)["complete"]

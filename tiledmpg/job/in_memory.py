@@ -21,6 +21,7 @@ from tiledmpg.restore.check import Check
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.options import Options
+from tiledmpg.settings.over_time import check_is_movie
 from tiledmpg.settings.setups import set_up
 from tiledmpg.settings.survey import survey_channel, survey_channels
 from tiledmpg.tiling.overlap import compute_box, map_tiles
@@ -34,6 +35,7 @@ def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
     array, image = _open(given_image, given)
     images, channels = {"": image}, range(image.axes.size("c"))
     options = with_maps(Options.checked(given, image.axes), given, [image], {})
+    check_is_movie([image], options)
     surveys = survey_channels(images, options)
     warn(fit_warnings(surveys, options, channels))
     setup = set_up(images, surveys, options)[0][""]

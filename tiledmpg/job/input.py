@@ -18,6 +18,7 @@ from tiledmpg.job.record import InputForm
 from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.noise_file import read_noise_file
 from tiledmpg.settings.options import PER_CHANNEL, Options
+from tiledmpg.settings.over_time import check_is_movie
 from tiledmpg.settings.setups import result_dtype
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
@@ -101,6 +102,7 @@ def select_input(
     }
     for image in images.values():
         check_no_gaps(image)
+    check_is_movie(images.values(), options)
     return Input(location, replace(dataset, images=images), options)
 
 

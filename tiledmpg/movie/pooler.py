@@ -25,7 +25,7 @@ from tiledmpg.restore.tile import subtract
 
 # The thresholds of each `Test`, and its decisive excess. They are low, since a neighbour that is
 # lost costs little.
-WITH_EACH = (7.0, 3.5, 5.5), 3.0
+WITH_EACH = (7.0, 3.5, 5.5), 2.4
 WITH_ALL = (7.0,), 1.0
 
 _BLOCK_IN_SIGMAS = 5.5  # as the square of the filter's window weighs a block
@@ -134,7 +134,7 @@ class Pooler:
         """Where the time point differs from all its neighbours together, it gets its level back."""
         back = self._cells.pixels_blurred(change, self._pooling.taps(FAINT_EVENT, (1, 1, 1)))
         self._cells.scale(back, -faint)
-        if frame.missing is not None:
+        if frame.missing is not None:  # or the levelling would count it
             np.copyto(back[self._cells.inside], 0, where=frame.missing)
         return back
 

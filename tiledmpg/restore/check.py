@@ -30,6 +30,8 @@ _OUTLIER_SD, _OUTLIER_PHOTONS = 5, 3
 
 _MOST_CHANGE = 0.01
 _MOST_SPREAD, _MOST_COARSE_SPREAD, _MOST_OUTLIER_SHARE = 1.08, 1.12, 5e-4
+# Pooling removes even the widest noise, which the model knows least about.
+_MOST_COARSE_SPREAD_IF_POOLED = 1.3
 # Fine detail keeps some noise with it, so a fitted model is doubted less than a given one.
 _LEAST_SPREAD_IF_GIVEN, _LEAST_SPREAD_IF_FITTED = 0.6, 0.35
 _FEWEST_SQUARES = 10_000  # so that one or two outliers in a tiny image raise no alarm
@@ -92,8 +94,8 @@ class Check:
 
     def warnings(self, recipe: Recipe, is_rounded: bool, model_was_given: bool) -> list[str]:
         """What the figures suggest, in plain words."""
-        found = [self._intensity_warning(recipe, is_rounded), self._spread_warning(model_was_given)]
-        return [text for text in found if text]
+        spread = self._spread_warning(recipe, model_was_given)
+        return [text for text in (self._intensity_warning(recipe, is_rounded), spread) if text]
 
     def _intensity_warning(self, recipe: Recipe, is_rounded: bool) -> str | None:
         """A change in the total, with those causes that can apply."""
@@ -109,11 +111,12 @@ class Check:
         advice = [text for text, applies in causes.items() if applies]
         return ". ".join([f"total intensity changed by {self.intensity_change:+.1%}", *advice])
 
-    def _spread_warning(self, model_was_given: bool) -> str | None:
+    def _spread_warning(self, recipe: Recipe, model_was_given: bool) -> str | None:
         if self.residual_spread is None:
             return None
         spread, coarse = self.residual_spread, self.coarse_spread or 0.0
-        if spread > _MOST_SPREAD or coarse > _MOST_COARSE_SPREAD:
+        most_coarse = _MOST_COARSE_SPREAD_IF_POOLED if recipe.frames else _MOST_COARSE_SPREAD
+        if spread > _MOST_SPREAD or coarse > most_coarse:
             return f"more than noise was removed ({max(spread, coarse):.2f} sd): {_OVER_SMOOTHED}"
         if (outliers := self.outlier_share or 0.0) > _MOST_OUTLIER_SHARE:
             return f"more than noise was removed in {outliers:.2%} of places: {_OVER_SMOOTHED}"
@@ -201,7 +204,9 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
     box = [np.ones((1, side)) for side in (1, high, wide)]
     gain = Spectrum.of(noise).power(box).item() / area
     coarse, expected = by_square(residual), by_square(due / scale).sum()
-    sd = np.sqrt(gain * by_square(variance / scale) + together)
+    # A dithered square's sum, and so the level behind its variance, may be a count too low.
+    hidden = noise.gain / area * recipe.dither * bool(recipe.frames)
+    sd = np.sqrt(gain * by_square((variance + hidden) / scale) + together)
     return _Sums(
         fine_power=float(by_square(residual**2).sum()),
         fine_noise=float(expected + rounding.sum()),

@@ -16,8 +16,8 @@ ROUNDINGS = ("auto", "nearest", "dither")
 # Pooled time points are all rounded the same way, and each must keep its intensity as they fade.
 _MOST_BIAS, _MOST_BIAS_IF_POOLED = 0.005, 0.002
 _BACKGROUND = 0.1  # a quantile of the result
-_SIDE = 8
-_STEP_BETWEEN_PLANES = 39  # near the golden share of the 64 ranks, so that projections even out
+_SIDE, _SIDE_IF_POOLED = 8, 32  # a pooled background is even to within a 64th of a count
+_STEP_BETWEEN_PLANES = 0.618  # the golden share of the ranks, so that projections even out
 
 
 def would_bias(results: Sequence[Array], recipe: Recipe, image_size: int) -> bool:
@@ -36,14 +36,15 @@ def would_bias(results: Sequence[Array], recipe: Recipe, image_size: int) -> boo
     return bool(bias > (_MOST_BIAS_IF_POOLED if recipe.pooling else _MOST_BIAS) * abs(intensity))
 
 
-def add_dither(values: Array, corner: Sequence[int], frame: int) -> None:
+def add_dither(values: Array, corner: Sequence[int], frame: int, is_pooled: bool = False) -> None:
     """Add under half a count to each pixel of a (z, y, x) box, so that rounding has no bias."""
-    ranks = np.zeros((1, 1), int)
-    while len(ranks) < _SIDE:
+    side, ranks = _SIDE_IF_POOLED if is_pooled else _SIDE, np.zeros((1, 1), int)
+    while len(ranks) < side:
         ranks = np.block([[4 * ranks, 4 * ranks + 2], [4 * ranks + 3, 4 * ranks + 1]])
-    columns = (corner[2] + np.arange(values.shape[2])) % _SIDE
+    columns = (corner[2] + np.arange(values.shape[2])) % side
+    step = int(_STEP_BETWEEN_PLANES * ranks.size) | 1
     for z, plane in enumerate(values, corner[0] + frame):
-        shifted = (ranks + _STEP_BETWEEN_PLANES * z) % ranks.size
+        shifted = (ranks + step * z) % ranks.size
         pattern = ((shifted + 0.5) / ranks.size - 0.5).astype(values.dtype)[:, columns]
-        for y in range(_SIDE):
-            plane[y::_SIDE] += pattern[(corner[1] + y) % _SIDE]
+        for y in range(side):
+            plane[y::side] += pattern[(corner[1] + y) % side]

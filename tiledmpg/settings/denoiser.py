@@ -45,7 +45,7 @@ class Denoiser:
         if recipe.dither:
             corner = [at + part.start for at, part in zip(start, kept, strict=True)]
             for time, frame in enumerate(result, axes.along("t", origin, 0) + times.start):
-                add_dither(frame, corner, time)
+                add_dither(frame, corner, time, is_pooled=recipe.frames > 0)
         return axes.block_of(result)
 
     def release(self) -> None:
@@ -93,8 +93,8 @@ class Denoiser:
             return tuple(map(min, block, sides))
 
         margins = (recipe.solved_margins(aligned), recipe.smoothing_reach(aligned), (0, 0, 0))
-        times = (axes.along("t", each, 1) for each in (grid.padded_tile, grid.tile))
-        return cost.Extent(next(times), next(times), block, *map(with_margins, margins))
+        given, times = (axes.along("t", each, 1) for each in (grid.padded_tile, grid.tile))
+        return cost.Extent(given, times, block, *map(with_margins, margins))
 
     def _maps(self, start: Shape, shape: Shape) -> Maps | None:
         return self.options.maps.under(self.axes, start, shape) if self.options.maps else None

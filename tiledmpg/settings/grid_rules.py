@@ -44,7 +44,7 @@ class GridRules:
         )
         sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
         tile, halo, blend = zip(*sides, strict=True)
-        times, frames, _ = _fit_axis(axes.size("t"), self.usual_shard["t"], self._frames, 0)
+        times, frames, _ = _fit_axis(axes.size("t"), self._usual_shard["t"], self.frames, 0)
         return TileGrid(
             axes.shape,
             axes.from_volume(tile, times, 1),
@@ -79,20 +79,18 @@ class GridRules:
         if not self._is_exact(grid) or math.inf in reach:
             return None
         depth = self.axes.volume_shape[0] if self._spans_the_stack else int(reach[0])
-        return self.axes.from_volume((depth, *map(int, reach[1:])), self._frames, 0)
+        return self.axes.from_volume((depth, *map(int, reach[1:])), self.frames, 0)
 
     @property
-    def usual_shard(self) -> dict[str, int]:
-        """By the letters of the volume and t. Time points that are pooled are stored together."""
-        sizes = dict(zip("zyx", self.axes.volume_shape, strict=True))
-        if not self._frames:
-            return usual_shard(sizes | {"t": 1})
-        return usual_shard(sizes | {"t": self.axes.size("t")}, self._frames)
-
-    @property
-    def _frames(self) -> int:
+    def frames(self) -> int:
         """The halo along t."""
         return max(recipe.frames for recipe in self.recipes)
+
+    @property
+    def _usual_shard(self) -> dict[str, int]:
+        """That of one channel: of all its time points if they are pooled, and else of one."""
+        sizes = dict(zip("zyx", self.axes.volume_shape, strict=True))
+        return usual_shard(sizes | {"t": self.axes.size("t") if self.frames else 1}, self.frames)
 
     def _is_exact(self, grid: TileGrid) -> bool:
         """Whether its tiles give the whole image's result, bit for bit."""
@@ -116,7 +114,7 @@ class GridRules:
         return tuple(by_letter.get(letter, absent) for letter in self.axes.volume_order)
 
     def _usual_tile(self) -> Shape:
-        shard = self.usual_shard
+        shard = self._usual_shard
         side = 2 ** int(math.log2(_TILE_PIXELS[self._is_volume] / shard["z"]) / 2)
         return shard["z"], min(side, shard["y"]), min(side, shard["x"])
 

@@ -102,15 +102,6 @@ def _part(name: str, part: object) -> tuple[int, int]:
     return (int(match[1]) - 1) % int(match[2]), int(match[2])
 
 
-def _check_is_movie(axes: Axes) -> None:
-    if axes.size("t") < 2:
-        lack = "only one time point" if "t" in axes.letters else "no time axis"
-        raise InputError(
-            f"over_time needs a movie, and this image ({axes.letters}) has {lack}. If one of its "
-            "axes is time, name them all with --axes, such as tyx or tzyx."
-        )
-
-
 @dataclass(frozen=True)
 class Options:
     """The public functions explain them. A record that lacks one opens with its default.
@@ -175,8 +166,6 @@ class Options:
                 values[name] = spread(axes, name, value, check)
         options = cls(**values)
         options._check_together(given)
-        if options.over_time and axes is not None:
-            _check_is_movie(axes)
         return options
 
     def camera(self, channel: int) -> Camera:

@@ -1,12 +1,13 @@
 """Follow a sample's crops through time, and settle a channel's pooling."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.axes import THIN_STACK, Axes
 from tiledmpg.image.image import Image
 from tiledmpg.image.reading import read_input
@@ -14,12 +15,14 @@ from tiledmpg.movie.trials import NEAREST, REACHES, Clip, choose_pooling, would_
 from tiledmpg.noise.sample import spread_of
 from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.settings.options import Options
 from tiledmpg.settings.survey import Survey
 from tiledmpg.storage.faults import DamagedError, reading
 
 # Each is (the pixels of one time point, the fewest clips).
 _TO_CHOOSE, _TO_HINT = (2**17, 2), (2**16, 1)
 _MOST_CLIPS = 16
+_NAME_THE_AXES = "If one of its axes is time, name them all with --axes, such as tyx or tzyx."
 
 
 class Timing(NamedTuple):
@@ -28,6 +31,18 @@ class Timing(NamedTuple):
     pooling: Pooling | None = None
     could_pool: bool = False
     clips: tuple[Clip, ...] = ()
+
+
+def check_is_movie(images: Iterable[Image], options: Options) -> None:
+    """Refuse to pool where there is nothing to pool."""
+    axes = max((image.axes for image in images), key=lambda axes: axes.size("t"))
+    if options.over_time and axes.size("t") == 1:
+        was_cut = "t" in (options.region or {})
+        lack = "only one time point" if "t" in axes.letters else "no time axis"
+        fix = "Widen --region." if was_cut else _NAME_THE_AXES
+        raise InputError(
+            f"over_time needs a movie, and this image ({axes.letters}) has {lack}. {fix}"
+        )
 
 
 def settle_timing(
@@ -43,8 +58,11 @@ def settle_timing(
     if not most or tuned.adaptation is None:
         return Timing()
     if not asked:
-        clips = tuple(_clips(images, survey, channel, NEAREST, _TO_HINT))
-        return Timing(could_pool=would_gain(clips, tuned, is_deep))
+        # A hint is not worth a failure. The window that needs those pixels will report it.
+        with contextlib.suppress(JobError):
+            clips = tuple(_clips(images, survey, channel, NEAREST, _TO_HINT))
+            return Timing(could_pool=would_gain(clips, tuned, is_deep))
+        return Timing()
     clips = tuple(_clips(images, survey, channel, max(REACHES[is_deep]), _TO_CHOOSE))
     return Timing(choose_pooling(clips, tuned, is_deep, most), clips=clips)
 

@@ -108,8 +108,9 @@ def set_up(
 
 
 def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:
-    grid = GridRules(axes, recipes).grid(options)
-    shard = _shard(axes, grid, max(recipe.frames for recipe in recipes), options)
+    rules = GridRules(axes, recipes)
+    grid = rules.grid(options)
+    shard = _shard(axes, grid, rules.frames, options)
     return Setup(axes.letters, axes.shape, grid.tile, grid.halo, grid.blend, shard, recipes)
 
 
