@@ -7,10 +7,16 @@ from hypothesis import settings
 
 from tests.remembering import remembering
 from tiledmpg.cli.main import main
+from tiledmpg.engine.resources import usable_cpus
 from tiledmpg.settings import design, survey
 
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for servers and clusters."""
+    return usable_cpus() + 1
 
 
 @pytest.fixture(scope="session", autouse=True)
