@@ -7,11 +7,10 @@ from tiledmpg.boxes import Box, Shape, grown, shape_of
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.movie.pooler import Pooler
 from tiledmpg.noise.maps import Maps
-from tiledmpg.restore.prepare import prepare
+from tiledmpg.restore.prepare import float_type, prepare
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.tile import (
     alignment,
-    float_type,
     restore_tile,
     seen_from,
     smooth,

@@ -71,7 +71,7 @@ class Pooler:
         near, wide = self._local_ratios(frame)
         change, left, faint = self._mean(time, near, presence.shares)
         back = self._faint_events(change, faint, frame)
-        claims = (1 - left) * self._variance(self._ring.levels[frame.row, 1])
+        claims = (1 - left) * self._line.at(self._ring.levels[frame.row, 1])
         back += self._levelling(change + back, claims, presence.pixels[0])
         if frame.missing is not None:
             np.copyto(back[cells.inside], 0, where=frame.missing)
@@ -117,16 +117,12 @@ class Pooler:
         taps = self._pooling.taps(sigma, self._cells.size)
         return kernels.Test(np.array(thresholds, np.float32), np.float32(decisive), *taps)
 
-    def _variance(self, level: Array) -> Array:
-        line = self._line
-        return np.asarray(np.fmax(line.slope * level + line.intercept, line.floor))
-
     def _local_ratios(self, frame: Frame) -> list[Array]:
         """The variance in each cell over the line's: from few pixels, and from more."""
         cells, local, maps = self._cells, self._recipe.local, [EVEN, EVEN]
         if local:
             start = np.subtract(cells.origin, cells.before).tolist()
-            maps = local.ratios(self._ring.rows(frame), start, self._variance, 1.0)
+            maps = local.ratios(self._ring.rows(frame), start, self._line.at, 1.0)
         places = [np.arange(n) * side for n, side in zip(cells.layout, cells.size, strict=True)]
         return [each.at(places).astype(np.float32, copy=False) for each in maps]
 

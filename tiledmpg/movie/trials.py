@@ -97,11 +97,14 @@ class _Trial:
     def _alone(self) -> Outcome:
         return self._outcome(0)
 
-    def _outcome(self, reach: int) -> Outcome:
+    @functools.cached_property
+    def _plain_and_nudged(self) -> list[Clip]:
         pairs = zip(self._clips, self._probes, strict=True)
-        clips = [each for clip, probe in pairs for each in (clip, clip.with_own(probe.nudged))]
+        return [each for clip, probe in pairs for each in (clip, clip.with_own(probe.nudged))]
+
+    def _outcome(self, reach: int) -> Outcome:
         recipe = replace(self._recipe, pooling=replace(self.pooling, frames=reach))
-        return Outcome.of(self._probes, restore_clips(clips, recipe))
+        return Outcome.of(self._probes, restore_clips(self._plain_and_nudged, recipe))
 
 
 def _persistent_share(clips: Sequence[Clip], noise: NoiseModel) -> float:

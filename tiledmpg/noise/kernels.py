@@ -96,6 +96,10 @@ class VarianceLine(NamedTuple):
     intercept: Any
     floor: Any
 
+    def at(self, level: Array) -> Array:
+        """Outside a kernel. A missing level gets the floor."""
+        return np.asarray(np.fmax(self.slope * level + self.intercept, self.floor))
+
 
 @inline
 def _median_of_four(image: Array, at: int, step_y: int, step_x: int) -> Vector:

@@ -1,5 +1,7 @@
 """Make a tile fit for the solver: mark what is missing, and take out the detector's flaws."""
 
+from typing import Any
+
 import numpy as np
 
 from tiledmpg.aliases import Array
@@ -15,6 +17,11 @@ from tiledmpg.restore.recipe import Photons, Recipe
 MOST_PHOTONS = 1e13
 
 
+def float_type(pixels: Array) -> np.dtype[Any]:
+    """That of these pixels once they are mended or denoised."""
+    return np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
+
+
 def prepare(
     pixels: Array, recipe: Recipe, origin: tuple[int, ...], box: Box, maps: Maps | None
 ) -> tuple[Array, Array | None]:
@@ -24,7 +31,7 @@ def prepare(
         if recipe.hot_pixels:
             pixels = replace_hot_pixels(pixels, missing, recipe.noise)
         return pixels[box], None if missing is None else missing[box]
-    values = np.empty(shape_of(box), np.promote_types(pixels.dtype, np.float32).newbyteorder("="))
+    values = np.empty(shape_of(box), float_type(pixels))
     # Stripes look far along the plane. A few planes at a time keep that halo out of memory.
     planes = (box[0], *(slice(0, size) for size in pixels.shape[1:]))
     for slab in pieces(planes, (max(PIXELS_AT_ONCE // pixels[0].size, 1), *pixels.shape[1:])):

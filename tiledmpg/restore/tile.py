@@ -1,7 +1,6 @@
 """Denoise one (z, y, x) tile by a recipe."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from tiledmpg.noise.local import EVEN, CellMap, LocalLevel
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
-from tiledmpg.restore.prepare import load_photons, prepare
+from tiledmpg.restore.prepare import float_type, load_photons, prepare
 from tiledmpg.restore.recipe import Adaptation, Recipe
 from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.wiener import Canvas, WienerFilter
@@ -37,11 +36,6 @@ def restore_tile(
     solved = grown(keep, recipe.solved_margins(alignment(recipe, origin, keep)), pixels.shape)
     prepared = prepare(pixels, recipe, origin, solved, maps)
     return smooth(*prepared, recipe, *seen_from(solved, origin, keep), arena)
-
-
-def float_type(pixels: Array) -> np.dtype[Any]:
-    """That of their result."""
-    return np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
 
 
 def alignment(recipe: Recipe, origin: Shape, keep: Box) -> tuple[bool, ...]:
@@ -179,9 +173,7 @@ def _local_ratios(
         np.copyto(work.weight[..., : work.columns], np.nan, where=missing)
     start = (DATA if missing is None else WEIGHT) * work.layout.size
     rows = Rows(work.fields, start, work.layout[:3], work.columns)
-    return local.ratios(
-        rows, origin, lambda level: np.maximum(line.slope * level + line.intercept, line.floor), 1.0
-    )
+    return local.ratios(rows, origin, line.at, 1.0)
 
 
 def _by_row(ratios: CellMap, shape: tuple[int, ...]) -> tuple[Array, Array]:
