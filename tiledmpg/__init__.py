@@ -7,10 +7,16 @@ when first used, so that the command starts quickly.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tiledmpg.errors import InputError, JobError, NoiseWarning
+from tiledmpg.errors import BatchError, InputError, JobError, NoiseWarning
 
 if TYPE_CHECKING:
-    from tiledmpg.api.functions import denoise, denoise_file, estimate_noise
+    from tiledmpg.api.functions import (
+        denoise,
+        denoise_file,
+        denoise_files,
+        estimate_noise,
+        open_denoised,
+    )
     from tiledmpg.job.report import Report
     from tiledmpg.noise.model import NoiseModel
     from tiledmpg.solvers.solve import Solution, bca, bcaf
@@ -18,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "BatchError",
     "InputError",
     "JobError",
     "NoiseModel",
@@ -28,7 +35,9 @@ __all__ = [
     "bcaf",
     "denoise",
     "denoise_file",
+    "denoise_files",
     "estimate_noise",
+    "open_denoised",
 ]
 
 _MODULES = {
@@ -39,7 +48,9 @@ _MODULES = {
     "bcaf": "solvers.solve",
     "denoise": "api.functions",
     "denoise_file": "api.functions",
+    "denoise_files": "api.functions",
     "estimate_noise": "api.functions",
+    "open_denoised": "api.functions",
 }
 
 

@@ -1,5 +1,7 @@
 """The errors and warnings that callers may catch."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """The input, the output path or an option cannot be used. Nothing was changed."""
@@ -7,6 +9,22 @@ class InputError(ValueError):
 
 class JobError(RuntimeError):
     """A job stopped before it was complete. Its finished work is kept for the next run."""
+
+
+class BatchError(JobError):
+    """Some of a batch's inputs failed. The rest were done.
+
+    Attributes:
+        reports: A `Report` for each of the rest.
+        failures: What went wrong, by the input's path.
+    """
+
+    def __init__(self, message: str, reports: list[Any], failures: dict[str, str]) -> None:
+        super().__init__(message)
+        self.reports, self.failures = reports, failures
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BatchError, (str(self), self.reports, self.failures)
 
 
 class NoiseWarning(UserWarning):
@@ -24,3 +42,12 @@ def error_text(error: BaseException) -> str:
 def own_fault_text(error: BaseException) -> str:
     """What to say of an exception that neither the input nor the storage explains."""
     return f"This is a fault in tiledmpg, not in your data ({error_text(error)}). {HOW_TO_REPORT}"
+
+
+def failure_text(error: Exception) -> str:
+    """What to say of any exception that ends a job."""
+    if isinstance(error, InputError | JobError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Run it again with a lower --memory; finished work is kept."
+    return own_fault_text(error)

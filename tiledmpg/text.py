@@ -1,6 +1,8 @@
-"""Sizes and durations as people read them."""
+"""Sizes, durations and lists as people read them, and text as they save it."""
 
-from collections.abc import Iterable
+import codecs
+import json
+from collections.abc import Iterable, Sequence
 
 
 def size_text(count: float) -> str:
@@ -22,3 +24,18 @@ def duration_text(seconds: float) -> str:
 def sides_text(shape: Iterable[int]) -> str:
     """A shape, as 64 x 512 x 512."""
     return " x ".join(map(str, shape))
+
+
+def some_of(names: Sequence[str], most: int = 4) -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return f"{', '.join(names[:most])}{more}"
+
+
+def decoded(data: bytes) -> str:
+    """PowerShell's `>` writes UTF-16, Notepad may add a byte-order mark, and Excel has its own."""
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeError:
+        text = data.decode("cp1252", "replace")
+    return text.lstrip(codecs.BOM_UTF8.decode()).rstrip("\x1a\0")

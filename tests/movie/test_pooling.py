@@ -21,7 +21,7 @@ from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.recipe import Photons, Recipe
 from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.wiener import Refinement
-from tiledmpg.settings.design import design_recipes
+from tiledmpg.settings.design import Geometry, recipe_for, tune
 from tiledmpg.settings.options import Options
 from tiledmpg.synthetic import SCMOS, photograph
 
@@ -121,7 +121,8 @@ def tiles(draw, kind):
     flaws = draw(st.sampled_from([{}, {}, {"noisy_pixels": 0.01}, {"row_noise": 1.0}]))
     noise = replace(SCMOS, variation=draw(st.sampled_from([None, 3.0])), **flaws)
     base, coupling = Recipe(noise, Padding(0.0)), (draw(st.sampled_from([0.3, 1.0])), 1.0, 1.0)
-    recipe, _ = design_recipes([np.full((1, 2, 2), 110.0)], base, coupling, planes, Options(), [1])
+    design = base, Geometry(coupling, planes), Options()
+    recipe = recipe_for(*design, tune([np.full((1, 2, 2), 110.0)], *design))
     blocks = Refinement(draw(st.sampled_from([8, 16, 32])), depth, 1.0, twice=not depth)
     pooling = Pooling(2, coupling[0], bool(depth))
     recipe = replace(

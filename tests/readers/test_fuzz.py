@@ -24,7 +24,7 @@ from tiledmpg.readers.file_names import arrange, natural_key
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.storage.faults import DamagedError
 from tiledmpg.storage.location import locate
-from tiledmpg.writers.layout import Layout, lay_out
+from tiledmpg.writers.layout import Form, Layout, lay_out
 
 ROUNDS = int(os.environ.get("TILEDMPG_FUZZ_ROUNDS", "100"))
 MOST_BYTES = 600_000_000
@@ -131,9 +131,8 @@ def opened_or_refused(source):
         dataset = open_dataset(location := locate(source))
         chosen = select_input(location, dataset, {})
         pixels, layout = chosen.image.pixels, Layout("ome-zarr", "0.5")
-        lay_out(
-            layout, chosen.dataset, pixels.dtype, {"": None}, [(0, 1)] * len(chosen.image.channels)
-        )
+        form = Form(pixels.dtype, None, [(0, 1)] * len(chosen.image.channels))
+        lay_out(layout, chosen.dataset, {"": form})
         try:
             read_input(pixels, tuple(slice(0, min(size, 3)) for size in pixels.shape))
         except DamagedError:

@@ -29,7 +29,7 @@ def test_each_option_is_a_keyword_and_each_keyword_a_flag():
     commands = build_parser()._subparsers._group_actions[0].choices
     flags = {action.dest for action in commands["denoise"]._actions if action.option_strings}
     assert flags - {"help", "json"} == keywords(denoise_file).keys()
-    assert DEFAULTS.keys() - flags == {"conversions", "maps", "output"}
+    assert DEFAULTS.keys() - flags == {"conversions", "maps", "output", "shared"}
 
 
 def test_a_bad_option_is_refused_before_the_input_is_opened(refused, tmp_path):

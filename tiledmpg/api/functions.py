@@ -1,22 +1,27 @@
 """Each passes its arguments on by name, so no signature below these lists the options."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import DTypeLike
 
 from tiledmpg.aliases import PathLike
+from tiledmpg.batch.life import run_batch
 from tiledmpg.engine.pools import choose_pool
 from tiledmpg.image.selection import Region
 from tiledmpg.job.in_memory import fit_array, run_on_array
 from tiledmpg.job.life import run_job
 from tiledmpg.job.report import Report
+from tiledmpg.lazy.image import DenoisedImage, LazySource
 from tiledmpg.noise.model import NoiseModel
 
 Sizes = int | Sequence[int] | None
 Numbers = float | Sequence[float] | None
 Noise = NoiseModel | Sequence[NoiseModel] | None
 Nodata = float | str | None
+
+_OF_A_JOB = ("ome_version", "keep_z", "memory", "scheduler", "wait", "part", "dry_run", "overwrite")
 
 
 def denoise(
@@ -141,7 +146,8 @@ def denoise_file(
             format, such as ".h5", is refused.
         noise: As for `denoise`, or the path of a file from `tiledmpg estimate --json`.
         gain: Of a known camera, as are `offset` and `read_noise`. What is left out is fitted.
-        series: Which image of the input, by number from 0 or by name.
+        series: Which image of the input, by number from 0 or by name. "all" writes every one
+            but labels and thumbnails into one output.
         channels: Which channels, by number from 0 or by name.
         region: Which part, as "z=10:50,y=0:512" or as slices. It cuts the camera's maps too.
         ome_version: "0.5" (Zarr v3, sharded) or "0.4" (Zarr v2).
@@ -161,6 +167,71 @@ def denoise_file(
         JobError: If the job stopped early. Finished work is kept.
     """
     return run_job(source, target, choose_pool(scheduler, workers, memory, wait), locals())
+
+
+def denoise_files(
+    sources: PathLike | Iterable[PathLike],
+    folder: PathLike,
+    *,
+    suffix: str = ".ome.zarr",
+    noise_from: str = "each",
+    **options: Any,
+) -> list[Report]:
+    """Denoise many files, on one pool of workers. Calling it again does only what is missing.
+
+    Args:
+        sources: Each is a path or URL, a pattern such as "plate/*.tif", or "@" and the path of a
+            text file with one of those on each line.
+        folder: Gets each input's name without its extensions, and a table of results.
+        suffix: Ends each output's name, and so decides its format.
+        noise_from: "each" gives every file the result of `denoise_file`. "shared" gives all one
+            noise model and strength, so that they can be compared.
+        options: Any keywords of `denoise_file`. `workers` and `memory` are for the whole batch.
+
+    Returns:
+        A report for each input, in their order; with `part`, for those that this part worked on.
+
+    Raises:
+        InputError: If the names or an option cannot be used. Nothing was changed.
+        BatchError: If some inputs failed, once the rest are done. It holds their reports.
+        JobError: If the whole batch stopped early. Finished work is kept.
+    """
+    given = _file_keywords("denoise_files", options)
+    pool = choose_pool(*map(given.pop, ("scheduler", "workers", "memory", "wait")))
+    return run_batch(sources, folder, suffix, noise_from, pool, given)
+
+
+def open_denoised(
+    source: Any, *, cache: int | str = "512MB", workers: int | None = None, **options: Any
+) -> DenoisedImage:
+    """A lazy array of the pixels that `denoise_file` would write to a name that ends in ".zarr".
+
+    Opening reads a bounded sample. After that, only what is sliced is read and denoised.
+
+    Args:
+        source: The path or URL of any supported input, or an array as for `denoise`.
+        cache: How much of the result to keep for later slices, as bytes or as "2GB".
+        workers: How many threads denoise. By default, the CPUs that this process may use.
+        options: Any keywords of `denoise_file` that choose the input or change the pixels.
+
+    Raises:
+        InputError: If the input or an option cannot be used.
+    """
+    given = _file_keywords("open_denoised", options, _OF_A_JOB)
+    return LazySource(source, given, cache, workers).announced().at(given["strength"])
+
+
+def _file_keywords(
+    caller: str, options: Mapping[str, Any], without: Sequence[str] = ()
+) -> dict[str, Any]:
+    """All keywords of `denoise_file`, with its defaults for those that were not given."""
+    parameters = inspect.signature(denoise_file).parameters.values()
+    known = {
+        p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in without
+    }
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"{caller}() got an unexpected keyword argument {unknown[0]!r}")
+    return known | dict(options)
 
 
 def estimate_noise(

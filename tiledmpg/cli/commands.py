@@ -1,22 +1,29 @@
 """What each command does. Their keyword arguments are the parsed flags."""
 
-import contextlib
 import json as json_module
+import time
 from collections.abc import Callable
 from typing import Any
 
-from tiledmpg.api.functions import denoise_file
+from tiledmpg.api.functions import denoise_file, denoise_files
+from tiledmpg.batch.folder import BatchFolder
+from tiledmpg.batch.status import batch_status
 from tiledmpg.cli.exit_codes import COMPLETE, FAILED
-from tiledmpg.cli.summaries import show_plan, show_report
+from tiledmpg.cli.summaries import (
+    show_batch,
+    show_batch_plan,
+    show_batch_status,
+    show_plan,
+    show_report,
+)
 from tiledmpg.cli.terminal import say
-from tiledmpg.job.input import select_input
+from tiledmpg.errors import BatchError, InputError
+from tiledmpg.job.input import opened_input
 from tiledmpg.job.messages import announce_guess, fit_warnings, warn
 from tiledmpg.job.output import Output
 from tiledmpg.job.report import job_status
 from tiledmpg.noise.model import findings_text, model_text
-from tiledmpg.readers.opening import open_dataset
 from tiledmpg.settings.noise_file import noise_to_text, write_noise_file
-from tiledmpg.settings.survey import survey_channels
 from tiledmpg.storage.location import locate
 from tiledmpg.text import duration_text
 
@@ -35,25 +42,50 @@ def denoise(
     return COMPLETE
 
 
+def batch(
+    folder: str, json: bool = False, quiet: bool = False, scheduler: str = "threads", **options: Any
+) -> int:
+    """Many jobs. What was done is reported even if some failed."""
+    started, failed = time.monotonic(), None
+    try:
+        reports = denoise_files(folder=folder, quiet=quiet or json, scheduler=scheduler, **options)
+    except BatchError as error:
+        reports, failed = error.reports, error
+    if json:
+        found = {
+            "reports": [each.to_dict() for each in reports],
+            "failures": failed.failures if failed else {},
+        }
+        print(json_module.dumps({"format": 1, **found}, indent=2))
+    elif options.get("dry_run"):
+        show_batch_plan(reports)
+    elif not quiet:
+        show_batch(reports, BatchFolder(locate(folder)), time.monotonic() - started)
+    if failed:
+        raise failed
+    return COMPLETE
+
+
 def estimate(source: str, json: str | None = None, **options: Any) -> int:
     """Fit and print each channel's noise."""
-    location = locate(source)
-    with contextlib.closing(open_dataset(location, options.get("series"))) as dataset:
-        chosen = select_input(location, dataset, options)
-        announce_guess(chosen.image)
-        surveys = survey_channels(chosen.dataset.images, chosen.options)
-    warn(fit_warnings(surveys, chosen.options, chosen.channel_numbers))
-    models = [survey.fit.model for survey in surveys]
+    with opened_input(source, options) as chosen:
+        announce_guess(chosen.guess)
+        if json is not None and len(chosen.sets) > 1:
+            raise InputError(
+                "A noise file holds the models of one series, and each of these has its own. "
+                "Choose one with --series."
+            )
+        fits = [survey.fit for tuner in chosen.tuners() for survey in tuner.surveys]
+    warn(fit_warnings(fits, chosen.options, chosen.channels))
+    models = [fit.model for fit in fits]
     if json == "-":
         print(noise_to_text(models))
         return COMPLETE
     if json is not None:
         write_noise_file(json, models)
-    for number, model, channel in zip(
-        chosen.channel_numbers, models, chosen.image.channels, strict=True
-    ):
-        name = f" ({channel['label']})" if channel.get("label") else ""
-        say(f"Channel {number}{name}: {model_text(model)}")
+    for channel, model in zip(chosen.channels, models, strict=True):
+        name = f" ({channel.name})" if channel.name else ""
+        say(f"{channel.title}{name}: {model_text(model)}")
         if found := findings_text(model):
             say(f"  {found}")
     if any(model.offset_guessed for model in models):
@@ -74,10 +106,13 @@ def preview(source: str, picture: str, **options: Any) -> int:
 
 
 def status(target: str, json: bool = False) -> int:
-    """Say how far a job has come. The exit code is 1 while it is unfinished."""
-    found = job_status(Output(locate(target)))
+    """Say how far a job or a batch has come. The exit code is 1 while it is unfinished."""
+    folder = BatchFolder(locate(target))
+    found = batch_status(folder) if folder.is_batch() else job_status(Output(folder.root))
     if json:
         print(json_module.dumps(found, indent=2))
+    elif "files" in found:
+        show_batch_status(found)
     elif found["complete"]:
         say(f"Complete: {found['total']:,} of {found['total']:,} shards, from {found['source']}")
     else:
@@ -102,5 +137,5 @@ def demo(folder: str) -> int:
 
 
 COMMANDS: dict[str, Callable[..., int]] = {
-    command.__name__: command for command in (denoise, estimate, preview, status, demo)
+    command.__name__: command for command in (denoise, batch, estimate, preview, status, demo)
 }

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from tiledmpg.cli.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from tiledmpg.cli.parser import parse_arguments
 from tiledmpg.cli.terminal import NoticeHandler, complain
-from tiledmpg.errors import InputError, JobError, NoiseWarning, own_fault_text
+from tiledmpg.errors import InputError, NoiseWarning, failure_text
 
 _NO_DASK_TRACEBACKS = repr(
     dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
@@ -41,16 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if sys.flags.dev_mode:
             traceback.print_exc()
-        complain("error", _explained(error))
+        complain("error", failure_text(error))
         return BAD_INPUT if isinstance(error, InputError) else FAILED
-
-
-def _explained(error: Exception) -> str:
-    if isinstance(error, InputError | JobError | OSError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "Out of memory. Run it again with a lower --memory; finished work is kept."
-    return own_fault_text(error)
 
 
 @contextlib.contextmanager

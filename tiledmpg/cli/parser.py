@@ -78,6 +78,27 @@ def build_parser() -> argparse.ArgumentParser:
     _add_result(denoise, _number)
     _add_job(denoise)
 
+    batch = command("batch", "denoise many files; the same command again does what is missing")
+    batch.add_argument(
+        "sources",
+        metavar="IN",
+        nargs="+",
+        help="a file, a Zarr folder, a quoted glob, or @list.txt",
+    )
+    batch.add_argument(
+        "--out", dest="folder", required=True, help="gets the outputs and a table of results"
+    )
+    batch.add_argument("--suffix", help="ends each output's name; default: .ome.zarr")
+    batch.add_argument(
+        "--noise-from",
+        choices=("each", "shared"),
+        help="each (default), or one noise model and strength for all, to compare them",
+    )
+    _add_selection(batch)
+    _add_noise(batch)
+    _add_result(batch, _number)
+    _add_job(batch)
+
     estimate = command("estimate", "fit the noise model of each channel")
     _add_input(estimate)
     _add_noise(estimate, from_file=False)
@@ -99,8 +120,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--overwrite", action="store_true", help="replace a PNG that is not a preview"
     )
 
-    status = command("status", "say how far a job has come")
-    status.add_argument("target", metavar="OUT", help="the output of a denoise command")
+    status = command("status", "say how far a job or a batch has come")
+    status.add_argument(
+        "target", metavar="OUT", help="a denoise command's output, or a batch's folder"
+    )
     status.add_argument(
         "--json", action="store_true", help="print done, total and complete as JSON"
     )
@@ -121,12 +144,16 @@ def _add_input(parser: argparse.ArgumentParser, region: str = "only this part") 
             "MRC, Micro-Manager's datasets, a folder or glob of planes, or what bioio reads"
         ),
     )
+    _add_selection(parser, region)
+
+
+def _add_selection(parser: argparse.ArgumentParser, region: str = "only this part") -> None:
     add = parser.add_argument_group("input").add_argument
     add("--axes", help="letters from tczyx; default: the file's, or its name's, or a guess")
     add(
         "--spacing", type=_list_of(_number), metavar="Z,Y,X", help="voxel size; default: the file's"
     )
-    add("--series", help="which image or position of the file, by number from 0 or by name")
+    add("--series", help="which image or position of the file, by number from 0 or by name; or all")
     add(
         "--channels",
         type=_list_of(str),

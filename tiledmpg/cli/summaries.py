@@ -1,12 +1,18 @@
 """Reports, plans and noise models as the command prints them."""
 
 import math
+from collections.abc import Sequence
 
+from tiledmpg.aliases import Json
+from tiledmpg.batch.folder import BatchFolder
 from tiledmpg.cli.terminal import say
 from tiledmpg.image.units import unit_symbol
+from tiledmpg.job.channels import Channel
+from tiledmpg.job.messages import by_kind
 from tiledmpg.job.report import Plan, Report
 from tiledmpg.noise.model import model_text
-from tiledmpg.text import duration_text, sides_text, size_text
+from tiledmpg.storage.location import locate
+from tiledmpg.text import duration_text, sides_text, size_text, some_of
 
 
 def show_report(report: Report) -> None:
@@ -18,8 +24,8 @@ def show_report(report: Report) -> None:
             "the last part completes the output."
         )
         return
-    for number, model, check in zip(report.channels, report.noise, report.checks, strict=True):
-        say(f"Channel {number}: {model_text(model)}")
+    for title, model, check in zip(_titles(report), report.noise, report.checks, strict=True):
+        say(f"{title}: {model_text(model)}")
         if check.residual_spread is not None:
             say(
                 f"  total intensity {check.intensity_change:+.2%}, "
@@ -31,17 +37,16 @@ def show_report(report: Report) -> None:
     if report.plan is None:
         say(f"{report.target} is already complete; nothing was changed.")
     else:
-        say(
-            f"Wrote {report.target} ({sides_text(report.shape)} {report.dtype}) in "
-            f"{duration_text(report.seconds)}."
-        )
+        one = f"{sides_text(report.shape)} {report.dtype}"
+        content = f"{report.images:,} images" if report.images > 1 else one
+        say(f"Wrote {report.target} ({content}) in {duration_text(report.seconds)}.")
 
 
 def show_plan(report: Report, plan: Plan) -> None:
     """Describe a dry run."""
     say(f"Image:   {_image_text(report)}; {math.prod(report.shape) / 1e6:,.1f} Mpx")
-    for number, model in zip(report.channels, report.noise, strict=True):
-        say(f"Noise:   channel {number}: {model_text(model)}")
+    for title, model in zip(_titles(report), report.noise, strict=True):
+        say(f"Noise:   {title[0].lower()}{title[1:]}: {model_text(model)}")
     for note in report.notes:
         say(f"Note:    {note}.")
     say(f"Tiles:   {sides_text(plan.tile)}, with a halo of {sides_text(plan.halo)}")
@@ -55,6 +60,54 @@ def show_plan(report: Report, plan: Plan) -> None:
     say(f"Time:    about {duration_text(plan.seconds)}{workers}")
     say(f"Size:    {size_text(plan.output_bytes)} of {report.dtype} before compression")
     say(f"Shards:  {report.done:,} of {report.total:,} done. Nothing was written.")
+
+
+def show_batch(reports: Sequence[Report], folder: BatchFolder, seconds: float) -> None:
+    """Summarise a batch, whose figures are in its table."""
+    _show_notes(reports)
+    written = sum(report.complete and report.plan is not None for report in reports)
+    others = {
+        "already complete": sum(report.plan is None for report in reports),
+        "left for other parts to complete": sum(not report.complete for report in reports),
+    }
+    more = "".join(f"; {count:,} {state}" for state, count in others.items() if count)
+    say(f"Wrote {written:,} output(s) in {duration_text(seconds)}{more}.")
+    say(f"Table: {folder.table}")
+
+
+def show_batch_plan(reports: Sequence[Report]) -> None:
+    """Describe a dry run of a batch."""
+    for report in reports:
+        state = "" if report.plan else "; already complete"
+        say(f"{report.source} -> {report.target}: {_image_text(report)}{state}")
+    _show_notes(reports)
+    size = sum(report.plan.output_bytes for report in reports if report.plan)
+    say(f"To write: {size_text(size)} before compression. Nothing was written.")
+
+
+def show_batch_status(found: Json) -> None:
+    """Name the files that failed, and count the rest."""
+    for file in found["files"]:
+        if file["error"]:
+            say(f"Failed: {file['source']}: {file['error']}")
+    counts = f"{found['done']:,} of {found['total']:,} files"
+    if found["complete"]:
+        say(f"Complete: {counts}")
+    else:
+        missing = [file["output"] for file in found["files"] if file["status"] != "complete"]
+        say(f"Unfinished: {counts}, without {some_of(missing)}. The same batch command resumes it.")
+
+
+def _show_notes(reports: Sequence[Report]) -> None:
+    for names, note in by_kind((locate(report.source).name, report.notes) for report in reports):
+        say(f"Note: {some_of(names)}: {note}.")
+
+
+def _titles(report: Report) -> list[str]:
+    return [
+        Channel(*each).title
+        for each in zip(report.channels, report.channel_names, report.series, strict=True)
+    ]
 
 
 def _image_text(report: Report) -> str:
@@ -74,4 +127,5 @@ def _image_text(report: Report) -> str:
     ]
     voxel = " x ".join(sizes) if report.spacing.keys() & spatial else "unknown"
     timing = f", time step {report.spacing['t']:.6g}{unit('t')}" if "t" in report.units else ""
-    return f"{sides_text(report.shape)} ({report.axes}), voxel size {voxel}{timing}"
+    several = f"{report.images:,}, such as " * (report.images > 1)
+    return f"{several}{sides_text(report.shape)} ({report.axes}), voxel size {voxel}{timing}"

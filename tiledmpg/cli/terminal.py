@@ -22,7 +22,15 @@ def complain(kind: str, message: object) -> None:
 
 
 class NoticeHandler(logging.Handler):
-    """Shows the package's log on standard error."""
+    """Shows the package's log on standard error, above any progress bar."""
+
+    _last = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage(), sys.stderr)
+        from tqdm import tqdm
+
+        line = "error: " * (record.levelno >= logging.ERROR) + record.getMessage()
+        if line != self._last:  # each file of a batch may have the same to say
+            with tqdm.external_write_mode(sys.stderr):
+                say(line, sys.stderr)
+        self._last = line

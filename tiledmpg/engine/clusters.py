@@ -14,20 +14,21 @@ import weakref
 from collections.abc import Iterator
 from concurrent.futures import Future
 from multiprocessing import resource_tracker
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from distributed import Client, KilledWorker, LocalCluster
 
 from tiledmpg import __version__
 from tiledmpg.engine.connection import new_client
-from tiledmpg.engine.ledger import Receipt
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.plan import PROCESS_BYTES, Capacity
+from tiledmpg.engine.pools import Task
 from tiledmpg.engine.resources import SAFE_SHARE, usable_cpus, usable_memory
 from tiledmpg.engine.roster import Roster, unfit_text
-from tiledmpg.engine.window import Window
 from tiledmpg.engine.worker import packed
 from tiledmpg.errors import JobError, error_text
+
+T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ class Cluster:
         self._owned = contextlib.ExitStack()
         self._client: Any = None
         self._roster = Roster()
-        self._futures: weakref.WeakSet[Future[Receipt]] = weakref.WeakSet()
+        self._futures: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
         self._last_seen = self._last_asked = time.monotonic()
 
     def capacity(self) -> Capacity:
@@ -76,10 +77,10 @@ class Cluster:
         if self._roster.unfit and not self._roster.threads:
             _log.info("Waiting up to %g s for a worker that can be used (--wait).", self._wait)
 
-    def submit(self, window: Window, watcher: Watcher) -> Future[Receipt]:
+    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
         # Fetching a result that died with the last worker waits for ever. So it is done on the
         # client's event loop, and the driver stays free to give up.
-        future = asyncio.run_coroutine_threadsafe(self._run(window), self._client.loop.asyncio_loop)
+        future = asyncio.run_coroutine_threadsafe(self._run(task), self._client.loop.asyncio_loop)
         self._futures.add(future)
         return future
 
@@ -105,24 +106,24 @@ class Cluster:
             for future in list(self._futures):
                 future.cancel()
 
-    async def _run(self, window: Window) -> Receipt:
+    async def _run(self, task: Task[T]) -> T:
         for pause in _PAUSES_AFTER_DEATHS:
             with contextlib.suppress(KilledWorker):
-                return await self._run_on_fit_worker(window)
+                return await self._run_on_fit_worker(task)
             await asyncio.sleep(pause)
         try:
-            return await self._run_on_fit_worker(window)
+            return await self._run_on_fit_worker(task)
         except KilledWorker as error:
             raise JobError(
                 "Worker after worker died on one window, most likely out of memory. Lower --memory."
             ) from error
 
-    async def _run_on_fit_worker(self, window: Window) -> Receipt:
-        call, refusals = packed(window), 0
+    async def _run_on_fit_worker(self, task: Task[T]) -> T:
+        call, refusals = packed(task), 0
         while True:
             try:
-                if (receipt := await self._run_once(call)) is not None:
-                    return receipt
+                if (answer := await self._run_once(call)) is not None:
+                    return cast(T, pickle.loads(answer))
             except (JobError, KilledWorker, MemoryError, OSError):
                 raise
             except Exception as error:  # a worker that has only just come, with another version
@@ -134,7 +135,7 @@ class Cluster:
                 self._roster.doubt()
             await asyncio.sleep(_POLL_SECONDS)
 
-    async def _run_once(self, call: bytes) -> Receipt | None:
+    async def _run_once(self, call: bytes) -> bytes | None:
         """None if the workers that it was meant for are not there."""
         if self._client.status != "running":
             raise JobError(_SCHEDULER_LOST)
@@ -149,7 +150,7 @@ class Cluster:
                 if not self._roster.has_any(chosen):
                     return None
                 await asyncio.wait([result], timeout=_POLL_SECONDS)
-            receipt: Receipt = pickle.loads(await result)
+            answer: bytes = await result
         except Exception as error:
             if task.status == "error":  # the window's own, or its worker's death
                 raise
@@ -157,7 +158,7 @@ class Cluster:
         finally:
             result.cancel()
             task.release()  # which also withdraws a task that has not started
-        return receipt
+        return answer
 
     def _look(self, patience: float = 0.0) -> None:
         try:

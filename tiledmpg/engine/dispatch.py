@@ -6,12 +6,14 @@ import queue
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from tiledmpg.boxes import pieces, shape_of
 from tiledmpg.engine.ledger import Receipt
+from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.pools import Pool
-from tiledmpg.engine.progress import Progress
+from tiledmpg.engine.progress import Allowance
 from tiledmpg.engine.tally import Tally
 from tiledmpg.engine.window import Window
 from tiledmpg.errors import JobError, own_fault_text
@@ -23,29 +25,18 @@ _MOST_FAILURES_IN_A_ROW = 200  # past this, the input as a whole is gone
 _POLL_SECONDS = 0.5
 
 
-@dataclass
-class _Running:
+class _Running(NamedTuple):
     window: Window
-    progress: Progress
-    counted: int = 0
-
-    @property
-    def pixels(self) -> int:
-        return math.prod(shape_of(self.window.box))
-
-    def count(self, pixels: int) -> None:
-        pixels = min(pixels, self.pixels - self.counted)
-        self.counted += pixels
-        self.progress.advance(pixels)
+    allowance: Allowance
 
 
 class Dispatcher:
     """Runs windows on a pool, and counts them in a tally."""
 
     def __init__(
-        self, windows: Iterator[Window], pool: Pool, tally: Tally, progress: Progress
+        self, windows: Iterator[Window], pool: Pool, tally: Tally, watcher: Watcher
     ) -> None:
-        self._windows, self._pool, self._tally, self._progress = windows, pool, tally, progress
+        self._windows, self._pool, self._tally, self._watcher = windows, pool, tally, watcher
         self._waiting: deque[Window] = deque()
         self._running: dict[Future[Receipt], _Running] = {}
         self._finished: queue.SimpleQueue[Future[Receipt]] = queue.SimpleQueue()
@@ -68,8 +59,9 @@ class Dispatcher:
 
     def _fill(self) -> None:
         while self._has_next() and len(self._running) < self._most_in_flight():
-            task = _Running(self._waiting.popleft(), self._progress)
-            future = self._pool.submit(task.window, task.count)
+            window = self._waiting.popleft()
+            task = _Running(window, Allowance(self._watcher, math.prod(shape_of(window.box))))
+            future = self._pool.submit(window, task.allowance.count)
             self._running[future] = task
             future.add_done_callback(self._finished.put)
 
@@ -92,7 +84,7 @@ class Dispatcher:
             self._narrow_down(task.window, error)
             return
         self._failures_in_a_row = 0
-        task.count(task.pixels)
+        task.allowance.count_the_rest()
         for shard in receipt.shards:
             self._tally.add(task.window.stage.number, shard)
 

@@ -20,6 +20,7 @@ PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
 
 _COMPILER_BYTES = 90_000_000  # on a first run
 _ALLOCATOR_SLACK = 1.08
+IDLE_BYTES = int(_ALLOCATOR_SLACK * PROCESS_BYTES) + _COMPILER_BYTES  # the budget for no window
 _KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
 _START_SECONDS = 2.0
@@ -30,6 +31,10 @@ _WINDOW_SECONDS = 0.02
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
 _WORTH_A_LARGER_WINDOW = 0.97
 _FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
+
+
+class BudgetError(InputError):
+    """The memory cannot hold one tile."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
         plans.append(replace(plan, stage=replace(stage, operation=plan.stage.operation)))
     if (least := max(map(_budget_needed, plans))) > capacity.memory:
         given = size_text(capacity.memory + capacity.others)
-        raise InputError(
+        raise BudgetError(
             f"A memory budget of {given} cannot hold one tile, with input chunks of "
             f"{sides_text(stages[0].source.chunks)}. "
             f"Give at least --memory {math.ceil((least + capacity.others) / 1e7) * 10}MB."

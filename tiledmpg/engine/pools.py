@@ -5,36 +5,51 @@ import pkgutil
 import sys
 import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any, Protocol, cast
+from typing import Any, Protocol, TypeVar, cast
 
-from tiledmpg.engine.ledger import Receipt
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.plan import Capacity
 from tiledmpg.engine.resources import SAFE_SHARE, parse_memory, usable_cpus, usable_memory
-from tiledmpg.engine.window import Window, run_window
 from tiledmpg.validation import check_count, check_number
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 # Each is made from the workers, the memory and the seconds to wait, and imported when needed.
 SCHEDULERS = {"threads": f"{__name__}:Threads", "processes": f"{__package__}.clusters:Processes"}
 
 
+class Task(Protocol[T_co]):
+    """A window, or a batch's small file. It pickles."""
+
+    @property
+    def concurrency(self) -> int:
+        """How many such may run at once in one process."""
+
+    def run(self, watcher: Watcher) -> T_co:
+        """Do it in the driver's process."""
+
+    def run_on_worker(self) -> T_co:
+        """Do it in another, where it may not be the first try."""
+
+
 class Pool(Protocol):
-    """Runs windows. Nothing is started until `start`."""
+    """Runs tasks. Nothing is started until `start`."""
 
     def capacity(self) -> Capacity:
         """What the plan may count on."""
 
     def start(self) -> None:
-        """Get ready to run windows."""
+        """Get ready to run tasks."""
 
-    def submit(self, window: Window, watcher: Watcher) -> Future[Receipt]:
-        """A future of the window's receipt or error. `watcher` is told of tiles, if it can be."""
+    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
+        """A future of the task's result or error. `watcher` is told of tiles, if it can be."""
 
     def most_in_flight(self, concurrency: int) -> int:
-        """How many windows to have submitted at a time."""
+        """How many tasks to have submitted at a time."""
 
     def check_alive(self) -> None:
-        """Raise `JobError` if waiting for a window has become pointless."""
+        """Raise `JobError` if waiting for a task has become pointless."""
 
     def close(self) -> None:
         """Stop what is running, and what this pool started."""
@@ -56,13 +71,13 @@ class Threads:
     def start(self) -> None:
         pass
 
-    def submit(self, window: Window, watcher: Watcher) -> Future[Receipt]:
+    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
         def watch(pixels: int) -> None:
             if self._stopping.is_set():
                 raise CancelledError
             watcher(pixels)
 
-        return self._executor.submit(run_window, window, watch)
+        return self._executor.submit(task.run, watch)
 
     def most_in_flight(self, concurrency: int) -> int:
         return concurrency

@@ -5,6 +5,8 @@ import threading
 
 from tqdm import tqdm
 
+from tiledmpg.engine.operations import Watcher
+
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
@@ -35,3 +37,21 @@ class Progress:
     def close(self) -> None:
         """Leave the bar as it stands."""
         self._bar.close()
+
+
+class Allowance:
+    """Passes on at most so many pixels: tiles compute more than is kept, and some tell nothing."""
+
+    def __init__(self, watcher: Watcher, pixels: int) -> None:
+        self._watcher, self._left, self._lock = watcher, pixels, threading.Lock()
+
+    def count(self, pixels: int) -> None:
+        """Count finished pixels."""
+        with self._lock:
+            pixels = min(pixels, self._left)
+            self._left -= pixels
+        self._watcher(pixels)
+
+    def count_the_rest(self) -> None:
+        """At the end of the work."""
+        self.count(self._left)

@@ -57,14 +57,14 @@ def keep_heap_small() -> None:
         library.malloc_trim(0)
 
 
-def parse_memory(memory: int | str) -> int:
+def parse_memory(memory: int | str, name: str = "memory") -> int:
     """Bytes, from a number or from text such as "2GB" or "1.5 GiB"."""
     if not isinstance(memory, str):
-        return int(check_number("memory", memory))
+        return int(check_number(name, memory))
     if not re.fullmatch(
         r"\s*(\d+\.?\d*|\.\d+)(e\d\d?)?\s*([kmgtp]i?)?b?\s*", memory, re.IGNORECASE
     ):
-        raise InputError(f"memory must be a size such as 2GB or 1.5GB, not {memory!r}.")
+        raise InputError(f"{name} must be a size such as 2GB or 1.5GB, not {memory!r}.")
     return int(parse_bytes(memory))
 
 

@@ -1,8 +1,8 @@
 """Run what is left of a job, phase by phase."""
 
-import contextlib
 import posixpath
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from tiledmpg.boxes import describe
 from tiledmpg.engine.dispatch import Dispatcher, Unreadable
 from tiledmpg.engine.ledger import Ledger
+from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.plan import Windowing
 from tiledmpg.engine.pools import Pool
-from tiledmpg.engine.progress import Progress
 from tiledmpg.engine.tally import Mask, Tally, count_listed, count_verified, shares, windows_left
 from tiledmpg.engine.window import Stage, Window
 from tiledmpg.errors import JobError
@@ -25,13 +25,16 @@ _REGIONS_NAMED = 4
 
 @dataclass(frozen=True)
 class Runner:
-    """Makes the arrays of some plans on a pool. `is_wanted` is passed on to each `Window`."""
+    """Makes the arrays of some plans on a pool. `is_wanted` is passed on to each `Window`.
+
+    `watching` goes around each phase, given its number and its total and finished pixels.
+    """
 
     plans: Sequence[Windowing]
     pool: Pool
     ledger: Ledger
     is_wanted: Callable[[], bool]
-    shows_progress: bool
+    watching: Callable[[int, int, int], AbstractContextManager[Watcher]]
 
     def run(self, part: tuple[int, int] | None) -> Tally:
         """Do all that is left, or one share. The last share to end does the later phases."""
@@ -62,10 +65,9 @@ class Runner:
         )
         if not remaining:
             return
-        title, shown = "Pyramid" if phase else "Denoising", self.shows_progress and phase < 2
-        with contextlib.closing(Progress(title, total, total - remaining, shown)) as progress:
+        with self.watching(phase, total, total - remaining) as watcher:
             windows = (_with_blanks(window, tally) for window in self._windows(left))
-            unreadable = Dispatcher(windows, self.pool, tally, progress).run()
+            unreadable = Dispatcher(windows, self.pool, tally, watcher).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
             raise JobError(_unreadable_message(unreadable)) from unreadable[0][1]

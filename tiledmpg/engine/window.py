@@ -1,5 +1,6 @@
 """One window, the unit of memory, of resume and of scheduling: read, compute, write, record."""
 
+import contextlib
 import posixpath
 import zlib
 from collections.abc import Callable
@@ -49,9 +50,17 @@ class Window:
         """What its receipt is called."""
         return ReceiptName(self.stage.number, self.shards)
 
+    def run(self, watcher: Watcher) -> Receipt:
+        """Do it, as a pool's `Task`."""
+        return _run(self, watcher)
 
-def run_window(window: Window, watcher: Watcher = lambda _: None) -> Receipt:
-    """Do a window."""
+    def run_on_worker(self) -> Receipt:
+        """Do it, unless a worker has done so already."""
+        with contextlib.closing(self.stage.source):
+            return _earlier_receipt(self) or _run(self, lambda _: None)
+
+
+def _run(window: Window, watcher: Watcher) -> Receipt:
     stage, box, ledger = window.stage, window.box, window.ledger
     wanted = stage.operation.input_for(box)
     pixels = read_input(stage.source, wanted, window.threads)
@@ -73,7 +82,7 @@ def run_window(window: Window, watcher: Watcher = lambda _: None) -> Receipt:
     return receipt
 
 
-def earlier_receipt(window: Window) -> Receipt | None:
+def _earlier_receipt(window: Window) -> Receipt | None:
     """The one that a worker left if it died after the window, and before it could report."""
     receipt = window.ledger.receipt(window.name)
     if receipt is None or not all(map(window.ledger.is_intact, receipt.shards)):

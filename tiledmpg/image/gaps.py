@@ -58,6 +58,11 @@ def without_unrecorded_end(image: Image) -> Image:
     return image
 
 
+def is_unrecorded(image: Image) -> bool:
+    """Whether it lacks every plane."""
+    return image.held is not None and not _planes(image.held, image).any()
+
+
 def check_no_gaps(image: Image) -> None:
     """Refuse an image that lacks a plane."""
     if image.held is None or (held := _planes(image.held, image)).all():

@@ -144,15 +144,26 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    """One image at the path "", or the fields of a plate and the groups above them.
+    """One image at the path "", series at "0", "1" and so on, or a plate's fields and groups.
 
-    `files` are the files and folders that hold the pixels.
+    `files` are the files and folders that hold the pixels. `notes` tell what was left out.
     """
 
     images: Mapping[str, Image]
     files: Sequence[Location]
     groups: Mapping[str, Group] = field(default_factory=dict)
     is_plain_zarr: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_collection(self) -> bool:
+        """Whether it is several series, which need have nothing in common."""
+        return len(self.images) > 1 and not self.groups
+
+    def with_first(self, change: Callable[[Image], Image]) -> "Dataset":
+        """With its first image changed, as by a warning that is for them all."""
+        path, first = next(iter(self.images.items()))
+        return replace(self, images={**self.images, path: change(first)})
 
     def close(self) -> None:
         """Let go of the files."""

@@ -1,5 +1,6 @@
 """Pixels that are other pixels, cut, turned or reshaped."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Mapping, Sequence
@@ -108,3 +109,14 @@ class Widened(Derived):
 
     def read(self, box: Box, out: Array) -> None:
         self.source.read((*box[: self._axis], *box[self._axis + 1 :]), out.squeeze(self._axis))
+
+
+class Reopened(Derived):
+    """A source that holds no file between reads, for when there are more than may be open."""
+
+    def __init__(self, source: Pixels) -> None:
+        super().__init__(source, source.shape, source.chunks)
+
+    def read(self, box: Box, out: Array) -> None:
+        with contextlib.closing(copy.copy(self.source)) as private:
+            private.read(box, out)

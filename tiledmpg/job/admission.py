@@ -110,7 +110,7 @@ def _change_since_completion(source: Input, provenance: Record) -> str | None:
     before, now = provenance.fingerprint, source.fingerprint
     if before.stamps == now.stamps or (before.content == now.content and now.whole):
         return None
-    if provenance.source == str(source.location) and _has_chance_fingerprint(source, provenance):
+    if provenance.source == source.name and _has_chance_fingerprint(source, provenance):
         return None
     return f"the input has changed, or was touched, since it was read from {provenance.source}"
 
@@ -143,4 +143,5 @@ def _change_of_reading(source: Input, record: Record, ledger: Ledger) -> str | N
 def _has_chance_fingerprint(source: Input, record: Record) -> bool:
     """0.1.0 took only the links of a web server's folders, and in no fixed order."""
     is_web = record.source.startswith(("http://", "https://"))
-    return is_web and record.version == "0.1.0" and source.location.is_folder()
+    place = source.location
+    return is_web and record.version == "0.1.0" and place is not None and place.is_folder()

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +27,9 @@ class Fingerprint:
 
 
 def take_fingerprint(files: Sequence[Location]) -> Fingerprint:
-    """Of files and folders as they are now."""
+    """Of files and folders as they are now. Without any, nothing vouches for the pixels."""
+    if not files:
+        return Fingerprint(uuid.uuid4().hex, uuid.uuid4().hex, False)
     listed = list(itertools.islice(_all_files(files), MOST_FILES))
     is_small = (
         len(listed) < MOST_FILES and sum(stamp.size for *_, stamp in listed) <= _MOST_BYTES_HASHED

@@ -14,6 +14,7 @@ from tiledmpg.errors import InputError
 from tiledmpg.image.image import Image
 from tiledmpg.image.interpret import interpret
 from tiledmpg.image.limits import MOST_CHANNELS, check_limit
+from tiledmpg.job.channels import Channel
 from tiledmpg.job.messages import check_warnings, fit_warnings, notes, warn
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.readers.arrays import is_xarray, read_in_memory
@@ -22,8 +23,8 @@ from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import check_is_movie
-from tiledmpg.settings.setups import set_up
-from tiledmpg.settings.survey import survey_channel, survey_channels
+from tiledmpg.settings.setups import Tuner
+from tiledmpg.settings.survey import survey_channel
 from tiledmpg.tiling.overlap import compute_box, map_tiles
 from tiledmpg.validation import check_count
 
@@ -33,20 +34,20 @@ _log = logging.getLogger(__name__)
 def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
     """`given` are the arguments of `denoise`."""
     array, image = _open(given_image, given)
-    images, channels = {"": image}, range(image.axes.size("c"))
     options = with_maps(Options.checked(given, image.axes), given, [image], {})
     check_is_movie([image], options)
-    surveys = survey_channels(images, options)
-    warn(fit_warnings(surveys, options, channels))
-    setup = set_up(images, surveys, options)[0][""]
+    dtype = array.dtype if options.dtype is None else np.dtype(given["dtype"])  # in its byte order
+    channels = [Channel(n, is_rounded=dtype.kind != "f") for n in range(image.axes.size("c"))]
+    tuner = Tuner({"": image}, options)
+    warn(fit_warnings([survey.fit for survey in tuner.surveys], options, channels))
+    setup = tuner.setups()[""]
     for note in notes(setup.channels, channels):
         _log.info("%s.", note)
     denoiser, grid = Denoiser(setup, options), setup.grid
-    dtype = array.dtype if options.dtype is None else np.dtype(given["dtype"])  # in its byte order
     if isinstance(array, np.ndarray):
         result: Any = compute_box(array, whole(array.shape), grid, denoiser, dtype, usable_cpus())
         checks = _checks(array, result, denoiser)
-        warn(check_warnings(checks, setup.channels, options, dtype, channels))
+        warn(check_warnings(checks, setup.channels, options, channels))
     else:
         lazy = array if isinstance(array, da.Array) else da.from_array(array, grid.tile, name=False)
         result = map_tiles(lazy, grid, denoiser, dtype)

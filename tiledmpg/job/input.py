@@ -1,60 +1,113 @@
 """An input on disk, narrowed down to what the user chose, with the options that apply to it."""
 
+import contextlib
+import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
+from tiledmpg.image.axes import Axes
 from tiledmpg.image.calibration import with_spacing
 from tiledmpg.image.gaps import check_no_gaps
 from tiledmpg.image.image import Dataset, Image
 from tiledmpg.image.interpret import interpret
 from tiledmpg.image.selection import Region, channel_indices, parse_region, select
+from tiledmpg.image.series import single_series
+from tiledmpg.job.channels import Channel, channels_of, fullest, noise_sets, series_text
 from tiledmpg.job.fingerprint import Fingerprint, take_fingerprint
 from tiledmpg.job.record import InputForm
+from tiledmpg.readers.opening import open_dataset
 from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.noise_file import read_noise_file
 from tiledmpg.settings.options import PER_CHANNEL, Options
 from tiledmpg.settings.over_time import check_is_movie
-from tiledmpg.settings.setups import result_dtype
+from tiledmpg.settings.setups import Tuner, result_dtype
+from tiledmpg.settings.survey import channel_count
 from tiledmpg.storage.faults import reading
-from tiledmpg.storage.location import Location
+from tiledmpg.storage.location import Location, locate
 
 _NOT_TAKEN = Fingerprint("", "", False)
 
 
 @dataclass(frozen=True)
 class Input:
-    """Its images are interpreted and cut, and have their axes in the output's order."""
+    """Its images are interpreted and cut, and have their axes in the output's order.
 
-    location: Location
+    An array has no `location`.
+    """
+
+    location: Location | None
     dataset: Dataset
     options: Options
     fingerprint: Fingerprint = _NOT_TAKEN
 
+    @functools.cached_property
+    def path(self) -> str:
+        """That of the image, or of several the first with the most channels."""
+        return fullest(self.dataset.images)
+
     @property
     def image(self) -> Image:
-        """The image, or a plate's field with the most channels."""
-        return _fullest(self.dataset.images)
+        """The one at `path`."""
+        return self.dataset.images[self.path]
+
+    @property
+    def name(self) -> str:
+        """What messages and records call it."""
+        return str(self.location or "an array")
 
     @property
     def files(self) -> list[Location]:
         """All that is read, and that no output may touch."""
         maps = self.options.maps
-        return [self.location, *self.dataset.files, *(maps.files if maps else ())]
+        return [*filter(None, [self.location]), *self.dataset.files, *(maps.files if maps else ())]
+
+    @functools.cached_property
+    def sets(self) -> list[Mapping[str, Image]]:
+        """The images that share their noise models."""
+        return noise_sets(self.dataset)
+
+    @functools.cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """The chosen channels of each set in turn."""
+        return tuple(channels_of(self.sets, self.options))
+
+    @functools.cached_property
+    def dtypes(self) -> dict[str, np.dtype[Any]]:
+        """That of each image's result, by its path."""
+        each = ((images, result_dtype(images, self.options)) for images in self.sets)
+        return {path: dtype for images, dtype in each for path in images}
 
     @property
-    def channel_numbers(self) -> tuple[int, ...]:
-        """The number that each chosen channel has in the input."""
-        return self.options.channels or tuple(range(self.image.axes.size("c")))
+    def notes(self) -> tuple[str, ...]:
+        """What was done with its series."""
+        count = len(self.dataset.images)
+        alike = f"of these {count:,} series, those of one shape and type share their noise models"
+        return self.dataset.notes + (alike,) * (
+            self.dataset.is_collection and len(self.sets) < count
+        )
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        """The result's dtype."""
-        return result_dtype(self.dataset.images, self.options)
+    def guess(self) -> str | None:
+        """What was guessed of the axes."""
+        guesses = _once([image.guess] for image in self.dataset.images.values() if image.guess)
+        return (
+            guesses[0] + ". Other images have such a guess too" * (len(guesses) > 1)
+            if guesses
+            else None
+        )
+
+    def tuners(self) -> Iterator[Tuner]:
+        """One for each set."""
+        first_channel = 0
+        for images in self.sets:
+            yield Tuner(images, self.options, first_channel)
+            first_channel += channel_count(images)
 
     @property
     def form(self) -> InputForm:
@@ -69,23 +122,45 @@ class Input:
 
     def fingerprinted(self) -> "Input":
         """With the state of its files. That is slow, and only a job needs it."""
-        with reading(self.location, InputError):
+        with reading(self.name, InputError):
             return replace(self, fingerprint=take_fingerprint(self.dataset.files))
 
 
+@contextlib.contextmanager
+def opened_input(
+    source: PathLike | Location | Image,
+    given: Mapping[str, Any],
+    output: Callable[[Dataset], str] = lambda _: "ome-zarr",
+) -> Iterator[Input]:
+    """Open and select, for the kind of `output` that the dataset gives. An image is an array's."""
+    if isinstance(source, Image):
+        location, dataset = None, single_series(given.get("series"), source, [])
+        dataset = replace(dataset, is_plain_zarr=not dataset.is_collection)
+    else:
+        dataset = open_dataset(location := locate(source), given.get("series"))
+    with contextlib.closing(dataset):
+        yield select_input(location, dataset, given, output(dataset))
+
+
 def select_input(
-    location: Location, dataset: Dataset, given: Mapping[str, Any], output: str = "ome-zarr"
+    location: Location | None, dataset: Dataset, given: Mapping[str, Any], output: str = "ome-zarr"
 ) -> Input:
     """Check a public function's arguments against a dataset, for a kind of output."""
-    images = {path: interpret(image, given.get("axes")) for path, image in dataset.images.items()}
-    first = _fullest(images)
-    chosen = _chosen_indices(first, given.get("channels"), given.get("region"))
-    if chosen and len({image.axes for image in images.values()}) > 1:
+    images, choices = {}, {}
+    for path, image in dataset.images.items():
+        with _naming(dataset, path):
+            images[path] = interpret(image, given.get("axes"))
+            choices[path] = _chosen_indices(
+                images[path], given.get("channels"), given.get("region")
+            )
+    first, chosen = images[fullest(images)], choices[fullest(images)]
+    if not all(each.items() <= chosen.items() for each in choices.values()):
         raise InputError(
-            "The plate's fields differ in shape. Choose one with --series to select from it."
+            "The channels or the region lie at other places in each of the input's images. "
+            "Give numbers, and both ends of each range; or choose one image with --series."
         )
     # Values for each axis follow the input's own order of axes, whatever the output's is.
-    axes = select(first, chosen, sort_axes=False).axes
+    axes = _axes_for_options([select(first, chosen, sort_axes=False), *images.values()])
     options = replace(
         Options.checked(_for_chosen_channels(given, chosen.get("c"), first.axes.size("c")), axes),
         axes=first.letters,
@@ -96,22 +171,39 @@ def select_input(
         output=output,
     )
     options = with_maps(options, given, images.values(), chosen)
-    images = {
-        path: select(with_spacing(image, options.spacing), chosen, sort_axes=output != "zarr")
-        for path, image in images.items()
-    }
-    for image in images.values():
-        check_no_gaps(image)
+    for path, image in images.items():
+        spacing = options.spacing and {a: options.spacing[a] for a in image.axes.spatial}
+        images[path] = select(
+            with_spacing(image, spacing), choices[path], sort_axes=output != "zarr"
+        )
+        with _naming(dataset, path):
+            check_no_gaps(images[path])
     check_is_movie(images.values(), options)
     return Input(location, replace(dataset, images=images), options)
 
 
+@contextlib.contextmanager
+def _naming(dataset: Dataset, path: str) -> Iterator[None]:
+    """A refusal within says which of several images it is for."""
+    try:
+        yield
+    except InputError as error:
+        if not path:
+            raise
+        kind = "series" if dataset.is_collection else "field"
+        raise InputError(
+            f"In {kind} {series_text({path: dataset.images[path]})}: {error}"
+        ) from error
+
+
+def _axes_for_options(images: Sequence[Image]) -> Axes:
+    """The channels of the first, and the spatial axes of whichever has most."""
+    spatial = max((image.axes.spatial for image in images), key=len)
+    return Axes(f"c{spatial}", (images[0].axes.size("c"), *[1] * len(spatial)))
+
+
 def _once(texts: Iterable[Iterable[str]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(text for each in texts for text in each))
-
-
-def _fullest(images: Mapping[str, Image]) -> Image:
-    return max(images.values(), key=lambda image: image.axes.size("c"))
 
 
 def _chosen_indices(

@@ -19,7 +19,8 @@ from tiledmpg.errors import InputError, JobError
 from tiledmpg.job.admission import Action
 from tiledmpg.job.fingerprint import was_touched
 from tiledmpg.job.input import Input
-from tiledmpg.job.messages import announce_guess, check_warnings, notes, warn
+from tiledmpg.job.messages import check_warnings, notes
+from tiledmpg.job.observer import Observer
 from tiledmpg.job.output import Output
 from tiledmpg.job.record import Record, is_record_of, read_record
 from tiledmpg.job.report import Plan, Report
@@ -46,6 +47,7 @@ class Job:
     source: Input
     output: Output
     pool: Pool
+    observer: Observer
     action: Action
     record: Record
     started: float
@@ -64,8 +66,8 @@ class Job:
                 record.version,
                 __version__,
             )
-        announce_guess(self.source.image)
-        warn(record.warnings)
+        self.observer.guessed(self.source.guess)
+        self.observer.warned(record.warnings)
         return plans
 
     def begin(self) -> bool:
@@ -115,7 +117,9 @@ class Job:
         is_wanted = functools.partial(is_record_of, ledger, self.record.id)
         with contextlib.closing(self.pool):
             self.pool.start()
-            tally = Runner(plans, self.pool, ledger, is_wanted, not options.quiet).run(options.part)
+            tally = Runner(plans, self.pool, ledger, is_wanted, self.observer.phase).run(
+                options.part
+            )
         self._done = tally.done
         if tally.done == tally.total:
             return tally
@@ -127,9 +131,7 @@ class Job:
         source, record = self.source, self.record
         self._check_input_is_unchanged([plan.stage for plan in plans])
         checks = tuple(map(Check.from_sums, tally.sums().values()))
-        found = check_warnings(
-            checks, record.recipes, source.options, source.dtype, source.channel_numbers
-        )
+        found = check_warnings(checks, record.recipes, source.options, source.channels)
         was_repaired = record.fingerprint.content != source.fingerprint.content
         provenance = record.completed(
             fingerprint=source.fingerprint if was_repaired else record.fingerprint,
@@ -137,9 +139,11 @@ class Job:
             checks=checks,
             stored_bytes=tally.stored_bytes,
         )
-        self.output.finish(self._layout, tally, source.image, provenance, self._capacity.threads)
+        if self.output.file_format:
+            self.observer.packing(self.output.location.name)
+        self.output.finish(self._layout, tally, source.dataset, provenance, self._capacity.threads)
         self.record = provenance
-        warn(found)
+        self.observer.warned(found)
 
     def report(self, plans: Sequence[Windowing] = ()) -> Report:
         """What became of the job."""
@@ -149,11 +153,11 @@ class Job:
         known = source.image.calibration
         steps = {a: known[a] for a in source.image.letters if a in known and a != "c"}
         return Report(
-            source=str(source.location),
+            source=source.name,
             target=str(self.output.location),
             axes=source.image.letters,
             shape=source.image.pixels.shape,
-            dtype=source.dtype.name,
+            dtype=source.dtypes[source.path].name,
             complete=record.is_complete,
             done=record.shard_count if record.is_complete else done,
             total=record.shard_count,
@@ -162,11 +166,14 @@ class Job:
             warnings=record.warnings,
             seconds=time.monotonic() - self.started,
             plan=Plan.of(plans, self._capacity) if plans else None,
-            channels=source.channel_numbers,
-            notes=tuple(notes(record.recipes, source.channel_numbers)),
+            channels=tuple(channel.number for channel in source.channels),
+            notes=(*source.notes, *notes(record.recipes, source.channels)),
             spacing={letter: each.scale for letter, each in steps.items()},
             units={letter: each.unit for letter, each in steps.items() if each.unit},
-            guess=source.image.guess,
+            guess=source.guess,
+            channel_names=tuple(channel.name for channel in source.channels),
+            series=tuple(channel.series for channel in source.channels),
+            images=len(source.dataset.images),
         )
 
     @functools.cached_property
@@ -185,7 +192,7 @@ class Job:
         return self.pool.capacity()
 
     def _check_input_is_unchanged(self, stages: Sequence[Stage]) -> None:
-        with reading(self.source.location):
+        with reading(self.source.name):
             if not was_touched(self.source.dataset.files, self.source.fingerprint):
                 return
         if region := changed_input(stages, self.output.ledger):

@@ -8,27 +8,33 @@ from typing import Any
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.engine.pools import Pool
+from tiledmpg.image.image import Image
 from tiledmpg.job.admission import admit
-from tiledmpg.job.input import Input, select_input
+from tiledmpg.job.input import Input, opened_input
 from tiledmpg.job.job import Job
+from tiledmpg.job.observer import Caller, Observer
 from tiledmpg.job.output import Output
 from tiledmpg.job.report import Report
 from tiledmpg.job.stages import new_record
-from tiledmpg.readers.opening import open_dataset
 from tiledmpg.settings.options import Options
-from tiledmpg.storage.location import locate
+from tiledmpg.storage.location import Location
 
 
-def run_job(path: PathLike, target: PathLike, pool: Pool, given: Mapping[str, Any]) -> Report:
-    """Open, select, choose settings, plan, run, finish."""
+def run_job(
+    path: PathLike | Location | Image,
+    target: PathLike | Location,
+    pool: Pool,
+    given: Mapping[str, Any],
+    observer: Observer | None = None,
+) -> Report:
+    """Open, select, choose settings, plan, run, finish. By default the caller hears of it."""
     options = Options.checked(given)  # at once, since the input may be slow to open
-    output, location = Output.named(target), locate(path)
-    with closing(open_dataset(location, given.get("series"))) as dataset, closing(pool):
-        source = select_input(location, dataset, given, output.kind_for(dataset))
+    output, observer = Output.named(target), observer or Caller(options.quiet)
+    with opened_input(path, given, output.kind_for) as source, closing(pool):
         output.check_suits(source)
         source, started = source.fingerprinted(), time.monotonic()
         while True:
-            job = _choose_settings(source, output, pool, started)
+            job = _choose_settings(source, output, pool, observer, started)
             if job.action == "complete":
                 if not options.dry_run:
                     output.tidy()
@@ -46,7 +52,9 @@ def run_job(path: PathLike, target: PathLike, pool: Pool, given: Mapping[str, An
         return job.report(plans)
 
 
-def _choose_settings(source: Input, output: Output, pool: Pool, started: float) -> Job:
+def _choose_settings(
+    source: Input, output: Output, pool: Pool, observer: Observer, started: float
+) -> Job:
     """Those of the job that is there, or else new ones from a sample."""
     action, record = admit(source, output)
     if record is None:
@@ -54,4 +62,4 @@ def _choose_settings(source: Input, output: Output, pool: Pool, started: float) 
         fresh = new_record(source)
         action, record = admit(source, output)  # another run may have come meanwhile
         record = record or fresh
-    return Job(source, output, pool, action, record, started)
+    return Job(source, output, pool, observer, action, record, started)

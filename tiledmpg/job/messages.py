@@ -6,18 +6,18 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
-
-import numpy as np
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 from tiledmpg.errors import NoiseWarning
-from tiledmpg.image.image import Image
+from tiledmpg.job.channels import Channel, channels_text
+from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.noise.model import findings_text
 from tiledmpg.restore.check import Check
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.survey import Survey
+
+T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -40,26 +40,28 @@ def warn(messages: Sequence[str]) -> None:
         warnings.warn(message, NoiseWarning, stacklevel=depth + 1)
 
 
-def announce_guess(image: Image) -> None:
+def announce_guess(guess: str | None) -> None:
     """Said before any work is done, and also when all else is quiet."""
-    if image.guess:
-        _log.warning("Note: %s.", image.guess)
+    if guess:
+        _log.warning("Note: %s.", guess)
 
 
-def fit_warnings(surveys: Sequence[Survey], options: Options, numbers: Sequence[int]) -> list[str]:
+def fit_warnings(
+    fits: Sequence[NoiseFit], options: Options, channels: Sequence[Channel]
+) -> list[str]:
     """What the user should know of the noise fits. The model as written does not use them."""
     if options.lambda1 is not None:
         return []
-    return _by_channel([survey.fit.warnings for survey in surveys], numbers)
+    return _by_channel([fit.warnings for fit in fits], channels)
 
 
-def notes(recipes: Sequence[Recipe], numbers: Sequence[int]) -> list[str]:
+def notes(recipes: Sequence[Recipe], channels: Sequence[Channel]) -> list[str]:
     """What was found and done that is no cause for worry."""
     texts = [
         filter(None, (findings_text(r.noise), _DITHERED * r.dither, *_time_notes(r)))
         for r in recipes
     ]
-    return _by_channel(texts, numbers)
+    return _by_channel(texts, channels)
 
 
 def _time_notes(recipe: Recipe) -> list[str]:
@@ -81,28 +83,31 @@ def check_warnings(
     checks: Sequence[Check],
     recipes: Sequence[Recipe],
     options: Options,
-    dtype: np.dtype[Any],
-    numbers: Sequence[int],
+    channels: Sequence[Channel],
 ) -> list[str]:
     """What the results suggest."""
     camera = options.camera(0)
     was_given = bool(options.noise) or (camera.gain, camera.read_noise) != (None, None)
-    pairs = zip(checks, recipes, strict=True)
+    each = zip(checks, recipes, channels, strict=True)
     return _by_channel(
-        [check.warnings(r, dtype.kind != "f", was_given) for check, r in pairs], numbers
+        [check.warnings(recipe, c.is_rounded, was_given) for check, recipe, c in each], channels
     )
 
 
-def _by_channel(messages: Sequence[Iterable[str]], numbers: Sequence[int]) -> list[str]:
-    """Each kind of message once, with the numbers of its channels if the image has several."""
-    kinds: dict[str, dict[int, str]] = {}
-    for number, texts in zip(numbers, messages, strict=True):
+def by_kind(messages: Iterable[tuple[T, Iterable[str]]]) -> Iterator[tuple[list[T], str]]:
+    """Each kind of message once, with all that it is said of."""
+    kinds: dict[str, dict[T, str]] = {}
+    for subject, texts in messages:
         for text in texts:
-            kinds.setdefault(_FIGURE.sub("", text), {})[number] = text
+            kinds.setdefault(_FIGURE.sub("\0", text), {})[subject] = text
+    return ((list(texts), _merged(texts.values())) for texts in kinds.values())
+
+
+def _by_channel(messages: Sequence[Iterable[str]], channels: Sequence[Channel]) -> list[str]:
+    """Each names its channels, if there are several."""
     return [
-        f"{_channels_text(list(texts), len(numbers))}: " * (len(numbers) > 1)
-        + _merged(texts.values())
-        for texts in kinds.values()
+        f"{channels_text(some, channels)}: " * (len(channels) > 1) + text
+        for some, text in by_kind(zip(channels, messages, strict=True))
     ]
 
 
@@ -113,9 +118,3 @@ def _merged(texts: Iterable[str]) -> str:
         low, *others = sorted(set(versions), key=float) if len(set(versions)) > 1 else versions[:1]
         parts.append(f"{low} to {others[-1]}" if others else low)
     return "".join(parts)
-
-
-def _channels_text(numbers: Sequence[int], total: int) -> str:
-    if len(numbers) == 1:
-        return f"channel {numbers[0]}"
-    return "all channels" if len(numbers) == total else f"channels {', '.join(map(str, numbers))}"

@@ -14,7 +14,7 @@ from tiledmpg.boxes import whole
 from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.tally import Tally
 from tiledmpg.errors import InputError
-from tiledmpg.image.image import Dataset, Image
+from tiledmpg.image.image import Dataset
 from tiledmpg.job.input import Input
 from tiledmpg.job.record import Record, parse_record, read_record
 from tiledmpg.readers.ome_zarr import is_image
@@ -34,6 +34,11 @@ _log = logging.getLogger(__name__)
 _CLEARING = "clearing"
 
 
+def zarr_kind(dataset: Dataset) -> str:
+    """A plain Zarr array gives another."""
+    return "zarr" if dataset.is_plain_zarr else "ome-zarr"
+
+
 @dataclass(frozen=True)
 class Output:
     """Where the result goes. A single file is built as Zarr arrays in a folder beside it."""
@@ -41,7 +46,7 @@ class Output:
     location: Location
 
     @classmethod
-    def named(cls, path: PathLike) -> "Output":
+    def named(cls, path: PathLike | Location) -> "Output":
         """Refuse a name that promises another format. A job that already has it may go on."""
         output = cls(locate(path))
         refusal = unwritable_text(output.location.name)
@@ -62,11 +67,12 @@ class Output:
         return Ledger(type(location)(f"{location.path}.partial") if self.file_format else location)
 
     def kind_for(self, dataset: Dataset) -> str:
-        """A plain Zarr array gives another, unless the name asks for more."""
+        """What the name asks for, or else what the input suggests."""
         if self.file_format:
             return self.file_format.kind
-        is_plain = dataset.is_plain_zarr and not self.location.name.lower().endswith(".ome.zarr")
-        return "zarr" if is_plain else "ome-zarr"
+        return (
+            "ome-zarr" if self.location.name.lower().endswith(".ome.zarr") else zarr_kind(dataset)
+        )
 
     def check_suits(self, source: Input) -> None:
         """Refuse an output that overlaps the input, or whose format cannot hold it."""
@@ -83,7 +89,7 @@ class Output:
                         f"The output {place} overlaps the input {file}. Choose a path outside it."
                     )
         if self.file_format:
-            self.file_format.packing.check(source.dataset, source.dtype)
+            self.file_format.packing.check(source.dataset, source.dtypes.values())
 
     def provenance(self) -> Record | None:
         """The record in a finished output of this program."""
@@ -162,7 +168,8 @@ class Output:
     def damage(self, provenance: Record, layout: Layout) -> str | None:
         """Whether a finished output has lost data since, judged by its size."""
         if self.file_format:
-            is_whole = self.file_format.packing.is_whole(self.location, len(layout.levels))
+            levels = list(map(len, layout.pyramids.values()))
+            is_whole = self.file_format.packing.is_whole(self.location, levels)
             return None if is_whole else "it is truncated"
         stored = sum(
             stamp.size
@@ -178,19 +185,22 @@ class Output:
         )
 
     def finish(
-        self, layout: Layout, tally: Tally, image: Image, provenance: Record, threads: int
+        self, layout: Layout, tally: Tally, dataset: Dataset, provenance: Record, threads: int
     ) -> None:
         """Make the stored arrays an image that readers open, and drop the ledger."""
         root = self.ledger.root
         if not self.file_format:
             publish(layout, root, self.ledger.scratch, provenance.document)
         else:
-            _log.info("Writing %s", self.location.name)
             levels = [
                 WrittenPixels(level.array, root).with_blanks(blank, whole(level.array.shape))
                 for level, blank in zip(layout.levels, tally.blank, strict=True)
             ]
-            self._pack(self.file_format, image, levels, provenance.document, threads)
+            pyramids = [
+                (dataset.images[path], levels[numbers.start : numbers.stop])
+                for path, numbers in layout.pyramids.items()
+            ]
+            self._pack(self.file_format, pyramids, provenance.document, threads)
         self.tidy()
 
     @retried

@@ -45,7 +45,7 @@ class Record:
     Attributes:
         version: The release that began the job.
         images: The number of each image's setup, by its path.
-        contrast: The display limits of each channel.
+        contrast: The display limits of each channel that is measured.
         grids: For each array, the number of shards along each axis.
         names: What the output will hold at its top level.
         stored_bytes: Of all shards. None until the job is complete.
@@ -86,8 +86,12 @@ class Record:
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
-        """One for each channel. Fields of a plate may differ in how many they have."""
-        return max((setup.channels for setup in self.setups), key=len)
+        """One for each channel that is measured. Fields of a plate may differ in how many."""
+        fullest: dict[int, tuple[Recipe, ...]] = {}
+        for setup in self.setups:
+            known = fullest.get(setup.first_channel, ())
+            fullest[setup.first_channel] = max(known, setup.channels, key=len)
+        return tuple(recipe for first in sorted(fullest) for recipe in fullest[first])
 
     def identified(self) -> "Record":
         """A new record with its id, and just as any later run will read it."""

@@ -72,6 +72,7 @@ class Report:
     """The result of `denoise_file`.
 
     Attributes:
+        shape: Of several `images`, that of the first with the most channels; so too `axes`.
         complete: False after a dry run, and after a part that was not the last.
         done: Finished shards, of `total`.
         noise: The model of each channel.
@@ -83,6 +84,9 @@ class Report:
         notes: What was found and done that is no cause for worry, such as noise that varies.
         spacing: The step along each axis that has a known one, by letter, in its `units`.
         guess: What was guessed of the axes and how to correct it; None if nothing was.
+        channel_names: One for each of `channels`, empty where the input has none.
+        series: The one that each of `channels` is of. Empty unless series have their own noise.
+        images: How many series, or fields of a plate, the output holds.
     """
 
     source: str
@@ -103,6 +107,9 @@ class Report:
     spacing: dict[str, float] = field(default_factory=dict, hash=False)
     units: dict[str, str] = field(default_factory=dict, hash=False)
     guess: str | None = None
+    channel_names: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    images: int = 1
 
     def to_dict(self) -> Json:
         """The report as plain data, as `--json` prints it."""
@@ -120,6 +127,8 @@ def job_status(output: Output) -> Json:
         done = count_listed(output.ledger, record.grids).done if record else 0
     else:
         problem = "does not exist" if state == "absent" else "is not an output of tiledmpg"
-        raise InputError(f"{output.location} {problem}. Give the OUT of a denoise command.")
+        raise InputError(
+            f"{output.location} {problem}. Give the OUT of a denoise command, or a batch's folder."
+        )
     total, source = (record.shard_count, record.source) if record else (0, None)
     return {"format": 1, "done": done, "total": total, "complete": complete, "source": source}

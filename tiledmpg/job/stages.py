@@ -5,16 +5,16 @@ from collections.abc import Mapping, Sequence
 from tiledmpg import __version__
 from tiledmpg.engine.operations import Operation, RunTiles, Shrink
 from tiledmpg.engine.window import Stage
-from tiledmpg.image.image import Image
+from tiledmpg.image.image import Dataset
 from tiledmpg.job.input import Input
 from tiledmpg.job.messages import fit_warnings
 from tiledmpg.job.record import Record
+from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, set_up
-from tiledmpg.settings.survey import survey_channels
+from tiledmpg.settings.setups import Setup
 from tiledmpg.storage.location import Location
-from tiledmpg.writers.layout import Layout, Level, lay_out
+from tiledmpg.writers.layout import Form, Layout, Level, lay_out
 from tiledmpg.writers.stored_array import StoredArray
 from tiledmpg.writers.table import FILE_FORMATS
 from tiledmpg.writers.written import WrittenPixels
@@ -22,25 +22,29 @@ from tiledmpg.writers.written import WrittenPixels
 
 def new_record(source: Input) -> Record:
     """Sample the input, and resolve every setting."""
-    images, options = source.dataset.images, source.options
-    surveys = survey_channels(images, options)
-    setups = set_up(images, surveys, options)[0]
+    options = source.options
+    setups: dict[str, Setup] = {}
+    fits: list[NoiseFit] = []
+    contrast: list[tuple[float, float]] = []
+    for tuner in source.tuners():
+        fits += (survey.fit for survey in tuner.surveys)
+        contrast += (survey.contrast() for survey in tuner.surveys)
+        setups |= tuner.setups()
     distinct = tuple({id(setup): setup for setup in setups.values()}.values())
-    contrast = tuple(survey.contrast() for survey in surveys)
     layout = layout_of(source, setups, contrast)
     arrays = [level.array for level in layout.levels]
     paths = (*layout.groups, *layout.companions, *(array.path for array in arrays))
-    warnings = fit_warnings(surveys, options, source.channel_numbers)
+    warnings = fit_warnings(fits, options, source.channels)
     return Record(
         version=__version__,
-        source=_without_secrets(str(source.location)),
+        source=without_secrets(source.name),
         options=options,
         input=source.form,
         fingerprint=source.fingerprint,
         setups=distinct,
         images={path: distinct.index(setup) for path, setup in setups.items()},
-        contrast=contrast,
-        warnings=(*source.warnings, *warnings, *_left_behind(source.image, layout)),
+        contrast=tuple(contrast),
+        warnings=(*source.warnings, *warnings, *_left_behind(source.dataset, layout)),
         grids=tuple(array.grid for array in arrays),
         names=tuple(sorted({path.partition("/")[0] for path in paths} - {""})),
     ).identified()
@@ -51,9 +55,13 @@ def layout_of(
 ) -> Layout:
     """The output for each image's setup."""
     kind, version = source.options.output, source.options.ome_version
-    shards = {path: setup.shard for path, setup in setups.items()}
-    layout = Layout(kind, version, source.options.keep_z)
-    return lay_out(layout, source.dataset, source.dtype, shards, contrast)
+    forms = {
+        path: Form(
+            source.dtypes[path], each.shard, contrast[each.first_channel :][: len(each.channels)]
+        )
+        for path, each in setups.items()
+    }
+    return lay_out(Layout(kind, version, source.options.keep_z), source.dataset, forms)
 
 
 def stages_of(
@@ -76,17 +84,18 @@ def stages_of(
     return [stage(number, level) for number, level in enumerate(layout.levels)]
 
 
-def _left_behind(image: Image, layout: Layout) -> list[str]:
+def _left_behind(dataset: Dataset, layout: Layout) -> list[str]:
     if layout.displaced:
         return [
             f"the input also holds {layout.displaced!r:.200}, which its metadata does not "
             "list. That is not copied, since the result needs the name"
         ]
     formats = (each for each in FILE_FORMATS if each.kind == layout.kind)
-    return [text for each in formats for text in each.packing.left_out(image)]
+    lacks = (each.packing.left_out(image) for each in formats for image in dataset.images.values())
+    return list(dict.fromkeys(text for texts in lacks for text in texts))
 
 
-def _without_secrets(url: str) -> str:
+def without_secrets(url: str) -> str:
     """A URL without its password or signed query, since provenance travels with the image."""
     scheme, separator, rest = url.partition("://")
     host, slash, path = rest.partition("/")

@@ -52,10 +52,14 @@ def restore_clips(clips: Sequence[Clip], recipe: Recipe) -> list[Array]:
     return CropRestorer().map(restored, clips)
 
 
-def choose_pooling(clips: Sequence[Clip], recipe: Recipe, is_deep: bool, most: int) -> Pooling:
-    """With the longest reach, up to `most` time points, that leaves about the least error."""
+def choose_pooling(
+    clips: Sequence[Clip], recipe: Recipe, is_deep: bool, most: int, given: int | None = None
+) -> Pooling:
+    """With the `given` reach, or the longest that leaves about the least error; up to `most`."""
     trial = _Trial(clips, recipe, is_deep)
     ladder = sorted({min(reach, most) for reach in REACHES[is_deep]}, reverse=True)
+    if given is not None:
+        return replace(trial.pooling, frames=min(given, ladder[0]))
     if not trial.can_tell:
         return replace(trial.pooling, frames=ladder[0])
     gains = {0: 0.0}

@@ -28,6 +28,9 @@ _NO_NOISE = (
     "or so processed that the noise model fits badly"
 )
 _FITS_BADLY = "the noise model fits badly: {}. Raw camera data gives the best result"
+_GIVEN_FITS_BADLY = (
+    "the noise model that was given fits badly: {}. Check the values, or leave them out"
+)
 _TOO_QUIET = "the image has less noise than any camera gives, as after denoising"
 _TOO_FEW = (
     "the noise model fits badly: too few pixels lie together to fit it. "
@@ -87,11 +90,11 @@ def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
     return _held_against(fit, free)
 
 
-def check_model(sample: Sample, model: NoiseModel) -> NoiseFit:
-    """A model that is taken as given, with a warning if a sound fit says otherwise."""
+def check_model(sample: Sample, model: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
+    """A model that is taken as given, with a `warning` if a sound fit says otherwise."""
     free = fit_noise(sample, Camera())
     fit = NoiseFit(model, free.points)
-    return fit if free.warnings else _held_against(fit, free.model)
+    return fit if free.warnings else _held_against(fit, free.model, warning)
 
 
 def _measure_all(sample: Sample) -> _Measured | None:
@@ -133,7 +136,7 @@ def _measure(
     return _Measured(replace(model, variation=variation), points, is_one_level)
 
 
-def _held_against(fit: NoiseFit, free: NoiseModel) -> NoiseFit:
+def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
     """Warn if what the user gave is far from the free fit. It is then used just as it is."""
     given, level = fit.model, fit.points.level
     measured = free.variance(level)
@@ -151,10 +154,7 @@ def _held_against(fit: NoiseFit, free: NoiseModel) -> NoiseFit:
         fault = f"in this image, {' and '.join(findings(free).values())}"
     else:
         return fit
-    warning = (
-        f"the noise model that was given fits badly: {fault}. Check the values, or leave them out"
-    )
-    return NoiseFit(given, fit.points, (warning,))
+    return NoiseFit(given, fit.points, (warning.format(fault),))
 
 
 def _is_too_quiet(model: NoiseModel, points: Points, is_rounded: bool) -> bool:

@@ -8,24 +8,22 @@ import numpy as np
 import scipy.ndimage
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of, describe, grown, map_boxes, pieces, relative_to
+from tiledmpg.boxes import Box, Shape, describe
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.image import Image
-from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.reading import read_input
+from tiledmpg.lazy.boxes import BoxDenoiser
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.sample import Crop
 from tiledmpg.settings.denoiser import Denoiser
-from tiledmpg.settings.grid_rules import GridRules
 from tiledmpg.settings.survey import Survey
 from tiledmpg.storage.faults import reading
-from tiledmpg.tiling.overlap import cast, compute_box
+from tiledmpg.tiling.overlap import cast
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
 _LARGEST_REGION = {"t": 1, "z": 64, "y": 512, "x": 512}
 _RANKS_SHOWN = (0.0, 0.9, 0.45)  # from the brightest object to the dimmest
 _OBJECT_IN_SD = 2.5
-_PIECE_SIDE = 192  # holds a usual crop with its halo, and bounds the memory for a region
 
 
 class Place(NamedTuple):
@@ -99,29 +97,9 @@ def compare(
     with reading(f"the input around {describe(box, axes.letters)}"):
         noisy = axes.volume_of(read_input(image.pixels, box, threads))
         for denoiser in denoisers:
-            floats.append(axes.volume_of(_denoise(image.pixels, box, denoiser, threads)))
+            floats.append(axes.volume_of(BoxDenoiser(image.pixels, denoiser, threads)(box)))
             denoiser.release()
     return Comparison(place, noisy, [cast(result.copy(), dtype) for result in floats], floats[0])
-
-
-def _denoise(pixels: Pixels, box: Box, denoiser: Denoiser, threads: int) -> Array:
-    """The job's result in a box, as floats. Its own tiles are run only if they leave a mark."""
-    grid = denoiser.setup.grid
-    exact = np.promote_types(pixels.dtype, np.float32)
-    halo = GridRules(denoiser.axes, denoiser.recipes).halo_of_any_box(grid)
-    wanted = grid.input_for(box) if halo is None else grown(box, halo, grid.shape)
-    given = read_input(pixels, wanted, threads)
-    if halo is None:
-        return compute_box(given, box, grid, denoiser, exact, threads)
-    result, inside = np.empty(given.shape, exact), relative_to(box, corner_of(wanted))
-
-    def run(piece: Box) -> None:
-        seen = grown(piece, halo, given.shape)
-        origin = tuple(np.add(corner_of(wanted), corner_of(seen)).tolist())
-        result[piece] = denoiser(given[seen], origin, relative_to(piece, corner_of(seen)))
-
-    map_boxes(run, pieces(inside, [_PIECE_SIDE] * len(box)), threads)
-    return result[inside]
 
 
 def _with_objects(survey: Survey) -> list[Crop]:

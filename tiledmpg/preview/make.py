@@ -1,6 +1,6 @@
 """`tiledmpg preview`: see the result on a few crops before the whole job is run."""
 
-import contextlib
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,7 @@ from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.selection import Region, parse_region
-from tiledmpg.job.input import Input, select_input
+from tiledmpg.job.input import Input, opened_input
 from tiledmpg.job.messages import announce_guess, fit_warnings, notes, warn
 from tiledmpg.job.output import Output
 from tiledmpg.job.stages import layout_of, stages_of
@@ -24,12 +24,11 @@ from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, re
 from tiledmpg.preview.draw import ChannelView, draw_preview
 from tiledmpg.preview.rows import cut_rows
 from tiledmpg.preview.sheet import SOFTWARE, shortened
-from tiledmpg.readers.opening import open_dataset
 from tiledmpg.restore.check import Check
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, set_up
-from tiledmpg.settings.survey import Survey, survey_channels
+from tiledmpg.settings.setups import Setup, Tuner
+from tiledmpg.settings.survey import Survey, channel_count
 from tiledmpg.storage.faults import DamagedError, decoding
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.text import duration_text, sides_text
@@ -53,26 +52,32 @@ def make_preview(
     """
     names = [_column_name(Options.checked({**given, "strength": each})) for each in strengths]
     location, capacity = locate(picture), choose_pool("threads", workers, memory).capacity()
-    with contextlib.closing(open_dataset(locate(path), given.get("series"))) as dataset:
-        source = select_input(locate(path), dataset, {**given, "strength": strengths[0]})
+    with opened_input(path, {**given, "strength": strengths[0]}) as source:
         images, options, axes = source.dataset.images, source.options, source.image.axes
         letters = options.axes or ""  # a region follows the input's own order
         shown = parse_region(region, Axes(letters, tuple(map(axes.size, letters))))
-        channels = shown.get("c", range(axes.size("c")))
+        channels = [
+            (number, channel)
+            for number, each in enumerate(source.sets)
+            for channel in range(channel_count(each))
+            if channel in shown.get("c", [channel])
+        ]
         _check_picture(source, location)
         _check_counts(len(strengths), len(channels))
-        announce_guess(source.image)
-        surveys = survey_channels(images, options)
-        warn(fit_warnings(surveys, options, source.channel_numbers))
-        trial = _Trial(source, surveys, set_up(images, surveys, options, *strengths[1:]), capacity)
+        announce_guess(source.guess)
+        tuners = list(source.tuners())
+        fits = [survey.fit for tuner in tuners for survey in tuner.surveys]
+        warn(fit_warnings(fits, options, source.channels))
+        setups = [ChainMap(*(tuner.setups(each) for tuner in tuners)) for each in strengths]
+        trial = _Trial(source, setups, capacity)
         seconds = trial.job_seconds(location)
-        views = [trial.view(channel, shown, len(channels)) for channel in channels]
-    fields = f"{len(images):,} fields of " if len(images) > 1 else ""
+        views = [trial.view(tuners[n], channel, shown, len(channels)) for n, channel in channels]
+    fields = f"{len(images):,} images, such as " if len(images) > 1 else ""
     summary = (
         f"{fields}{sides_text(axes.shape)} ({axes.letters}). The whole job should take about "
         f"{duration_text(seconds)} on {capacity.threads} core(s)."
     )
-    draw_preview(shortened(source.location.name), summary, views, names).save(location)
+    draw_preview(shortened(locate(path).name), summary, views, names).save(location)
     return seconds
 
 
@@ -81,7 +86,6 @@ class _Trial:
     """A job with all its settings resolved, once for each strength."""
 
     source: Input
-    surveys: Sequence[Survey]
     setups: Sequence[Mapping[str, Setup]]
     capacity: Capacity
 
@@ -93,32 +97,36 @@ class _Trial:
         stages = stages_of(layout, self.setups[0], options, anywhere)
         return job_seconds(plan_stages(stages, self.capacity))
 
-    def view(self, channel: int, region: Mapping[str, range], channels_shown: int) -> ChannelView:
+    def view(
+        self, tuner: Tuner, channel: int, region: Mapping[str, range], channels_shown: int
+    ) -> ChannelView:
         """Denoise a few places of a channel."""
-        source, survey = self.source, self.surveys[channel]
+        source, survey = self.source, tuner.surveys[channel]
         comparisons, rows = [], []
-        for place in self._places(channel, region, channels_shown):
-            image = source.dataset.images[place.path]
+        for place in _places(tuner, channel, region, channels_shown):
+            image, dtype = tuner.images[place.path], source.dtypes[place.path]
             each = [Denoiser(setups[place.path], source.options) for setups in self.setups]
-            comparisons.append(compare(image, place, each, source.dtype, self.capacity.threads))
+            comparisons.append(compare(image, place, each, dtype, self.capacity.threads))
             recipe = each[0].recipes[channel]
             rows += cut_rows(comparisons[-1], recipe, image, source.options)
-        label = source.image.channels[channel].get("label")
-        title = f"Channel {source.channel_numbers[channel]}"
+        named = source.channels[tuner.first_channel + channel]
+        title = named._replace(series=shortened(named.series)).title
+        title = f"{title}: {shortened(named.name)}" if named.name else title
         warnings = [*survey.fit.warnings, *_rounding_warnings(comparisons, survey)]
-        title = f"{title}: {shortened(label)}" if label else title
-        return ChannelView(title, warnings, notes([recipe], [channel]), survey.fit, rows)
+        return ChannelView(title, warnings, notes([recipe], [named]), survey.fit, rows)
 
-    def _places(
-        self, channel: int, region: Mapping[str, range], channels_shown: int
-    ) -> list[Place]:
-        images, main = self.source.dataset.images, self.source.image
-        if region.keys() - {"c"}:
-            path = next(path for path, image in images.items() if image is main)
-            return [Place(path, region_box(region, main.axes, channel))]
-        # About four rows in all, but always a bright place and a dim one. A volume's take two each.
-        count = max(4 - channels_shown - (main.axes.volume_shape[0] > 3), 2)
-        return choose_places(self.surveys[channel], images, channel, count)
+
+def _places(
+    tuner: Tuner, channel: int, region: Mapping[str, range], channels_shown: int
+) -> list[Place]:
+    path, main = next(item for item in tuner.images.items() if channel < item[1].axes.size("c"))
+    if spans := {letter: span for letter, span in region.items() if letter != "c"}:
+        if any(span.stop > main.axes.size(letter) for letter, span in spans.items()):
+            raise InputError(f"The region lies outside the series {path}. Choose with --series.")
+        return [Place(path, region_box(region, main.axes, channel))]
+    # About four rows in all, but always a bright place and a dim one. A volume's take two each.
+    count = max(4 - channels_shown - (main.axes.volume_shape[0] > 3), 2)
+    return choose_places(tuner.surveys[channel], tuner.images, channel, count)
 
 
 def _rounding_warnings(comparisons: Sequence[Comparison], survey: Survey) -> list[str]:
@@ -168,7 +176,7 @@ def _check_counts(strengths: int, channels: int) -> None:
     if channels > MOST_CHANNELS_SHOWN:
         raise InputError(
             f"A preview shows at most {MOST_CHANNELS_SHOWN} of these {channels} channels. "
-            "Choose with --channels."
+            "Choose with --channels or --series."
         )
 
 

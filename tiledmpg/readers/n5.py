@@ -79,7 +79,7 @@ def read_views(
     if not any((stored := {setup: times(setup) for setup in setups}).values()):
         raise InputError(f"{root} does not exist, or holds none of its views. Restore it.")
     dataset = choose_view(spim_data, stored, volume, wanted, is_complete=not (only and only[2]))
-    return replace(dataset, images={"": with_hidden_absence(dataset.images[""], root)})
+    return dataset.with_first(lambda first: with_hidden_absence(first, root))
 
 
 def _attributes(folder: Location) -> Json:

@@ -8,7 +8,7 @@ from tiledmpg.errors import InputError
 from tiledmpg.image.image import Dataset, Group, Image
 from tiledmpg.image.limits import MOST_FIELDS, check_limit, read_metadata
 from tiledmpg.image.names import meaning_of
-from tiledmpg.image.series import Listed, Wanted, choose_series, single_series
+from tiledmpg.image.series import ALL, Listed, Wanted, choose_series, single_series
 from tiledmpg.readers import ome_xml
 from tiledmpg.readers.multiscales import version_of
 from tiledmpg.readers.ome_zarr_image import (
@@ -37,16 +37,17 @@ def read_zarr(location: Location, series: Wanted) -> Dataset | None:
     """Whatever image or plate is there; None if it is not Zarr."""
     if (node := read_node(location)) is None:
         return None
-    dataset = _read_dataset(node, series)
-    path, first = next(iter(dataset.images.items()))
-    return replace(dataset, images={**dataset.images, path: with_hidden_absence(first, location)})
+    return _read_dataset(node, series).with_first(
+        lambda first: with_hidden_absence(first, location)
+    )
 
 
 def _read_dataset(node: Node, series: Wanted) -> Dataset:
     ome = ome_metadata(node)
     if node.array is not None:
         image = read_plain_array(node)
-        return replace(single_series(series, image, [node.location]), is_plain_zarr=True)
+        dataset = single_series(series, image, [node.location])
+        return replace(dataset, is_plain_zarr=not dataset.is_collection)
     version_of(ome, node.location)
     if "image-label" in ome:
         raise InputError(
@@ -54,7 +55,7 @@ def _read_dataset(node: Node, series: Wanted) -> Dataset:
         )
     if "multiscales" in ome:
         return single_series(series, read_image(node), [node.location])
-    if "plate" in ome and series is None:
+    if "plate" in ome and series in (None, ALL):
         return _read_plate(node)
     found = _fields(node) if "plate" in ome else _images_in(node)
     if not found:
@@ -76,7 +77,11 @@ def _read_dataset(node: Node, series: Wanted) -> Dataset:
         image = replace(image, companions={**shared, **image.companions})
         return replace(dataset, images={"": image.warning(*[_XML_IS_LEFT] * bool(text))})
 
-    return choose_series(list(map(Listed, names, map(image_shape, nodes))), series, read)
+    listed = [
+        Listed(name, image_shape(each), is_label="image-label" in ome_metadata(each))
+        for name, each in zip(names, nodes, strict=True)
+    ]
+    return choose_series(listed, series, read)
 
 
 def _images_in(group: Node) -> dict[str, Node]:

@@ -1,7 +1,6 @@
 """Recognise an input by its content, and hand it to its reader."""
 
 import contextlib
-import fnmatch
 import glob
 import pkgutil
 from collections.abc import Callable, Sequence
@@ -23,6 +22,7 @@ from tiledmpg.readers.table import (
 )
 from tiledmpg.storage.faults import is_storage_fault, reading, refusal_text
 from tiledmpg.storage.location import JOB_FOLDER, Location, install_command
+from tiledmpg.storage.patterns import matches
 from tiledmpg.storage.retries import with_retries
 
 
@@ -66,7 +66,7 @@ def _open(given: Location, series: Wanted) -> Dataset:
         return _load(reader, file)(file, series, path)
     if given.exists():
         return _open_file(location, series)
-    if glob.has_magic(given.path) and (stack := _stack_among(_matches(given))):
+    if glob.has_magic(given.path) and (stack := _stack_among(matches(given))):
         return _load(stack[0], location)(stack[1], series)
     raise InputError(f"The input {location} does not exist. Check the path.")
 
@@ -142,18 +142,6 @@ def _ending_in(files: Sequence[Location], suffixes: tuple[str, ...]) -> list[Loc
 def _stack_among(files: Sequence[Location]) -> tuple[Reader, list[Location]] | None:
     found = ((reader, _ending_in(files, reader.suffixes)) for reader in _taking("files"))
     return next((stack for stack in found if stack[1]), None)
-
-
-def _matches(pattern: Location) -> list[Location]:
-    """What a pattern names. A folder that is there is taken as it is, brackets or not."""
-    parent = pattern.parent
-    is_literal = not glob.has_magic(parent.path) or parent.is_folder()
-    return [
-        folder / name
-        for folder in ([parent] if is_literal else _matches(parent))
-        for name in fnmatch.filter(folder.names(), pattern.name)
-        if pattern.name.startswith(".") or not name.startswith(".")
-    ]
 
 
 def _path_inside_a_file(location: Location) -> tuple[Reader, Location, str] | None:

@@ -1,7 +1,6 @@
 """The ways of holding pixels that several formats share."""
 
 import bisect
-import contextlib
 import copy
 import itertools
 import math
@@ -16,7 +15,7 @@ from numpy.typing import DTypeLike
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, shape_of
 from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
-from tiledmpg.image.views import Derived
+from tiledmpg.image.views import Derived, Reopened
 from tiledmpg.storage.faults import DamagedError
 from tiledmpg.storage.location import Location
 
@@ -166,7 +165,7 @@ class Stacked(Pixels):
         for index, place in plane_indices(box, len(self.leading)):
             part = self.parts[flat_index(index, self.leading)]
             assert part is not None, "a plane that the input lacks was asked for"
-            _read_and_close(part, box[len(self.leading) :], out[place])
+            Reopened(part).read(box[len(self.leading) :], out[place])
 
 
 class Joined(Pixels):
@@ -183,13 +182,5 @@ class Joined(Pixels):
             number = bisect.bisect(self._starts, at) - 1
             start, end = self._starts[number], min(self._starts[number + 1], box[0].stop)
             wanted = (slice(at - start, end - start), *box[1:])
-            _read_and_close(
-                self._parts[number], wanted, out[at - box[0].start : end - box[0].start]
-            )
+            Reopened(self._parts[number]).read(wanted, out[at - box[0].start : end - box[0].start])
             at = end
-
-
-def _read_and_close(part: Pixels, box: Box, out: Array) -> None:
-    """From a copy, which can be closed at once: there may be more files than may be open."""
-    with contextlib.closing(copy.copy(part)) as private:
-        private.read(box, out)

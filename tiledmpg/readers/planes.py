@@ -15,7 +15,7 @@ from tiledmpg.image.gaps import check_no_gaps, holding
 from tiledmpg.image.image import Dataset, Image, Position, channel
 from tiledmpg.image.limits import MOST_PLANE_FILES, check_limit
 from tiledmpg.image.names import ACROSS_FILES, LIKELY_TIME, UNKNOWN, UNNAMED, meaning_of
-from tiledmpg.image.series import Wanted, single_series
+from tiledmpg.image.series import ALL, Wanted, single_series
 from tiledmpg.image.views import Widened
 from tiledmpg.readers.file_names import Arrangement, arrange, natural_key
 from tiledmpg.readers.pictures import PicturePixels, read_picture
@@ -60,8 +60,7 @@ def chosen_stack(
 ) -> Dataset:
     """One position of it. A file that is missing is refused by its numbers."""
     dataset = single_series(series, image, files)
-    chosen = dataset.images[""]
-    if chosen.held is not None and not chosen.positions:
+    if any(each.held is not None and not each.positions for each in dataset.images.values()):
         raise InputError(
             f"The file with {arrangement.missing} in its name is missing. Restore it, or choose "
             "the files with a quoted pattern."
@@ -73,17 +72,17 @@ def _linked(files: Sequence[Location], series: Wanted) -> Dataset:
     """The files of one dataset name each other, and the first opens the whole."""
     dataset = read_tiff(files[0], series)
     given, read = ({file.name for file in each} for each in (files, dataset.files))
-    if series is None and given - read:
+    if series in (None, ALL) and given - read:
         raise InputError(
             f"{files[0].name} is part of a dataset that lacks {min(given - read)}. Give one file."
         )
-    if series is not None or not read - given:
+    if series not in (None, ALL) or not read - given:
         return dataset
-    image = dataset.images[""].warning(
+    warning = (
         f"the pattern names {len(given):,} files of one dataset, and all its {len(read):,} are "
         "read. Choose a part with --channels or --region"
     )
-    return replace(dataset, images={"": image})
+    return dataset.with_first(lambda first: first.warning(warning))
 
 
 def _numbered_paths(files: Sequence[Location]) -> list[str]:

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import TypeVar
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
+from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
-from tiledmpg.restore.tile import restore_tile
+from tiledmpg.restore.tile import Pilot, refine, restore_tile, solve_pilot, stays_constant
+from tiledmpg.restore.wiener import Canvas
 
 T = TypeVar("T")
 
 _THREADS = 2  # more would only wait for the GIL on crops this small
+_PILOTS_KEPT = 3  # a search steps past its best, and then comes back to it
 
 
 class CropRestorer:
@@ -39,3 +43,35 @@ class CropRestorer:
 
         with ThreadPoolExecutor(_THREADS) as pool:
             return list(pool.map(restored, items))
+
+
+class CropTrials:
+    """Tries adaptive recipes on the same crops. Those that differ in the filter share a pilot."""
+
+    def __init__(self, crops: Sequence[Array]) -> None:
+        self._crops, self._restorer = crops, CropRestorer()
+        self._pilots: dict[Recipe, dict[int, Pilot]] = {}
+
+    def __call__(self, recipe: Recipe) -> list[Array]:
+        """What `CropRestorer` gives."""
+        bare = recipe.bare
+        solving = replace(bare, refinement=None)
+        self._pilots[solving] = pilots = self._pilots.pop(solving, {})
+        self._pilots = dict(list(self._pilots.items())[-_PILOTS_KEPT:])
+
+        def restored(number: int, arena: Arena) -> Array:
+            crop, box = self._crops[number], whole(self._crops[number].shape)
+            if stays_constant(crop, bare):
+                return restore_tile(crop, bare, (0, 0, 0), box, arena)
+            if number not in pilots:
+                prepared = prepare(crop, bare, (0, 0, 0), box, None)
+                pilots[number] = _copied(solve_pilot(*prepared, bare, (0, 0, 0), arena))
+            arena.reset()
+            return refine(crop, _copied(pilots[number]), bare, (0, 0, 0), box, arena)
+
+        return self._restorer.map(restored, range(len(self._crops)))
+
+
+def _copied(pilot: Pilot) -> Pilot:
+    noisy, solved, columns = pilot.canvas
+    return pilot._replace(canvas=Canvas(noisy.copy(), solved.copy(), columns))

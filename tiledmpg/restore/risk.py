@@ -11,7 +11,7 @@ from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.restore.crops import CropRestorer
+from tiledmpg.restore.crops import CropTrials
 from tiledmpg.restore.recipe import Recipe
 
 _NUDGE_IN_SD = 0.1
@@ -76,11 +76,11 @@ class RiskEstimate:
 
     def __init__(self, crops: Sequence[Array], noise: NoiseModel) -> None:
         self._scale, self._probes = unit_of(noise), probes_of(crops, noise)
-        self._restore = CropRestorer()
         # Small planes cost less in one stack, where each is still denoised alone.
         self._are_stacked = {crop.shape for crop in crops} == {(1, *crops[0].shape[1:])}
         if self._are_stacked:
             self._probes = [Probe(*map(np.concatenate, zip(*self._probes, strict=True)))]
+        self._restore = CropTrials([c for p in self._probes for c in (p.pixels, p.nudged)])
 
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
@@ -88,8 +88,7 @@ class RiskEstimate:
         if self._are_stacked and blocks:
             recipe = replace(recipe, refinement=replace(blocks, depth=1))
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
-        results = self._restore([c for p in self._probes for c in (p.pixels, p.nudged)], recipe)
-        removed, passed, power = Outcome.of(self._probes, results)
+        removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
         total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
         return total / self._scale**2

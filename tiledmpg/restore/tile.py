@@ -1,6 +1,7 @@
 """Denoise one (z, y, x) tile by a recipe."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.wiener import Canvas, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.solvers.kernels import DATA, WEIGHT, U
+
+
+class Pilot(NamedTuple):
+    """The solver's result in photons, the pixels that it left out, and the filter's local level."""
+
+    canvas: Canvas
+    missing: Array | None
+    ratios: CellMap
 
 
 def restore_tile(
@@ -61,34 +70,63 @@ def smooth(
     exact = float_type(pixels)
     if recipe.solver is None or (missing is not None and missing[keep].all()):
         return pixels[keep].astype(exact)
+    if recipe.adaptation is not None:
+        pilot = solve_pilot(pixels, missing, recipe, origin, arena, ratios)
+        return refine(pixels, pilot, recipe, origin, keep, arena)
     with np.errstate(over="ignore", invalid="ignore"):
-        if recipe.adaptation is None:
-            result = _solve_as_written(pixels, missing, recipe.solver, arena)[keep].astype(exact)
-        else:
-            work = Workspace(recipe.solver, pixels.shape, np.float32, arena)
-            work.u[..., work.columns :] = 0
-            inside = whole(pixels.shape)
-            missing = load_photons(pixels, missing, recipe.adaptation.photons, work.u, inside)
-            variance = recipe.adaptation.photons.variance_line(recipe.noise)
-            wide = _solve_adaptively(work, missing, recipe.adaptation, variance, origin, ratios)
-            if recipe.refinement is None:
-                removed = _solver_residual(work)[keep]
-            else:
-                spectrum = Spectrum.of(recipe.noise)
-                wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, wide)
-                canvas = Canvas(work.data, work.u, work.columns)
-                removed = wiener.residual(canvas, missing, keep, arena)
-            removed *= np.float32(recipe.adaptation.photons.unit)
-            result = subtract(pixels[keep], removed)
+        result = _solve_as_written(pixels, missing, recipe.solver, arena)[keep].astype(exact)
+    return _with_missing(result, pixels, missing, keep)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def solve_pilot(
+    pixels: Array,
+    missing: Array | None,
+    recipe: Recipe,
+    origin: Shape,
+    arena: Arena,
+    ratios: Sequence[CellMap] | None = None,
+) -> Pilot:
+    """The first half of `smooth` for a recipe that adapts. It lies in the arena."""
+    assert recipe.solver
+    assert recipe.adaptation
+    photons = recipe.adaptation.photons
+    work = Workspace(recipe.solver, pixels.shape, np.float32, arena)
+    work.u[..., work.columns :] = 0
+    missing = load_photons(pixels, missing, photons, work.u, whole(pixels.shape))
+    variance = photons.variance_line(recipe.noise)
+    wide = _solve_adaptively(work, missing, recipe.adaptation, variance, origin, ratios)
+    return Pilot(Canvas(work.data, work.u, work.columns), missing, wide)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def refine(
+    pixels: Array, pilot: Pilot, recipe: Recipe, origin: Shape, keep: Box, arena: Arena
+) -> Array:
+    """The second half, which uses up the pilot."""
+    assert recipe.adaptation
+    photons = recipe.adaptation.photons
+    if recipe.refinement is None:
+        removed = _solver_residual(pilot.canvas)[keep]
+    else:
+        variance, spectrum = photons.variance_line(recipe.noise), Spectrum.of(recipe.noise)
+        wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, pilot.ratios)
+        removed = wiener.residual(pilot.canvas, pilot.missing, keep, arena)
+    removed *= np.float32(photons.unit)
+    return _with_missing(subtract(pixels[keep], removed), pixels, pilot.missing, keep)
+
+
+def _with_missing(result: Array, pixels: Array, missing: Array | None, keep: Box) -> Array:
     if missing is not None:
         np.copyto(result, pixels[keep], where=missing[keep])
     return result
 
 
-def _solver_residual(work: Workspace) -> Array:
-    np.subtract(work.data, work.u, out=work.u)
-    kernels.finish_residual(work.data.ravel(), work.u.ravel(), np.float32(1))
-    return work.u
+def _solver_residual(canvas: Canvas) -> Array:
+    noisy, solved, _ = canvas
+    np.subtract(noisy, solved, out=solved)
+    kernels.finish_residual(noisy.ravel(), solved.ravel(), np.float32(1))
+    return solved
 
 
 def subtract(pixels: Array, removed: Array) -> Array:

@@ -64,7 +64,8 @@ class Denoiser:
             given, result = (axes.volume_of(image[box]) for image in (before, after))
             maps = self._maps(start, given.shape)
             sums[channel].append(measure(given, result, self.recipes[channel], start, size, maps))
-        return {channel: np.sum(frames, axis=0).tolist() for channel, frames in sums.items()}
+        first = self.setup.first_channel
+        return {first + channel: np.sum(each, axis=0).tolist() for channel, each in sums.items()}
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one tile takes."""

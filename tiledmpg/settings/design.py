@@ -18,12 +18,13 @@ from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
 from tiledmpg.restore.risk import RiskEstimate
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.settings.options import Options
+from tiledmpg.settings.tuning import Tuning
 from tiledmpg.solvers.fused import Solver
 from tiledmpg.solvers.model import default_epsilon, default_penalties, typical_level
 
 _log = logging.getLogger(__name__)
 
-# Each rung: how far TV may move a pixel, in sd, and the σ of the blur that the solver starts from.
+# Each rung is a tuning's smoothing and blur.
 _RUNGS = (
     (0.2, 0.4),
     (0.3, 0.5),
@@ -60,74 +61,80 @@ class _Choice(NamedTuple):
     noise_scale: int = 2
 
 
-def design_recipes(
-    crops: Sequence[Array],
-    base: Recipe,
-    coupling: tuple[float, float, float],
-    planes: int,
-    options: Options,
-    strengths: Sequence[float],
-) -> tuple[Recipe, list[Recipe]]:
-    """The recipe that a channel's one search finds, and from it the user's for each strength.
+class Geometry(NamedTuple):
+    """For each axis of the volume, the finest spacing over its own; and the number of planes."""
 
-    `crops` are mended, and `base` has all but the method. `coupling` is 1 / spacing, at most 1.
-    """
-    noise = base.noise
+    coupling: tuple[float, float, float]
+    planes: int
+
+
+def tune(crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Options) -> Tuning:
+    """A channel's one search. `crops` are mended, and `base` has all but the method."""
+    noise, choice = base.noise, _Choice()
     values = np.concatenate([crop.ravel() for crop in crops])
     values = values[np.isfinite(values)]
+    if options.lambda1 is not None:
+        return _tuning(float(typical_level(values)) if values.size else 1.0, geometry, choice)
+    darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
+    tuning_for = functools.partial(_tuning, float(darkest), geometry)
+    if values.size >= _FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
+        ladders = {"rung": len(_RUNGS)}
+        if geometry.planes > 1:
+            ladders["z_share"] = len(_Z_SHARES) - (geometry.coupling[0] > 0.5)
+        if options.refine:
+            ladders |= {"blocks": len(_blocks(geometry)), "noise_scale": len(_NOISE_SCALES)}
+        cook = functools.partial(recipe_for, base, geometry, for_trials(options))
+        choice = _climb(cook, tuning_for, _trial_crops(crops), noise, ladders)
+    _log.debug("Chose %s", tuning_for(choice))
+    return tuning_for(choice)
+
+
+def for_trials(options: Options) -> Options:
+    """`strength` is relative to what trials find, and a stopping rule could make them slow."""
+    kept = ("method", "refine", "lambda1", "lambda2")
+    return Options(**{name: getattr(options, name) for name in kept})
+
+
+def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tuning) -> Recipe:
+    """`base` with its method. The tuning may come from an image of another geometry."""
+    noise, coupling, level = base.noise, geometry.coupling, tuning.level
     if options.lambda1 is not None and options.lambda2 is not None:
-        level = typical_level(values) if values.size else 1.0
         on_w, on_p = default_penalties(level, options.lambda1, options.lambda2)
         model = (options.lambda1, options.lambda2, default_epsilon(level), on_w, on_p, coupling)
         solver = Solver(options.method, *model, *_stopping(options, None))
-        return base, [replace(base, noise=without_flaws(noise), solver=solver)] * len(strengths)
+        return replace(base, noise=without_flaws(noise), solver=solver)
     if is_silent(noise):
-        return base, [base] * len(strengths)
-
-    darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
-    blocks = _VOLUME_BLOCKS if planes > THIN_STACK else _PLANE_BLOCKS
-    cook = functools.partial(_cook, base, Photons.of(noise, darkest), coupling, blocks)
-    # `strength` is relative to the choice, and the stopping rule could make it slow.
-    trial = functools.partial(cook, Options(method=options.method, refine=options.refine))
-    choice = _Choice()
-    if values.size >= _FEWEST_PIXELS_TO_SEARCH:
-        ladders = {"rung": len(_RUNGS)}
-        if planes > 1:
-            ladders["z_share"] = len(_Z_SHARES) - (coupling[0] > 0.5)
-        if options.refine:
-            ladders |= {"blocks": len(blocks), "noise_scale": len(_NOISE_SCALES)}
-        choice = _climb(trial, _trial_crops(crops), noise, ladders)
-    recipes = [cook(replace(options, strength=strength), choice) for strength in strengths]
-    _log.debug("Chose %s and %s", recipes[0].adaptation, recipes[0].refinement)
-    return trial(choice), recipes
-
-
-def _cook(
-    base: Recipe,
-    photons: Photons,
-    coupling: tuple[float, float, float],
-    blocks: Sequence[tuple[int, int]],
-    options: Options,
-    choice: _Choice,
-) -> Recipe:
-    smoothing, blur = _RUNGS[choice.rung]
-    blur *= min(options.strength, 1) ** 0.5
-    coupling = (coupling[0] * _Z_SHARES[choice.z_share], *coupling[1:])
-    smoothing *= options.strength * Spectrum.of(base.noise).low_frequency_power() ** 0.5
+        return base
+    photons, blur = Photons.of(noise, level), tuning.blur * min(options.strength, 1) ** 0.5
+    coupling = (min(coupling[0] * tuning.z_share, 1.0), *coupling[1:])
+    colour = Spectrum.of(noise).low_frequency_power() ** 0.5
+    smoothing = tuning.smoothing * (options.strength * colour)
     # With λ2 = 1 the smoothing is all in the TV weight, and the penalties follow each pixel.
     model = (1 / photons.gaussian_variance, 1.0, _EPSILON, *_PENALTIES[options.method], coupling)
-    size, depth = blocks[choice.blocks]
+    size, depth = _nearest_blocks(geometry, *tuning.blocks)
     usual = _ITERATIONS[options.method][(1 + (depth > 1)) * bool(options.refine)]
-    noise_scale = _NOISE_SCALES[choice.noise_scale] * options.strength
-    local = LocalLevel.of(base.noise, is_deep=depth > 1) if base.noise.variation else None
+    local = LocalLevel.of(noise, is_deep=depth > 1) if noise.variation else None
+    refinement = Refinement(size, depth, tuning.noise_scale * options.strength, twice=depth <= 1)
     return replace(
         base,
         solver=Solver(options.method, *model, *_stopping(options, usual)),
         adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing, local),
-        refinement=Refinement(size, depth, noise_scale, twice=depth <= 1)
-        if options.refine
-        else None,
+        refinement=refinement if options.refine else None,
     )
+
+
+def _tuning(level: float, geometry: Geometry, choice: _Choice) -> Tuning:
+    blocks, noise_scale = _blocks(geometry)[choice.blocks], _NOISE_SCALES[choice.noise_scale]
+    return Tuning(level, *_RUNGS[choice.rung], _Z_SHARES[choice.z_share], blocks, noise_scale)
+
+
+def _blocks(geometry: Geometry) -> Sequence[tuple[int, int]]:
+    return _VOLUME_BLOCKS if geometry.planes > THIN_STACK else _PLANE_BLOCKS
+
+
+def _nearest_blocks(geometry: Geometry, size: int, depth: int) -> tuple[int, int]:
+    depth = depth or _VOLUME_BLOCKS[_Choice().blocks][1]  # a plane has no say in it
+    return min(_blocks(geometry), key=lambda own: (abs(own[0] - size), abs(own[1] - depth)))
 
 
 def _stopping(options: Options, usual: int | None) -> tuple[int, float | None]:
@@ -142,14 +149,15 @@ def _trial_crops(crops: Sequence[Array]) -> list[Array]:
 
 
 def _climb(
-    cook: Callable[[_Choice], Recipe],
+    cook: Callable[[Tuning], Recipe],
+    tuning_for: Callable[[_Choice], Tuning],
     crops: Sequence[Array],
     noise: NoiseModel,
     ladders: dict[str, int],
 ) -> _Choice:
     """Step along each ladder in turn while the risk falls, and along the first once more."""
     risk, choice = RiskEstimate(crops, noise), _Choice()
-    known = functools.cache(lambda candidate: risk(cook(candidate)))
+    known = functools.cache(lambda candidate: risk(cook(tuning_for(candidate))))
     for name in [*ladders, "rung"]:
         if name == "blocks":  # these have no order
             choice = min(

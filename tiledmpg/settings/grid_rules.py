@@ -73,9 +73,12 @@ class GridRules:
                 )
         return None
 
-    def halo_of_any_box(self, grid: TileGrid) -> Shape | None:
-        """The halo with which a box, wherever it lies, gives the grid's result, if one does."""
-        reach = self._reach((1, 1, 1))
+    def halo_of_any_box(self, grid: TileGrid, step: Shape = (1, 1, 1)) -> Shape | None:
+        """The halo with which a box gives the grid's result, if one does.
+
+        Its borders may lie on any multiples of `step`.
+        """
+        reach = self._reach(step)
         if not self._is_exact(grid) or math.inf in reach:
             return None
         depth = self.axes.volume_shape[0] if self._spans_the_stack else int(reach[0])

@@ -28,7 +28,7 @@ from tiledmpg.text import sides_text
 
 _log = logging.getLogger(__name__)
 
-_MAP_NAMES = ("offset_map", "variance_map", "gain_map", "dark")
+MAP_NAMES = ("offset_map", "variance_map", "gain_map", "dark")
 
 _ENOUGH_DARK_FRAMES = 10
 _PIXELS_READ_AT_ONCE = 2**22
@@ -58,13 +58,13 @@ def with_maps(
     chosen: Mapping[str, Sequence[int]],
 ) -> Options:
     """Add the maps that were given for the images' whole frame, cut to the chosen region."""
-    named = {name: given[name] for name in _MAP_NAMES if given.get(name) is not None}
+    named = {name: given[name] for name in MAP_NAMES if given.get(name) is not None}
     if not named:
         return options
     frame, *others = {tuple(map(image.axes.size, "yx")) for image in images}
     if others:
         raise InputError(
-            "The plate's fields differ in shape, so no maps fit all. Choose one with --series."
+            "The input's images differ in shape, so no maps fit all. Choose one with --series."
         )
     kept = [chosen.get(letter, range(size)) for letter, size in zip("yx", frame, strict=True)]
     cut = tuple(slice(span[0], span[-1] + 1) for span in kept)
@@ -77,20 +77,28 @@ def with_maps(
         with _opened(name, value) as frames:
             _check_shape(frames, frame, is_one=name != "dark")
             found = _statistics(frames, cut)
-        kinds = _MAP_NAMES[:2] if name == "dark" else (name,)
+        kinds = MAP_NAMES[:2] if name == "dark" else (name,)
         for kind, values in zip(kinds, found, strict=True):
             maps[kind] = _checked_values(values, kind, frames.name, cut)
             checksums[name] = zlib.crc32(maps[kind].data, checksums.get(name, 0))
         files += frames.files
-    offset, variance, gain = map(maps.get, _MAP_NAMES[:3])
+    offset, variance, gain = map(maps.get, MAP_NAMES[:3])
     level = None if offset is None else float(f"{offset.mean(dtype=float):.7g}")
     camera = CameraMaps.of(Maps.of(offset, variance, gain), level, files)
     return replace(options, maps=camera, **checksums)
 
 
+def check_map_files(given: Mapping[str, Any]) -> None:
+    """Refuse maps that cannot be opened, before any image is."""
+    for name in MAP_NAMES:
+        if given.get(name) is not None:
+            with _opened(name, given[name]):
+                pass
+
+
 @contextlib.contextmanager
 def _opened(name: str, value: Any) -> Iterator[_Frames]:
-    if isinstance(value, str | os.PathLike):
+    if isinstance(value, str | os.PathLike | Location):
         location = locate(value)
         try:
             dataset = open_dataset(location)

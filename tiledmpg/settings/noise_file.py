@@ -1,6 +1,5 @@
 """Noise files: what `estimate --json` writes and `--noise` reads."""
 
-import codecs
 import json
 import re
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from tiledmpg.errors import InputError
 from tiledmpg.image.limits import read_metadata
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.storage.location import locate
+from tiledmpg.text import decoded
 
 FORMAT_VERSION = 2
 
@@ -42,7 +42,7 @@ def read_noise_file(path: PathLike) -> list[NoiseModel]:
     try:
         if (data := read_metadata(location)) is None:
             raise InputError(f"The noise file {location} does not exist. Check the path.")
-        document = json.loads(_decode(data), object_pairs_hook=_without_repeats)
+        document = json.loads(decoded(data), object_pairs_hook=_without_repeats)
     except InputError:
         raise
     except (OSError, ValueError, RecursionError) as error:
@@ -61,11 +61,6 @@ def read_noise_file(path: PathLike) -> list[NoiseModel]:
         _model(entry, f"In the noise file {location.name}, channel {i}")
         for i, entry in enumerate(entries)
     ]
-
-
-def _decode(data: bytes) -> str:
-    """PowerShell's `>` writes UTF-16, and Notepad may add a byte-order mark."""
-    return data.decode(json.detect_encoding(data)).lstrip(codecs.BOM_UTF8.decode()).rstrip("\x1a\0")
 
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:

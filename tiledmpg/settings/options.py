@@ -16,6 +16,7 @@ from tiledmpg.noise.line import Camera
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.rounding import ROUNDINGS
 from tiledmpg.settings.camera_maps import CameraMaps
+from tiledmpg.settings.tuning import SharedChannel
 from tiledmpg.solvers.fused import METHODS
 from tiledmpg.validation import check_choice, check_count, check_finite, check_number
 from tiledmpg.writers.layout import OME_VERSIONS
@@ -109,7 +110,7 @@ class Options:
     One that cannot change the result has `stored=False`, so that a job resumes with any value.
     Those without a check are filled in when the input is read. Values for each axis are held by
     letter, a region as starts and stops, a map as its checksum, and `part` as (from 0, of).
-    `conversions` say what the reader does to the stored values.
+    `conversions` say what the reader does to the stored values. `shared` comes from a batch.
     """
 
     axes: str | None = None
@@ -144,6 +145,7 @@ class Options:
     output: str = "ome-zarr"
     ome_version: str = _option("0.5", lambda name, v: check_choice(name, str(v), OME_VERSIONS))
     keep_z: bool = _option(False, _switch)
+    shared: tuple[SharedChannel, ...] | None = _option(None, lambda _, channels: channels)
 
     maps: CameraMaps | None = field(default=None, compare=False)
     part: tuple[int, int] | None = _option(None, _part, stored=False)

@@ -51,20 +51,22 @@ def settle_timing(
     channel: int,
     axes: Axes,
     tuned: Recipe,
-    asked: bool,
+    options: Options,
 ) -> Timing:
-    """Pooling for images with these `axes`, if it was `asked` for; else whether to suggest it."""
+    """Pooling for images with these `axes`, if it was asked for; else whether to suggest it."""
     most, is_deep = axes.size("t") - 1, axes.volume_shape[0] > THIN_STACK
     if not most or tuned.adaptation is None:
         return Timing()
-    if not asked:
+    if not options.over_time:
         # A hint is not worth a failure. The window that needs those pixels will report it.
         with contextlib.suppress(JobError):
             clips = tuple(_clips(images, survey, channel, NEAREST, _TO_HINT))
             return Timing(could_pool=would_gain(clips, tuned, is_deep))
         return Timing()
     clips = tuple(_clips(images, survey, channel, max(REACHES[is_deep]), _TO_CHOOSE))
-    return Timing(choose_pooling(clips, tuned, is_deep, most), clips=clips)
+    shared = options.shared[channel].pooling if options.shared else None
+    reach = shared.frames if shared else None
+    return Timing(choose_pooling(clips, tuned, is_deep, most, reach), clips=clips)
 
 
 def _clips(

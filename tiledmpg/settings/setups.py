@@ -1,13 +1,14 @@
 """Resolve all that is automatic, once, for each kind of image."""
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
+import statistics
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.image import Image
@@ -18,11 +19,12 @@ from tiledmpg.noise.mend import lost_with_strays
 from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.rounding import would_bias
-from tiledmpg.settings.design import design_recipes
+from tiledmpg.settings.design import Geometry, for_trials, recipe_for, tune
 from tiledmpg.settings.grid_rules import GridRules
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.over_time import settle_timing
-from tiledmpg.settings.survey import Survey
+from tiledmpg.settings.over_time import Timing, settle_timing
+from tiledmpg.settings.survey import Survey, channel_count, survey_channel
+from tiledmpg.settings.tuning import SharedChannel, Tuning
 from tiledmpg.tiling.grid import TileGrid
 from tiledmpg.writers.stored_array import shard_of_tiles, usual_shard
 
@@ -31,7 +33,10 @@ _INTERLEAVED_CHANNELS = 4
 
 @dataclass(frozen=True)
 class Setup:
-    """How images of one shape and voxel size are denoised and stored. The record holds it as is."""
+    """How images of one shape and voxel size are denoised and stored. The record holds it as is.
+
+    `first_channel` is the place of its first among all the channels that the job measures.
+    """
 
     axes: str
     shape: Shape
@@ -40,6 +45,7 @@ class Setup:
     blend: Shape
     shard: dict[str, int]
     channels: tuple[Recipe, ...]
+    first_channel: int = 0
 
     @property
     def grid(self) -> TileGrid:
@@ -64,47 +70,84 @@ def result_dtype(images: Mapping[str, Image], options: Options) -> np.dtype[Any]
     return native(np.result_type(*inputs) if options.dtype is None else options.dtype)
 
 
-def set_up(
-    images: Mapping[str, Image], surveys: Sequence[Survey], options: Options, *others: float
-) -> list[dict[str, Setup]]:
-    """Each image's setup, and the same for any other strengths. Fields that are alike share one."""
-    strengths = (options.strength, *others)
-    rounding = "nearest" if result_dtype(images, options).kind == "f" else options.rounding
+class _Found(NamedTuple):
+    """Of one channel: its recipe without a method, its mended crops, and what they showed."""
 
-    def recipes(channel: int, axes: Axes, coupling: tuple[float, float, float]) -> list[Recipe]:
-        survey = surveys[channel]
-        noise, size = survey.fit.model, len(images) * math.prod(axes.shape) // axes.size("c")
-        sample = survey.sample()
+    base: Recipe
+    crops: list[Array]
+    tuning: Tuning
+    timing: Timing
+
+
+class Tuner:
+    """Sets up images that share their noise, for any strength. Each channel is sampled once."""
+
+    def __init__(
+        self, images: Mapping[str, Image], options: Options, first_channel: int = 0
+    ) -> None:
+        self.images, self._options, self.first_channel = images, options, first_channel
+        self._surveys: dict[int, Survey] = {}
+        self._found: dict[tuple[int, Axes, Geometry], _Found] = {}
+
+    @property
+    def surveys(self) -> list[Survey]:
+        """One for each channel."""
+        return [self._survey(channel) for channel in range(channel_count(self.images))]
+
+    def setups(self, strength: float | None = None) -> dict[str, Setup]:
+        """Each image's, by default at the options' strength. Fields that are alike share one."""
+        options = replace(self._options, strength=strength or self._options.strength)
+
+        def setup(axes: Axes, geometry: Geometry) -> Setup:
+            recipes = (self._recipe(c, axes, geometry, options) for c in range(axes.size("c")))
+            return replace(_setup(axes, tuple(recipes), options), first_channel=self.first_channel)
+
+        kinds = {path: self._kind(image) for path, image in self.images.items()}
+        made = {kind: setup(*kind) for kind in dict.fromkeys(kinds.values())}
+        return {path: made[kind] for path, kind in kinds.items()}
+
+    def to_share(self, channel: int) -> SharedChannel:
+        """As it is tuned for the kind of image that most of them are."""
+        having = (image for image in self.images.values() if channel < image.axes.size("c"))
+        found = self._find(channel, *statistics.mode(map(self._kind, having)))
+        fit = self._survey(channel).fit
+        return SharedChannel(fit.model, found.tuning, found.timing.pooling, fit.warnings)
+
+    def _survey(self, channel: int) -> Survey:
+        if channel not in self._surveys:
+            self._surveys[channel] = survey_channel(self.images, channel, self._options)
+        return self._surveys[channel]
+
+    def _kind(self, image: Image) -> tuple[Axes, Geometry]:
+        return image.axes, Geometry(coupling_of(image, self._options), image.axes.volume_shape[0])
+
+    def _find(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
+        if (known := self._found.get((channel, axes, geometry))) is not None:
+            return known
+        options, survey = self._options, self._survey(channel)
+        noise, sample = survey.fit.model, survey.sample()
         crops, refund = sample.mended(noise), lost_with_strays(*sample, noise)
         base = Recipe(
             noise, survey.padding, options.hot_pixels, has_maps=bool(survey.maps), refund=refund
         )
-        tuned, each = design_recipes(
-            crops, base, coupling, axes.volume_shape[0], options, strengths
-        )
-        pooling, could_pool, clips = settle_timing(
-            images, survey, channel, axes, tuned, options.over_time
-        )
+        shared = options.shared[channel] if options.shared else None
+        tuning = shared.tuning if shared else tune(crops, base, geometry, options)
+        tuned = recipe_for(base, geometry, for_trials(options), tuning)
+        timing = settle_timing(self.images, survey, channel, axes, tuned, options)
+        self._found[channel, axes, geometry] = found = _Found(base, crops, tuning, timing)
+        return found
 
-        def dithers(recipe: Recipe) -> bool:
-            if rounding != "auto":
-                return rounding == "dither"
-            is_pooled = recipe.frames and clips
-            results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
-            return would_bias(results, recipe, size)
-
-        timed = [replace(recipe, pooling=pooling, could_pool=could_pool) for recipe in each]
-        return [replace(recipe, dither=dithers(recipe)) for recipe in timed]
-
-    @functools.cache
-    def setups(axes: Axes, coupling: tuple[float, float, float]) -> list[Setup]:
-        each_channel = [recipes(channel, axes, coupling) for channel in range(axes.size("c"))]
-        return [_setup(axes, chosen, options) for chosen in zip(*each_channel, strict=True)]
-
-    found = {
-        path: setups(image.axes, coupling_of(image, options)) for path, image in images.items()
-    }
-    return [{path: found[path][number] for path in found} for number in range(len(strengths))]
+    def _recipe(self, channel: int, axes: Axes, geometry: Geometry, options: Options) -> Recipe:
+        base, crops, tuning, (pooling, could_pool, clips) = self._find(channel, axes, geometry)
+        base = replace(base, pooling=pooling, could_pool=could_pool)
+        recipe = recipe_for(base, geometry, options, tuning)
+        rounding = "nearest" if result_dtype(self.images, options).kind == "f" else options.rounding
+        if rounding != "auto":
+            return replace(recipe, dither=rounding == "dither")
+        is_pooled = recipe.frames and clips
+        results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
+        size = len(self.images) * math.prod(axes.shape) // axes.size("c")
+        return replace(recipe, dither=would_bias(results, recipe, size))
 
 
 def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box
-from tiledmpg.errors import JobError
+from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.image import Image
 from tiledmpg.image.reading import read_input
 from tiledmpg.noise.fit import NoiseFit, Sample, check_model, fit_noise
@@ -19,9 +19,13 @@ from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.faults import DamagedError, reading
 
-_FIELDS_SAMPLED = 8
+IMAGES_SAMPLED = 8
 _NOT_FITTED = NoiseFit(NoiseModel(0))
 _MOST_ROUGHER = 1.1
+_SHARED_FITS_BADLY = (
+    "the noise model that the batch shares fits badly: {}. "
+    "Denoise this file apart, or use --noise-from each"
+)
 _MAPS_DO_NOT_FIT = (
     "the camera's maps add a pattern to this image instead of removing one. Check that they are "
     "of the same pixels, and not flipped or turned"
@@ -63,17 +67,21 @@ class Survey:
         return low, high if high > low else low + 1
 
 
-def survey_channels(images: Mapping[str, Image], options: Options) -> list[Survey]:
+def channel_count(images: Mapping[str, Image]) -> int:
     """Fields of a plate may differ in how many channels they have."""
-    count = max(image.axes.size("c") for image in images.values())
-    return [survey_channel(images, channel, options) for channel in range(count)]
+    return max(image.axes.size("c") for image in images.values())
 
 
 def survey_channel(images: Mapping[str, Image], channel: int, options: Options) -> Survey:
     """Sample one channel, over a few fields if there are many."""
+    if options.shared is not None and len(options.shared) <= channel:
+        raise InputError(
+            f"The image has {channel_count(images)} channels, and the settings that the batch "
+            f"shares are for {len(options.shared)}. Denoise it apart."
+        )
     paths = [path for path, image in images.items() if channel < image.axes.size("c")]
-    chosen = paths[:: math.ceil(len(paths) / _FIELDS_SAMPLED)]
-    crops = merge_samples({path: _sample(images[path], channel, len(chosen)) for path in chosen})
+    chosen = paths[:: math.ceil(len(paths) / IMAGES_SAMPLED)]
+    crops = _sample({path: images[path] for path in chosen}, channel)
     pixels = [crop.pixels for crop in crops]
     nodata = options.nodata
     padding = detect_padding(pixels) if isinstance(nodata, str) else Padding(nodata)
@@ -93,6 +101,11 @@ def survey_channel(images: Mapping[str, Image], channel: int, options: Options) 
 
 
 def _fitted(survey: Survey, channel: int, options: Options) -> Survey:
+    if options.shared is not None:
+        shared = options.shared[channel]
+        fit = check_model(survey.sample(), shared.noise, _SHARED_FITS_BADLY)
+        fit = NoiseFit(shared.noise, fit.points, (*shared.warnings, *fit.warnings))
+        return replace(survey, fit=fit)
     if options.noise is not None:
         return replace(survey, fit=check_model(survey.sample(), options.noise[channel]))
     camera = options.camera(channel)
@@ -105,9 +118,25 @@ def _roughness(sample: Sample) -> float:
     return float(sum(np.nansum(np.diff(crop) ** 2) for crop in sample.crops))
 
 
-def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:
-    axes = image.axes
+def _sample(images: Mapping[str, Image], channel: int) -> list[Crop]:
     failures: list[DamagedError] = []
+    samples = {}
+    for path, image in images.items():
+        # To go on without some pixels would change the result.
+        with reading(f"the input {path}".strip()):
+            if crops := _crops_of(image, channel, len(images), failures):
+                samples[path] = crops
+    if not samples:
+        raise JobError(
+            f"No sampled region of the input can be read ({failures[0]}). Repair the input."
+        ) from failures[0]
+    return merge_samples(samples)
+
+
+def _crops_of(
+    image: Image, channel: int, shared_by: int, failures: list[DamagedError]
+) -> list[Crop]:
+    axes = image.axes
 
     def read(frame: int, box: Box) -> Array | None:
         full = axes.from_volume(box, slice(frame, frame + 1), slice(channel, channel + 1))
@@ -122,10 +151,4 @@ def _sample(image: Image, channel: int, shared_by: int) -> list[Crop]:
             at = dict(zip(axes.letters, corner, strict=True))
             yield at.get("t", 0), *axes.to_volume(corner, 0)
 
-    with reading("the input"):  # to go on without some pixels would change the result
-        crops = take_sample(read, axes.size("t"), axes.volume_shape, hints, shared_by)
-    if not crops:
-        raise JobError(
-            f"No sampled region of the input can be read ({failures[0]}). Repair the input."
-        ) from failures[0]
-    return crops
+    return take_sample(read, axes.size("t"), axes.volume_shape, hints, shared_by)

@@ -179,8 +179,10 @@ class Location:
                 return
 
 
-def locate(path: PathLike) -> Location:
+def locate(path: PathLike | Location) -> Location:
     """The place that a user's path or URL names."""
+    if isinstance(path, Location):
+        return path
     if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)) or "\0" in text:
         raise InputError(f"Expected a path or a URL, not {path!r:.60}.")
     text = text.removeprefix("file://")

@@ -3,7 +3,7 @@
 import posixpath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,19 @@ from tiledmpg.image.pixels import Pixels
 from tiledmpg.readers.zarr_layout import METADATA_FILES
 from tiledmpg.storage.location import Location
 from tiledmpg.writers import ome_metadata, pyramid
+from tiledmpg.writers.ome_xml import TYPES, Described, ome_xml
 from tiledmpg.writers.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
 
 OME_VERSIONS = ("0.5", "0.4")
 _XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+
+
+class Form(NamedTuple):
+    """How an image is stored, and the display limits of each of its channels."""
+
+    dtype: np.dtype[Any]
+    shard: dict[str, int]
+    contrast: Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,8 @@ class Layout:
     """All that an output will hold.
 
     `kind` is "zarr", "ome-zarr", or that of a `FileFormat`. `displaced` are the paths of
-    companions that are left out, because the output needs their names.
+    companions that are left out, because the output needs their names. `pyramids` holds the
+    numbers of each image's levels, by its path.
     """
 
     kind: str
@@ -50,6 +60,8 @@ class Layout:
     groups: dict[str, Json] = field(default_factory=dict)
     companions: dict[str, Location] = field(default_factory=dict)
     displaced: list[str] = field(default_factory=list)
+    pyramids: dict[str, range] = field(default_factory=dict)
+    documents: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_packed(self) -> bool:
@@ -62,14 +74,10 @@ class Layout:
         return 2 if self.version == "0.4" else 3
 
 
-def lay_out(
-    layout: Layout,
-    dataset: Dataset,
-    dtype: np.dtype[Any],
-    shards: Mapping[str, dict[str, int]],
-    ranges: Sequence[Sequence[float]],
-) -> Layout:
-    """Fill an empty layout, given the shard of each image and the contrast of each channel."""
+def lay_out(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> Layout:
+    """Fill an empty layout."""
+    if dataset.is_collection:
+        _add_collection(layout, dataset, forms)
     for path, group in dataset.groups.items():
         layout.groups[path] = ome_metadata.attributes(layout.version, group.ome, group.attributes)
         layout.groups.setdefault(posixpath.dirname(path), {})
@@ -78,16 +86,28 @@ def lay_out(
         }
     for path, image in dataset.images.items():
         if layout.kind == "zarr":
-            array = _array(layout, "", image.axes.sizes, dtype, shards[path])
+            array = _array(layout, "", image.axes.sizes, forms[path].dtype, forms[path].shard)
             layout.levels.append(
                 Level(replace(array, attributes=_attributes(image)), image.pixels, image=path)
             )
         else:
-            _add_image(layout, path, image, dtype, shards[path], ranges)
+            _add_image(layout, path, image, forms[path])
     layout.displaced = _displaced(layout)
     for path in layout.displaced:
         del layout.companions[path]
     return layout
+
+
+def _add_collection(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> None:
+    """As bioformats2raw has it, which is OME-Zarr's one way to hold several images."""
+    for path, ome in (
+        ("", {"bioformats2raw.layout": 3}),
+        ("OME", {"series": list(dataset.images)}),
+    ):
+        layout.groups[path] = ome_metadata.attributes(layout.version, ome, {})
+    images = [Described(image, forms[path].dtype) for path, image in dataset.images.items()]
+    if all(each.dtype.name in TYPES for each in images):
+        layout.documents["OME/METADATA.ome.xml"] = ome_xml(images)
 
 
 def _attributes(image: Image) -> Json:
@@ -133,19 +153,14 @@ def _array(
     )
 
 
-def _add_image(
-    layout: Layout,
-    path: str,
-    image: Image,
-    dtype: np.dtype[Any],
-    shard: dict[str, int],
-    ranges: Sequence[Sequence[float]],
-) -> None:
+def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
+    dtype, shard, ranges = form
     labels = image.labels if layout.kind == "ome-zarr" else {}
     count = max(
         [pyramid.level_count(image.axes.sizes), *(len(label.levels) for label in labels.values())]
     )
     array = _array(layout, posixpath.join(path, "0"), image.axes.sizes, dtype, shard)
+    layout.pyramids[path] = range(len(layout.levels), len(layout.levels) + count)
     layout.levels.append(Level(array, image.pixels, image=path))
     scales = _add_coarser_levels(layout, path, [_calibrations(image)], count, averaged=True)
     ome = {

@@ -1,11 +1,8 @@
-"""Stream a stored pyramid into a tiled OME-TIFF."""
+"""Stream stored pyramids into a tiled OME-TIFF."""
 
 import json
-import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -21,21 +18,18 @@ from tiledmpg.readers.tiff_file import complaints, open_tiff
 from tiledmpg.storage.faults import is_storage_fault
 from tiledmpg.storage.location import Location
 from tiledmpg.storage.retries import retried
+from tiledmpg.writers.ome_xml import PROVENANCE, TYPES, Described, ome_xml
 
-_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_PROVENANCE = "tiledmpg/provenance"
-_TYPES = {name: name for name in ("uint8", "uint16", "uint32", "int8", "int16", "int32")}
-_TYPES |= {"float32": "float", "float64": "double"}
 _TILE = 512
 _TILES_READ_AT_ONCE = 8
 _BUFFER_BYTES = 2**24
-_NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def check(dataset: Dataset, dtype: np.dtype[Any]) -> None:
+def check(dataset: Dataset, dtypes: Iterable[np.dtype[Any]]) -> None:
     """Refuse a dtype that OME has no name for, and a plate."""
-    if dtype.name not in _TYPES:
-        raise InputError(f"OME-TIFF cannot hold {dtype}. Add --dtype float32, or write Zarr.")
+    for dtype in dtypes:
+        if dtype.name not in TYPES:
+            raise InputError(f"OME-TIFF cannot hold {dtype}. Add --dtype float32, or write Zarr.")
     if dataset.groups:
         raise InputError(
             "A plate cannot be written as OME-TIFF. Write OME-Zarr, "
@@ -60,38 +54,41 @@ def left_out(image: Image) -> list[str]:
 
 
 def write(
-    path: str, image: Image, levels: Sequence[Pixels], provenance: Json, threads: int
+    path: str, pyramids: Sequence[tuple[Image, Sequence[Pixels]]], provenance: Json, threads: int
 ) -> None:
-    """Write the levels, whose axes are those of `image` in the order tczyx."""
-    axes, dtype = image.letters, levels[0].dtype
-    sizes = dict(zip(axes, levels[0].shape, strict=True))
-    is_rgb = image.is_rgb and sizes.get("c") == 3 and dtype.kind == "u"
+    """Write each image's levels, whose axes are its own in the order tczyx."""
+    images = [_described(image, levels[0].dtype) for image, levels in pyramids]
+    description: str | None = ome_xml(images, json.dumps(provenance))
     with tifffile.TiffWriter(path, bigtiff=True, ome=False, shaped=False) as tiff:
-        for number, level in enumerate(levels):
-            planes = math.prod(level.shape[:-2]) // (3 if is_rgb else 1)
-            tile = (
-                min(-(-level.shape[-2] // 16) * 16, _TILE),
-                min(-(-level.shape[-1] // 16) * 16, _TILE),
-            )
-            first: dict[str, Any] = {
-                "subifds": len(levels) - 1,
-                "description": _ome_xml(image, sizes, dtype, is_rgb, provenance),
-            }
-            tiff.write(
-                _tiles(level, axes, tile, is_rgb),
-                shape=(planes, *level.shape[-2:], *([3] if is_rgb else [])),
-                dtype=dtype,
-                tile=tile,
-                photometric="rgb" if is_rgb else "minisblack",
-                compression="zlib",
-                compressionargs={"level": 1},
-                predictor=dtype.kind != "f",
-                metadata=None,
-                software="tiledmpg",
-                maxworkers=threads,
-                buffersize=_BUFFER_BYTES,
-                **({"subfiletype": 1} if number else first),
-            )
+        for described, (_, levels) in zip(images, pyramids, strict=True):
+            first = {"subifds": len(levels) - 1, "description": description}
+            for number, level in enumerate(levels):
+                tags = {"subfiletype": 1} if number else first
+                _write_level(tiff, described, level, maxworkers=threads, **tags)
+            description = None
+
+
+def _described(image: Image, dtype: np.dtype[Any]) -> Described:
+    return Described(image, dtype, image.is_rgb and image.axes.size("c") == 3 and dtype.kind == "u")
+
+
+def _write_level(tiff: Any, described: Described, level: Pixels, **options: Any) -> None:
+    image, dtype, is_rgb = described
+    rows, columns = (min(-(-size // 16) * 16, _TILE) for size in level.shape[-2:])
+    tiff.write(
+        _tiles(level, image.letters, (rows, columns), is_rgb),
+        shape=(described.planes, *level.shape[-2:], *([3] if is_rgb else [])),
+        dtype=dtype,
+        tile=(rows, columns),
+        photometric="rgb" if is_rgb else "minisblack",
+        compression="zlib",
+        compressionargs={"level": 1},
+        predictor=dtype.kind != "f",
+        metadata=None,
+        software="tiledmpg",
+        buffersize=_BUFFER_BYTES,
+        **options,
+    )
 
 
 @retried
@@ -101,7 +98,7 @@ def read_provenance(location: Location) -> Json | None:
         with complaints(), open_tiff(location, is_ome=True) as tiff:
             root = parse_xml(tiff.pages.first.description)
         stored: Json = json.loads(
-            root.findtext(f".//*[@Namespace='{_PROVENANCE}']/{{*}}Value") or ""
+            root.findtext(f".//*[@Namespace='{PROVENANCE}']/{{*}}Value") or ""
         )
     except Exception as error:
         if is_storage_fault(error):
@@ -111,11 +108,11 @@ def read_provenance(location: Location) -> Json | None:
 
 
 @retried
-def is_whole(location: Location, levels: int) -> bool:
+def is_whole(location: Location, levels: Sequence[int]) -> bool:
     """Whether the last tile that `write` wrote is still there."""
     try:
         with complaints(), open_tiff(location, is_ome=True) as tiff:
-            page = tiff.series[0].levels[levels - 1][-1]
+            page = tiff.series[len(levels) - 1].levels[levels[-1] - 1][-1]
             return bool(page.dataoffsets[-1] + page.databytecounts[-1] <= tiff.filehandle.size)
     except Exception as error:
         if is_storage_fault(error):
@@ -136,74 +133,3 @@ def _tiles(level: Pixels, axes: str, tile: tuple[int, int], is_rgb: bool) -> Ite
                 band = np.moveaxis(band.reshape(-1, *band.shape[-2:]), 0, -1)
                 for start in range(0, band.shape[1], tile[1]):
                     yield np.ascontiguousarray(band[:, start : start + tile[1]])
-
-
-def _add(parent: ElementTree.Element, tag: str, **attributes: object) -> ElementTree.Element:
-    texts = {
-        key: _NOT_IN_XML.sub("\ufffd", str(v)) for key, v in attributes.items() if v is not None
-    }
-    return ElementTree.SubElement(parent, tag, texts)
-
-
-def _ome_xml(
-    image: Image, sizes: dict[str, int], dtype: np.dtype[Any], is_rgb: bool, provenance: Json
-) -> str:
-    root = ElementTree.Element("OME", xmlns=_NAMESPACE, Creator="tiledmpg")
-    element = _add(root, "Image", ID="Image:0", Name=image.name or None)
-    steps, position = _calibration_attributes(image)
-    pixels = _add(
-        element,
-        "Pixels",
-        ID="Pixels:0",
-        DimensionOrder="XYZCT",
-        Type=_TYPES[dtype.name],
-        Interleaved=str(is_rgb).lower(),
-        **{f"Size{letter.upper()}": sizes.get(letter, 1) for letter in "xyzct"},
-        **steps,
-    )
-    channels: Sequence[Json] = [{}] if is_rgb else image.channels
-    for number, channel in enumerate(channels):
-        _add(
-            pixels,
-            "Channel",
-            ID=f"Channel:0:{number}",
-            SamplesPerPixel=3 if is_rgb else 1,
-            Name=channel.get("label"),
-            Color=_packed_colour(str(channel.get("color"))),
-        )
-    _add(
-        pixels, "TiffData", IFD=0, PlaneCount=sizes.get("t", 1) * sizes.get("z", 1) * len(channels)
-    )
-    if position:
-        _add(pixels, "Plane", TheZ=0, TheC=0, TheT=0, **position)
-    _add(element, "AnnotationRef", ID="Annotation:0")
-    comment = _add(
-        _add(root, "StructuredAnnotations"),
-        "CommentAnnotation",
-        ID="Annotation:0",
-        Namespace=_PROVENANCE,
-    )
-    _add(comment, "Value").text = json.dumps(provenance)
-    body: bytes = ElementTree.tostring(root, "us-ascii")
-    return f'<?xml version="1.0" encoding="UTF-8"?>{body.decode()}'
-
-
-def _calibration_attributes(image: Image) -> tuple[Json, Json]:
-    """Those of the Pixels element, and those of the first Plane."""
-    steps: Json = {}
-    position: Json = {}
-    for letter, (scale, translation, unit) in image.calibration.items():
-        if letter == "c" or not (symbol := unit_symbol(unit)):
-            continue
-        name = "TimeIncrement" if letter == "t" else f"PhysicalSize{letter.upper()}"
-        steps |= {name: scale, f"{name}Unit": symbol}
-        if translation and letter != "t":
-            name = f"Position{letter.upper()}"
-            position |= {name: translation, f"{name}Unit": symbol}
-    return steps, position
-
-
-def _packed_colour(colour: str) -> int | None:
-    if not re.fullmatch("[0-9A-Fa-f]{6}", colour):
-        return None
-    return int.from_bytes(bytes.fromhex(f"{colour}FF"), "big", signed=True)

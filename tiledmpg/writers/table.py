@@ -2,7 +2,7 @@
 
 import pkgutil
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,22 +25,26 @@ _OTHER_FORMATS = re.compile(
 class Packing(Protocol):
     """What the module of a format has, if that packs a job's arrays into one file."""
 
-    def check(self, dataset: Dataset, dtype: np.dtype[Any]) -> None:
+    def check(self, dataset: Dataset, dtypes: Iterable[np.dtype[Any]]) -> None:
         """Refuse what the format cannot hold."""
 
     def left_out(self, image: Image) -> list[str]:
         """A warning for each thing that the image has, and the format cannot hold."""
 
     def write(
-        self, path: str, image: Image, levels: Sequence[Pixels], provenance: Json, threads: int
+        self,
+        path: str,
+        pyramids: Sequence[tuple[Image, Sequence[Pixels]]],
+        provenance: Json,
+        threads: int,
     ) -> None:
-        """Stream a pyramid, whose axes are in the order tczyx, into a local file."""
+        """Stream each image's levels, whose axes are in the order tczyx, into a local file."""
 
     def read_provenance(self, location: Location) -> Json | None:
         """What `write` stored; None for any other file."""
 
-    def is_whole(self, location: Location, levels: int) -> bool:
-        """Whether nothing is cut off."""
+    def is_whole(self, location: Location, levels: Sequence[int]) -> bool:
+        """Whether nothing is cut off, given how many levels each image has."""
 
 
 class FileFormat(NamedTuple):

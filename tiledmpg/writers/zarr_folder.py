@@ -41,6 +41,7 @@ def publish(layout: Layout, root: Location, scratch: Location, provenance: Json)
         return
     for path, place in layout.companions.items():
         write(path, _files_to_copy(place, layout.zarr_format))
+    write("", ((key, text.encode()) for key, text in layout.documents.items()))
     for level in layout.levels:
         write(level.array.path, level.array.documents().items())
     for path in sorted(layout.groups, key=len, reverse=True):

@@ -1,0 +1,1 @@
+"""Many files, each a job of its own, on one pool."""

@@ -1,0 +1,118 @@
+"""A batch's folder, and the hidden one in it that says what became of each file.
+
+Each job keeps its own record, and resumes by that alone. These serve `status` and the table.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import msgspec
+
+from tiledmpg.aliases import Json
+from tiledmpg.engine.ledger import sealed, unsealed
+from tiledmpg.errors import InputError
+from tiledmpg.job.output import Output
+from tiledmpg.job.stages import without_secrets
+from tiledmpg.storage.location import Location
+
+T = TypeVar("T")
+
+FORMAT_VERSION = 1
+TABLE = "tiledmpg-results.csv"
+
+Row = dict[str, str | int | float | None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row for each channel of a complete output, and why the last run failed, if it did."""
+
+    rows: tuple[Row, ...] = ()
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class BatchFolder:
+    """Parts of a batch may use it at once: no two write one file, unless with the same content."""
+
+    root: Location
+
+    @property
+    def hidden(self) -> Location:
+        """Where the batch's own files lie."""
+        return self.root / ".tiledmpg-batch"
+
+    @property
+    def table(self) -> Location:
+        """The table of results."""
+        return self.root / TABLE
+
+    def is_batch(self) -> bool:
+        """Whether a batch was begun here."""
+        return (self.hidden / "files.json").exists()
+
+    def output(self, name: str) -> Output:
+        """One file's."""
+        return Output(self.root / name)
+
+    def files(self) -> dict[str, str]:
+        """Each input, by the name of its output."""
+        return self.load("files", dict[str, str]) or {}
+
+    def begin(self, named: Mapping[str, Location]) -> None:
+        """List a command's files, and still those of earlier ones that have an output."""
+        files = {name: without_secrets(str(source)) for name, source in named.items()}
+        for name, source in self.files().items():
+            output = self.output(name)
+            if name not in files and (output.location.exists() or output.ledger.root.exists()):
+                files[name] = source
+        self.store("files", dict(sorted(files.items())))
+
+    def outcome(self, name: str) -> Outcome:
+        """An empty one if no run has ended for that file."""
+        return self.load(_outcome_key(name), Outcome) or Outcome()
+
+    def set_outcome(self, name: str, outcome: Outcome) -> None:
+        """In place of any earlier one."""
+        self.store(_outcome_key(name), outcome)
+
+    def load(self, key: str, kind: type[T]) -> T | None:
+        """None if it is absent or damaged. Raises `InputError` for that of a later release."""
+        file = self.hidden / f"{key}.json"
+        try:
+            stored = json.loads(file.fetch() or b"")
+        except ValueError:
+            return None
+        if not isinstance(stored, dict) or (document := unsealed(stored)) is None:
+            return None
+        if document.get("format") != FORMAT_VERSION:
+            raise InputError(
+                f"{file} has format {document.get('format')!r}, which this release cannot read. "
+                "Upgrade tiledmpg."
+            )
+        with contextlib.suppress(msgspec.ValidationError):
+            return msgspec.convert(document.get("content"), kind)
+        return None
+
+    def store(self, key: str, content: object, *, replace: bool = True) -> None:
+        """Without `replace`, the first run to store it decides."""
+        document: Json = {"format": FORMAT_VERSION, "content": msgspec.to_builtins(content)}
+        text = json.dumps(sealed(document), indent=2)
+        self.write(self.hidden / f"{key}.json", text.encode(), replace=replace)
+
+    def write(self, file: Location, data: bytes, *, replace: bool = True) -> bool:
+        """Whole or not at all. False if it already held that."""
+        if file.fetch() == data:
+            return False
+        file.write(data, self.hidden / "scratch", replace=replace)
+        return True
+
+
+def _outcome_key(name: str) -> str:
+    """An output's name may already be as long as the disk allows."""
+    return f"outcomes/{hashlib.sha256(os.fsencode(name)).hexdigest()[:24]}"

@@ -1,0 +1,78 @@
+"""Name each input's output, and refuse names that would spoil another's."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from tiledmpg.errors import InputError
+from tiledmpg.storage.location import Location
+from tiledmpg.writers.table import unwritable_text
+
+# Only the last may be any, so that "dose_0.5.tif" and "cell.A.ome.tif" keep what tells them apart.
+_INNER = r"\.(?:ome|zarr|n5|companion|nii|tiff?|czi|nd2|lif|lux)"
+_OF_A_FILE = re.compile(rf"(?<=.)(?:{_INNER})*\.(?:[a-z][a-z\d]{{0,7}}|3dv?)$", re.IGNORECASE)
+_OF_A_FOLDER = re.compile(rf"(?<=.)(?:{_INNER})+$", re.IGNORECASE)
+
+
+def check_suffix(suffix: object) -> str:
+    """It ends each output's name, and so decides the format."""
+    if not isinstance(suffix, str) or not re.fullmatch(r"([^\w/\\\0]|_)[^/\\\0]*|", suffix):
+        raise InputError(
+            f"suffix must be an ending such as .ome.zarr or _denoised.ome.tif, not {suffix!r}."
+        )
+    if refusal := unwritable_text(f"name{suffix}"):
+        raise InputError(refusal)
+    return suffix
+
+
+def output_names(sources: Sequence[Location], suffix: str) -> dict[str, Location]:
+    """Each input, by the name of its output. Many disks do not tell capitals from small letters."""
+    named: dict[str, tuple[str, Location]] = {}
+    for source in sources:
+        name = f"{stem_of(source)}{suffix}"
+        _, other = named.setdefault(_folded(name), (name, source))
+        if other != source:
+            raise InputError(
+                f"{other} and {source} would both be written to {name}. Rename one, or give "
+                "each its own batch and folder."
+            )
+    return dict(named.values())
+
+
+def stem_of(source: Location) -> str:
+    """Its name without extensions."""
+    stem = _OF_A_FILE.sub("", source.name)
+    is_unclear = stem != _OF_A_FOLDER.sub("", source.name)
+    return _OF_A_FOLDER.sub("", source.name) if is_unclear and _is_folder(source) else stem
+
+
+def check_apart(named: dict[str, Location], folder: Location) -> None:
+    """Each job guards its own input. This guards it from the others, and from the batch's files."""
+    written = {_folded(each) for name in named for each in (name, f"{name}.partial")}
+    inside = f"{_real(folder).rstrip('/')}/"
+    for source in named.values():
+        path = f"{_real(source).rstrip('/')}/"
+        is_written = (
+            path.startswith(inside) and _folded(path[len(inside) :].split("/")[0]) in written
+        )
+        if is_written or inside.startswith(path):
+            raise InputError(
+                f"The outputs in {folder} would overlap the input {source}. "
+                "Choose another folder or suffix."
+            )
+
+
+def _is_folder(source: Location) -> bool:
+    try:
+        return source.is_folder()
+    except OSError:  # opening it will say so, and the rest go on
+        return False
+
+
+def _real(place: Location) -> str:
+    return os.path.realpath(place.path).replace(os.sep, "/") if place.is_local else place.path
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

@@ -1,0 +1,1 @@
+"""A result that is computed only where it is asked for."""

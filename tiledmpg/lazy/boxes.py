@@ -1,0 +1,74 @@
+"""The job's result in any box, bit for bit, without the job."""
+
+import threading
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import (
+    Box,
+    Shape,
+    corner_of,
+    grown,
+    map_boxes,
+    pieces,
+    relative_to,
+    shape_of,
+    whole,
+)
+from tiledmpg.image.axes import THIN_STACK
+from tiledmpg.image.pixels import Pixels
+from tiledmpg.image.reading import read_input
+from tiledmpg.settings.denoiser import Denoiser
+from tiledmpg.settings.grid_rules import GridRules
+from tiledmpg.tiling.overlap import compute_box
+
+# Each is (for a plane, for a thin stack, for a volume). Both are whole blocks of any filter.
+_CELLS = ((1, 256, 256), (THIN_STACK, 128, 128), (16, 128, 128))
+_PIECES = ((1, 512, 512), (THIN_STACK, 384, 384), (32, 256, 256))
+
+
+class BoxDenoiser:
+    """Gives floats. The job's own tiles are run only if they leave a mark.
+
+    Several threads may call it, and at most `threads` denoise at a time. With `in_cells`, each box
+    must consist of whole cells, which need a smaller `halo`.
+    """
+
+    def __init__(
+        self, pixels: Pixels, denoiser: Denoiser, threads: int, in_cells: bool = False
+    ) -> None:
+        self._pixels, self._denoiser, self._threads = pixels, denoiser, threads
+        self._slots = threading.Semaphore(threads)
+        axes, self._grid = denoiser.axes, denoiser.setup.grid
+        depth = (axes.volume_shape[0] > 1) + (axes.volume_shape[0] > THIN_STACK)
+        step = _CELLS[depth] if in_cells else (1, 1, 1)
+        self._halo = GridRules(axes, denoiser.recipes).halo_of_any_box(self._grid, step)
+        self._piece = axes.from_volume(_PIECES[depth], 1, 1)
+        self.cell: Shape = self._grid.tile if self._halo is None else axes.from_volume(step, 1, 1)
+
+    def input_for(self, box: Box) -> Box:
+        """The pixels that are read for a box."""
+        if self._halo is None:
+            return self._grid.input_for(box)
+        return grown(box, self._halo, self._grid.shape)
+
+    def __call__(self, box: Box) -> Array:
+        wanted, exact = self.input_for(box), np.promote_types(self._pixels.dtype, np.float32)
+        given = read_input(self._pixels, wanted, self._threads)
+        if self._halo is None:
+            return compute_box(given, box, self._grid, self._denoise, exact, self._threads)
+        result = np.empty(shape_of(box), exact)
+
+        def run(piece: Box) -> None:
+            placed = relative_to(piece, [-start for start in corner_of(box)])
+            origin = corner_of(seen := self.input_for(placed))
+            block = given[relative_to(seen, corner_of(wanted))]
+            result[piece] = self._denoise(block, origin, relative_to(placed, origin))
+
+        map_boxes(run, pieces(whole(result.shape), self._piece), self._threads)
+        return result
+
+    def _denoise(self, block: Array, origin: Shape, keep: Box) -> Array:
+        with self._slots:
+            return self._denoiser(block, origin, keep)
