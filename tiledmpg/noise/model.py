@@ -94,7 +94,7 @@ def _checked_terms(given: Any) -> tuple[Term, ...]:
         terms = np.full((1, 4), np.nan)
     lags, weights = terms[:, :3], terms[:, 3]
     if not (
-        np.isin(np.abs(lags), range(_LONGEST_LAG + 1)).all()
+        ((lags == np.rint(lags)) & (np.abs(lags) <= _LONGEST_LAG)).all()
         and np.abs(weights).sum() <= _MOST_WEIGHT
     ):
         raise InputError(

@@ -1,9 +1,13 @@
 """Denoise a sample's crops, as a recipe is tried on them."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import TypeVar
+
+import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
@@ -15,21 +19,47 @@ from tiledmpg.restore.wiener import Canvas
 
 T = TypeVar("T")
 
-_THREADS = 2  # more would only wait for the GIL on crops this small
+_THREADS = ContextVar("threads for trials", default=2)  # more would only wait for the GIL
 _PILOTS_KEPT = 3  # a search steps past its best, and then comes back to it
+
+
+@contextlib.contextmanager
+def trials_on_this_thread() -> Iterator[None]:
+    """For when all other cores have work of their own."""
+    token = _THREADS.set(1)
+    try:
+        yield
+    finally:
+        _THREADS.reset(token)
+
+
+def are_like_planes(crops: Sequence[Array]) -> bool:
+    """Whether they can go in one stack, which costs less."""
+    return {crop.shape for crop in crops} == {(1, *crops[0].shape[1:])}
+
+
+def plane_by_plane(recipe: Recipe) -> Recipe:
+    """A plane's recipe, for such a stack."""
+    blocks = recipe.refinement
+    return replace(recipe, refinement=replace(blocks, depth=1)) if blocks else recipe
 
 
 class CropRestorer:
     """Takes crops that are already mended, and keeps its memory from one recipe to the next."""
 
     def __init__(self) -> None:
-        self._idle = [Arena() for _ in range(_THREADS)]
+        self._idle = [Arena() for _ in range(_THREADS.get())]
 
     def __call__(self, crops: Sequence[Array], recipe: Recipe) -> list[Array]:
         def restored(crop: Array, arena: Arena) -> Array:
-            return restore_tile(crop, recipe.bare, (0, 0, 0), whole(crop.shape), arena)
+            return restore_tile(crop, bare, (0, 0, 0), whole(crop.shape), arena)
 
-        return self.map(restored, crops)
+        bare = recipe.bare
+        if bare.adaptation is None or not are_like_planes(crops):
+            return self.map(restored, crops)
+        bare, stacks = plane_by_plane(bare), np.array_split(np.concatenate(crops), 2)
+        results = self.map(restored, [stack for stack in stacks if stack.size])
+        return [plane[None] for stack in results for plane in stack]
 
     def map(self, restore: Callable[[T, Arena], Array], items: Sequence[T]) -> list[Array]:
         """The same for anything else that needs such memory."""
@@ -41,7 +71,9 @@ class CropRestorer:
             finally:
                 self._idle.append(arena)
 
-        with ThreadPoolExecutor(_THREADS) as pool:
+        if len(self._idle) == 1:
+            return list(map(restored, items))
+        with ThreadPoolExecutor(len(self._idle)) as pool:
             return list(pool.map(restored, items))
 
 
@@ -63,15 +95,20 @@ class CropTrials:
             crop, box = self._crops[number], whole(self._crops[number].shape)
             if stays_constant(crop, bare):
                 return restore_tile(crop, bare, (0, 0, 0), box, arena)
-            if number not in pilots:
-                prepared = prepare(crop, bare, (0, 0, 0), box, None)
-                pilots[number] = _copied(solve_pilot(*prepared, bare, (0, 0, 0), arena))
-            arena.reset()
-            return refine(crop, _copied(pilots[number]), bare, (0, 0, 0), box, arena)
+            if number in pilots:
+                arena.reset()
+                pilot = _copied(pilots[number], arena)
+            else:
+                pilot = solve_pilot(
+                    *prepare(crop, bare, (0, 0, 0), box, None), bare, (0, 0, 0), arena
+                )
+                pilots[number] = _copied(pilot, Arena())
+            return refine(crop, pilot, bare, (0, 0, 0), box, arena)
 
         return self._restorer.map(restored, range(len(self._crops)))
 
 
-def _copied(pilot: Pilot) -> Pilot:
-    noisy, solved, columns = pilot.canvas
-    return pilot._replace(canvas=Canvas(noisy.copy(), solved.copy(), columns))
+def _copied(pilot: Pilot, arena: Arena) -> Pilot:
+    noisy, solved = (arena.take(each.size).reshape(each.shape) for each in pilot.canvas[:2])
+    noisy[...], solved[...], columns = pilot.canvas
+    return pilot._replace(canvas=Canvas(noisy, solved, columns))

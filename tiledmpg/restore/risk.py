@@ -1,7 +1,6 @@
 """Stein's unbiased risk estimate: a recipe's mean squared error, from noisy crops alone."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.restore.crops import CropTrials
+from tiledmpg.restore.crops import CropTrials, are_like_planes, plane_by_plane
 from tiledmpg.restore.recipe import Recipe
 
 _NUDGE_IN_SD = 0.1
@@ -76,8 +75,7 @@ class RiskEstimate:
 
     def __init__(self, crops: Sequence[Array], noise: NoiseModel) -> None:
         self._scale, self._probes = unit_of(noise), probes_of(crops, noise)
-        # Small planes cost less in one stack, where each is still denoised alone.
-        self._are_stacked = {crop.shape for crop in crops} == {(1, *crops[0].shape[1:])}
+        self._are_stacked = are_like_planes(crops)
         if self._are_stacked:
             self._probes = [Probe(*map(np.concatenate, zip(*self._probes, strict=True)))]
         self._restore = CropTrials([c for p in self._probes for c in (p.pixels, p.nudged)])
@@ -85,8 +83,7 @@ class RiskEstimate:
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
         blocks = recipe.refinement
-        if self._are_stacked and blocks:
-            recipe = replace(recipe, refinement=replace(blocks, depth=1))
+        recipe = plane_by_plane(recipe) if self._are_stacked else recipe
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
         removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)

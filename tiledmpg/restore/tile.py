@@ -131,10 +131,12 @@ def _solver_residual(canvas: Canvas) -> Array:
 
 def subtract(pixels: Array, removed: Array) -> Array:
     """Camera counts are subtracted in float32 whatever their dtype, so that all give one result."""
-    result: Array = np.subtract(pixels, removed, dtype=np.float32)
     if (exact := float_type(pixels)) == np.float32:
-        return result
-    is_count = (pixels.astype(np.float32) == pixels) & (np.abs(result) < 2**17)
+        return np.asarray(np.subtract(pixels, removed, dtype=np.float32))
+    result: Array = (rounded := pixels.astype(np.float32)) - removed
+    is_count = (rounded == pixels) & (np.abs(result) < 2**17)
+    if is_count.all():
+        return result.astype(exact)
     return np.where(is_count, result, np.subtract(pixels, removed, dtype=exact))
 
 

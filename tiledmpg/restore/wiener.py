@@ -168,15 +168,19 @@ def _extend(image: Array, spans: list[range], hops: tuple[int, ...], arena: Aren
     result[placed] = image[inside]
     for axis, (span, known, hop) in enumerate(zip(spans, placed, hops, strict=True)):
         view = result.swapaxes(0, axis)
-        # Only the last hop is mirrored, back and forth, which keeps the reach at one hop.
-        indices = np.arange(known.start, known.stop)
         if before := known.start:
-            view[:before] = view[np.pad(indices[:hop], (before, 0), "symmetric")[:before]]
+            mirrored = _mirrored(before, min(hop, known.stop - known.start))
+            view[:before] = view[known.start + mirrored[::-1]]
         if after := len(span) - known.stop:
-            view[known.stop : len(span)] = view[
-                np.pad(indices[-hop:], (0, after), "symmetric")[-after:]
-            ]
+            mirrored = _mirrored(after, min(hop, known.stop - known.start))
+            view[known.stop : len(span)] = view[known.stop - 1 - mirrored]
     return result
+
+
+def _mirrored(count: int, hop: int) -> Array:
+    """How far inside a border each pixel past it is found: back and forth, within one hop."""
+    places = np.arange(count) % (2 * hop)
+    return np.minimum(places, 2 * hop - 1 - places)
 
 
 def _block_spans(origin: Sequence[int], keep: Box, hops: Sequence[int]) -> list[range]:
