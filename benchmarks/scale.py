@@ -70,19 +70,25 @@ def huge(folder: Path) -> Iterator[list[str]]:
         ]
 
 
-def preview_of_cells(folder: Path) -> float:
-    """Three strengths on 10 TB in four channels, with cells where the sample looks first."""
+def cells(folder: Path) -> Path:
+    """10 TB in four channels, with cells in the middle, where the sample looks first."""
     shape = (4, TEN_TERABYTES[0] // 4, *TEN_TERABYTES[1:])
     source = folder / "cells.zarr"
     array = zarr.create_array(source, shape=shape, chunks=(1, *CHUNKS), dtype="u2", overwrite=True)
     middle = tuple(
         slice(n // 2 - side, n // 2 + side)
-        for n, side in zip(shape[1:], (64, 384, 384), strict=True)
+        for n, side in zip(shape[1:], (64, 832, 832), strict=True)
     )
+    pixels = Scene(3)[middle]
     for channel in range(shape[0]):
-        array[channel, *middle] = Scene(3)[middle]
+        array[channel, *middle] = pixels
+    return source
+
+
+def preview_of_cells(folder: Path) -> float:
+    """At three strengths."""
     flags = ["--axes", "czyx", "--strength", "0.5,1,2"]
-    return timed([*TILEDMPG, "preview", source, folder / "preview.png", *flags]).seconds
+    return timed([*TILEDMPG, "preview", cells(folder), folder / "preview.png", *flags]).seconds
 
 
 def scheduler_seconds(folder: Path) -> float:

@@ -12,8 +12,10 @@ from tiledmpg.engine.pools import choose_pool
 from tiledmpg.image.selection import Region
 from tiledmpg.job.in_memory import fit_array, run_on_array
 from tiledmpg.job.life import run_job
+from tiledmpg.job.observer import Caller
 from tiledmpg.job.report import Report
-from tiledmpg.lazy.image import DenoisedImage, LazySource
+from tiledmpg.lazy.image import DenoisedImage
+from tiledmpg.lazy.source import LazySource
 from tiledmpg.noise.model import NoiseModel
 
 Sizes = int | Sequence[int] | None
@@ -206,7 +208,7 @@ def open_denoised(
 ) -> DenoisedImage:
     """A lazy array of the pixels that `denoise_file` would write to a name that ends in ".zarr".
 
-    Opening reads a bounded sample. After that, only what is sliced is read and denoised.
+    Each channel that is used takes a bounded sample. Beyond that, only what is sliced is read.
 
     Args:
         source: The path or URL of any supported input, or an array as for `denoise`.
@@ -218,7 +220,7 @@ def open_denoised(
         InputError: If the input or an option cannot be used.
     """
     given = _file_keywords("open_denoised", options, _OF_A_JOB)
-    return LazySource(source, given, cache, workers).announced().at(given["strength"])
+    return LazySource(source, given, Caller(quiet=True)).at(given["strength"], cache, workers)
 
 
 def _file_keywords(

@@ -31,15 +31,20 @@ _PIECES = ((1, 512, 512), (THIN_STACK, 384, 384), (32, 256, 256))
 class BoxDenoiser:
     """Gives floats. The job's own tiles are run only if they leave a mark.
 
-    Several threads may call it, and at most `threads` denoise at a time. With `in_cells`, each box
-    must consist of whole cells, which need a smaller `halo`.
+    With `in_cells`, each box must consist of whole cells, which need a smaller halo. Several
+    threads may call it, and each piece that is denoised takes one of the `slots`.
     """
 
     def __init__(
-        self, pixels: Pixels, denoiser: Denoiser, threads: int, in_cells: bool = False
+        self,
+        pixels: Pixels,
+        denoiser: Denoiser,
+        threads: int,
+        in_cells: bool = False,
+        slots: threading.Semaphore | None = None,
     ) -> None:
-        self._pixels, self._denoiser, self._threads = pixels, denoiser, threads
-        self._slots = threading.Semaphore(threads)
+        self._pixels, self.denoiser, self._threads = pixels, denoiser, threads
+        self._slots = slots or threading.Semaphore(threads)
         axes, self._grid = denoiser.axes, denoiser.setup.grid
         depth = (axes.volume_shape[0] > 1) + (axes.volume_shape[0] > THIN_STACK)
         step = _CELLS[depth] if in_cells else (1, 1, 1)
@@ -71,4 +76,4 @@ class BoxDenoiser:
 
     def _denoise(self, block: Array, origin: Shape, keep: Box) -> Array:
         with self._slots:
-            return self._denoiser(block, origin, keep)
+            return self.denoiser(block, origin, keep)

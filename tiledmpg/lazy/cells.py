@@ -5,13 +5,14 @@ import itertools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, relative_to, scaled, shape_of
+from tiledmpg.image.axes import Axes
 from tiledmpg.lazy.boxes import BoxDenoiser
 from tiledmpg.tiling.overlap import cast
 
@@ -30,9 +31,15 @@ class Cells:
     """Several threads may gather at once. Two that need one cell may both make it."""
 
     def __init__(
-        self, denoise: BoxDenoiser, shape: Shape, dtype: np.dtype[Any], budget: int, threads: int
+        self,
+        of_channel: Callable[[int], BoxDenoiser],
+        axes: Axes,
+        dtype: np.dtype[Any],
+        budget: int,
+        threads: int,
     ) -> None:
-        self._denoise, self._shape, self._dtype, self._budget = denoise, shape, dtype, budget
+        self._of_channel, self._axes, self._dtype, self._budget = of_channel, axes, dtype, budget
+        self.cell = of_channel(0).cell
         self._kept: OrderedDict[Shape, Array] = OrderedDict()
         self._lock, self._makers = threading.Lock(), threading.Semaphore(threads)
         self.kept_bytes = 0
@@ -42,7 +49,7 @@ class Cells:
         result = np.empty(tuple(map(len, chosen)), self._dtype)
         if not result.size:
             return result
-        spans = [list(_spans(*each)) for each in zip(chosen, self._denoise.cell, strict=True)]
+        spans = [list(_spans(*each)) for each in zip(chosen, self.cell, strict=True)]
         runs = map(_runs, spans, self._most_together(spans))
         for group in itertools.product(*runs):
             wanted = {tuple(s.cell for s in each): each for each in itertools.product(*group)}
@@ -54,15 +61,19 @@ class Cells:
 
     def _most_together(self, spans: Sequence[Sequence[_Span]]) -> list[int]:
         """Neighbours share the reading of their halos, as far as the memory allows."""
-        cell, counts = self._denoise.cell, [len(each) for each in spans]
+        cell, counts = self.cell, [len(each) for each in spans]
+        if "c" in self._axes.letters:
+            counts[self._axes.letters.index("c")] = 1
         while max(counts) > 1:
             box = self._box(
                 [slice(s[0].cell, s[0].cell + n) for s, n in zip(spans, counts, strict=True)]
             )
-            made, read = (math.prod(shape_of(each)) for each in (box, self._denoise.input_for(box)))
+            made, read = (
+                math.prod(shape_of(each)) for each in (box, self._denoiser(box).input_for(box))
+            )
             if made <= _MOST_PIXELS_MADE and read <= _MOST_PIXELS_READ:
                 break
-            # Time points and channels have the least to share.
+            # Time points have the least to share.
             axis = max(
                 range(len(cell)), key=lambda a: (counts[a] > 1, cell[a] == 1, counts[a] * cell[a])
             )
@@ -87,7 +98,7 @@ class Cells:
 
     def _make(self, indices: Sequence[Shape]) -> dict[Shape, Array]:
         box = self._box([slice(min(along), max(along) + 1) for along in zip(*indices, strict=True)])
-        pixels = cast(self._denoise(box), self._dtype)
+        pixels = cast(self._denoiser(box)(box), self._dtype)
         made = {
             index: pixels[
                 relative_to(self._box([slice(i, i + 1) for i in index]), corner_of(box))
@@ -102,8 +113,11 @@ class Cells:
                 self.kept_bytes -= self._kept.popitem(last=False)[1].nbytes
         return made
 
+    def _denoiser(self, box: Box) -> BoxDenoiser:
+        return self._of_channel(self._axes.along("c", corner_of(box), 0))
+
     def _box(self, cells: Sequence[slice]) -> Box:
-        return scaled(tuple(cells), self._denoise.cell, self._shape)
+        return scaled(tuple(cells), self.cell, self._axes.shape)
 
 
 def _spans(indices: Sequence[int], side: int) -> Iterator[_Span]:

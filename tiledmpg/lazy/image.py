@@ -1,35 +1,21 @@
 """What `open_denoised` gives."""
 
-import logging
 import math
-import os
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
-from tiledmpg.engine.resources import parse_memory, usable_cpus
-from tiledmpg.errors import InputError
-from tiledmpg.image.image import Image
 from tiledmpg.image.pixels import Pixels
-from tiledmpg.job.input import opened_input
-from tiledmpg.job.messages import announce_guess, fit_warnings, notes, warn
-from tiledmpg.job.output import zarr_kind
 from tiledmpg.lazy.boxes import BoxDenoiser
 from tiledmpg.lazy.cells import Cells
 from tiledmpg.lazy.indexing import split_index
-from tiledmpg.noise.model import NoiseModel
-from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.settings.denoiser import Denoiser
-from tiledmpg.settings.options import Options
 from tiledmpg.storage.faults import reading
-from tiledmpg.storage.location import Location
-from tiledmpg.text import sides_text, size_text, some_of
-from tiledmpg.validation import check_count
-
-_log = logging.getLogger(__name__)
+from tiledmpg.text import sides_text, size_text
 
 
 class DenoisedImage:
@@ -38,19 +24,23 @@ class DenoisedImage:
     Attributes:
         axes: A letter for each axis.
         chunks: The shape of the cells that are denoised and kept.
-        noise: The model of each channel.
     """
 
     def __init__(
-        self, pixels: Pixels, denoiser: Denoiser, dtype: np.dtype[Any], cache: int, threads: int
+        self,
+        pixels: Pixels,
+        denoiser_of: Callable[[int], Denoiser],
+        dtype: np.dtype[Any],
+        cache: int,
+        threads: int,
     ) -> None:
-        self._made_of = pixels, denoiser, dtype, cache, threads
-        boxes = BoxDenoiser(pixels, denoiser, threads, in_cells=True)
-        self._cells = Cells(boxes, pixels.shape, dtype, cache, threads)
+        self._pixels, self._limits = pixels, (cache, threads)
+        self._boxes = _ByChannel(pixels, denoiser_of, threads)
+        self._axes = self._boxes(0).denoiser.axes
+        self._cells = Cells(self._boxes, self._axes, dtype, cache, threads)
         self.shape: Shape = pixels.shape
-        self.dtype, self.axes = dtype, denoiser.axes.letters
-        self.chunks: Shape = tuple(map(min, boxes.cell, self.shape))
-        self.noise: tuple[NoiseModel, ...] = tuple(recipe.noise for recipe in denoiser.recipes)
+        self.dtype, self.axes = dtype, self._axes.letters
+        self.chunks: Shape = tuple(map(min, self._cells.cell, self.shape))
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
         self.nbytes = self.size * dtype.itemsize
 
@@ -72,11 +62,12 @@ class DenoisedImage:
         return f"<lazily denoised {form}, {size_text(self.nbytes)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DenoisedImage, self._made_of
+        every = [self._boxes(channel).denoiser for channel in range(self._axes.size("c"))]
+        return DenoisedImage, (self._pixels, every.__getitem__, self.dtype, *self._limits)
 
     def close(self) -> None:
         """Let go of the input's files. A later slice opens them again."""
-        self._made_of[0].close()
+        self._pixels.close()
 
     def __enter__(self) -> Self:
         return self
@@ -85,44 +76,23 @@ class DenoisedImage:
         self.close()
 
 
-class LazySource:
-    """One image of a file, or an array. It is sampled once, for results at any strength."""
+class _ByChannel:
+    """Sets up each channel when it is first asked for. Only the latest keeps its working memory."""
 
     def __init__(
-        self, source: Any, given: Mapping[str, Any], cache: int | str, workers: int | None = None
+        self, pixels: Pixels, denoiser_of: Callable[[int], Denoiser], threads: int
     ) -> None:
-        Options.checked(given)  # at once, since the input may be slow to open
-        self._cache = 0 if cache == 0 else parse_memory(cache, "cache")
-        self._threads = usable_cpus() if workers is None else check_count("workers", workers)
-        is_opened = isinstance(source, str | os.PathLike | Location | Image)
-        with opened_input(
-            source if is_opened else read_in_memory(source)[1], given, zarr_kind
-        ) as found:
-            self.input = found
-        if len(paths := list(found.dataset.images)) > 1:
-            raise InputError(
-                f"An array holds one image, and the input has {len(paths):,}. "
-                f"Choose one with series: {some_of(paths)}."
-            )
-        (self._tuner,) = found.tuners()
+        self._pixels, self._denoiser_of, self._threads = pixels, denoiser_of, threads
+        self._made: dict[int, BoxDenoiser] = {}
+        self._lock, self._slots = threading.Lock(), threading.Semaphore(threads)
 
-    @property
-    def warnings(self) -> list[str]:
-        """What the user should know of the input and its noise."""
-        source, fits = self.input, [survey.fit for survey in self._tuner.surveys]
-        return [*source.warnings, *fit_warnings(fits, source.options, source.channels)]
-
-    def announced(self) -> Self:
-        """Tell the caller of a public function."""
-        announce_guess(self.input.guess)
-        warn(self.warnings)
-        return self
-
-    def at(self, strength: float) -> DenoisedImage:
-        """The result at one strength."""
-        source = self.input
-        denoiser = Denoiser(self._tuner.setups(strength)[source.path], source.options)
-        for note in notes(denoiser.recipes, source.channels):
-            _log.info("%s.", note)
-        dtype = source.dtypes[source.path]
-        return DenoisedImage(source.image.pixels, denoiser, dtype, self._cache, self._threads)
+    def __call__(self, channel: int) -> BoxDenoiser:
+        with self._lock:
+            if channel not in self._made:
+                denoiser = self._denoiser_of(channel)
+                self._made[channel] = BoxDenoiser(
+                    self._pixels, denoiser, self._threads, True, self._slots
+                )
+            for other in self._made.keys() - {channel}:
+                self._made[other].denoiser.release()
+            return self._made[channel]

@@ -139,6 +139,19 @@ class GridRules:
         )
 
 
+def is_always_exact(options: Options) -> bool:
+    """Whether no recipe that a search may find reaches so far that tiles leave a mark."""
+    own = (
+        options.iterations,
+        options.tol,
+        options.lambda1,
+        options.tile,
+        options.halo,
+        options.blend,
+    )
+    return all(value is None for value in own)
+
+
 def _fit_axis(size: int, tile: int, halo: int, blend: int) -> tuple[int, int, int]:
     """Join tiles until they are as deep as the halo, which `map_overlap` needs."""
     tile *= max(math.ceil(max(halo, 2 * blend) / tile), 1)

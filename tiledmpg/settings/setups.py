@@ -20,7 +20,7 @@ from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.rounding import would_bias
 from tiledmpg.settings.design import Geometry, for_trials, recipe_for, tune
-from tiledmpg.settings.grid_rules import GridRules
+from tiledmpg.settings.grid_rules import GridRules, is_always_exact
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import Timing, settle_timing
 from tiledmpg.settings.survey import Survey, channel_count, survey_channel
@@ -92,15 +92,23 @@ class Tuner:
     @property
     def surveys(self) -> list[Survey]:
         """One for each channel."""
-        return [self._survey(channel) for channel in range(channel_count(self.images))]
+        return [self.survey(channel) for channel in range(channel_count(self.images))]
 
-    def setups(self, strength: float | None = None) -> dict[str, Setup]:
-        """Each image's, by default at the options' strength. Fields that are alike share one."""
+    def setups(self, strength: float | None = None, only: int | None = None) -> dict[str, Setup]:
+        """Each image's, by default at the options' strength. Fields that are alike share one.
+
+        One that need be right for `only` one channel spares sampling the rest, where it can.
+        """
         options = replace(self._options, strength=strength or self._options.strength)
 
         def setup(axes: Axes, geometry: Geometry) -> Setup:
-            recipes = (self._recipe(c, axes, geometry, options) for c in range(axes.size("c")))
-            return replace(_setup(axes, tuple(recipes), options), first_channel=self.first_channel)
+            if only is not None and is_always_exact(options):
+                recipes = (self._recipe(only, axes, geometry, options),) * axes.size("c")
+            else:
+                recipes = tuple(
+                    self._recipe(c, axes, geometry, options) for c in range(axes.size("c"))
+                )
+            return replace(_setup(axes, recipes, options), first_channel=self.first_channel)
 
         kinds = {path: self._kind(image) for path, image in self.images.items()}
         made = {kind: setup(*kind) for kind in dict.fromkeys(kinds.values())}
@@ -110,10 +118,11 @@ class Tuner:
         """As it is tuned for the kind of image that most of them are."""
         having = (image for image in self.images.values() if channel < image.axes.size("c"))
         found = self._find(channel, *statistics.mode(map(self._kind, having)))
-        fit = self._survey(channel).fit
+        fit = self.survey(channel).fit
         return SharedChannel(fit.model, found.tuning, found.timing.pooling, fit.warnings)
 
-    def _survey(self, channel: int) -> Survey:
+    def survey(self, channel: int) -> Survey:
+        """That of one channel."""
         if channel not in self._surveys:
             self._surveys[channel] = survey_channel(self.images, channel, self._options)
         return self._surveys[channel]
@@ -124,7 +133,7 @@ class Tuner:
     def _find(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
         if (known := self._found.get((channel, axes, geometry))) is not None:
             return known
-        options, survey = self._options, self._survey(channel)
+        options, survey = self._options, self.survey(channel)
         noise, sample = survey.fit.model, survey.sample()
         crops, refund = sample.mended(noise), lost_with_strays(*sample, noise)
         base = Recipe(
