@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak test-versions test-oldest test-newest test-slurm test-install
+.PHONY: demo test lint soak test-versions test-oldest test-newest test-slurm test-install test-napari
 
 demo: $(VENV)/.package
 	$(BIN)/tiledmpg demo
@@ -34,9 +34,13 @@ test-slurm: $(VENV)/.tools
 		'hostname localhost && ip link set lo up && ip address add 127.0.0.2/8 dev lo && \
 		$(BIN)/python -m pytest -q tests/test_recipes.py'
 
-# The demo, outside the checkout, from a built wheel and from the last commit by its git URL.
+# Outside the checkout: the demo from a built wheel, which the last commit's git URL must equal.
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install
+
+# The same, and then the plugin in a real napari window under Xvfb, which apt installs if need be.
+test-napari:
+	PYTHON=$(PYTHON) bash .ci/install napari
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tiledmpg needs Python 3.11 or later. Name one: make PYTHON=python3.12 ...")'

@@ -10,6 +10,8 @@ from tiledmpg.cli.main import main
 from tiledmpg.engine.resources import usable_cpus
 from tiledmpg.settings import design, survey
 
+collect_ignore = ["viewer"]  # make test-napari runs those, where napari is installed
+
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, database=None)
 settings.load_profile("quick")
 

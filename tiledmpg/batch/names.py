@@ -30,7 +30,7 @@ def output_names(sources: Sequence[Location], suffix: str) -> dict[str, Location
     """Each input, by the name of its output. Many disks do not tell capitals from small letters."""
     named: dict[str, tuple[str, Location]] = {}
     for source in sources:
-        name = f"{stem_of(source)}{suffix}"
+        name = f"{_stem(source)}{suffix}"
         _, other = named.setdefault(_folded(name), (name, source))
         if other != source:
             raise InputError(
@@ -40,11 +40,15 @@ def output_names(sources: Sequence[Location], suffix: str) -> dict[str, Location
     return dict(named.values())
 
 
-def stem_of(source: Location) -> str:
-    """Its name without extensions."""
-    stem = _OF_A_FILE.sub("", source.name)
-    is_unclear = stem != _OF_A_FOLDER.sub("", source.name)
-    return _OF_A_FOLDER.sub("", source.name) if is_unclear and _is_folder(source) else stem
+def bare_name(name: str) -> str:
+    """A file's name without its extensions."""
+    return _OF_A_FILE.sub("", name)
+
+
+def _stem(source: Location) -> str:
+    """A folder's name may have a dot for no such reason."""
+    of_file, of_folder = bare_name(source.name), _OF_A_FOLDER.sub("", source.name)
+    return of_folder if of_file != of_folder and _is_folder(source) else of_file
 
 
 def check_apart(named: dict[str, Location], folder: Location) -> None:

@@ -55,6 +55,11 @@ class LazySource:
             usable_cpus() if workers is None else check_count("workers", workers),
         )
 
+    def contrast(self, channel: int) -> tuple[float, float]:
+        """Display limits for a channel, from its sample."""
+        with self._lock:
+            return self._tuner.survey(channel).contrast()
+
     def _denoiser(self, strength: float, channel: int) -> Denoiser:
         source = self.input
         with self._lock:

@@ -1,0 +1,98 @@
+"""What the widget has other threads do: open a subject, and write its whole result."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from tiledmpg.aliases import Json
+from tiledmpg.engine.operations import Watcher
+from tiledmpg.engine.pools import choose_pool
+from tiledmpg.errors import InputError, JobError
+from tiledmpg.image.image import Image
+from tiledmpg.job.input import opened_input
+from tiledmpg.job.life import run_job
+from tiledmpg.job.observer import Observer
+from tiledmpg.job.output import Output
+from tiledmpg.lazy.source import LazySource
+from tiledmpg.storage.location import Location
+from tiledmpg.viewer.arrays import stored_levels
+from tiledmpg.viewer.subject import Subject
+from tiledmpg.writers.ome_metadata import omero
+
+CHANNELS_SHOWN = 4  # at first. Each takes a sample and a search.
+
+Tell = Callable[[str], None]
+
+
+class Notices(Observer):
+    """Passes on guesses and warnings."""
+
+    def __init__(self, tell: Tell) -> None:
+        self._tell = tell
+
+    def guessed(self, guess: str | None) -> None:
+        self.warned([guess] if guess else [])
+
+    def warned(self, warnings: Sequence[str]) -> None:
+        for text in warnings:
+            self._tell(f"{text[0].upper()}{text[1:]}.")
+
+
+class Opened(NamedTuple):
+    """For a file that has no layers yet, also its pyramid, and how each channel looks."""
+
+    subject: Subject
+    source: LazySource
+    levels: Sequence[Image] = ()
+    channels: Sequence[Json] = ()
+
+
+def open_subject(subject: Subject, tell: Tell) -> Opened:
+    """Nothing is denoised yet."""
+    (notices := Notices(tell)).guessed(subject.guess)
+    source = LazySource(subject.source, subject.given, notices)
+    if subject.letters or not isinstance(subject.source, Location):
+        return Opened(subject, source)
+    image = source.input.image
+    ranges = [source.contrast(min(c, CHANNELS_SHOWN - 1)) for c in range(image.axes.size("c"))]
+    channels = omero(image, image.pixels.dtype, ranges)["channels"]
+    return Opened(subject, source, stored_levels(subject.source, image), channels)
+
+
+class Writing(Notices):
+    """One job. The window's thread reads `stage` and `share`, and may set `cancelled`."""
+
+    def __init__(self, tell: Tell) -> None:
+        super().__init__(tell)
+        self.stage, self.share, self.cancelled = "Measuring the noise", 0.0, threading.Event()
+
+    def run(self, subject: Subject, target: str, more: Mapping[str, Any]) -> list[Image]:
+        """The levels of the result."""
+        output = Output.named(target)
+        # An array does not say where it is stored, and that may be just here.
+        if not isinstance(subject.source, Location) and output.state() == "image":
+            raise InputError(f"{output.location} is an image of your own. Choose another output.")
+        self.guessed(subject.guess)
+        pool = choose_pool("threads", None, None)
+        run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
+        with opened_input(output.location, {}) as result:
+            return stored_levels(output.location, result.image)
+
+    @contextlib.contextmanager
+    def phase(self, number: int, total: int, done: int) -> Iterator[Watcher]:
+        lock, self.stage = threading.Lock(), "Pyramid" if number else "Denoising"
+
+        def watch(pixels: int) -> None:
+            nonlocal done
+            if self.cancelled.is_set():
+                raise JobError("The job was cancelled.")
+            with lock:
+                done += pixels
+                self.share = done / total
+
+        watch(0)
+        yield watch
+
+    def packing(self, name: str) -> None:
+        self.stage = f"Writing {name}"

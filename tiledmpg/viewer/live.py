@@ -1,0 +1,140 @@
+"""Denoised layers that follow the view. Each holds true pixels, of only the part in view."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, Shape, corner_of
+from tiledmpg.lazy.image import DenoisedImage
+from tiledmpg.lazy.source import LazySource
+from tiledmpg.viewer.layers import Pane, follow, layer_like, looks_of, move
+from tiledmpg.viewer.sight import in_view, sight_of
+
+_CACHE = "256MB"
+_PRICE_OF_POOLING = 4
+
+
+class Step(NamedTuple):
+    """Work for another thread, and what the window's own then does with its result."""
+
+    work: Callable[[], Any]
+    then: Callable[[Any], None]
+
+
+@dataclass
+class _Follower:
+    pane: Pane
+    layer: Any = None
+    box: Box = ()
+    strength: float = 0.0
+    looks: list[object] = field(default_factory=list)
+    has_hidden_input: bool = False
+
+
+class LiveView:
+    """Those of one source. `is_cut` says that some of what is in view is not denoised."""
+
+    def __init__(self, viewer: Any, source: LazySource, panes: Sequence[Pane]) -> None:
+        self._viewer, self._source = viewer, source
+        self._followers = [_Follower(pane) for pane in panes]
+        self._image: DenoisedImage | None = None
+        self._strength, self.is_cut = 0.0, False
+
+    @property
+    def is_over(self) -> bool:
+        """Whether its layers were removed."""
+        return not self._followers
+
+    def next_step(self, strength: float) -> Step | None:
+        """Bring the layers' looks up to date, and say what must be computed next."""
+        layers = self._viewer.layers
+        for follower in list(self._followers):
+            if any(
+                each is not None and each not in layers
+                for each in (follower.pane.layer, follower.layer)
+            ):
+                self._drop(follower)
+        if self._followers and (self._image is None or self._strength != strength):
+            return Step(
+                lambda: self._source.at(strength, _CACHE), lambda image: self._use(image, strength)
+            )
+        self.is_cut = False
+        steps = [self._step_for(follower) for follower in self._followers]
+        return next(filter(None, steps), None)
+
+    def close(self) -> None:
+        """Remove the denoised layers."""
+        for follower in list(self._followers):
+            self._drop(follower)
+
+    def _use(self, image: DenoisedImage, strength: float) -> None:
+        self._image, self._strength = image, strength
+
+    def _drop(self, follower: _Follower) -> None:
+        self._followers = [each for each in self._followers if each is not follower]
+        if follower.layer is not None and follower.layer in self._viewer.layers:
+            self._viewer.layers.remove(follower.layer)
+        if follower.has_hidden_input:
+            follower.pane.layer.visible = True
+
+    def _step_for(self, follower: _Follower) -> Step | None:
+        image, strength, (model, letters, _) = self._image, self._strength, follower.pane
+        assert image is not None
+        if follower.layer is not None and follower.looks != (looks := looks_of(model)):
+            follower.looks = looks
+            follow(follower.layer, model, corner_of(follower.box))
+        shape, cell = (_in_order(each, image.axes, letters) for each in (image.shape, image.chunks))
+        is_seen = (model if follower.layer is None else follower.layer).visible
+        is_seen |= follower.layer is None and len(self._followers) == 1
+        if not is_seen or (view := in_view(self._viewer, model, shape)) is None:
+            return None
+        price = _PRICE_OF_POOLING if self._source.input.options.over_time else 1
+        box, is_cut = sight_of(view, shape, cell, price)
+        self.is_cut |= is_cut
+        if not is_cut and follower.layer is not None:
+            self._hide_added_input(follower)
+        if follower.strength == strength and _holds(follower.box, box):
+            return None
+        return Step(
+            lambda: _fetch(image, follower.pane, box),
+            lambda pixels: self._show(follower, pixels, box, strength),
+        )
+
+    def _show(self, follower: _Follower, pixels: Array, box: Box, strength: float) -> None:
+        model, layers = follower.pane.layer, self._viewer.layers
+        if model not in layers or not any(each is follower for each in self._followers):
+            return
+        follower.box, follower.strength = box, strength
+        if follower.layer is None:
+            follower.layer = layer_like(model, [pixels], f"{model.name} denoised (live)")
+            follower.looks = looks_of(model)
+            move(follower.layer, model, corner_of(box))
+            layers.insert(layers.index(model) + 1, follower.layer)
+        else:
+            follower.layer.data = pixels
+            move(follower.layer, model, corner_of(box))
+        follower.layer.metadata["tiledmpg"] = {"strength": strength, "corner": corner_of(box)}
+
+    def _hide_added_input(self, follower: _Follower) -> None:
+        """Once: it would add its noise to the result, where other blendings lie under it."""
+        model = follower.pane.layer
+        if model.blending == "additive" and not follower.has_hidden_input:
+            model.visible, follower.has_hidden_input = False, True
+
+
+def _in_order(values: Shape, axes: str, letters: str) -> Shape:
+    return tuple(values[axes.index(letter)] for letter in letters)
+
+
+def _holds(outer: Box, inner: Box) -> bool:
+    return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
+
+
+def _fetch(image: DenoisedImage, pane: Pane, box: Box) -> Array:
+    parts = dict(zip(pane.letters, box, strict=True))
+    pixels = image[tuple(parts.get(a, pane.channel * (a == "c")) for a in image.axes)]
+    left = [letter for letter in image.axes if letter in parts]
+    return np.transpose(pixels, [left.index(letter) for letter in pane.letters])

@@ -1,0 +1,137 @@
+"""What the user chose in the widget, as a job's source and keywords. Nothing here needs Qt."""
+
+import contextlib
+import itertools
+import math
+import shlex
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiledmpg.aliases import Json
+from tiledmpg.errors import InputError, JobError
+from tiledmpg.image.axes import LETTERS
+from tiledmpg.image.image import Image, Step
+from tiledmpg.image.names import meaning_of
+from tiledmpg.job.input import opened_input
+from tiledmpg.readers.arrays import read_in_memory
+from tiledmpg.storage.location import Location, locate
+from tiledmpg.viewer.arrays import Shown
+
+_USUAL_AXES = {2: "yx", 3: "zyx", 4: "tzyx", 5: "tczyx"}
+_MOST_PIXELS_COMPARED, _SIDE_COMPARED, _MOST_CHANNELS_COMPARED = 2**26, 256, 64
+
+
+class LayerFacts(NamedTuple):
+    """A layer, as far as another thread needs it. Its steps and labels lack any RGB axis."""
+
+    data: Any
+    is_rgb: bool
+    steps: tuple[Step, ...]
+    labels: tuple[str, ...]
+    channel: Json
+    path: str | None
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A file or an array, its keywords, and for a layer the letters of that layer's axes."""
+
+    source: Location | Image
+    given: Mapping[str, Any]
+    letters: str = ""
+    guess: str | None = None
+
+    def command(self, target: str, more: Mapping[str, Any]) -> str:
+        """The line that writes the same pixels."""
+        if not isinstance(self.source, Location):
+            raise InputError(
+                "A command needs a file, and this layer is not just as one that tiledmpg reads. "
+                "Choose the file instead, or save the layer and choose that."
+            )
+        words = ["tiledmpg", "denoise", str(self.source), str(locate(target))]
+        for name, value in {**self.given, **more}.items():
+            flag = f"--{name.replace('_', '-')}"
+            if isinstance(value, bool):
+                words += [flag] * value
+            elif value is not None:
+                text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+                words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+        return shlex.join(words)
+
+
+def subject_of(choice: LayerFacts | str, given: Mapping[str, Any]) -> Subject:
+    """A layer's file is preferred to its array: that knows its axes, and its job can resume."""
+    if isinstance(choice, str):
+        return Subject(locate(choice), given)
+    with contextlib.suppress(InputError, JobError, OSError):
+        if choice.path and (found := _in_its_file(choice, locate(choice.path), given)):
+            return found
+    return _as_array(choice, given)
+
+
+def _as_array(layer: LayerFacts, given: Mapping[str, Any]) -> Subject:
+    named, colours = "".join(map(meaning_of, layer.labels)), "c" * layer.is_rgb
+    is_named = len(set(named)) == len(layer.labels) and {"y", "x"} <= set(named) <= set(LETTERS)
+    usual = _USUAL_AXES.get(len(layer.labels), "")
+    letters = str(given.get("axes") or (named if is_named else usual) + colours).lower()
+    is_guess = not given.get("axes") and not is_named and len(layer.labels) > 2
+    guess = f"the layer does not name its axes, so {letters} is a guess. Axes sets them right"
+    if len(letters) != len(layer.data.shape):
+        raise InputError(
+            f"The layer has the shape {tuple(layer.data.shape)}. Give Axes a letter from tczyx "
+            "for each."
+        )
+    image = replace(
+        read_in_memory(layer.data)[1],
+        names=None,
+        steps=dict(enumerate(layer.steps)),
+        channels=() if "c" in letters else (layer.channel,),
+        is_rgb=layer.is_rgb,
+    )
+    return Subject(
+        image, {**given, "axes": letters, "series": None}, letters, guess if is_guess else None
+    )
+
+
+def _in_its_file(layer: LayerFacts, file: Location, given: Mapping[str, Any]) -> Subject | None:
+    """Readers order and split the axes in several ways, and the layer may have been changed."""
+    with opened_input(file, given, lambda _: "zarr") as found:
+        if len(found.dataset.images) > 1:
+            return None
+        image = found.image
+        for letters, channel in _arrangements(image, layer):
+            if _has_the_pixels(Shown.of(image, letters, channel or 0), layer.data):
+                more: Json = {} if channel is None else {"channels": [channel]}
+                sizes = {a: abs(step.size) for a, step in zip(letters, layer.steps, strict=False)}
+                if "x" not in image.calibration and len({sizes.get(a) for a in "zyx"} - {None}) > 1:
+                    more["spacing"] = [sizes.get(letter, 1.0) for letter in image.axes.spatial]
+                return Subject(file, {**given, **more}, letters)
+    return None
+
+
+def _arrangements(image: Image, layer: LayerFacts) -> Iterator[tuple[str, int | None]]:
+    """Those with the layer's shape: its letters, and its channel if it shows one of several."""
+    size, in_order = image.axes.size, "".join(sorted(image.letters, key=LETTERS.index))
+    orders = (image.letters, in_order, in_order.replace("c", "") + "c" * ("c" in in_order))
+    for order, is_split, is_squeezed in itertools.product(orders, (False, True), (False, True)):
+        dropped = [a for a in order if (a == "c" and is_split) or (size(a) == 1 and is_squeezed)]
+        letters = "".join(letter for letter in order if letter not in dropped)
+        if tuple(map(size, letters)) != tuple(layer.data.shape):
+            continue
+        if "c" in letters or size("c") == 1:
+            yield letters, None
+        else:
+            yield from ((letters, c) for c in range(min(size("c"), _MOST_CHANNELS_COMPARED)))
+
+
+def _has_the_pixels(stored: Shown, data: Any) -> bool:
+    """A large layer is compared in its middle, which must show something to tell channels apart."""
+    if math.prod(stored.shape) <= _MOST_PIXELS_COMPARED:
+        return bool(np.array_equal(stored, data, equal_nan=True))
+    sides = [_SIDE_COMPARED if n >= sorted(stored.shape)[-2] else 1 for n in stored.shape]
+    box = tuple(slice(n // 2, n // 2 + side) for n, side in zip(stored.shape, sides, strict=True))
+    middle = np.asarray(data[box])
+    return bool(np.ptp(middle) != 0 and np.array_equal(stored[box], middle, equal_nan=True))
