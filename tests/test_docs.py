@@ -58,7 +58,7 @@ def test_notebooks(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("command", ["denoise", "estimate", "preview", "status"])
+@pytest.mark.parametrize("command", ["denoise", "batch", "estimate", "preview", "status"])
 def test_every_flag_is_in_the_manual(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

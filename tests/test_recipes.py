@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from tests.helpers import noisy, save_zarr, snapshot, started, wait_for
-from tiledmpg import denoise_file
+from tiledmpg import denoise_file, denoise_files
 
 RECIPES = Path(__file__).parent.parent / "cluster"
 ENVIRONMENT = {
@@ -115,6 +115,16 @@ def test_sbatch(command, slurm, job, tmp_path):
         *(log.read_text() for log in tmp_path.glob("*.out")),
     ]
     assert snapshot(job[0][1]) == job[1]
+
+
+def test_a_batch_as_an_array(slurm, tmp_path):
+    for seed in range(4):
+        save_zarr(tmp_path / f"{seed}.zarr", noisy((96, 96), seed=seed))
+    options, recipe = ["--wait", "--array=1-3", "--cpus-per-task=1"], RECIPES / "slurm_batch.sbatch"
+    flags = ["*.zarr", "--out", "out", "--noise-from", "shared"]
+    assert slurm("sbatch", *options, recipe, *flags, cwd=tmp_path).returncode == 0
+    denoise_files(tmp_path / "*.zarr", tmp_path / "local", noise_from="shared", quiet=True)
+    assert snapshot(tmp_path / "out") == snapshot(tmp_path / "local")
 
 
 def test_jobqueue_outlasts_its_workers(slurm, tmp_path):

@@ -5,7 +5,7 @@ import inspect
 
 import pytest
 
-from tiledmpg import denoise, denoise_file, estimate_noise
+from tiledmpg import denoise, denoise_file, denoise_files, estimate_noise
 from tiledmpg.cli.parser import build_parser
 from tiledmpg.engine.pools import choose_pool
 from tiledmpg.settings.options import Options
@@ -29,6 +29,8 @@ def test_each_option_is_a_keyword_and_each_keyword_a_flag():
     commands = build_parser()._subparsers._group_actions[0].choices
     flags = {action.dest for action in commands["denoise"]._actions if action.option_strings}
     assert flags - {"help", "json"} == keywords(denoise_file).keys()
+    of_a_batch = {action.dest for action in commands["batch"]._actions if action.option_strings}
+    assert of_a_batch == flags | {"folder", *keywords(denoise_files)}
     assert DEFAULTS.keys() - flags == {"conversions", "maps", "output", "shared"}
 
 

@@ -64,6 +64,10 @@ class BatchFolder:
         """Each input, by the name of its output."""
         return self.load("files", dict[str, str]) or {}
 
+    def drafts(self) -> list[Location]:
+        """Those that are still there after a whole run were left by one that was killed."""
+        return [self._scratch / name for name in self._scratch.names()]
+
     def begin(self, named: Mapping[str, Location]) -> None:
         """List a command's files, and still those of earlier ones that have an output."""
         files = {name: without_secrets(str(source)) for name, source in named.items()}
@@ -109,8 +113,12 @@ class BatchFolder:
         """Whole or not at all. False if it already held that."""
         if file.fetch() == data:
             return False
-        file.write(data, self.hidden / "scratch", replace=replace)
+        file.write(data, self._scratch, replace=replace)
         return True
+
+    @property
+    def _scratch(self) -> Location:
+        return self.hidden / "scratch"
 
 
 def _outcome_key(name: str) -> str:

@@ -55,14 +55,8 @@ def run_batch(
         with _writing_to(folder):
             if is_shared and (sound := [entry for entry in entries if not entry.error]):
                 given["shared"] = shared_settings(sound, folder, given)
-            if not options.dry_run:
-                folder.begin(named)
-        run = BatchRun(mine, folder, pool, given)
-        try:
-            run.run()
-        finally:
-            if not options.dry_run:
-                write_table(folder)
+        with contextlib.nullcontext() if options.dry_run else _recorded(folder, named):
+            (run := BatchRun(mine, folder, pool, given)).run()
     return _reported(mine, run)
 
 
@@ -102,6 +96,21 @@ def _looked_into(named: Mapping[str, Location], given: Mapping[str, Any]) -> lis
         return list(threads.map(lambda name: look_into(name, named[name], given), named))
     finally:
         threads.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _recorded(folder: BatchFolder, named: Mapping[str, Location]) -> Iterator[None]:
+    """The table is written however the work within ends."""
+    with _writing_to(folder):
+        drafts = folder.drafts()
+        folder.begin(named)
+    try:
+        yield
+    finally:
+        write_table(folder)
+    with contextlib.suppress(OSError):
+        for draft in drafts:
+            draft.remove()
 
 
 @contextlib.contextmanager

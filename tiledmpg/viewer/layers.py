@@ -47,7 +47,9 @@ def file_layer(levels: Sequence[Shown], image: Image, described: Json, name: str
     letters = image.letters.replace("c", "")
     steps = [image.calibration.get(letter, Calibration()) for letter in letters]
     colour, window = described["color"].upper(), described["window"]
-    return ImageLayer(
+    low, high = window["start"], window["end"]
+    high = high if high > low else low + 1
+    layer = ImageLayer(
         _data_of(levels),
         multiscale=len(levels) > 1,
         rgb=False,
@@ -56,18 +58,17 @@ def file_layer(levels: Sequence[Shown], image: Image, described: Json, name: str
         scale=[step.scale for step in steps],
         translate=[step.translation for step in steps],
         colormap=_NAMED_COLOURS.get(colour) or Colormap(["black", f"#{colour}"], name=f"#{colour}"),
-        contrast_limits=(
-            window["start"],
-            max(window["end"], np.nextafter(window["start"], np.inf)),
-        ),
+        contrast_limits=(low, high),
         blending="additive" if image.axes.size("c") > 1 else "translucent",
     )
+    layer.contrast_limits_range = (min(low, 0), high + 3 * (high - low))
+    return layer
 
 
 def layer_like(model: Any, levels: Sequence[Any], name: str) -> Any:
     """With the model's place and colours."""
     looks = {name: getattr(model, name) for name in (*_COLOURS, *_PLACEMENT)}
-    return ImageLayer(
+    layer = ImageLayer(
         _data_of(levels),
         multiscale=len(levels) > 1,
         rgb=model.rgb,
@@ -75,6 +76,8 @@ def layer_like(model: Any, levels: Sequence[Any], name: str) -> Any:
         affine=model.affine.affine_matrix,
         **looks,
     )
+    layer.contrast_limits_range = model.contrast_limits_range
+    return layer
 
 
 def looks_of(layer: Any) -> list[object]:

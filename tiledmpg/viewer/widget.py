@@ -23,7 +23,7 @@ from tiledmpg.viewer.showing import show_file, show_result
 from tiledmpg.viewer.subject import LayerFacts, subject_of
 
 _TICK_MILLISECONDS = 40
-_ZOOMED_OUT = "The view is too large, so only its middle is denoised. Zoom in to see more."
+_ZOOMED_OUT = "The view is too large, so only its middle is denoised. Zoom in to judge it."
 
 
 class DenoiseWidget(Controls):
