@@ -35,7 +35,7 @@ def examples(page, language):
     ids=lambda value: getattr(value, "name", value),
 )
 def test_examples(page, language, tmp_path):
-    volume = noisy((16, 96, 96))
+    volume = noisy((12, 48, 48))
     save_zarr(tmp_path / "in.zarr", volume)
     tifffile.imwrite(
         tmp_path / "stack.tif", [volume, volume[::-1]], ome=True, metadata={"axes": "CZYX"}
@@ -53,6 +53,8 @@ def test_examples(page, language, tmp_path):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:  # the benchmarks see to large volumes
+        cell.source = re.sub(r"(?m)^(BLOCK, BLOCKS = .*), \(.*\)$", r"\1, (1, 2, 1)", cell.source)
     nbclient.execute(notebook, cwd=tmp_path, timeout=400)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -19,7 +19,15 @@ from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.helpers import load_zarr, noisy, save_zarr, snapshot, started, wait_for
+from tests.helpers import (
+    load_zarr,
+    noisy,
+    save_linked_ome_tiff,
+    save_zarr,
+    snapshot,
+    started,
+    wait_for,
+)
 from tiledmpg import BatchError, NoiseModel, NoiseWarning, denoise_file, denoise_files
 from tiledmpg.batch import schedule, tasks
 from tiledmpg.batch.entries import Entry
@@ -104,6 +112,37 @@ def test_outputs_of_other_settings_are_kept_with_their_figures(files, cli):
     assert [row["strength"] for row in table()] == ["2", "1", "1"]
 
 
+def test_an_interrupted_overwrite_is_unfinished_and_resumes(files, cli, monkeypatch):
+    command = ["batch", *files, "--out", "out", "--workers", 1]
+    cli(*command)
+    with monkeypatch.context() as patch:
+        run_job = tasks.run_job
+        patch.setattr(tasks, "run_job", lambda *a: run_job(*a) if a[0].name == "a.tif" else _stop())
+        assert cli(*command, "--overwrite").code == 130
+    assert "1 of 3 files" in cli("status", "out").out
+    assert "Wrote 2 output(s)" in cli(*command, "--overwrite").out
+    assert "Wrote 3 output(s)" in cli(*command, "--overwrite").out
+
+
+def _stop():
+    time.sleep(0.3)  # for the driver to store what came before
+    raise KeyboardInterrupt
+
+
+def test_the_files_of_one_dataset_give_one_output(files, cli):
+    save_linked_ome_tiff(Path("linked"), noisy((3, 32, 32)))
+    assert "are one dataset" in cli("batch", "linked/*", "--out", "out", "--quiet").err
+    assert [row["output"] for row in table()] == ["0.ome.zarr"]
+
+
+def test_the_shared_sample_covers_all_series_and_conditions_that_take_turns(files):
+    dark, lit = photograph(np.zeros((96, 96))), noisy((96, 96), 50, 1)
+    save_zarr("wells.zarr", np.stack([dark, lit] * 8), dimension_names=["position", "y", "x"])
+    options = {"noise_from": "shared", "series": "all", "dry_run": True, "quiet": True}
+    (report,) = denoise_files("wells.zarr", "out", **options)
+    assert [model.gain for model in set(report.noise)] == [pytest.approx(2, rel=0.1)]
+
+
 def test_a_dry_run_writes_nothing(files, cli):
     outcome = cli("batch", *files, "--out", "out", "--dry-run", "--noise-from", "shared")
     assert (outcome.code, outcome.out.count(".ome.zarr"), os.path.exists("out")) == (0, 3, False)
@@ -146,13 +185,15 @@ def test_shared_files_get_one_model_and_strength_which_later_ones_keep(files, cl
     assert methods == methods[:1] * 4
     denoise_files(files, "apart", quiet=True)
     assert len({str(recipes(f"apart/{name}.ome.zarr")[0]["adaptation"]) for name in "abc"}) == 3
-    assert "--overwrite" in cli("batch", "in/*", "--out", "out").err
+    assert "made with --noise-from shared" in cli("batch", "in/*", "--out", "out").err
+    (again,) = denoise_files(files[0], "out", noise_from="shared", overwrite=True, quiet=True)
+    assert again.noise == reports[0].noise  # or it could not be compared with the rest
 
 
 def test_shared_files_may_be_unlike_and_one_of_another_camera_is_named(files):
     save_zarr("in/volume.zarr", noisy((2, 12, 48, 48)), dimension_names=list("czyx"))
-    save_zarr("in/0torn.zarr", noisy((96, 96)), (96, 96))
-    Path("in/0torn.zarr/c/0/0").write_bytes(b"torn")
+    save_zarr("in/0torn.zarr", noisy((3, 96, 96)), (3, 96, 96), dimension_names=list("cyx"))
+    Path("in/0torn.zarr/c/0/0/0").write_bytes(b"torn")
     with pytest.raises(BatchError) as caught:
         denoise_files("in/*", "out", noise_from="shared", quiet=True)
     first, *_, volume = caught.value.reports

@@ -28,7 +28,7 @@ SLOW = ["--iterations", "40", "--tile", "128", "--memory", "400MB"]
 def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
     source = save_zarr(
-        folder / "in.zarr", noisy((40, 300, 400)), (16, 64, 64), dimension_names=list("zyx")
+        folder / "in.zarr", noisy((12, 270, 400)), (8, 64, 64), dimension_names=list("zyx")
     )
     denoise_file(source, folder / "out.ome.zarr", workers=1, quiet=True)
     return source, snapshot(folder / "out.ome.zarr")

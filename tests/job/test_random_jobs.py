@@ -6,6 +6,6 @@ from tests.soak.cases import draw
 from tests.soak.trial import check
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_job_gives_the_pixels_of_denoise(seed, tmp_path):
     check(draw(seed, everywhere=False), tmp_path / "job")

@@ -87,7 +87,7 @@ FILES = {
     "spectral.lsm": (tifffile.imread, "cyx", (0.146431, 0.146431)),
     "tubhiswt4D_sub_v04.zarr": (in_zarr("0"), "tczyx", (1, 1, 1)),
 }
-QUICK = ("--no-refine", "--iterations", "1", "--gain", "1", "--offset", "0", "--read-noise", "1")
+QUICK = ("--lambda1", "1", "--lambda2", "1", "--iterations", "1")  # which needs no search
 SEVERAL = ("leica.lif", "micromanager.ome.tif", "multiple_images.czi")
 
 

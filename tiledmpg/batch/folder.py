@@ -7,7 +7,7 @@ import contextlib
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -52,9 +52,13 @@ class BatchFolder:
         """The table of results."""
         return self.root / TABLE
 
+    def file(self, key: str) -> Location:
+        """One of the batch's own."""
+        return self.hidden / f"{key}.json"
+
     def is_batch(self) -> bool:
         """Whether a batch was begun here."""
-        return (self.hidden / "files.json").exists()
+        return self.file("files").exists()
 
     def output(self, name: str) -> Output:
         """One file's."""
@@ -68,14 +72,21 @@ class BatchFolder:
         """Those that are still there after a whole run were left by one that was killed."""
         return [self._scratch / name for name in self._scratch.names()]
 
+    def others(self, names: Container[str]) -> dict[str, str]:
+        """The `files` of earlier commands that have an output, and are not among these."""
+
+        def is_begun(output: Output) -> bool:
+            return output.location.exists() or output.ledger.root.exists()
+
+        listed = self.files().items()
+        return {
+            name: of for name, of in listed if name not in names and is_begun(self.output(name))
+        }
+
     def begin(self, named: Mapping[str, Location]) -> None:
-        """List a command's files, and still those of earlier ones that have an output."""
+        """List a command's files with the `others`."""
         files = {name: without_secrets(str(source)) for name, source in named.items()}
-        for name, source in self.files().items():
-            output = self.output(name)
-            if name not in files and (output.location.exists() or output.ledger.root.exists()):
-                files[name] = source
-        self.store("files", dict(sorted(files.items())))
+        self.store("files", dict(sorted((files | self.others(named)).items())))
 
     def outcome(self, name: str) -> Outcome:
         """An empty one if no run has ended for that file."""
@@ -87,7 +98,7 @@ class BatchFolder:
 
     def load(self, key: str, kind: type[T]) -> T | None:
         """None if it is absent or damaged. Raises `InputError` for that of a later release."""
-        file = self.hidden / f"{key}.json"
+        file = self.file(key)
         try:
             stored = json.loads(file.fetch() or b"")
         except ValueError:
@@ -107,7 +118,7 @@ class BatchFolder:
         """Without `replace`, the first run to store it decides."""
         document: Json = {"format": FORMAT_VERSION, "content": msgspec.to_builtins(content)}
         text = json.dumps(sealed(document), indent=2)
-        self.write(self.hidden / f"{key}.json", text.encode(), replace=replace)
+        self.write(self.file(key), text.encode(), replace=replace)
 
     def write(self, file: Location, data: bytes, *, replace: bool = True) -> bool:
         """Whole or not at all. False if it already held that."""

@@ -2,26 +2,23 @@
 
 import contextlib
 import logging
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.batch.entries import Entry, look_into
 from tiledmpg.batch.folder import TABLE, BatchFolder
+from tiledmpg.batch.keywords import digest_of, for_any_process
 from tiledmpg.batch.names import check_apart, check_suffix, output_names
 from tiledmpg.batch.run import BatchRun
 from tiledmpg.batch.schedule import share_of
-from tiledmpg.batch.shared import shared_settings
+from tiledmpg.batch.shared import with_shared
 from tiledmpg.batch.sources import expand, is_plain_folder
 from tiledmpg.batch.table import write_table
 from tiledmpg.engine.pools import Pool
 from tiledmpg.errors import BatchError, InputError
 from tiledmpg.job.messages import announce_guess, by_kind, warn
 from tiledmpg.job.report import Report
-from tiledmpg.settings.map_files import MAP_NAMES, check_map_files
-from tiledmpg.settings.noise_file import read_noise_file
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.text import some_of
@@ -30,7 +27,6 @@ from tiledmpg.validation import check_choice
 _log = logging.getLogger(__name__)
 
 NOISE_SOURCES = ("each", "shared")
-_OPENED_AT_ONCE = 4  # on a network disk, opening is mostly waiting
 
 
 def run_batch(
@@ -42,32 +38,37 @@ def run_batch(
     given: Mapping[str, Any],
 ) -> list[Report]:
     """Name, look into, share settings, run, tabulate."""
-    given = _for_any_process(given)
+    given = for_any_process(given)
     options, folder = Options.checked(given), BatchFolder(locate(out))
     is_shared = check_choice("noise_from", noise_from, NOISE_SOURCES) == "shared"
     named = _named(sources, folder, check_suffix(suffix))
     with contextlib.closing(pool):
         pool.capacity()  # an unreachable scheduler should fail before anything is written
-        entries = _looked_into(named, given)
-        mine = share_of(entries, options.part)
-        for names, guess in by_kind((e.source.name, filter(None, [e.guess])) for e in mine):
+        entries = look_into(named, given)
+        named = {entry.name: entry.source for entry in entries}
+        for names, guess in by_kind((e.source.name, filter(None, [e.guess])) for e in entries):
             announce_guess(f"{some_of(names)}: {guess}")
+        # An unfinished run of a command that overwrites leaves this mark, and is then resumed.
+        mark = "replacing-{}-{}-{}-of-{}".format(
+            digest_of(given), noise_from, *options.part or (0, 1)
+        )
         with _writing_to(folder):
-            if is_shared and (sound := [entry for entry in entries if not entry.error]):
-                given["shared"] = shared_settings(sound, folder, given)
-        with contextlib.nullcontext() if options.dry_run else _recorded(folder, named):
-            (run := BatchRun(mine, folder, pool, given)).run()
+            replaces = options.overwrite and not folder.file(mark).exists()
+            if is_shared:
+                anew = replaces and not options.part and not folder.others(named)
+                entries = with_shared(entries, folder, given, anew)
+        run = BatchRun(mine := share_of(entries, options.part), folder, pool, given)
+        if options.dry_run:
+            run.run()
+        else:
+            with _recorded(folder, named):
+                if replaces:
+                    run.forget_outcomes()
+                    folder.store(mark, None)
+                run.run()
+                if not run.failures:
+                    folder.file(mark).remove()
     return _reported(mine, run)
-
-
-def _for_any_process(given: Mapping[str, Any]) -> dict[str, Any]:
-    """A worker has another current folder. A file that all jobs need is missed only once."""
-    ready = dict(given)
-    for name in ("noise", *MAP_NAMES):
-        if isinstance(path := given.get(name), str | os.PathLike):
-            ready[name] = read_noise_file(path) if name == "noise" else locate(path)
-    check_map_files(ready)
-    return ready
 
 
 def _named(
@@ -88,14 +89,6 @@ def _named(
                 f"give '{found[0]}/*'"
             )
     return named
-
-
-def _looked_into(named: Mapping[str, Location], given: Mapping[str, Any]) -> list[Entry]:
-    threads = ThreadPoolExecutor(_OPENED_AT_ONCE)
-    try:
-        return list(threads.map(lambda name: look_into(name, named[name], given), named))
-    finally:
-        threads.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager

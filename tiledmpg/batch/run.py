@@ -18,6 +18,7 @@ from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.progress import Allowance, Progress
 from tiledmpg.errors import InputError, JobError, failure_text
 from tiledmpg.job.report import Report
+from tiledmpg.job.stages import without_secrets
 from tiledmpg.settings.options import Options
 
 _log = logging.getLogger(__name__)
@@ -35,6 +36,12 @@ class BatchRun:
         self._options = Options.checked(given)
         self.reports: dict[str, Report] = {}
         self.failures: dict[str, str] = {}
+
+    def forget_outcomes(self) -> None:
+        """So that no output counts as done before it has been replaced."""
+        for entry in self._entries:
+            if self._folder.outcome(entry.name) != Outcome():
+                self._folder.set_outcome(entry.name, Outcome())
 
     def run(self) -> None:
         """Small files come first, so that most results are there early."""
@@ -85,7 +92,8 @@ class BatchRun:
 
     def _task(self, entry: Entry) -> FileTask:
         part = self._given.get("part") if is_for_all_parts(entry) else None
-        given = {**self._given, "part": part}
+        is_replaced = self._options.overwrite and self._folder.outcome(entry.name).rows
+        given = {**self._given, "part": part, "shared": entry.shared, "keeps_equal": is_replaced}
         return FileTask(entry.source, self._folder.root / entry.name, given)
 
     def _pixels(self, entry: Entry) -> int:
@@ -100,19 +108,19 @@ class BatchRun:
             self.reports[entry.name] = result
         if not self._options.dry_run:
             try:
-                self._store(entry.name, result)
+                self._store(entry, result)
             except OSError as error:
                 raise JobError(f"Cannot write to {self._folder.hidden}: {error}.") from error
 
-    def _store(self, name: str, result: Report | Failure) -> None:
-        folder = self._folder
+    def _store(self, entry: Entry, result: Report | Failure) -> None:
+        folder, name = self._folder, entry.name
         if isinstance(result, Report) and result.complete:
             folder.set_outcome(name, Outcome(rows_of(result, self._options.strength)))
         elif isinstance(result, Failure):
             # An output that was refused, and so left as it is, keeps its figures.
-            rows = folder.outcome(name).rows if _is_complete(folder, name) else ()
+            rows = folder.outcome(name).rows if _is_complete(folder, entry) else ()
             folder.set_outcome(name, Outcome(rows, result.text))
-        elif folder.outcome(name) != Outcome() and not _is_complete(folder, name):
+        elif folder.outcome(name) != Outcome() and not _is_complete(folder, entry):
             folder.set_outcome(name, Outcome())
 
 
@@ -123,7 +131,9 @@ def _result(future: Future[Report | Failure]) -> Report | Failure:
         return Failure(failure_text(error))
 
 
-def _is_complete(folder: BatchFolder, name: str) -> bool:
+def _is_complete(folder: BatchFolder, entry: Entry) -> bool:
+    """Whether there is a whole output, and of this very input."""
     with contextlib.suppress(InputError, OSError):
-        return folder.output(name).state() == "complete"
+        provenance = folder.output(entry.name).provenance()
+        return provenance is not None and provenance.source == without_secrets(str(entry.source))
     return False

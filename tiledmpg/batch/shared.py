@@ -1,92 +1,94 @@
 """One noise model and strength for all files. They are fitted once, and stored."""
 
 import contextlib
-import hashlib
-import json
 import logging
-import math
 import statistics
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from tiledmpg.batch.entries import Entry
 from tiledmpg.batch.folder import BatchFolder
-from tiledmpg.errors import InputError
-from tiledmpg.image.image import Image
+from tiledmpg.batch.keywords import digest_of
+from tiledmpg.errors import InputError, JobError
 from tiledmpg.job.input import opened_input
-from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Tuner
-from tiledmpg.settings.survey import IMAGES_SAMPLED
+from tiledmpg.settings.survey import spread_to_sample
 from tiledmpg.settings.tuning import SharedChannel
 
 _log = logging.getLogger(__name__)
 
-Shared = tuple[SharedChannel, ...]
+
+def with_shared(
+    entries: Sequence[Entry], folder: BatchFolder, given: Mapping[str, Any], anew: bool
+) -> list[Entry]:
+    """Give each file its channels' settings, or an error if one of those cannot be fitted.
+
+    Unless `anew`, they are what the same options gave before in this folder, for whichever files.
+    """
+    shared: list[SharedChannel] = []
+    refusal = None
+    while having := [entry for entry in entries if entry.channels > len(shared)]:
+        key = f"shared/{digest_of(given)}-{len(shared)}"
+        if anew or (found := _stored(folder, key)) is None:
+            try:
+                found = _fit(len(shared), having, given)
+            except (InputError, JobError) as error:
+                refusal = str(error)
+                break
+            if not given["dry_run"]:
+                folder.store(key, found, replace=anew)
+                found = _stored(folder, key) or found  # another part may have been first
+        shared.append(found)
+    return [
+        replace(entry, shared=tuple(shared[: entry.channels]))
+        if entry.channels <= len(shared)
+        else replace(entry, error=refusal)
+        for entry in entries
+    ]
 
 
-def shared_settings(
-    entries: Sequence[Entry], folder: BatchFolder, given: Mapping[str, Any]
-) -> Shared:
-    """Those that the same options gave before in this folder, whichever files there are now."""
-    options, key = Options.checked(given), f"shared/{_digest(given)}"
-    is_anew = options.overwrite and not options.part
-    if not is_anew and (stored := folder.load(key, Shared)):
-        return stored
-    if not is_anew and (file := folder.hidden / f"{key}.json").exists():
-        if stored := folder.load(key, Shared):  # another part has just stored them
-            return stored
-        raise InputError(f"The settings in {file} are damaged. Start again with --overwrite.")
-    _log.info("Measuring the noise that all files will share.")
-    count = max(entry.channels for entry in entries)
-    fitted = tuple(_fit(channel, entries, given) for channel in range(count))
-    if options.dry_run:
-        return fitted
-    folder.store(key, fitted, replace=is_anew)
-    return folder.load(key, Shared) or fitted
+def _stored(folder: BatchFolder, key: str) -> SharedChannel | None:
+    if not folder.file(key).exists():
+        return None
+    if (stored := folder.load(key, SharedChannel)) is None:
+        raise InputError(
+            f"The settings in {folder.file(key)} are damaged. Remove that file to fit them anew."
+        )
+    return stored
 
 
 def _fit(channel: int, entries: Sequence[Entry], given: Mapping[str, Any]) -> SharedChannel:
-    """From an even spread of the files. Planes and volumes make no one sample, so most decide."""
-    having = sorted((e for e in entries if channel < e.channels), key=lambda entry: entry.name)
-    depth = statistics.mode(entry.depth for entry in having)
-    alike = [entry for entry in having if entry.depth == depth]
-    images: dict[str, Image] = {}
+    """Bad files must not stop the rest. Each one's own job will name it."""
+    _log.info("Measuring the noise that all files will share.")
+    left = sorted(entries, key=lambda entry: entry.name)
+    while True:
+        depth = statistics.mode(entry.depth for entry in left)
+        chosen = spread_to_sample([entry for entry in left if entry.depth == depth])
+        try:
+            return _fit_to(channel, chosen, given)
+        except (InputError, JobError):
+            if not (left := [entry for entry in left if entry not in chosen]):
+                raise
+
+
+def _fit_to(channel: int, entries: Sequence[Entry], given: Mapping[str, Any]) -> SharedChannel:
+    """Planes and volumes make no one sample, so it is of the kind that most images are."""
     with contextlib.ExitStack() as stack:
-        for entry in alike[:: math.ceil(len(alike) / IMAGES_SAMPLED)]:
+        sources = []
+        for entry in entries:
             try:
-                source = stack.enter_context(opened_input(entry.source, given))
-            except InputError as error:  # its own job will say so too
-                refusal = error
-                continue
-            main = next(each for each in source.sets if source.path in each)
-            images |= {f"{entry.source}/{path}".rstrip("/"): main[path] for path in main}
-        if not images:
-            raise refusal
-        return Tuner(images, source.options).to_share(channel)
-
-
-def _digest(given: Mapping[str, Any]) -> str:
-    """Of the options that can change a result. One that is left at its default does not count."""
-    values = {
-        o.name: (given.get(o.name, o.default), o.default) for o in fields(Options) if o.compare
-    }
-    changed = {
-        name: plain
-        for name, (value, usual) in values.items()
-        if (plain := _plain(value)) != _plain(usual)
-    }
-    return hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _plain(value: Any) -> object:
-    """The same for a flag's text as for Python's number."""
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1:
-        return [_plain(each) for each in value] if len(value) != 1 else _plain(value[0])
-    if getattr(value, "ndim", 0) > 1:
-        return [list(value.shape), hashlib.sha256(np.asarray(value[-1]).tobytes()).hexdigest()]
-    with contextlib.suppress(TypeError, ValueError):
-        return repr(float(value))
-    return str(value)
+                sources.append(stack.enter_context(opened_input(entry.source, given)))
+            except InputError:
+                if not sources and entry is entries[-1]:
+                    raise
+        images = {
+            f"{source.name}/{path}".rstrip("/"): image
+            for source in sources
+            for path, image in source.dataset.images.items()
+            if channel < image.axes.size("c")
+        }
+        depth = statistics.mode(image.axes.depth for image in images.values())
+        alike = {path: image for path, image in images.items() if image.axes.depth == depth}
+        options = max((each.options for each in sources), key=lambda each: len(each.spacing or ()))
+        return Tuner(alike, options).to_share(channel)

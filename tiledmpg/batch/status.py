@@ -23,9 +23,11 @@ def batch_status(folder: BatchFolder) -> Json:
 
 
 def _file_status(folder: BatchFolder, name: str, source: str) -> Json:
-    error = folder.outcome(name).error
+    outcome = folder.outcome(name)
+    error = outcome.error
     try:
-        is_complete = folder.output(name).state() == "complete"
+        # Without rows, it is an older output that is still to be replaced.
+        is_complete = bool(outcome.rows) and folder.output(name).state() == "complete"
     except (InputError, OSError) as fault:
         is_complete, error = False, str(fault)
     status = "failed" if error else "complete" if is_complete else "unfinished"

@@ -49,6 +49,11 @@ class Axes:
         """The shape of one time point of one channel, in `volume_order`."""
         return tuple(self.size(letter) for letter in self.volume_order)
 
+    @property
+    def depth(self) -> int:
+        """0 for a plane, 1 for a thin stack, and 2 for a volume."""
+        return (self.volume_shape[0] > 1) + (self.volume_shape[0] > THIN_STACK)
+
     def along(self, letter: str, values: Sequence[T], absent: T) -> T:
         """From one value for each axis, that of one letter."""
         return values[self.letters.index(letter)] if letter in self.letters else absent

@@ -45,7 +45,7 @@ def _for_complete(source: Input, output: Output, provenance: Record) -> _Decisio
         or _change_since_completion(source, provenance)
         or output.damage(provenance, layout_of(source, provenance.setup_of, provenance.contrast))
     )
-    if reason or (options.overwrite and not options.part):
+    if reason or (options.overwrite and not options.part and not options.keeps_equal):
         return _replace(options, output, f"already exists, and {reason}")
     return "complete", provenance
 

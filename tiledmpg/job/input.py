@@ -30,6 +30,7 @@ from tiledmpg.settings.setups import Tuner, result_dtype
 from tiledmpg.settings.survey import channel_count
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location, locate
+from tiledmpg.text import some_of
 
 _NOT_TAKEN = Fingerprint("", "", False)
 
@@ -118,7 +119,16 @@ class Input:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What its readers warn of."""
-        return _once(image.warnings for image in self.dataset.images.values())
+        images = self.dataset.images
+        where: dict[str, list[str]] = {}
+        for path, image in images.items():
+            for text in image.warnings:
+                where.setdefault(text, []).append(series_text({path: image}))
+        return tuple(
+            f"series {some_of(some)}: " * (self.dataset.is_collection and len(some) < len(images))
+            + text
+            for text, some in where.items()
+        )
 
     def fingerprinted(self) -> "Input":
         """With the state of its files. That is slow, and only a job needs it."""

@@ -105,12 +105,16 @@ class Record:
 
     def difference(self, options: Options, form: InputForm) -> str | None:
         """How a job differs from this one in its options or in its input's form, if it does."""
+        if (self.options.shared is None) != (options.shared is None):
+            return f"it was made with --noise-from {'shared' if self.options.shared else 'each'}"
         for whose, old, new in (("", self.options, options), ("the input's ", self.input, form)):
             before = _plain(old)
             for name, now in _plain(new).items():
                 # 0.1.0 stored nothing of a camera's values if the first channel had none.
                 was_lost = before[name] is None and isinstance(now, list) and now[:1] == [None]
                 if before[name] != now and not was_lost:
+                    if name == "shared":
+                        return "it was made with other shared settings"
                     return (
                         f"{whose}{name} was {json.dumps(before[name]):.160} and is now "
                         f"{json.dumps(now):.160}"

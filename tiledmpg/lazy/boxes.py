@@ -23,7 +23,7 @@ from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.grid_rules import GridRules
 from tiledmpg.tiling.overlap import compute_box
 
-# Each is (for a plane, for a thin stack, for a volume). Both are whole blocks of any filter.
+# By `Axes.depth`. Both are whole blocks of any filter.
 _CELLS = ((1, 256, 256), (THIN_STACK, 128, 128), (16, 128, 128))
 _PIECES = ((1, 512, 512), (THIN_STACK, 384, 384), (32, 256, 256))
 
@@ -46,10 +46,9 @@ class BoxDenoiser:
         self._pixels, self.denoiser, self._threads = pixels, denoiser, threads
         self._slots = slots or threading.Semaphore(threads)
         axes, self._grid = denoiser.axes, denoiser.setup.grid
-        depth = (axes.volume_shape[0] > 1) + (axes.volume_shape[0] > THIN_STACK)
-        step = _CELLS[depth] if in_cells else (1, 1, 1)
+        step = _CELLS[axes.depth] if in_cells else (1, 1, 1)
         self._halo = GridRules(axes, denoiser.recipes).halo_of_any_box(self._grid, step)
-        self._piece = axes.from_volume(_PIECES[depth], 1, 1)
+        self._piece = axes.from_volume(_PIECES[axes.depth], 1, 1)
         self.cell: Shape = self._grid.tile if self._halo is None else axes.from_volume(step, 1, 1)
 
     def input_for(self, box: Box) -> Box:

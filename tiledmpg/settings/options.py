@@ -110,7 +110,8 @@ class Options:
     One that cannot change the result has `stored=False`, so that a job resumes with any value.
     Those without a check are filled in when the input is read. Values for each axis are held by
     letter, a region as starts and stops, a map as its checksum, and `part` as (from 0, of).
-    `conversions` say what the reader does to the stored values. `shared` comes from a batch.
+    `conversions` say what the reader does to the stored values. A batch may give `shared`, and
+    `keeps_equal`: that `overwrite` spares the finished result of this very job.
     """
 
     axes: str | None = None
@@ -151,6 +152,7 @@ class Options:
     part: tuple[int, int] | None = _option(None, _part, stored=False)
     dry_run: bool = _option(False, _switch, stored=False)
     overwrite: bool = _option(False, _switch, stored=False)
+    keeps_equal: bool = _option(False, _switch, stored=False)
     quiet: bool = _option(False, _switch, stored=False)
 
     @classmethod

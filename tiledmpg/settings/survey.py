@@ -1,14 +1,15 @@
 """Sample each channel of some images, and fit its noise or check the model given."""
 
-import math
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box
-from tiledmpg.errors import InputError, JobError
+from tiledmpg.errors import JobError
 from tiledmpg.image.image import Image
 from tiledmpg.image.reading import read_input
 from tiledmpg.noise.fit import NoiseFit, Sample, check_model, fit_noise
@@ -19,7 +20,9 @@ from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.faults import DamagedError, reading
 
-IMAGES_SAMPLED = 8
+T = TypeVar("T")
+
+_IMAGES_SAMPLED = 8
 _NOT_FITTED = NoiseFit(NoiseModel(0))
 _MOST_ROUGHER = 1.1
 _SHARED_FITS_BADLY = (
@@ -72,15 +75,18 @@ def channel_count(images: Mapping[str, Image]) -> int:
     return max(image.axes.size("c") for image in images.values())
 
 
+def spread_to_sample(images: Sequence[T]) -> list[T]:
+    """A few from all along, in no fixed rhythm: conditions often take turns."""
+    count = min(len(images), _IMAGES_SAMPLED)
+    ends = [len(images) * number // count for number in range(count + 1)]
+    stretches = (images[start:stop] for start, stop in itertools.pairwise(ends))
+    return [each[int(number * 0.618 % 1 * len(each))] for number, each in enumerate(stretches)]
+
+
 def survey_channel(images: Mapping[str, Image], channel: int, options: Options) -> Survey:
     """Sample one channel, over a few fields if there are many."""
-    if options.shared is not None and len(options.shared) <= channel:
-        raise InputError(
-            f"The image has {channel_count(images)} channels, and the settings that the batch "
-            f"shares are for {len(options.shared)}. Denoise it apart."
-        )
     paths = [path for path, image in images.items() if channel < image.axes.size("c")]
-    chosen = paths[:: math.ceil(len(paths) / IMAGES_SAMPLED)]
+    chosen = spread_to_sample(paths)
     crops = _sample({path: images[path] for path in chosen}, channel)
     pixels = [crop.pixels for crop in crops]
     nodata = options.nodata
