@@ -1,5 +1,6 @@
 """The plugin in a real napari window, against what the functions and the command give."""
 
+import os
 import shlex
 import subprocess
 import sys
@@ -191,6 +192,9 @@ def test_a_file_is_shown_written_and_given_as_a_command(output, session):
     np.testing.assert_array_equal(zarr.open_array("by command.ome.zarr/0")[1], live.data)
     assert not session.said("warning")
 
+    session.click("show")  # with its inputs hidden
+    assert session.layer("cells GFP denoised (live)").visible
+
 
 def test_a_layer_that_napari_opened_is_known_by_its_file(session):
     pixels = save_channels()
@@ -231,7 +235,7 @@ def test_writing_shows_progress_and_can_be_cancelled(session, pixels_denoised, m
     pixels_denoised.gate.set()
     session.wait(widget.write_button.isEnabled)
     assert "Cancelled" in session.said("info")[-1]
-    assert (len(session.viewer.layers), main(["status", "a_b_denoised.ome.zarr"])) == (1, 1)
+    assert (len(session.viewer.layers), os.listdir()) == (1, [])
 
     session.click("write")
     written = session.layer("a/b denoised")
@@ -240,6 +244,31 @@ def test_writing_shows_progress_and_can_be_cancelled(session, pixels_denoised, m
     (described,) = zarr.open_group("a_b_denoised.ome.zarr").attrs["ome"]["multiscales"]
     assert described["axes"][0]["unit"] == "micrometer"
     assert described["datasets"][0]["coordinateTransformations"][0]["scale"] == [0.25, 0.25]
+
+
+def test_the_live_layer_follows_the_fields_the_data_and_the_units(session):
+    viewer, widget = session.viewer, session.widget
+    viewer.add_image(noisy((64, 64)), name="other", scale=(100, 100), units="nm")
+    raw = viewer.add_image(noisy((96, 96)), name="cells", scale=(0.1, 0.1), units="um")
+    session.wait(lambda: widget.image.count() == 3)
+    widget.image.setCurrentIndex(1)
+    viewer.reset_view()
+    session.camera.zoom *= 4
+    session.click("show")
+    widget.floats.setChecked(True)  # while it opens
+    session.settle()
+    assert session.layer("cells denoised (live)").dtype == np.float32
+
+    raw.data = noisy((80, 96), seed=3)
+    session.settle()
+    expected = tiledmpg.denoise(raw.data, dtype="float32")
+    np.testing.assert_array_equal(session.layer("cells denoised (live)").data, expected)
+
+    widget.image.setCurrentIndex(0)
+    widget.floats.setChecked(False)
+    session.settle()
+    widget.image.setCurrentIndex(1)
+    session.wait(widget.floats.isChecked)
 
 
 def test_errors_are_notifications(session, tmp_path):
@@ -258,7 +287,9 @@ def test_errors_are_notifications(session, tmp_path):
     assert "unsupported format" in error_of("write")
 
     session.widget.file.clear()
-    mine = zarr.create_array("mine.zarr", data=noisy((64, 64)))
+    zarr.create_array("in.zarr", data=noisy((64, 64)))
+    tiledmpg.denoise_file("in.zarr", "mine.zarr", quiet=True)
+    before = (mine := zarr.open_array("mine.zarr"))[...]
     session.viewer.add_image(mine, name="mine")
     session.widget.image.setCurrentIndex(0)
     session.widget.axes.setText("zyx")
@@ -267,4 +298,4 @@ def test_errors_are_notifications(session, tmp_path):
     session.widget.output.setText("mine.zarr")
     session.widget.replace.setChecked(True)
     assert "Choose another output" in error_of("write")
-    np.testing.assert_array_equal(mine[...], noisy((64, 64)))
+    np.testing.assert_array_equal(mine[...], before)

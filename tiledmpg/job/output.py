@@ -161,6 +161,11 @@ class Output:
         for name in sorted(ledger.folder.names(), key=lambda name: name == _CLEARING):
             (ledger.folder / name).remove()
 
+    def abandon(self) -> None:
+        """Remove an unfinished job, unless something else has been put with it."""
+        if self.state() == "unfinished" and not self.foreign_names():
+            self.ledger.root.remove()
+
     def is_being_cleared(self) -> bool:
         """Whether a run died in `clear`."""
         return self.ledger.has_mark(_CLEARING)

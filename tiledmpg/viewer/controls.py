@@ -1,7 +1,9 @@
 """The widget's fields and buttons. What they do is in `widget`."""
 
+import functools
 import os
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -54,6 +56,8 @@ class Controls(QWidget):
         self.progress, self.cancel_button = QProgressBar(), QPushButton("Cancel")
         self.progress.setRange(0, STEPS_OF_PROGRESS)
         self.progress_row = _row(self.progress, self.cancel_button)
+        for field in (self.axes, self.series):
+            field.editingFinished.connect(functools.partial(field.setModified, False))
         self._lay_out()
 
     def keywords(self) -> dict[str, Any]:
@@ -65,6 +69,18 @@ class Controls(QWidget):
             "hot_pixels": self.hot_pixels.isChecked(),
             "dtype": "float32" if self.floats.isChecked() else None,
         }
+
+    def set_keywords(self, keywords: Mapping[str, Any]) -> None:
+        """The inverse of `keywords`."""
+        self.axes.setText(keywords["axes"] or "")
+        self.series.setText(keywords["series"] or "")
+        self.over_time.setChecked(keywords["over_time"])
+        self.hot_pixels.setChecked(keywords["hot_pixels"])
+        self.floats.setChecked(keywords["dtype"] is not None)
+
+    def is_being_typed(self) -> bool:
+        """Whether a field among the keywords is only half filled in, as far as one can tell."""
+        return any(field.isModified() for field in (self.axes, self.series))
 
     def chosen_strength(self) -> float:
         """As the slider's label shows it."""

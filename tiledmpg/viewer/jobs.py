@@ -40,12 +40,16 @@ class Notices(Observer):
 
 
 class Opened(NamedTuple):
-    """For a file that has no layers yet, also its pyramid, and how each channel looks."""
+    """For a file that has no layers yet, also its pyramid, and how each channel looks.
+
+    `identity` then differs for any other image, or once the file was written again.
+    """
 
     subject: Subject
     source: LazySource
     levels: Sequence[Image] = ()
     channels: Sequence[Json] = ()
+    identity: object = None
 
 
 def open_subject(subject: Subject, tell: Tell) -> Opened:
@@ -57,7 +61,8 @@ def open_subject(subject: Subject, tell: Tell) -> Opened:
     image = source.input.image
     ranges = [source.contrast(min(c, CHANNELS_SHOWN - 1)) for c in range(image.axes.size("c"))]
     channels = omero(image, image.pixels.dtype, ranges)["channels"]
-    return Opened(subject, source, stored_levels(subject.source, image), channels)
+    identity = image.axes, image.pixels.dtype, subject.given["series"], subject.source.stamp()
+    return Opened(subject, source, stored_levels(subject.source, image), channels, identity)
 
 
 class Writing(Notices):
@@ -70,12 +75,19 @@ class Writing(Notices):
     def run(self, subject: Subject, target: str, more: Mapping[str, Any]) -> list[Image]:
         """The levels of the result."""
         output = Output.named(target)
-        # An array does not say where it is stored, and that may be just here.
-        if not isinstance(subject.source, Location) and output.state() == "image":
-            raise InputError(f"{output.location} is an image of your own. Choose another output.")
+        if subject.is_lazy_array and output.state() in ("image", "complete"):
+            raise InputError(
+                f"{output.location} exists, and the layer may be reading from it. "
+                "Choose another output."
+            )
         self.guessed(subject.guess)
         pool = choose_pool("threads", None, None)
-        run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
+        try:
+            run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
+        except JobError:
+            if not isinstance(subject.source, Location):  # it could never be resumed
+                output.abandon()
+            raise
         with opened_input(output.location, {}) as result:
             return stored_levels(output.location, result.image)
 
@@ -95,4 +107,4 @@ class Writing(Notices):
         yield watch
 
     def packing(self, name: str) -> None:
-        self.stage = f"Writing {name}"
+        self.stage = "Packing"

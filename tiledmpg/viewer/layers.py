@@ -11,10 +11,11 @@ from napari.utils.transforms import CompositeAffine
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import Shape
 from tiledmpg.image.image import Calibration, Image, Step, channel
+from tiledmpg.image.units import unit_symbol
 from tiledmpg.viewer.arrays import Shown
 from tiledmpg.viewer.subject import LayerFacts
 
-_COLOURS = ("colormap", "contrast_limits", "gamma", "blending", "opacity")
+_COLOURS = ("colormap", "contrast_limits", "gamma", "blending", "opacity", "projection_mode")
 _PLACEMENT = ("scale", "rotate", "shear", "translate", "units", "axis_labels")
 _NAMED_COLOURS = {"FFFFFF": "gray", "00FF00": "green", "FF00FF": "magenta", "00FFFF": "cyan"}
 
@@ -27,13 +28,19 @@ class Pane(NamedTuple):
     channel: int = 0
 
 
+def pixels_of(layer: Any) -> Any:
+    """Its array, at full resolution."""
+    layer = getattr(layer, "__wrapped__", layer)  # napari's proxy would wrap a pyramid anew
+    return layer.data[0] if layer.multiscale else layer.data
+
+
 def facts_of(layer: Any) -> LayerFacts:
     """Only the window's own thread may ask a layer."""
     units = ("" if str(unit) == "pixel" else str(unit) for unit in layer.units)
     each = zip(layer.scale, units, layer.translate, strict=True)
     colour = None if layer.rgb else 255 * layer.colormap.colors[-1][:3]
     return LayerFacts(
-        layer.data[0] if layer.multiscale else layer.data,
+        pixels_of(layer),
         bool(layer.rgb),
         tuple(Step(abs(float(size)), unit, float(start)) for size, unit, start in each),
         tuple(layer.axis_labels),
@@ -55,6 +62,7 @@ def file_layer(levels: Sequence[Shown], image: Image, described: Json, name: str
         rgb=False,
         name=name,
         axis_labels=tuple(letters),
+        units=[step.unit if unit_symbol(step.unit) else "pixel" for step in steps],
         scale=[step.scale for step in steps],
         translate=[step.translation for step in steps],
         colormap=_NAMED_COLOURS.get(colour) or Colormap(["black", f"#{colour}"], name=f"#{colour}"),
@@ -84,12 +92,12 @@ def looks_of(layer: Any) -> list[object]:
     """What changes whenever `follow` has something to do."""
     placement = [getattr(layer, name) for name in _PLACEMENT[:4]] + [layer.affine.affine_matrix]
     colours = [layer.colormap.name, *(getattr(layer, name) for name in _COLOURS[1:])]
-    return [np.asarray(each).tolist() for each in (*placement, *colours)]
+    return [*(np.asarray(each).tolist() for each in placement), *map(str, (*colours, layer.units))]
 
 
 def follow(layer: Any, model: Any, corner: Shape) -> None:
     """Take the model's colours, and lie on its pixels from `corner` on."""
-    for name in (*_COLOURS, "scale", "rotate", "shear"):
+    for name in (*_COLOURS, "scale", "rotate", "shear", "units"):
         setattr(layer, name, getattr(model, name))
     layer.affine = model.affine.affine_matrix
     move(layer, model, corner)

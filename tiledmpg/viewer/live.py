@@ -10,6 +10,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of
 from tiledmpg.lazy.image import DenoisedImage
 from tiledmpg.lazy.source import LazySource
+from tiledmpg.viewer.jobs import CHANNELS_SHOWN
 from tiledmpg.viewer.layers import Pane, follow, layer_like, looks_of, move
 from tiledmpg.viewer.sight import in_view, sight_of
 
@@ -26,7 +27,10 @@ class Step(NamedTuple):
 
 @dataclass
 class _Follower:
+    """One that `is_due` gets its layer even while its input is hidden."""
+
     pane: Pane
+    is_due: bool
     layer: Any = None
     box: Box = ()
     strength: float = 0.0
@@ -39,7 +43,8 @@ class LiveView:
 
     def __init__(self, viewer: Any, source: LazySource, panes: Sequence[Pane]) -> None:
         self._viewer, self._source = viewer, source
-        self._followers = [_Follower(pane) for pane in panes]
+        all_hidden = not any(pane.layer.visible for pane in panes)
+        self._followers = [_Follower(p, all_hidden and p.channel < CHANNELS_SHOWN) for p in panes]
         self._image: DenoisedImage | None = None
         self._strength, self.is_cut = 0.0, False
 
@@ -77,7 +82,7 @@ class LiveView:
         self._followers = [each for each in self._followers if each is not follower]
         if follower.layer is not None and follower.layer in self._viewer.layers:
             self._viewer.layers.remove(follower.layer)
-        if follower.has_hidden_input:
+        if follower.has_hidden_input and follower.pane.layer in self._viewer.layers:
             follower.pane.layer.visible = True
 
     def _step_for(self, follower: _Follower) -> Step | None:
@@ -87,8 +92,11 @@ class LiveView:
             follower.looks = looks
             follow(follower.layer, model, corner_of(follower.box))
         shape, cell = (_in_order(each, image.axes, letters) for each in (image.shape, image.chunks))
-        is_seen = (model if follower.layer is None else follower.layer).visible
-        is_seen |= follower.layer is None and len(self._followers) == 1
+        is_seen = (
+            follower.layer.visible
+            if follower.layer is not None
+            else model.visible or follower.is_due
+        )
         if not is_seen or (view := in_view(self._viewer, model, shape)) is None:
             return None
         price = _PRICE_OF_POOLING if self._source.input.options.over_time else 1

@@ -27,14 +27,15 @@ def show_file(viewer: Any, found: Opened, name: str) -> list[Pane]:
     plane = tuple(slice(None) if letter in "yx" else 0 for letter in letters)
     if levels[-1][plane].is_blank:
         camera = camera_of(viewer)
-        camera.center = layer.data_to_world(np.divide(levels[0].shape, 2))[-2:]
-        camera.zoom = 1 / layer.scale[-1]
+        camera.center = np.mean(layer.extent.world, 0)[-2:]
+        camera.zoom = 1 / viewer.dims.range[-1].step
         show_info(f"{name} is large and has no pyramid, so it shows only when you zoom in.")
     return panes
 
 
-def show_result(viewer: Any, panes: Sequence[Pane], levels: Sequence[Image]) -> None:
-    """Each channel above its input, and like it."""
+def show_result(viewer: Any, panes: Sequence[Pane], levels: Sequence[Image]) -> list[Any]:
+    """A layer for each channel, above its input and like it."""
+    layers = []
     for model, letters, channel in panes:
         layer = layer_like(model, pyramid_of(levels, letters, channel), f"{model.name} denoised")
         layer.visible, layer.metadata["tiledmpg"] = channel < CHANNELS_SHOWN, {"channel": channel}
@@ -42,3 +43,5 @@ def show_result(viewer: Any, panes: Sequence[Pane], levels: Sequence[Image]) -> 
         viewer.layers.insert(place, layer)
         if model.blending == "additive":
             model.visible = False
+        layers.append(layer)
+    return layers

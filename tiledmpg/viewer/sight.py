@@ -31,13 +31,15 @@ def in_view(viewer: Any, layer: Any, shape: Shape) -> Box | None:
     dims, camera = viewer.dims, camera_of(viewer)
     shown = [axis - (dims.ndim - layer.ndim) for axis in dims.displayed]
     size = viewer.canvas.size if hasattr(viewer, "canvas") else viewer.window.geometry()[:1:-1]
-    corners = []
+    corners, factors = [], _to_own_units(viewer, layer)
     for signs in itertools.product((-0.5, 0.5), repeat=2):
-        corner = np.array(dims.point, float)
+        corner = np.add(
+            dims.point, dims.margin_right if signs[0] > 0 else np.negative(dims.margin_left)
+        )
         if dims.ndisplay == 2:
             reach = np.multiply(signs, size) / camera.zoom
             corner[list(dims.displayed)] = np.add(camera.center[-2:], reach)
-        corners.append(np.rint(layer.world_to_data(corner)))
+        corners.append(np.rint(layer.world_to_data(corner[-layer.ndim :] * factors)))
     box = list(whole(shape))
     for axis, (low, high) in enumerate(zip(np.min(corners, 0), np.max(corners, 0), strict=True)):
         if dims.ndisplay == 2 or axis not in shown:
@@ -60,6 +62,13 @@ def sight_of(view: Box, shape: Shape, cell: Shape, price: int = 1) -> Sight:
     starts = ((part.start + part.stop - n) // 2 for part, n in zip(cells, counts, strict=True))
     middle = tuple(slice(start, start + n) for start, n in zip(starts, counts, strict=True))
     return Sight(scaled(middle, cell, shape), is_cut=True)
+
+
+def _to_own_units(viewer: Any, layer: Any) -> list[float]:
+    """Later releases of napari draw layers in one unit, if all of theirs can be converted."""
+    common = getattr(viewer.layers.extent, "units", None) or layer.units
+    pairs = zip(common[-layer.ndim :], layer.units, strict=True)
+    return [float((1 * unit).to(own).magnitude) for unit, own in pairs]
 
 
 def _pixels(counts: Sequence[int], cell: Shape) -> int:

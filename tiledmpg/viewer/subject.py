@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Json
+from tiledmpg.boxes import Box, pieces, whole
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.axes import LETTERS
 from tiledmpg.image.image import Image, Step
@@ -21,7 +21,8 @@ from tiledmpg.storage.location import Location, locate
 from tiledmpg.viewer.arrays import Shown
 
 _USUAL_AXES = {2: "yx", 3: "zyx", 4: "tzyx", 5: "tczyx"}
-_MOST_PIXELS_COMPARED, _SIDE_COMPARED, _MOST_CHANNELS_COMPARED = 2**26, 256, 64
+_MOST_PIXELS_COMPARED, _MOST_CHANNELS_COMPARED = 2**26, 64
+_SIDE_COMPARED, _SIDE_IN_MEMORY = 256, 8192
 
 
 class LayerFacts(NamedTuple):
@@ -43,6 +44,7 @@ class Subject:
     given: Mapping[str, Any]
     letters: str = ""
     guess: str | None = None
+    is_lazy_array: bool = False
 
     def command(self, target: str, more: Mapping[str, Any]) -> str:
         """The line that writes the same pixels."""
@@ -91,9 +93,9 @@ def _as_array(layer: LayerFacts, given: Mapping[str, Any]) -> Subject:
         channels=() if "c" in letters else (layer.channel,),
         is_rgb=layer.is_rgb,
     )
-    return Subject(
-        image, {**given, "axes": letters, "series": None}, letters, guess if is_guess else None
-    )
+    given = {**given, "axes": letters, "series": None}
+    is_lazy = not isinstance(layer.data, np.ndarray)
+    return Subject(image, given, letters, guess if is_guess else None, is_lazy)
 
 
 def _in_its_file(layer: LayerFacts, file: Location, given: Mapping[str, Any]) -> Subject | None:
@@ -128,10 +130,20 @@ def _arrangements(image: Image, layer: LayerFacts) -> Iterator[tuple[str, int | 
 
 
 def _has_the_pixels(stored: Shown, data: Any) -> bool:
-    """A large layer is compared in its middle, which must show something to tell channels apart."""
-    if math.prod(stored.shape) <= _MOST_PIXELS_COMPARED:
-        return bool(np.array_equal(stored, data, equal_nan=True))
-    sides = [_SIDE_COMPARED if n >= sorted(stored.shape)[-2] else 1 for n in stored.shape]
-    box = tuple(slice(n // 2, n // 2 + side) for n, side in zip(stored.shape, sides, strict=True))
-    middle = np.asarray(data[box])
-    return bool(np.ptp(middle) != 0 and np.array_equal(stored[box], middle, equal_nan=True))
+    """A large lazy layer is compared in its middle, which must show something, and two corners."""
+
+    def is_equal(box: Box) -> bool:
+        return bool(np.array_equal(stored[box], data[box], equal_nan=True))
+
+    def sides(longest: int) -> list[int]:
+        return [min(n, longest) if n >= sorted(stored.shape)[-2] else 1 for n in stored.shape]
+
+    if isinstance(data, np.ndarray) or stored.size <= _MOST_PIXELS_COMPARED:
+        piece = stored.shape if stored.size <= _MOST_PIXELS_COMPARED else sides(_SIDE_IN_MEMORY)
+        return all(map(is_equal, pieces(whole(stored.shape), piece)))
+    pairs = list(zip(stored.shape, sides(_SIDE_COMPARED), strict=True))
+    middle, *corners = (
+        tuple(slice((n - side) * halves // 2, (n - side) * halves // 2 + side) for n, side in pairs)
+        for halves in (1, 0, 2)
+    )
+    return bool(np.ptp(np.asarray(data[middle])) != 0) and all(map(is_equal, (middle, *corners)))
