@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import load_zarr
-from tiledmpg import NoiseModel, denoise_file
+from tests.helpers import load_zarr, noisy, save_zarr
+from tiledmpg import NoiseModel, denoise_file, denoise_files
 
 # For each format: the options that its jobs were begun with, and the model in its noise file.
 SAMPLES = {
@@ -49,6 +49,14 @@ def test_an_unfinished_job_that_pools_time_points_resumes(stored):
     assert denoise_file(stored / "movie.zarr", out, over_time=True, quiet=True).complete
     assert (out / "c/0/0/0").stat().st_mtime_ns == written
     np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "pooled-complete.zarr"), atol=1)
+
+
+@pytest.mark.parametrize("stored", [Path(__file__).parents[1] / "stored/2"], indirect=True)
+def test_a_batch_is_reported_and_its_shared_settings_are_used_again(stored, cli):
+    assert cli("status", "batch").out == "Complete: 1 of 1 files\n"
+    save_zarr("later.zarr", noisy((48, 48)))
+    reports = denoise_files(["in.zarr", "later.zarr"], "batch", noise_from="shared", quiet=True)
+    assert (reports[0].plan, reports[0].noise) == (None, reports[1].noise)
 
 
 def test_a_complete_output_is_recognised(stored, cli):

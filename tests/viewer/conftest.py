@@ -41,7 +41,9 @@ class Session:
 
 @pytest.fixture(scope="session")
 def _window(qapp):
-    return []
+    yield (opened := [])
+    for each in opened:
+        each.viewer.close()
 
 
 @pytest.fixture

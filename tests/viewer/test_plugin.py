@@ -196,6 +196,18 @@ def test_a_file_is_shown_written_and_given_as_a_command(output, session):
     assert session.layer("cells GFP denoised (live)").visible
 
 
+def test_removing_a_hidden_input_takes_its_live_layer_along_and_crashes_nothing(session):
+    save_channels()
+    session.widget.file.setText("cells.ome.tif")
+    session.click("show")
+    session.layer("cells GFP denoised (live)")
+    session.viewer.layers.remove("cells DAPI")
+    session.settle()
+    session.viewer.layers["cells GFP"].visible = True
+    session.settle()
+    assert [it.name for it in session.viewer.layers] == ["cells GFP", "cells GFP denoised (live)"]
+
+
 def test_a_layer_that_napari_opened_is_known_by_its_file(session):
     pixels = save_channels()
     (raw,) = session.viewer.open("cells.ome.tif", plugin="napari")
@@ -253,7 +265,7 @@ def test_the_live_layer_follows_the_fields_the_data_and_the_units(session):
     session.wait(lambda: widget.image.count() == 3)
     widget.image.setCurrentIndex(1)
     viewer.reset_view()
-    session.camera.zoom *= 4
+    session.camera.zoom *= 4 if hasattr(viewer.layers.extent, "units") else 1
     session.click("show")
     widget.floats.setChecked(True)  # while it opens
     session.settle()

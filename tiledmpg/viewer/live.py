@@ -16,6 +16,7 @@ from tiledmpg.viewer.sight import in_view, sight_of
 
 _CACHE = "256MB"
 _PRICE_OF_POOLING = 4
+_ZOOMED_OUT = "The view is too large, so only its middle is denoised. Zoom in to judge it."
 
 
 class Step(NamedTuple):
@@ -25,7 +26,7 @@ class Step(NamedTuple):
     then: Callable[[Any], None]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Follower:
     """One that `is_due` gets its layer even while its input is hidden."""
 
@@ -39,14 +40,14 @@ class _Follower:
 
 
 class LiveView:
-    """Those of one source. `is_cut` says that some of what is in view is not denoised."""
+    """Those of one source. `remark` says why some of what is in view is not denoised."""
 
     def __init__(self, viewer: Any, source: LazySource, panes: Sequence[Pane]) -> None:
         self._viewer, self._source = viewer, source
         all_hidden = not any(pane.layer.visible for pane in panes)
         self._followers = [_Follower(p, all_hidden and p.channel < CHANNELS_SHOWN) for p in panes]
         self._image: DenoisedImage | None = None
-        self._strength, self.is_cut = 0.0, False
+        self._strength, self.remark = 0.0, ""
 
     @property
     def is_over(self) -> bool:
@@ -56,34 +57,40 @@ class LiveView:
     def next_step(self, strength: float) -> Step | None:
         """Bring the layers' looks up to date, and say what must be computed next."""
         layers = self._viewer.layers
-        for follower in list(self._followers):
-            if any(
-                each is not None and each not in layers
-                for each in (follower.pane.layer, follower.layer)
-            ):
-                self._drop(follower)
+        self._drop(
+            [
+                follower
+                for follower in self._followers
+                if any(
+                    each is not None and each not in layers
+                    for each in (follower.pane.layer, follower.layer)
+                )
+            ]
+        )
         if self._followers and (self._image is None or self._strength != strength):
             return Step(
                 lambda: self._source.at(strength, _CACHE), lambda image: self._use(image, strength)
             )
-        self.is_cut = False
+        self.remark = ""
         steps = [self._step_for(follower) for follower in self._followers]
         return next(filter(None, steps), None)
 
     def close(self) -> None:
         """Remove the denoised layers."""
-        for follower in list(self._followers):
-            self._drop(follower)
+        self._drop(self._followers)
 
     def _use(self, image: DenoisedImage, strength: float) -> None:
         self._image, self._strength = image, strength
 
-    def _drop(self, follower: _Follower) -> None:
-        self._followers = [each for each in self._followers if each is not follower]
-        if follower.layer is not None and follower.layer in self._viewer.layers:
-            self._viewer.layers.remove(follower.layer)
-        if follower.has_hidden_input and follower.pane.layer in self._viewer.layers:
-            follower.pane.layer.visible = True
+    def _drop(self, followers: Sequence[_Follower]) -> None:
+        layers = self._viewer.layers
+        self._followers = [each for each in self._followers if each not in followers]
+        for follower in followers:
+            if follower.layer is not None and follower.layer in layers:
+                layers.remove(follower.layer)
+        for follower in followers:  # last, since it reads the input, which may fail
+            if follower.has_hidden_input and follower.pane.layer in layers:
+                follower.pane.layer.visible = True
 
     def _step_for(self, follower: _Follower) -> Step | None:
         image, strength, (model, letters, _) = self._image, self._strength, follower.pane
@@ -97,11 +104,14 @@ class LiveView:
             if follower.layer is not None
             else model.visible or follower.is_due
         )
-        if not is_seen or (view := in_view(self._viewer, model, shape)) is None:
+        if not is_seen:
+            return None
+        if (view := in_view(self._viewer, model, shape)) is None:
+            self.remark = f"{model.name} is not in view."
             return None
         price = _PRICE_OF_POOLING if self._source.input.options.over_time else 1
         box, is_cut = sight_of(view, shape, cell, price)
-        self.is_cut |= is_cut
+        self.remark = _ZOOMED_OUT if is_cut else self.remark
         if not is_cut and follower.layer is not None:
             self._hide_added_input(follower)
         if follower.strength == strength and _holds(follower.box, box):
@@ -113,7 +123,7 @@ class LiveView:
 
     def _show(self, follower: _Follower, pixels: Array, box: Box, strength: float) -> None:
         model, layers = follower.pane.layer, self._viewer.layers
-        if model not in layers or not any(each is follower for each in self._followers):
+        if model not in layers or follower not in self._followers:
             return
         follower.box, follower.strength = box, strength
         if follower.layer is None:

@@ -44,14 +44,11 @@ class Views:
         self._results: dict[str, list[Any]] = {}
 
     @property
-    def is_busy(self) -> bool:
-        """Whether a live layer is being opened or computed."""
-        return any(map(self._background.is_busy, ("open", "view")))
-
-    @property
-    def is_cut(self) -> bool:
-        """Whether some of what is in view is not denoised."""
-        return any(shown.live.is_cut for shown in self._shown.values())
+    def status(self) -> str:
+        """What the user should know of the live layers."""
+        if any(map(self._background.is_busy, ("open", "view"))):
+            return "Denoising…"
+        return next(filter(None, (shown.live.remark for shown in self._shown.values())), "")
 
     def keywords_of(self, choice: Any) -> Mapping[str, Any] | None:
         """Those that its live layers have; None if there are none."""

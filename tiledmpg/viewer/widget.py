@@ -1,5 +1,6 @@
 """The dock widget that the manifest names."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 from napari.layers import Image as ImageLayer
 from napari.utils.notifications import show_info
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QOpenGLWidget
 
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.image import Image
@@ -20,7 +21,6 @@ from tiledmpg.viewer.subject import subject_of
 from tiledmpg.viewer.views import Views, facts_or_path, name_of
 
 _TICK_MILLISECONDS = 40
-_ZOOMED_OUT = "The view is too large, so only its middle is denoised. Zoom in to judge it."
 
 
 class DenoiseWidget(Controls):
@@ -42,6 +42,7 @@ class DenoiseWidget(Controls):
             button.clicked.connect(functools.partial(self._act, action))
         self.cancel_button.clicked.connect(self._cancel)
         self.file.textChanged.connect(lambda: self.image.setCurrentIndex(self.image.count() - 1))
+        napari_viewer.layers.events.removing.connect(self._use_the_canvas)
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._tick)
         self._timer.start(_TICK_MILLISECONDS)
@@ -58,9 +59,7 @@ class DenoiseWidget(Controls):
         self._list_layers()
         self._match_fields()
         self._views.follow(self.chosen_strength())
-        self.status.setText(
-            "Denoising…" if self._views.is_busy else _ZOOMED_OUT * self._views.is_cut
-        )
+        self.status.setText(self._views.status)
         self.output.setPlaceholderText(self._usual_output())
         self.progress_row.setVisible(self._writing is not None)
         self.write_button.setEnabled(self._writing is None)
@@ -170,3 +169,12 @@ class DenoiseWidget(Controls):
     def _cancel(self) -> None:
         if self._writing:
             self._writing.cancelled.set()
+
+    def _use_the_canvas(self, _: object) -> None:
+        """After a removal, napari flushes OpenGL into whichever context is current.
+
+        A layer that is hidden or not yet drawn would lose its buffers, and later crash the process.
+        """
+        with contextlib.suppress(RuntimeError):  # Qt has deleted this widget
+            if (canvas := self.window().findChild(QOpenGLWidget)) is not None:
+                canvas.makeCurrent()
