@@ -7,7 +7,7 @@ import numpy as np
 
 from tiledmpg.boxes import whole
 from tiledmpg.image.reading import read_input
-from tiledmpg.job.input import select_input
+from tiledmpg.job.selecting import select_input
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.storage.location import locate
 

@@ -19,7 +19,7 @@ from tests.readers.reading import unique
 from tests.readers.writing import save_n5, spim_xml, zipped
 from tiledmpg import InputError
 from tiledmpg.image.reading import read_input
-from tiledmpg.job.input import select_input
+from tiledmpg.job.selecting import select_input
 from tiledmpg.readers.file_names import arrange, natural_key
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.storage.faults import DamagedError

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from tiledmpg.errors import failure_text
-from tiledmpg.job.input import opened_input
 from tiledmpg.job.messages import announce_guess
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.settings.map_files import MAP_NAMES
 from tiledmpg.settings.tuning import SharedChannel
 from tiledmpg.storage.faults import is_storage_fault

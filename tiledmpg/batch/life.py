@@ -1,7 +1,6 @@
 """A batch's life, from what the user typed to the reports."""
 
 import contextlib
-import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -24,9 +23,7 @@ from tiledmpg.storage.location import Location, locate
 from tiledmpg.text import some_of
 from tiledmpg.validation import check_choice
 
-_log = logging.getLogger(__name__)
-
-NOISE_SOURCES = ("each", "shared")
+_NOISE_SOURCES = ("each", "shared")
 
 
 def run_batch(
@@ -40,7 +37,7 @@ def run_batch(
     """Name, look into, share settings, run, tabulate."""
     given = for_any_process(given)
     options, folder = Options.checked(given), BatchFolder(locate(out))
-    is_shared = check_choice("noise_from", noise_from, NOISE_SOURCES) == "shared"
+    is_shared = check_choice("noise_from", noise_from, _NOISE_SOURCES) == "shared"
     named = _named(sources, folder, check_suffix(suffix))
     with contextlib.closing(pool):
         pool.capacity()  # an unreachable scheduler should fail before anything is written
@@ -48,10 +45,7 @@ def run_batch(
         named = {entry.name: entry.source for entry in entries}
         for names, guess in by_kind((e.source.name, filter(None, [e.guess])) for e in entries):
             announce_guess(f"{some_of(names)}: {guess}")
-        # An unfinished run of a command that overwrites leaves this mark, and is then resumed.
-        mark = "replacing-{}-{}-{}-of-{}".format(
-            digest_of(given), noise_from, *options.part or (0, 1)
-        )
+        mark = _mark_of_overwriting(given, noise_from, options.part)
         with _writing_to(folder):
             replaces = options.overwrite and not folder.file(mark).exists()
             if is_shared:
@@ -69,6 +63,14 @@ def run_batch(
                 if not run.failures:
                     folder.file(mark).remove()
     return _reported(mine, run)
+
+
+def _mark_of_overwriting(
+    given: Mapping[str, Any], noise_from: str, part: tuple[int, int] | None
+) -> str:
+    """A command that overwrites leaves it until it succeeds, and so resumes when run again."""
+    index, count = part or (0, 1)
+    return f"replacing-{digest_of(given)}-{noise_from}-{index}-of-{count}"
 
 
 def _named(

@@ -11,7 +11,7 @@ from tiledmpg.batch.entries import Entry
 from tiledmpg.batch.folder import BatchFolder
 from tiledmpg.batch.keywords import digest_of
 from tiledmpg.errors import InputError, JobError
-from tiledmpg.job.input import opened_input
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.settings.setups import Tuner
 from tiledmpg.settings.survey import spread_to_sample
 from tiledmpg.settings.tuning import SharedChannel

@@ -18,10 +18,10 @@ from tiledmpg.cli.summaries import (
 )
 from tiledmpg.cli.terminal import say
 from tiledmpg.errors import BatchError, InputError
-from tiledmpg.job.input import opened_input
 from tiledmpg.job.messages import announce_guess, fit_warnings, warn
 from tiledmpg.job.output import Output
 from tiledmpg.job.report import job_status
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.noise.model import findings_text, model_text
 from tiledmpg.settings.noise_file import noise_to_text, write_noise_file
 from tiledmpg.storage.location import locate

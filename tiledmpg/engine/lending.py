@@ -3,12 +3,12 @@
 import threading
 import weakref
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future, wait
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.plan import Capacity
-from tiledmpg.engine.pools import Pool, Task
+from tiledmpg.engine.pools import Pool, Task, stopped_by
 from tiledmpg.errors import JobError
 
 T = TypeVar("T")
@@ -29,12 +29,7 @@ class Lent:
         pass
 
     def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
-        def watch(pixels: int) -> None:
-            if self._stopping.is_set():
-                raise CancelledError
-            watcher(pixels)
-
-        self._futures.add(future := self._lender.submit(task, watch))
+        self._futures.add(future := self._lender.submit(task, stopped_by(self._stopping, watcher)))
         return future
 
     def most_in_flight(self, concurrency: int) -> int:

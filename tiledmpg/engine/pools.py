@@ -72,12 +72,7 @@ class Threads:
         pass
 
     def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
-        def watch(pixels: int) -> None:
-            if self._stopping.is_set():
-                raise CancelledError
-            watcher(pixels)
-
-        return self._executor.submit(task.run, watch)
+        return self._executor.submit(task.run, stopped_by(self._stopping, watcher))
 
     def most_in_flight(self, concurrency: int) -> int:
         return concurrency
@@ -88,6 +83,17 @@ class Threads:
     def close(self) -> None:
         self._stopping.set()
         self._executor.shutdown(cancel_futures=True)
+
+
+def stopped_by(stopping: threading.Event, watcher: Watcher) -> Watcher:
+    """A watcher that ends its task at the next tile, once an event is set."""
+
+    def watch(pixels: int) -> None:
+        if stopping.is_set():
+            raise CancelledError
+        watcher(pixels)
+
+    return watch
 
 
 def _active_client() -> Any:

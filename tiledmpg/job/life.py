@@ -10,11 +10,12 @@ from tiledmpg.aliases import PathLike
 from tiledmpg.engine.pools import Pool
 from tiledmpg.image.image import Image
 from tiledmpg.job.admission import admit
-from tiledmpg.job.input import Input, opened_input
+from tiledmpg.job.input import Input
 from tiledmpg.job.job import Job
 from tiledmpg.job.observer import Caller, Observer
 from tiledmpg.job.output import Output
 from tiledmpg.job.report import Report
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.job.stages import new_record
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.location import Location

@@ -10,10 +10,10 @@ from typing import Any
 from tiledmpg.engine.resources import parse_memory, usable_cpus
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import Image
-from tiledmpg.job.input import opened_input
 from tiledmpg.job.messages import fit_warnings, notes
 from tiledmpg.job.observer import Observer
 from tiledmpg.job.output import zarr_kind
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.lazy.image import DenoisedImage
 from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.settings.denoiser import Denoiser

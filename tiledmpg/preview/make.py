@@ -14,9 +14,10 @@ from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.selection import Region, parse_region
-from tiledmpg.job.input import Input, opened_input
+from tiledmpg.job.input import Input
 from tiledmpg.job.messages import announce_guess, fit_warnings, notes, warn
 from tiledmpg.job.output import Output
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.job.stages import layout_of, stages_of
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.model import is_silent, zero_of_intensity

@@ -1,7 +1,6 @@
 """MRC as input: a volume, a stack of volumes, or a stack of images."""
 
 import math
-import warnings
 
 import mrcfile
 import numpy as np
@@ -10,6 +9,7 @@ from tiledmpg.image.image import Dataset, Image, Step
 from tiledmpg.image.names import UNNAMED
 from tiledmpg.image.series import Wanted, single_series
 from tiledmpg.readers.pixels import RawPixels
+from tiledmpg.readers.quiet import without_warnings
 from tiledmpg.storage.faults import damaged
 from tiledmpg.storage.location import Location
 
@@ -21,7 +21,7 @@ def read_mrc(location: Location, wanted: Wanted) -> Dataset:
     """Its unit is the ångström."""
     # Many writers leave out the stamp of their byte order.
     with (
-        warnings.catch_warnings(action="ignore"),
+        without_warnings(Warning),
         mrcfile.open(location.path, header_only=True, permissive=True) as file,
     ):
         header = file.header

@@ -6,8 +6,6 @@ import itertools
 import json
 import math
 import re
-import threading
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +20,7 @@ from tiledmpg.image.image import Image
 from tiledmpg.image.limits import MOST_FIELDS, check_size, read_metadata
 from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.readers.pixels import OpenedOnDemand
+from tiledmpg.readers.quiet import without_warnings
 from tiledmpg.readers.zarr_layout import METADATA_FILES, check_is_supported, with_true_separator
 from tiledmpg.storage import zarr_store
 from tiledmpg.storage.faults import decoding, modules_passed
@@ -30,7 +29,6 @@ from tiledmpg.storage.zarr_calls import get_box
 
 _CHUNKS_LISTED_FOR_HINTS = 50_000
 _CODEC_MODULES = ("zarr.codecs", "zarr.abc.codec")
-_WARNING_FILTERS = threading.Lock()  # they are global, and two threads would mix them up
 
 
 @dataclass(frozen=True)
@@ -85,13 +83,9 @@ def read_json(location: Location) -> Json | None:
     return document
 
 
-@contextlib.contextmanager
-def without_zarr_warnings() -> Iterator[None]:
+def without_zarr_warnings() -> contextlib.AbstractContextManager[None]:
     """They are about codecs and dtypes that were the choice of the input's writer."""
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        for category in (ZarrFutureWarning, ZarrUserWarning):
-            warnings.simplefilter("ignore", category)
-        yield
+    return without_warnings(ZarrFutureWarning, ZarrUserWarning)
 
 
 def read_box(array: Any, box: Box) -> Any:

@@ -15,7 +15,7 @@ from tiledmpg.image.image import Image
 from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.reading import read_input
 from tiledmpg.image.views import Widened
-from tiledmpg.job.input import opened_input
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.readers.ome_zarr_image import ome_metadata
 from tiledmpg.readers.zarr_array import read_node
 from tiledmpg.storage.location import Location

@@ -10,10 +10,10 @@ from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.image import Image
-from tiledmpg.job.input import opened_input
 from tiledmpg.job.life import run_job
 from tiledmpg.job.observer import Observer
 from tiledmpg.job.output import Output
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.lazy.source import LazySource
 from tiledmpg.storage.location import Location
 from tiledmpg.viewer.arrays import stored_levels

@@ -15,7 +15,7 @@ from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.axes import LETTERS
 from tiledmpg.image.image import Image, Step
 from tiledmpg.image.names import meaning_of
-from tiledmpg.job.input import opened_input
+from tiledmpg.job.selecting import opened_input
 from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.viewer.arrays import Shown
