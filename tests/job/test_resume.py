@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import resource
 import shutil
 
@@ -19,7 +20,11 @@ from tiledmpg.writers import ome_tiff
 
 def test_a_full_disk(halted, cli):
     command, out, expected = halted
-    full = run(*command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)))
+    full = run(
+        *command,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)),
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # or cut bytecode breaks later tests
+    )
     assert full.returncode == 1
     assert "Cannot write" in full.stderr.splitlines()[-1]
     assert cli(*command).code == 0
