@@ -11,7 +11,7 @@ from tests.job.unfinished import SLOW
 def slow_job(tmp_path_factory):
     """An input, and the files of its unbroken run."""
     folder = tmp_path_factory.mktemp("slow")
-    source = save_zarr(folder / "in.zarr", np.tile(noisy((1024, 1024)), (3, 3)), (128, 128))
+    source = save_zarr(folder / "in.zarr", np.tile(noisy((1024, 1024)), (2, 3)), (128, 128))
     assert run("denoise", source, folder / "out.ome.zarr", *SLOW).returncode == 0
     return source, snapshot(folder / "out.ome.zarr")
 

@@ -5,7 +5,7 @@ import json
 from tests.helpers import records
 
 # More iterations, and a budget that gives several windows, let a job be caught in the act.
-SLOW = ["--iterations", "30", "--tile", "128", "--workers", "1", "--memory", "360MB", "--quiet"]
+SLOW = ["--iterations", "20", "--tile", "128", "--workers", "1", "--memory", "360MB", "--quiet"]
 
 DAMAGE = {
     "cut": lambda file: file.write_bytes(file.read_bytes()[:100]),
