@@ -44,11 +44,13 @@ def wiener_by_fft(noisy, pilot, size, depth, variance):
         box = tuple(
             slice(s[i], s[i] + side) for s, i, side in zip(starts, index, sides, strict=True)
         )
-        level = np.average(noisy[box], weights=window**2)
+        gaps = np.isnan(pilot[box])
+        data, guide = (np.where(gaps, np.nanmean(pilot[box]), each[box]) for each in (noisy, pilot))
+        level = np.average(data, weights=window**2)
         power = max(variance.slope * level + variance.intercept, variance.floor) * np.mean(
             window**2
         )
-        removed = forward(noisy[box]) * power / (power + np.abs(forward(pilot[box])) ** 2)
+        removed = forward(data) * power / (power + np.abs(forward(guide)) ** 2)
         removed = removed if depth else scipy.fft.idct(removed, axis=0, norm="ortho")
         block = (scipy.fft.ifftn(removed, axes=lapped, norm="ortho") / half_shift).real
         residual[box] += window * without_dc(block)
@@ -63,16 +65,19 @@ def wiener_by_fft(noisy, pilot, size, depth, variance):
         ((3, 32, 48), 32, 0),
         ((12, 24, 40), 16, 8),
         ((16, 16, 24), 8, 16),
+        ((16, 32, 48), 32, 16),
     ],
 )
-def test_wiener_kernel_matches_numpy(shape, size, depth):
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_wiener_kernel_matches_numpy(shape, size, depth, has_gaps):
     rng = np.random.default_rng(0)
     pilot = (20 + 30 * scipy.ndimage.gaussian_filter(rng.normal(size=shape), 1)).astype(np.float32)
     noisy = (pilot + rng.normal(0, 3, shape)).astype(np.float32)
     variance = VarianceLine(0.4, 1.0, 2.0)
-    expected = wiener_by_fft(noisy, pilot, size, depth, variance)
+    missing = rng.random(shape) < 0.1 if has_gaps else None
+    expected = wiener_by_fft(noisy, np.where(missing, np.nan, pilot), size, depth, variance)
     wiener = WienerFilter(Refinement(size, depth, 1.0), variance, Spectrum(), (0, 0, 0))
-    residual = wiener.residual(Canvas(noisy, pilot, shape[2]), None, whole(shape), Arena())
+    residual = wiener.residual(Canvas(noisy, pilot, shape[2]), missing, whole(shape), Arena())
     np.testing.assert_allclose(residual, expected, atol=2e-3)
     assert abs(residual.mean()) < 1e-5 < residual.std()
 

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
@@ -23,14 +23,8 @@ FUSED = {"flags": ("contract",)}  # lets LLVM fuse a product with a sum, and not
 _INT32 = ir.IntType(32)
 
 
-def _native_lanes() -> int:
-    try:
-        return 16 if binding.get_host_cpu_features().get("avx512f") else 8
-    except RuntimeError:
-        return 8
-
-
-LANES = _native_lanes()
+# Most CPUs split these into two registers or more, and work on one while the other waits.
+LANES = 16
 
 
 def whole_vectors(count: int) -> int:
@@ -39,20 +33,21 @@ def whole_vectors(count: int) -> int:
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
-    def __init__(self, element: Any) -> None:
-        self.element = element
-        super().__init__(f"Vector({element})")
+    def __init__(self, element: Any, lanes: int) -> None:
+        self.element, self.lanes = element, lanes
+        super().__init__(f"Vector({element}, {lanes})")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: _VectorType) -> None:
         element = manager.lookup(vector.element).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, LANES), order))
+def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    """For other intrinsics: lanes picked from two vectors, which are numbered in one run."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(order))(order))
 
 
 def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -64,8 +59,8 @@ def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list
         if isinstance(kind, _VectorType):
             return value
         scalar = context.cast(builder, value, kind, vector.element)
-        return _shuffle(
-            builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * LANES
+        return shuffle(
+            builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * vector.lanes
         )
 
     return [widen(kind, value) for kind, value in zip(signature.args, values, strict=True)]
@@ -102,44 +97,60 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv,), "fdiv")
 
 
-def vector_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def vector_address(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int
+) -> Any:
     """For other intrinsics: a pointer to the vector at an index of an array of the type `kind`."""
     start = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-    return builder.bitcast(start, context.get_value_type(_VectorType(kind.dtype)).as_pointer())
+    return builder.bitcast(
+        start, context.get_value_type(_VectorType(kind.dtype, lanes)).as_pointer()
+    )
 
 
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     bits = 32 if isinstance(value.type.element, ir.FloatType) else 64
     kind = ir.FunctionType(value.type, [value.type])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{bits}")
+    function = cgutils.get_or_insert_function(
+        builder.module, kind, f"llvm.{name}.v{value.type.count}f{bits}"
+    )
     return builder.call(function, [value])
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """`array[index : index + LANES]`."""
+def makers(lanes: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`load` and `zeros` for vectors of some length. All else follows its arguments."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(vector_address(context, builder, array, *values), align=1)
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """`array[index : index + lanes]`."""
 
-    return _VectorType(array.dtype)(array, types.intp), generate
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return builder.load(
+                vector_address(context, builder, array, values[0], values[1], lanes), align=1
+            )
+
+        return _VectorType(array.dtype, lanes)(array, types.intp), generate
+
+    @intrinsic
+    def zeros(_: Any, like: Any) -> Any:
+        """Zero in every lane, in the float type of the array `like`."""
+        vector = _VectorType(like.dtype, lanes)
+        return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+    return load, zeros
+
+
+load, zeros = makers(LANES)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """`array[index : index + LANES] = vector`."""
+    """`array[index : index + lanes] = vector`."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], vector_address(context, builder, array, *values[:2]), align=1)
+        place = vector_address(context, builder, array, values[0], values[1], vector.lanes)
+        builder.store(values[2], place, align=1)
 
     return types.void(array, types.intp, vector), generate
-
-
-@intrinsic
-def zeros(_: Any, like: Any) -> Any:
-    """Zero in every lane, in the float type of the array `like`."""
-    vector = _VectorType(like.dtype)
-    return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
 @intrinsic
@@ -148,31 +159,10 @@ def sqrt(_: Any, vector: Any) -> Any:
     return _lanewise(lambda builder, x: _call_llvm(builder, "sqrt", x), vector)
 
 
-_ROOT_GUESS_BITS = 0x5F375A86
-
-
 @intrinsic
-def inverse_sqrt(_: Any, vector: Any) -> Any:
-    """1 / sqrt of positive lanes.
-
-    In float32 it is Newton's method, which spares the slow divider.
-    """
-
-    def emit(b: Any, x: Any) -> Any:
-        if not isinstance(x.type.element, ir.FloatType):
-            return b.fdiv(x.type(1.0), _call_llvm(b, "sqrt", x))
-        integers = ir.VectorType(_INT32, LANES)
-        halved = b.lshr(b.bitcast(x, integers), integers(1))
-        root, half = (
-            b.bitcast(b.sub(integers(_ROOT_GUESS_BITS), halved), x.type),
-            b.fmul(x, x.type(0.5)),
-        )
-        for _step in range(3):
-            error = b.fmul(b.fmul(half, root), root, **FUSED)
-            root = b.fmul(root, b.fsub(x.type(1.5), error, **FUSED))
-        return root
-
-    return _lanewise(emit, vector)
+def absolute(_: Any, vector: Any) -> Any:
+    """Each lane without its sign."""
+    return _lanewise(lambda builder, x: _call_llvm(builder, "fabs", x), vector)
 
 
 @intrinsic
@@ -201,14 +191,14 @@ def if_nonnegative(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
 def shift_in(_: Any, before: Any, vector: Any) -> Any:
     """Each lane's left neighbour, given the vector that lies before this one."""
     order = list(range(LANES - 1, 2 * LANES - 1))
-    return _lanewise(lambda builder, x, y: _shuffle(builder, x, y, order), before, vector)
+    return _lanewise(lambda builder, x, y: shuffle(builder, x, y, order), before, vector)
 
 
 @intrinsic
 def doubled(_: Any, vector: Any) -> Any:
     """Each lane of the first half, twice in a row."""
     order = [lane // 2 for lane in range(LANES)]
-    return _lanewise(lambda builder, x: _shuffle(builder, x, x, order), vector)
+    return _lanewise(lambda builder, x: shuffle(builder, x, x, order), vector)
 
 
 # ln(1 + t) / t on [sqrt(1/2) - 1, sqrt(2) - 1], from a Chebyshev fit; highest power first.
@@ -243,32 +233,3 @@ def log(_: Any, vector: Any) -> Any:
         return b.fadd(b.fmul(series, t, **FUSED), octaves, **FUSED)
 
     return _lanewise(emit, vector)
-
-
-@intrinsic
-def transpose(_: Any, source: Any, rows: Any, shift: Any, target: Any, at: Any, step: Any) -> Any:
-    """Transpose a square: lane `i` of `target[at + j * step]` is `source[rows[i] + shift + j]`."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        starts = context.make_array(rows)(context, builder, values[1]).data
-        vectors = []
-        for lane in range(LANES):
-            index = builder.add(builder.load(builder.gep(starts, [_INT32(lane)])), values[2])
-            vectors.append(
-                builder.load(vector_address(context, builder, source, values[0], index), align=1)
-            )
-        half = LANES // 2
-        zipped = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
-        for _round in range(half.bit_length()):
-            vectors = [
-                _shuffle(builder, vectors[i], vectors[i + half], [k + part for k in zipped])
-                for i in range(half)
-                for part in (0, half)
-            ]
-        for j, vector in enumerate(vectors):
-            index = builder.add(values[4], builder.mul(values[5], values[5].type(j)))
-            builder.store(
-                vector, vector_address(context, builder, target, values[3], index), align=1
-            )
-
-    return types.void(source, rows, types.intp, target, types.intp, types.intp), generate

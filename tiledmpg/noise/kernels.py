@@ -33,26 +33,18 @@ def _across(image: Array, at: int, step: int) -> tuple[Vector, Vector]:
 
 
 @inline
-def _add_rows(
-    image: Array, first: int, rows: int, width: int, steps: tuple[int, int], lines: Array
-) -> None:
+def _add_row(image: Array, start: int, width: int, steps: tuple[int, int], lines: Array) -> None:
     """Entry x of the three `lines` belongs to column x + step, so nothing before a row is read."""
     for x in range(0, width, LANES):
-        count, level = load(lines, x), load(lines, width + x)
-        squares = load(lines, 2 * width + x)
-        for row in range(rows):
-            at = first + row * width + steps[1] + x
-            above = _across(image, at - steps[0] * width, steps[1])
-            here = _across(image, at, steps[1])
-            below = _across(image, at + steps[0] * width, steps[1])
-            detail = above[0] + below[0] - 2 * here[0]
-            square = detail * detail
-            count += if_nonnegative(square, 1, 0)
-            level += if_nonnegative(square, above[1] + below[1] + 4 * here[1], 0)
-            squares += maximum(square, 0)
-        store(lines, x, count)
-        store(lines, width + x, level)
-        store(lines, 2 * width + x, squares)
+        at = start + steps[1] + x
+        above = _across(image, at - steps[0] * width, steps[1])
+        here = _across(image, at, steps[1])
+        below = _across(image, at + steps[0] * width, steps[1])
+        detail = above[0] + below[0] - 2 * here[0]
+        square, level = detail * detail, above[1] + below[1] + 4 * here[1]
+        store(lines, x, load(lines, x) + if_nonnegative(square, 1, 0))
+        store(lines, width + x, load(lines, width + x) + if_nonnegative(square, level, 0))
+        store(lines, 2 * width + x, load(lines, 2 * width + x) + maximum(square, 0))
 
 
 @kernel
@@ -78,9 +70,8 @@ def sum_cells(
             front, top = k * cell[0] - before[0], j * cell[1] - before[1]
             top, bottom = max(top, steps[0]), min(top + cell[1], rows - steps[0])
             for z in range(max(front, 0), min(front + cell[0], planes)):
-                _add_rows(
-                    image, start + (z * rows + top) * width, bottom - top, width, steps, lines
-                )
+                for y in range(top, bottom):
+                    _add_row(image, start + (z * rows + y) * width, width, steps, lines)
             for line in range(3):
                 for i in range(sums.shape[3]):
                     left, whole = i * cell[2] - before[2] - steps[1], np.float32(0)

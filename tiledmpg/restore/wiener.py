@@ -121,39 +121,42 @@ class WienerFilter:
         return residual[relative_to(keep, corner)]
 
     def _ratios(self, spans: list[range]) -> Array:
-        """The local level in the middle of each block, in whole vectors."""
+        """The local level in the middle of each block, by its place in its chain."""
         middles = [
             np.array(span[hop::hop] if hop else span)
             for span, hop in zip(spans, self.settings.hops, strict=True)
         ]
         ratios = self.ratios.at(middles)
         if not self.settings.depth:
-            ratios = functools.reduce(np.add, ratios) / len(ratios)
-        return np.append(ratios, np.ones(LANES)).astype(np.float32)
+            ratios = functools.reduce(np.add, ratios)[None] / len(ratios)
+        ratios = ratios if self.settings.depth > 1 else ratios.swapaxes(0, 1)
+        ratios = ratios.reshape(len(ratios), -1)
+        padded = np.ones((len(ratios), whole_vectors(ratios.shape[1])), np.float32)
+        padded[:, : ratios.shape[1]] = ratios
+        return padded
 
     def _add_pass(
         self, work: Canvas, residual: Array, box: Box, ratios: Array, has_gaps: bool, arena: Arena
     ) -> None:
-        settings = self.settings
+        settings, size = self.settings, self.settings.size
         planes, rows, width = work.noisy.shape
-        sides = (settings.depth or planes, settings.size, settings.size)
-        blocks = kernels.Blocks(*sides, settings.depth > 1, rows * width, width)
-        z, y, x = np.ix_(
-            *(
-                np.arange(part.start, part.stop - side + 1, hop or 1)
-                for part, side, hop in zip(box, sides, settings.hops, strict=True)
-            )
-        )
+        sides = (settings.depth or planes, size, size)
+        starts = [
+            np.arange(part.start, part.stop - side + 1, hop or 1)
+            for part, side, hop in zip(box, sides, settings.hops, strict=True)
+        ]
+        blocks = kernels.Blocks(sides[0], size, settings.depth > 1, rows * width, width)
+        chain = 0 if blocks.is_deep else 1
+        starts[chain] = starts[chain][:1]
+        z, y, x = np.ix_(*starts)
         corners = ((z * rows + y) * width + x).ravel().astype(np.int64)
-        dct, spectrum, dc_gain = _tables(settings.size, sides[0], blocks.lapped_z, self.spectrum)
+        dct, spectrum, dc_gain = _tables(size, sides[0], blocks.is_deep, self.spectrum)
         line = settings.noise_scale * np.array(self.variance)
         parameters = kernels.Filter(*np.array([*line, 1 / dc_gain], np.float32))
-        buffers = arena.take(
-            3 * sides[0] * (settings.size + 1) * (max(settings.size, LANES) + 1) * LANES
-        )
         images = (work.noisy.ravel(), work.pilot.ravel(), residual.ravel())
+        buffer = arena.take(kernels.work_size(blocks))
         kernels.estimate_residual(
-            *images, corners, ratios, blocks, parameters, has_gaps, dct, spectrum, buffers
+            *images, corners, ratios, blocks, parameters, has_gaps, dct, spectrum, buffer
         )
 
 
@@ -215,6 +218,8 @@ def _tables(
 
     half, tilts = size // 2, waves(along_z) if lapped_z else np.tile(along_z, (2, 1))
     power = spectrum.power([tilts, waves(in_plane)[:half], waves(in_plane)])
-    power = power.reshape(2, -1, half, 2, half).transpose(1, 2, 4, 0, 3)
+    power = power.reshape(2, -1, half, 2, half).transpose(
+        (2, 1, 4, 0, 3) if lapped_z else (1, 2, 4, 0, 3)
+    )
     dct = np.stack([dct_matrix(depth), dct_matrix(depth).T]).astype(np.float32).ravel()
     return dct, power.astype(np.float32).ravel(), float(along_z.sum() * in_plane.sum() ** 2)

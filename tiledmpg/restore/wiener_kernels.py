@@ -1,7 +1,8 @@
-"""The Wiener refinement as a vector kernel. Each lane holds another block of the image.
+"""The Wiener refinement as a vector kernel. Each lane walks along another chain of blocks.
 
-Along each axis a block of 2 H samples becomes H cosine coefficients and then H sine coefficients.
-Block buffers are indexed in floats: a sample is `LANES` of them.
+A chain runs along z where blocks overlap in z, and otherwise along y. Each block shares a half
+with the next, and that half is transformed only once along the other axes. Along each axis, 2 H
+samples become H cosine coefficients and then H sine coefficients.
 """
 
 from typing import Any, NamedTuple
@@ -10,29 +11,30 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import inline, kernel, subroutine
-from tiledmpg.compiled.simd import (
-    LANES,
-    Vector,
-    if_nonnegative,
-    load,
-    maximum,
-    store,
-    transpose,
-    zeros,
+from tiledmpg.compiled.registers import LANES, load, prefetch, transpose, zeros
+from tiledmpg.compiled.simd import Vector, if_nonnegative, maximum, store
+from tiledmpg.restore.lapped_kernels import (
+    X,
+    Y,
+    Z,
+    analyse_x,
+    analyse_y,
+    analyse_z,
+    synthesise_x,
+    synthesise_y,
+    synthesise_z,
 )
-from tiledmpg.restore.lapped_kernels import analyse, synthesise
 
 
 class Blocks(NamedTuple):
     """A block's size, and the strides of the image that it is cut from.
 
-    If `lapped_z` is false, a block spans all planes and their transform is a plain DCT.
+    Unless it `is_deep`, it spans all planes, and their transform is a plain DCT.
     """
 
     planes: int
-    rows: int
-    columns: int
-    lapped_z: bool
+    side: int
+    is_deep: bool
     image_plane: int
     image_row: int
 
@@ -46,129 +48,169 @@ class Filter(NamedTuple):
     dc_to_level: Any
 
 
-@inline
-def _multiply(
-    block: Array, at: int, step: int, count: int, matrix: Array, m: int, spare: Array
-) -> None:
-    """Multiply one line by a small square matrix, in place."""
-    for k in range(count):
-        total = zeros(block)
-        for n in range(count):
-            total += matrix[m + k * count + n] * load(block, at + n * step)
-        store(spare, k * LANES, total)
-    for k in range(count):
-        store(block, at + k * step, load(spare, k * LANES))
+class _Parts(NamedTuple):
+    """Where the parts of the working memory start. The noisy block is first.
+
+    `carried` is what the last block left for the half that it shares with this one.
+    """
+
+    pilot: int
+    carried: int
+    lines: int
+
+
+def work_size(b: Blocks) -> int:
+    """The floats that `estimate_residual` works in."""
+    return 4 * max(b.planes, 2) * Z
 
 
 @inline
-def _strides(b: Blocks) -> tuple[int, int]:
-    """A block buffer's plane and row. They are odd in vectors, to spread over the cache's sets."""
-    row = (max(b.columns, LANES) + 1) * LANES
-    return b.rows * row + LANES, row
+def _parts(b: Blocks) -> _Parts:
+    block = max(b.planes, 2) * Z
+    return _Parts(block, 2 * block, 3 * block)
 
 
 @inline
-def _gather(image: Array, corners: Array, b: Blocks, block: Array) -> None:
-    plane, row = _strides(b)
-    for z in range(b.planes):
-        for y in range(b.rows):
-            for x in range(0, b.columns, LANES):
-                shift = z * b.image_plane + y * b.image_row + x
-                transpose(image, corners, shift, block, z * plane + y * row + x * LANES, LANES)
+def _half(b: Blocks) -> tuple[int, int, int]:
+    """The planes and rows of half a block, and where the second half starts."""
+    if b.is_deep:
+        return b.planes // 2, b.side, b.planes // 2 * Z
+    return b.planes, b.side // 2, b.side // 2 * Y
+
+
+@inline
+def _hop(b: Blocks) -> int:
+    """From one block of a chain to the next, in the image."""
+    return b.planes // 2 * b.image_plane if b.is_deep else b.side // 2 * b.image_row
+
+
+@inline
+def _multiply(work: Array, at: int, b: Blocks, matrix: Array, m: int) -> None:
+    """Multiply one line along z by a small square matrix, in place."""
+    spare = _parts(b).lines
+    for k in range(b.planes):
+        total = zeros(work)
+        for n in range(b.planes):
+            total += matrix[m + k * b.planes + n] * load(work, at + n * Z)
+        store(work, spare + k * X, total)
+    for k in range(b.planes):
+        store(work, at + k * Z, load(work, spare + k * X))
+
+
+@subroutine
+def _across_planes(work: Array, at: int, b: Blocks, dct: Array, m: int) -> None:
+    for y in range(b.side // 2):
+        for x in range(b.side):
+            _multiply(work, at + y * Y + x * X, b, dct, m)
+
+
+@subroutine
+def _gather(image: Array, corners: Array, shift: int, b: Blocks, work: Array, at: int) -> None:
+    """Half a block for each lane. The CPU cannot foresee the next half, so it is told."""
+    planes, rows, _ = _half(b)
+    for z in range(planes):
+        for y in range(rows):
+            start = shift + z * b.image_plane + y * b.image_row
+            for x in range(0, b.side, LANES):
+                transpose(image, corners, start + x, work, at + z * Z + y * Y + x * X, X)
+            for lane in range(0, LANES, 2):
+                prefetch(image, corners[lane] + start + _hop(b))
+            prefetch(image, corners[LANES - 1] + start + _hop(b) + b.side)
 
 
 @inline
 def _scatter(
-    block: Array, b: Blocks, corners: Array, count: int, image: Array, lines: Array, spare: Array
+    work: Array,
+    at: int,
+    b: Blocks,
+    image: Array,
+    corners: Array,
+    count: int,
+    shift: int,
+    lanes: Array,
 ) -> None:
-    """Add blocks to the image, whole and in order, so that sums do not depend on the lanes."""
-    plane, row = _strides(b)
-    width = row // LANES - 1
-    each = b.rows * width + LANES
-    for z in range(b.planes - 1, -1, -1):
-        for y in range(b.rows):
-            for x in range(b.columns, width):
-                store(block, z * plane + y * row + x * LANES, zeros(block))
-            for x in range(0, width, LANES):
-                transpose(block, lines, z * plane + y * row + x * LANES, spare, y * width + x, each)
-        # Last plane first: a pixel then also gets its share from the shallower block first.
-        for lane in range(count):
-            for y in range(b.rows):
-                at = corners[lane] + z * b.image_plane + y * b.image_row
-                for x in range(0, width, LANES):
-                    share = load(spare, lane * each + y * width + x)
-                    store(image, at + x, load(image, at + x) + share)
+    """Add half blocks to the image, lane after lane, so that sums do not depend on the lanes."""
+    (planes, rows, _), spare = _half(b), _parts(b).lines
+    scale = 0.25 if b.is_deep else 0.5  # waves were combined without it
+    for z in range(planes):
+        for y in range(rows):
+            for x in range(b.side, LANES):
+                store(work, at + z * Z + y * Y + x * X, zeros(work))
+        # A pixel lies further along in an earlier block, which must come first.
+        for y in range(rows - 1, -1, -1):
+            for x in range(max(b.side - LANES, 0), -1, -LANES):
+                transpose(work, lanes, at + z * Z + y * Y + x * X, work, spare, X)
+                start = shift + z * b.image_plane + y * b.image_row + x
+                for lane in range(count):
+                    i = corners[lane] + start
+                    store(image, i, load(image, i) + scale * load(work, spare + lane * X))
+                    prefetch(image, i + _hop(b))
 
 
 @inline
-def _fill_gaps(noisy: Array, pilot: Array, b: Blocks) -> None:
+def _fill_gaps(work: Array, b: Blocks) -> None:
     """Give pixels whose pilot is NaN the mean of the rest of their block."""
-    plane, row = _strides(b)
-    total = count = zeros(pilot)
+    pilot = _parts(b).pilot
+    total = count = zeros(work)
     for filling in (False, True):
         mean = total / maximum(count, 1)
         for z in range(b.planes):
-            for y in range(b.rows):
-                start = z * plane + y * row
-                for i in range(start, start + b.columns * LANES, LANES):
-                    value = load(pilot, i)
+            for y in range(b.side):
+                for i in range(z * Z + y * Y, z * Z + y * Y + b.side * X, X):
+                    value = load(work, pilot + i)
                     present = value * value
                     if filling:
-                        store(pilot, i, if_nonnegative(present, value, mean))
-                        store(noisy, i, if_nonnegative(present, load(noisy, i), mean))
+                        store(work, pilot + i, if_nonnegative(present, value, mean))
+                        store(work, i, if_nonnegative(present, load(work, i), mean))
                     else:
                         total += if_nonnegative(present, value, 0)
                         count += if_nonnegative(present, 1, 0)
 
 
 @subroutine
-def _forward(block: Array, b: Blocks, dct: Array, spare: Array) -> None:
-    plane, row = _strides(b)
-    for z in range(b.planes):
-        analyse(block, z * plane, LANES, b.columns, b.rows, row)
-        analyse(block, z * plane, row, b.rows, b.columns, LANES)
-    for y in range(b.rows if b.planes > 1 else 0):
-        if b.lapped_z:
-            analyse(block, y * row, plane, b.planes, b.columns, LANES)
-        else:
-            for x in range(b.columns):
-                _multiply(block, y * row + x * LANES, plane, b.planes, dct, 0, spare)
+def _forward(work: Array, at: int, b: Blocks, dct: Array) -> None:
+    """Transform half a block along the axes that are not the chain's."""
+    planes, rows, _ = _half(b)
+    for start in range(at, at + planes * Z, Z):
+        analyse_x(work, b.side, start, start + b.side // 2 * X, start, rows, Y)
+        if b.is_deep:
+            analyse_y(work, b.side, start, start + b.side // 2 * Y, start, b.side, X)
+    if not b.is_deep and planes > 1:
+        _across_planes(work, at, b, dct, 0)
 
 
 @inline
-def _backward(block: Array, b: Blocks, dct: Array, spare: Array) -> None:
-    plane, row = _strides(b)
-    for y in range(b.rows if b.planes > 1 else 0):
-        if b.lapped_z:
-            synthesise(block, y * row, plane, b.planes, b.columns, LANES)
-        else:
-            for x in range(b.columns):
-                _multiply(block, y * row + x * LANES, plane, b.planes, dct, b.planes**2, spare)
-    for z in range(b.planes):
-        synthesise(block, z * plane, row, b.rows, b.columns, LANES)
-        synthesise(block, z * plane, LANES, b.columns, b.rows, row)
+def _backward(work: Array, at: int, b: Blocks, dct: Array) -> None:
+    planes, rows, _ = _half(b)
+    if not b.is_deep and planes > 1:
+        _across_planes(work, at, b, dct, planes**2)
+    for start in range(at, at + planes * Z, Z):
+        if b.is_deep:
+            synthesise_y(work, b.side, start, start + b.side // 2 * Y, start, b.side, X)
+        synthesise_x(work, b.side, start, start + b.side // 2 * X, start, rows, Y)
 
 
 @inline
-def _waves(block: Array, at: int, sine_y: int, sine_x: int) -> Any:
+def _waves(work: Array, at: int, sines: tuple[int, int]) -> Any:
     """Turn products of cosines and sines into the two diagonal waves: (re, im, re, im)."""
-    cc, cs = load(block, at), load(block, at + sine_x)
-    sc, ss = load(block, at + sine_y), load(block, at + sine_y + sine_x)
+    cc, cs = load(work, at), load(work, at + sines[1])
+    sc, ss = load(work, at + sines[0]), load(work, at + sines[0] + sines[1])
     return cc - ss, sc + cs, cc + ss, sc - cs
 
 
 @inline
-def _store_waves(block: Array, at: int, sine_y: int, sine_x: int, waves: Any, scale: float) -> None:
-    """The inverse of `_waves`, if `scale` is a half."""
-    store(block, at, scale * (waves[0] + waves[2]))
-    store(block, at + sine_x, scale * (waves[1] - waves[3]))
-    store(block, at + sine_y, scale * (waves[1] + waves[3]))
-    store(block, at + sine_y + sine_x, scale * (waves[2] - waves[0]))
+def _store_waves(work: Array, at: int, sines: tuple[int, int], waves: Any) -> None:
+    """Twice the inverse of `_waves`."""
+    store(work, at, waves[0] + waves[2])
+    store(work, at + sines[1], waves[1] - waves[3])
+    store(work, at + sines[0], waves[1] + waves[3])
+    store(work, at + sines[0] + sines[1], waves[2] - waves[0])
 
 
 @inline
-def _tilt(cosine: Any, sine: Any, sign: float) -> Any:
+def _tilt(waves: Any, sign: float) -> Any:
     """Combine the waves of a cosine and a sine along z into those that tilt up, or down."""
+    cosine, sine = waves
     return (
         cosine[0] - sign * sine[1],
         cosine[1] + sign * sine[0],
@@ -180,56 +222,102 @@ def _tilt(cosine: Any, sine: Any, sign: float) -> Any:
 @inline
 def _removed(noisy: Any, pilot: Any, variance: Vector, spectrum: Array, at: int) -> Any:
     """What the filter takes from two waves: (1 - gain) x noisy."""
-    first, second = spectrum[at] * variance, spectrum[at + 1] * variance
+    first, second = spectrum[np.uint64(at)] * variance, spectrum[np.uint64(at + 1)] * variance
     first = first / (first + pilot[0] * pilot[0] + pilot[1] * pilot[1])
     second = second / (second + pilot[2] * pilot[2] + pilot[3] * pilot[3])
     return first * noisy[0], first * noisy[1], second * noisy[2], second * noisy[3]
 
 
 @inline
-def _shrink(
-    noisy: Array, pilot: Array, b: Blocks, spectrum: Array, f: Filter, ratio: Vector
+def _shrink_plane(work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int) -> None:
+    """Replace a plane of noisy coefficients by what is to be removed. The pilot's is the next."""
+    half = b.side // 2
+    sines = (half * Y, half * X)
+    for y in range(half):
+        for at in range(_parts(b).lines + y * Y, _parts(b).lines + y * Y + half * X, X):
+            data, guide = _waves(work, at, sines), _waves(work, at + Z, sines)
+            _store_waves(work, at, sines, _removed(data, guide, variance, spectrum, wave))
+            wave += 4
+
+
+@inline
+def _shrink_rows(work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int) -> None:
+    """The same for one cosine's row along y and its sine's, in all planes of a deep block."""
+    half, sine_z = b.side // 2, b.planes // 2 * Z
+    sines = (Y, half * X)
+    for z in range(b.planes // 2):
+        for at in range(_parts(b).lines + z * Z, _parts(b).lines + z * Z + half * X, X):
+            data = _waves(work, at, sines), _waves(work, at + sine_z, sines)
+            guide = _waves(work, at + 2 * Y, sines), _waves(work, at + 2 * Y + sine_z, sines)
+            up = _removed(_tilt(data, 1.0), _tilt(guide, 1.0), variance, spectrum, wave)
+            down = _removed(_tilt(data, -1.0), _tilt(guide, -1.0), variance, spectrum, wave + 2)
+            cosine = (up[0] + down[0], up[1] + down[1], up[2] + down[2], up[3] + down[3])
+            sine = (up[1] - down[1], down[0] - up[0], up[3] - down[3], down[2] - up[2])
+            _store_waves(work, at, sines, cosine)
+            _store_waves(work, at + sine_z, sines, sine)
+            wave += 4
+
+
+@inline
+def _overlap(work: Array, b: Blocks, source: int, row: int, older: int) -> None:
+    """Add a row of a block's first half to what was carried, and carry that of its second."""
+    carried, second = _parts(b).carried + row, source + _half(b)[2]
+    for x in range(0, b.side * X, X):
+        store(work, older + row + x, load(work, carried + x) + load(work, source + x))
+        store(work, carried + x, load(work, second + x))
+
+
+@inline
+def _take_level(work: Array, dc: int, pilot: int, f: Filter, ratio: Vector) -> Vector:
+    """The block's variance. The window is the first sine, so one coefficient holds the level."""
+    level = f.dc_to_level * load(work, dc)
+    store(work, dc, zeros(work))
+    store(work, dc + pilot, zeros(work))
+    return ratio * maximum(f.slope * level + f.intercept, f.floor)
+
+
+@inline
+def _filter_flat(
+    work: Array, b: Blocks, older: int, newer: int, spectrum: Array, f: Filter, ratio: Vector
 ) -> None:
-    """Replace the noisy coefficients by the part of them that is to be removed."""
-    plane, row = _strides(b)
-    half_y, half_x = b.rows // 2, b.columns // 2
-    sine_z, sine_y, sine_x = (
-        b.planes // 2 * plane if b.lapped_z else 0,
-        half_y * row,
-        half_x * LANES,
-    )
-    # The window is the first sine, so one coefficient holds all of a block's intensity.
-    dc = sine_z + sine_y + sine_x
-    variance = ratio * maximum(f.slope * f.dc_to_level * load(noisy, dc) + f.intercept, f.floor)
-    store(noisy, dc, zeros(noisy))
-    store(pilot, dc, zeros(noisy))
-    for z in range(b.planes // 2 if b.lapped_z else b.planes):
-        for y in range(half_y):
-            for x in range(half_x):
-                at = z * plane + y * row + x * LANES
-                wave = 4 * ((z * half_y + y) * half_x + x)
-                data, guide = _waves(noisy, at, sine_y, sine_x), _waves(pilot, at, sine_y, sine_x)
-                if not b.lapped_z:
-                    removed = _removed(data, guide, variance, spectrum, wave)
-                    _store_waves(noisy, at, sine_y, sine_x, removed, 0.5)
-                    continue
-                data_s = _waves(noisy, at + sine_z, sine_y, sine_x)
-                guide_s = _waves(pilot, at + sine_z, sine_y, sine_x)
-                up = _removed(
-                    _tilt(data, data_s, 1.0), _tilt(guide, guide_s, 1.0), variance, spectrum, wave
-                )
-                down = _removed(
-                    _tilt(data, data_s, -1.0),
-                    _tilt(guide, guide_s, -1.0),
-                    variance,
-                    spectrum,
-                    wave + 2,
-                )
-                cosine = (up[0] + down[0], up[1] + down[1], up[2] + down[2], up[3] + down[3])
-                sine = (up[1] - down[1], down[0] - up[0], up[3] - down[3], down[2] - up[2])
-                _store_waves(noisy, at, sine_y, sine_x, cosine, 0.25)
-                _store_waves(noisy, at + sine_z, sine_y, sine_x, sine, 0.25)
-    store(noisy, dc, zeros(noisy))
+    """Transform along y, shrink, and go back. What is removed replaces the `older` half."""
+    (pilot, _, lines), half, variance = _parts(b), b.side // 2, zeros(work)
+    dc = lines + half * (Y + X)
+    for z in range(b.planes):
+        for source, to in ((z * Z, lines), (pilot + z * Z, lines + Z)):
+            analyse_y(work, b.side, source + older, source + newer, to, b.side, X)
+        if not z:
+            variance = _take_level(work, dc, Z, f, ratio)
+        _shrink_plane(work, b, variance, spectrum, z * b.side**2)
+        if not z:
+            store(work, dc, zeros(work))
+        synthesise_y(work, b.side, lines, lines + half * Y, lines, b.side, X)
+        for y in range(half):
+            _overlap(work, b, lines + y * Y, z * Z + y * Y, older)
+
+
+@inline
+def _filter_deep(
+    work: Array, b: Blocks, older: int, newer: int, spectrum: Array, f: Filter, ratio: Vector
+) -> None:
+    """The same along z, for so few rows at a time that they stay in the first cache."""
+    (pilot, _, lines), half, variance = _parts(b), b.side // 2, zeros(work)
+    sine_z = b.planes // 2 * Z
+    dc = lines + sine_z + Y + half * X
+    for y in range(half):
+        for n in range(4):
+            source = n // 2 * pilot + (y + n % 2 * half) * Y
+            analyse_z(work, b.planes, source + older, source + newer, lines + n * Y, b.side, X)
+        if not y:
+            variance = _take_level(work, dc, 2 * Y, f, ratio)
+        _shrink_rows(work, b, variance, spectrum, y * b.planes * b.side)
+        if not y:
+            store(work, dc, zeros(work))
+        for n in range(2):
+            at = lines + n * Y
+            synthesise_z(work, b.planes, at, at + sine_z, at, b.side, X)
+            for z in range(b.planes // 2):
+                _overlap(work, b, at + z * Z, z * Z + (y + n * half) * Y, older)
 
 
 @kernel
@@ -244,26 +332,39 @@ def estimate_residual(
     has_gaps: bool,
     dct: Array,
     spectrum: Array,
-    buffers: Array,
+    work: Array,
 ) -> None:
-    """Add to `residual` what the filter removes from the blocks that start at `corners`.
+    """Add to `residual` what the filter removes, along the chains that start at `corners`.
 
-    `ratios` scales each block's variance, and is padded to whole vectors.
+    `ratios` scales each block's variance: it has a row, of whole vectors, for each block of a
+    chain. A chain's first and last half block lie in one block only, and get nothing.
     """
-    size = buffers.size // 3
-    data, guide, spare = buffers[:size], buffers[size : 2 * size], buffers[2 * size :]
-    lines, group = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    second, hop = _half(b)[2], _hop(b)
+    lanes, group = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     for first in range(0, corners.size, LANES):
         count = min(LANES, corners.size - first)
         for lane in range(LANES):
-            lines[lane] = lane * LANES
+            lanes[lane] = lane * X
             group[lane] = corners[first + min(lane, count - 1)]
-        for image, block in ((noisy, data), (pilot, guide)):
-            _gather(image, group, b, block)
-        if has_gaps:
-            _fill_gaps(data, guide, b)
-        for block in (data, guide):
-            _forward(block, b, dct, spare)
-        _shrink(data, guide, b, spectrum, f, load(ratios, first))
-        _backward(data, b, dct, spare)
-        _scatter(data, b, group, count, residual, lines, spare)
+        for block in range(len(ratios)):
+            # Gaps are filled anew for each block, so then no half is shared.
+            older = 0 if has_gaps else block % 2 * second
+            newer = second - older
+            for half in range(0 if has_gaps or not block else 1, 2):
+                for image, part in ((noisy, 0), (pilot, _parts(b).pilot)):
+                    at = part + (newer if half else older)
+                    _gather(image, group, (block + half) * hop, b, work, at)
+                    if not has_gaps:
+                        _forward(work, at, b, dct)
+            if has_gaps:
+                _fill_gaps(work, b)
+                for at in (0, second, _parts(b).pilot, _parts(b).pilot + second):
+                    _forward(work, at, b, dct)
+            ratio = load(ratios, block * ratios.shape[1] + first)
+            if b.is_deep:
+                _filter_deep(work, b, older, newer, spectrum, f, ratio)
+            else:
+                _filter_flat(work, b, older, newer, spectrum, f, ratio)
+            if block:
+                _backward(work, older, b, dct)
+                _scatter(work, older, b, residual, group, count, block * hop, lanes)

@@ -90,7 +90,8 @@ def chambolle(
     softness = np.broadcast_to(1 / alpha, target.shape)
     # Each edge's step is bounded by the softer of the pixels that it joins.
     softest = softness
-    for axis, size in enumerate(target.shape):
+    for axis in np.flatnonzero(problem.coupling).tolist():
+        size = target.shape[axis]
         softest = np.maximum(
             softest, softness.take(np.minimum(np.arange(size) + 1, size - 1), axis)
         )

@@ -41,7 +41,7 @@ class Solver:
         """How many arrays of a tile's size the kernel needs."""
         if self.method == "bca":
             return kernels.TARGET + 1
-        return (kernels.DUAL_Z if planes > 1 else kernels.DUAL_Y) + 1
+        return (kernels.DUAL_Z if planes > 1 and self.coupling[0] else kernels.DUAL_Y) + 1
 
 
 class Workspace:
@@ -79,7 +79,7 @@ class Workspace:
         for done in range(0, solver.iterations, _ITERATIONS_PER_PASS):
             count = min(_ITERATIONS_PER_PASS, solver.iterations - done)
             before = self.u[..., : self.columns].copy() if solver.tol else None
-            self._run(count)
+            self._run(count, not done)
             if solver.tol and before is not None and self._has_settled(before, count * solver.tol):
                 break
         self._arena.keep_only(2 * self.layout.size * self.fields.itemsize)
@@ -88,19 +88,19 @@ class Workspace:
         padding = np.s_[..., self.columns :]
         self.data[padding] = self.u[padding] = self.stiffness[padding] = 1
         self.weight[padding] = ABSENT
-        self.field(kernels.W).fill(1)
-        self.fields[kernels.DUAL_X * self.layout.size :] = 0
         if self.solver.method == "bca":
+            self.field(kernels.W).fill(1)
+            self.fields[kernels.DUAL_X * self.layout.size :] = 0
             self.field(kernels.TARGET)[:] = self.u
 
-    def _run(self, iterations: int) -> None:
+    def _run(self, iterations: int, is_new: bool) -> None:
         s = self.solver
         values = (s.lambda1, s.lambda2, s.epsilon, s.alpha_w, s.alpha_p, *s.coupling)
         constants = kernels.Constants(*np.array(values, self.fields.dtype))
         if s.method == "bca":
             kernels.run_bca(self.fields, self.layout, constants, iterations, _INNER_STEPS)
         else:
-            kernels.run_bcaf(self.fields, self.layout, constants, iterations)
+            kernels.run_bcaf(self.fields, self.layout, constants, iterations, is_new)
 
     def _has_settled(self, before: Array, tol: float) -> bool:
         size = np.einsum("zyx,zyx", before, before, dtype=np.float64)

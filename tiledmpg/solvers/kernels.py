@@ -17,8 +17,8 @@ from tiledmpg.compiled.jit import inline, kernel
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
+    absolute,
     if_nonnegative,
-    inverse_sqrt,
     load,
     log,
     maximum,
@@ -35,7 +35,7 @@ DATA, U, WEIGHT, STIFFNESS, W, DUAL_X, DUAL_Y, DUAL_Z, TARGET = range(9)
 SWEEP_DAMPING = 1.5
 CHAMBOLLE_STEP = 0.45  # over the sum of coupling²; the projection converges below 0.5
 TINY = 1e-30
-_ROWS_PER_BAND = 16  # what the iterations of one pass share then stays in the L2 cache
+_ROWS_PER_BAND = 8  # what the iterations of one pass share then stays in the L2 cache
 
 
 class Layout(NamedTuple):
@@ -61,41 +61,48 @@ class Constants(NamedTuple):
 
 
 @inline
-def _update_bilinear(fields: Array, i: int, size: int, c: Constants) -> tuple[Vector, Vector]:
-    """Update w, and return v w and (Λ - λ2) / α. Only w is stored, because Λ = λ2 / w."""
+def _update_bilinear(fields: Array, i: int, size: int, c: Constants, log_w: Vector) -> Vector:
+    """Update w, and return v w + (Λ - λ2) / α - u. Only w is stored, because Λ = λ2 / w."""
     u, w = load(fields, U * size + i), load(fields, W * size + i)
-    alpha = c.alpha_w * load(fields, STIFFNESS * size + i)
-    pull = c.lambda1 * load(fields, DATA * size + i) + c.lambda2 * log(w) + alpha * w * u
-    # The divider is the bottleneck, so one division serves for two.
-    curvature = c.lambda1 + alpha * w * w
-    reciprocal = 1 / (curvature * (alpha * w))
-    v = maximum(pull * (reciprocal * (alpha * w)), c.epsilon)
-    scaled_multiplier = c.lambda2 * (reciprocal * curvature)
-    slack = scaled_multiplier * w
-    b = u - scaled_multiplier
-    far_root = 0.5 * (if_nonnegative(b, b, 0 - b) + sqrt(b * b + 4 * slack * v))
+    # The equation for v is divided by λ2.
+    alpha_w, ratio = (
+        c.alpha_w / c.lambda2 * load(fields, STIFFNESS * size + i) * w,
+        c.lambda1 / c.lambda2,
+    )
+    pull = ratio * load(fields, DATA * size + i) + log_w + alpha_w * u
+    v = maximum(pull / (ratio + alpha_w * w), c.epsilon)
+    scaled_multiplier = 1 / alpha_w
+    slack, b = scaled_multiplier * w, u - scaled_multiplier
+    half = 0.5 * b
+    far_root = absolute(half) + sqrt(half * half + slack * v)
     w = if_nonnegative(b, far_root, slack) / if_nonnegative(b, v, far_root)
     store(fields, W * size + i, w)
-    return v * w, (v * w - b) - slack
+    return (v * w - u) + ((v * w - b) - slack)
 
 
 @inline
-def _gradient(
-    fields: Array, i: int, size: int, down: int, deeper: int, c: Constants
+def _differences(
+    fields: Array, i: int, size: int, down: int, deeper: int
 ) -> tuple[Vector, Vector, Vector]:
-    """∇u along z, y and x. An offset of zero means that there is no neighbour."""
+    """Of u along z, y and x. An offset of zero means that there is no neighbour."""
     u, weight = U * size + i, WEIGHT * size + i
     here = load(fields, u)
     dz = if_nonnegative(load(fields, weight + deeper), load(fields, u + deeper) - here, 0)
     dy = if_nonnegative(load(fields, weight + down), load(fields, u + down) - here, 0)
     dx = if_nonnegative(load(fields, weight + 1), load(fields, u + 1) - here, 0)
-    return c.coupling_z * dz, c.coupling_y * dy, c.coupling_x * dx
+    return dz, dy, dx
 
 
 @inline
-def _neighbours(layout: Layout, z: int, y: int) -> tuple[int, int, int, int]:
+def _is_volume(layout: Layout, c: Constants) -> bool:
+    """Planes that are not coupled get the very bits that each would get alone."""
+    return bool(layout.planes > 1 and c.coupling_z > 0)
+
+
+@inline
+def _neighbours(layout: Layout, z: int, y: int, is_volume: bool) -> tuple[int, int, int, int]:
     """Offsets of the next row and plane, and of the last; zero at the border."""
-    plane = layout.rows * layout.width
+    plane = layout.rows * layout.width * is_volume
     return (
         layout.width if y + 1 < layout.rows else 0,
         plane if z + 1 < layout.planes else 0,
@@ -105,7 +112,7 @@ def _neighbours(layout: Layout, z: int, y: int) -> tuple[int, int, int, int]:
 
 
 @inline
-def _bcaf_row(
+def _sweep_row(
     fields: Array,
     layout: Layout,
     c: Constants,
@@ -114,53 +121,82 @@ def _bcaf_row(
     flows: Array,
     from_y: int,
     from_z: int,
+    is_volume: bool,
 ) -> None:
-    """Update v, w, p and the multipliers on one row, and then sweep u.
+    """Update p and its multiplier on one row, and then sweep u.
 
     With q = -Λ_p, thresholding p is a projection of q, and the sweep needs only 2 q_new - q.
-    `flows` hands that on to the next row and the next plane, and ends in a spare row.
+    `flows` hands that on to the next row and the next plane, and ends in the row's pull.
     """
-    size, is_volume = layout.size, layout.planes > 1
-    down, deeper, up, shallower = _neighbours(layout, z, y)
+    size, pull = layout.size, flows.size - layout.width
+    down, deeper, up, shallower = _neighbours(layout, z, y, is_volume)
     start = (z * layout.rows + y) * layout.width
+    step_z, step_y, step_x = (
+        c.alpha_p * c.coupling_z,
+        c.alpha_p * c.coupling_y,
+        c.alpha_p * c.coupling_x,
+    )
+    # Each edge adds the stiffness of the pixel before it to the diagonal.
+    damping = fields.dtype.type(SWEEP_DAMPING)
+    edge_z, edge_y, edge_x = (
+        damping * step_z * c.coupling_z,
+        damping * step_y * c.coupling_y,
+        damping * step_x * c.coupling_x,
+    )
+    own = c.alpha_w + edge_y + edge_x
+    own = own + edge_z if is_volume else own
     zero = flow_x_before = zeros(fields)
     stiffness_before = zero + fields[STIFFNESS * size + start]
-    # Two short loops, which the CPU overlaps better than one long chain.
-    pull = flows.size - layout.width
-    for x in range(0, layout.width, LANES):
-        product, surplus = _update_bilinear(fields, start + x, size, c)
-        store(flows, pull + x, (product - load(fields, U * size + start + x)) + surplus)
     for x in range(0, layout.width, LANES):
         i = start + x
-        u, stiffness = load(fields, U * size + i), load(fields, STIFFNESS * size + i)
-        alpha_w, alpha_p = c.alpha_w * stiffness, c.alpha_p * stiffness
-
-        dz, dy, dx = _gradient(fields, i, size, down, deeper, c)
-        old_z = load(fields, DUAL_Z * size + i) if is_volume else zero
+        stiffness = load(fields, STIFFNESS * size + i)
+        diagonal = own * stiffness + edge_x * shift_in(stiffness_before, stiffness)
+        diagonal += edge_y * load(fields, STIFFNESS * size + i - up)
+        dz, dy, dx = _differences(fields, i, size, down, deeper)
         old_y, old_x = load(fields, DUAL_Y * size + i), load(fields, DUAL_X * size + i)
-        qz, qy, qx = old_z + alpha_p * dz, old_y + alpha_p * dy, old_x + alpha_p * dx
-        bound = maximum(load(fields, WEIGHT * size + i), 0)
-        shrink = minimum(bound * inverse_sqrt(qz * qz + qy * qy + qx * qx + TINY), 1)
+        qy, qx = old_y + step_y * stiffness * dy, old_x + step_x * stiffness * dx
+        square = qx * qx + (qy * qy + TINY)
+        old_z = qz = zero
+        if is_volume:
+            diagonal += edge_z * load(fields, STIFFNESS * size + i - shallower)
+            old_z = load(fields, DUAL_Z * size + i)
+            qz = old_z + step_z * stiffness * dz
+            square += qz * qz
+        shrink = minimum(maximum(load(fields, WEIGHT * size + i), 0) / sqrt(square), 1)
         qz, qy, qx = shrink * qz, shrink * qy, shrink * qx
         store(fields, DUAL_Y * size + i, qy)
         store(fields, DUAL_X * size + i, qx)
 
         flow_y, flow_x = 2 * qy - old_y, 2 * qx - old_x
-        divergence = c.coupling_x * (flow_x - shift_in(flow_x_before, flow_x))
-        divergence += c.coupling_y * (flow_y - (load(flows, from_y + x) if up else zero))
+        residual = c.alpha_w * stiffness * load(flows, pull + x)
+        residual += c.coupling_y * (flow_y - load(flows, from_y + x))
+        residual += c.coupling_x * (flow_x - shift_in(flow_x_before, flow_x))
         store(flows, from_y + x, flow_y)
-        edges = c.coupling_x**2 * (stiffness + shift_in(stiffness_before, stiffness))
-        edges += c.coupling_y**2 * (stiffness + load(fields, STIFFNESS * size + i - up))
         if is_volume:
             store(fields, DUAL_Z * size + i, qz)
             flow_z = 2 * qz - old_z
-            divergence += c.coupling_z * (flow_z - (load(flows, from_z + x) if shallower else zero))
+            residual += c.coupling_z * (flow_z - load(flows, from_z + x))
             store(flows, from_z + x, flow_z)
-            edges += c.coupling_z**2 * (stiffness + load(fields, STIFFNESS * size + i - shallower))
         flow_x_before, stiffness_before = flow_x, stiffness
+        store(fields, U * size + i, load(fields, U * size + i) + residual / diagonal)
 
-        residual = alpha_w * load(flows, pull + x) + divergence
-        store(fields, U * size + i, u + residual / (alpha_w + SWEEP_DAMPING * c.alpha_p * edges))
+
+@inline
+def _pull_row(fields: Array, layout: Layout, c: Constants, start: int, flows: Array) -> None:
+    """Update v, w and Λ on one row, and leave their pull on u at the end of `flows`."""
+    size, pull = layout.size, flows.size - layout.width
+    # Short loops, which the CPU overlaps better than one long chain.
+    for x in range(0, layout.width, LANES):
+        store(flows, pull + x, log(load(fields, W * size + start + x)))
+    for x in range(0, layout.width, LANES):
+        i = start + x
+        store(flows, pull + x, _update_bilinear(fields, i, size, c, load(flows, pull + x)))
+
+
+@inline
+def _fill(array: Array, start: int, count: int, value: float) -> None:
+    for i in range(start, start + count, LANES):
+        store(array, i, zeros(array) + value)
 
 
 @inline
@@ -168,9 +204,9 @@ def _bca_target_row(fields: Array, layout: Layout, c: Constants, z: int, y: int)
     """Update v, w and Λ on one row. u moves with the target of its TV problem."""
     size, start = layout.size, (z * layout.rows + y) * layout.width
     for i in range(start, start + layout.width, LANES):
-        product, surplus = _update_bilinear(fields, i, size, c)
-        target = product + surplus
-        smoothing = load(fields, U * size + i) - load(fields, TARGET * size + i)
+        u = load(fields, U * size + i)
+        target = u + _update_bilinear(fields, i, size, c, log(load(fields, W * size + i)))
+        smoothing = u - load(fields, TARGET * size + i)
         store(fields, U * size + i, target + smoothing)
         store(fields, TARGET * size + i, target)
 
@@ -178,8 +214,8 @@ def _bca_target_row(fields: Array, layout: Layout, c: Constants, z: int, y: int)
 @inline
 def _chambolle_row(fields: Array, layout: Layout, c: Constants, z: int, y: int) -> None:
     """One step of Chambolle's projection on one row."""
-    size, is_volume = layout.size, layout.planes > 1
-    down, deeper, up, shallower = _neighbours(layout, z, y)
+    size, is_volume = layout.size, _is_volume(layout, c)
+    down, deeper, up, shallower = _neighbours(layout, z, y, is_volume)
     start = (z * layout.rows + y) * layout.width
     total_coupling = max(c.coupling_z**2 + c.coupling_y**2 + c.coupling_x**2, TINY)
     zero = qx_before = zeros(fields)
@@ -191,7 +227,8 @@ def _chambolle_row(fields: Array, layout: Layout, c: Constants, z: int, y: int) 
             least = minimum(least, other)
         step = least * (CHAMBOLLE_STEP * c.alpha_w / total_coupling)
 
-        dz, dy, dx = _gradient(fields, i, size, down, deeper, c)
+        dz, dy, dx = _differences(fields, i, size, down, deeper)
+        dz, dy, dx = c.coupling_z * dz, c.coupling_y * dy, c.coupling_x * dx
         bound = maximum(load(fields, WEIGHT * size + i), 0)
         shrink = bound / maximum(bound + step * sqrt(dz * dz + dy * dy + dx * dx), TINY)
         qy = shrink * (load(fields, DUAL_Y * size + i) + step * dy)
@@ -211,36 +248,49 @@ def _chambolle_row(fields: Array, layout: Layout, c: Constants, z: int, y: int) 
 
 
 @inline
-def _wave(layout: Layout, sweeps: int) -> Any:
+def _wave(layout: Layout, sweeps: int, is_volume: bool) -> Any:
     """Yield (sweep, z, y) so that each sweep trails the one before it by a row and a plane."""
-    lag_z = 1 if layout.planes > 1 else 0
-    band = _ROWS_PER_BAND if lag_z else 1
-    for first_row in range(0, layout.rows + sweeps - 1, band):
-        for front in range(layout.planes + lag_z * (sweeps - 1)):
-            for sweep in range(sweeps):
-                z = front - lag_z * sweep
-                if 0 <= z < layout.planes:
-                    for y in range(
-                        max(first_row - sweep, 0), min(first_row + band - sweep, layout.rows)
-                    ):
-                        yield sweep, z, y
+    together, band, lag = (layout.planes, _ROWS_PER_BAND, 1) if is_volume else (1, 1, 0)
+    for first_plane in range(0, layout.planes, together):
+        for first_row in range(0, layout.rows + sweeps - 1, band):
+            for front in range(together + lag * (sweeps - 1)):
+                for sweep in range(sweeps):
+                    z = front - lag * sweep
+                    if 0 <= z < together:
+                        top, bottom = first_row - sweep, first_row + band - sweep
+                        for y in range(max(top, 0), min(bottom, layout.rows)):
+                            yield sweep, first_plane + z, y
 
 
 @kernel
-def run_bcaf(fields: Array, layout: Layout, c: Constants, iterations: int) -> None:
+def run_bcaf(fields: Array, layout: Layout, c: Constants, iterations: int, is_new: bool) -> None:
     """Do some iterations of BCA_f, with the local u-step, in one pass."""
-    flows_each = (layout.planes + _ROWS_PER_BAND) * layout.width
-    flows = np.empty(iterations * flows_each + layout.width, fields.dtype)
-    for sweep, z, y in _wave(layout, iterations):
-        from_y = sweep * flows_each + z * layout.width
-        from_z = sweep * flows_each + (layout.planes + y % _ROWS_PER_BAND) * layout.width
-        _bcaf_row(fields, layout, c, z, y, flows, from_y, from_z)
+    width, size = layout.width, layout.size
+    flows_each = (layout.planes + _ROWS_PER_BAND) * width
+    flows = np.empty(iterations * flows_each + width, fields.dtype)
+    is_volume = _is_volume(layout, c)
+    for sweep, z, y in _wave(layout, iterations, is_volume):
+        start = (z * layout.rows + y) * width
+        if is_new and not sweep:
+            for field in range(W, DUAL_Z + is_volume):
+                _fill(fields, field * size + start, width, 1 if field == W else 0)
+        from_y = sweep * flows_each + z * width
+        from_z = sweep * flows_each + (layout.planes + y % _ROWS_PER_BAND) * width
+        if not y:
+            _fill(flows, from_y, width, 0)
+        if is_volume and not z:
+            _fill(flows, from_z, width, 0)
+        _pull_row(fields, layout, c, start, flows)
+        if is_volume:  # as a constant, it leaves no branch in the loop
+            _sweep_row(fields, layout, c, z, y, flows, from_y, from_z, True)
+        else:
+            _sweep_row(fields, layout, c, z, y, flows, from_y, from_z, False)
 
 
 @kernel
 def run_bca(fields: Array, layout: Layout, c: Constants, iterations: int, inner: int) -> None:
     """Do some iterations of BCA, each with `inner` steps of the projection, in one pass."""
-    for sweep, z, y in _wave(layout, iterations * (inner + 1)):
+    for sweep, z, y in _wave(layout, iterations * (inner + 1), _is_volume(layout, c)):
         if sweep % (inner + 1):
             _chambolle_row(fields, layout, c, z, y)
         else:
