@@ -69,6 +69,13 @@ def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*along)
 
 
+def cells_from_the_middle(cells: Box) -> Iterator[Shape]:
+    """The index of each cell in a box. The first is in its middle, and so is least often empty."""
+    middles = [(part.start + part.stop) // 2 for part in cells]
+    ranges = ([*range(m, p.stop), *range(p.start, m)] for p, m in zip(cells, middles, strict=True))
+    return itertools.product(*ranges)
+
+
 def map_boxes(function: Callable[[Box], T], boxes: Iterable[Box], threads: int) -> list[T]:
     """A function's result for each box, in order."""
     if threads == 1:

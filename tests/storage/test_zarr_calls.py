@@ -10,7 +10,7 @@ from numcodecs import Blosc
 from zarr.storage import MemoryStore
 
 from tests.helpers import noisy, save_zarr
-from tiledmpg.storage.zarr_calls import get_box, set_box
+from tiledmpg.storage.zarr_calls import get_box
 
 BOX = np.s_[5:150, 70:199]
 
@@ -23,7 +23,7 @@ def test_they_match_indexing(shards, in_a_notebook, tmp_path):
     target = zarr.create_array(MemoryStore(), shape=image.shape, dtype="u2", chunks=(32, 32))
 
     def copy():
-        set_box(target, BOX, get_box(source, BOX))
+        target[BOX] = get_box(source, BOX)
 
     async def cell():
         copy()

@@ -38,8 +38,8 @@ class FileTask:
         with trials_on_this_thread():
             return self.run_on(Threads(1, self.memory, 0), watcher)
 
-    def run_on_worker(self) -> Report | Failure:
-        """If an earlier worker died with it, this resumes that work."""
+    def run_on_worker(self, watcher: Watcher) -> Report | Failure:
+        """If an earlier worker died with it, this resumes that work. It is too short to stop."""
         return self.run(lambda _: None)
 
     def run_on(self, pool: Pool, watcher: Watcher) -> Report | Failure:

@@ -35,6 +35,7 @@ _log = logging.getLogger(__name__)
 _SCHEDULER_LOST = "The connection to the scheduler was lost, or it dropped the job."
 _ANSWER_SECONDS = 15
 _POLL_SECONDS = 1.0
+_SECONDS_PER_TASK = 60.0
 _MOST_REFUSALS = 10  # of one window, by workers that are not yet known to be unfit
 # Dask blames a window once four workers have died with it. At a wall time they die for no fault
 # of the window's, so it is submitted again when they have had time to go.
@@ -86,6 +87,9 @@ class Cluster:
 
     def most_in_flight(self, concurrency: int) -> int:
         return 2 * self._roster.threads + 2
+
+    def seconds_per_task(self) -> float:
+        return _SECONDS_PER_TASK
 
     def check_alive(self) -> None:
         if time.monotonic() - self._last_asked < _POLL_SECONDS:

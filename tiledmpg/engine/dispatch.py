@@ -1,45 +1,49 @@
-"""Keep a bounded number of windows in flight until none are left."""
+"""Keep a bounded number of tasks in flight until no window is left."""
 
 import itertools
 import math
 import queue
 from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, wait
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from tiledmpg.boxes import pieces, shape_of
-from tiledmpg.engine.ledger import Receipt
+from tiledmpg.engine.bundle import Bundle, Outcome
 from tiledmpg.engine.operations import Watcher
-from tiledmpg.engine.pools import Pool
+from tiledmpg.engine.pools import Pool, Task
 from tiledmpg.engine.progress import Allowance
 from tiledmpg.engine.tally import Tally
 from tiledmpg.engine.window import Window
 from tiledmpg.errors import JobError, own_fault_text
 from tiledmpg.storage.faults import UnreadableError
 
+T = TypeVar("T")
+
 Unreadable = tuple[Window, UnreadableError]  # a window of one shard, and why
 
 _MOST_FAILURES_IN_A_ROW = 200  # past this, the input as a whole is gone
 _POLL_SECONDS = 0.5
+_FEWEST_SHARES = 16  # of the work that is left, since workers may still be in the queue
 
 
 class _Running(NamedTuple):
-    window: Window
+    bundle: Bundle
     allowance: Allowance
 
 
 class Dispatcher:
-    """Runs windows on a pool, and counts them in a tally."""
+    """Runs windows on a pool, and counts them in a tally. Together they should take `seconds`."""
 
     def __init__(
-        self, windows: Iterator[Window], pool: Pool, tally: Tally, watcher: Watcher
+        self, windows: Iterator[Window], seconds: float, pool: Pool, tally: Tally, watcher: Watcher
     ) -> None:
         self._windows, self._pool, self._tally, self._watcher = windows, pool, tally, watcher
+        self._seconds_left = seconds
         self._waiting: deque[Window] = deque()
-        self._running: dict[Future[Receipt], _Running] = {}
-        self._finished: queue.SimpleQueue[Future[Receipt]] = queue.SimpleQueue()
+        self._running: dict[Future[Outcome], _Running] = {}
+        self._finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
         self._unreadable: list[Unreadable] = []
         self._failures_in_a_row = 0
 
@@ -58,12 +62,22 @@ class Dispatcher:
         return self._unreadable
 
     def _fill(self) -> None:
-        while self._has_next() and len(self._running) < self._most_in_flight():
-            window = self._waiting.popleft()
-            task = _Running(window, Allowance(self._watcher, math.prod(shape_of(window.box))))
-            future = self._pool.submit(window, task.allowance.count)
+        while self._has_next() and len(self._running) < (most := self._most_in_flight()):
+            bundle = self._next_bundle(most)
+            task = _Running(bundle, Allowance(self._watcher, _pixels(bundle.windows)))
+            future = self._pool.submit(bundle, task.allowance.count)
             self._running[future] = task
             future.add_done_callback(self._finished.put)
+
+    def _next_bundle(self, in_flight: int) -> Bundle:
+        """Bundles shrink toward the end, so that all workers finish together."""
+        share = self._seconds_left / max(in_flight, _FEWEST_SHARES)
+        windows = [self._waiting.popleft()]
+        room = min(self._pool.seconds_per_task(), share) - windows[0].seconds
+        while self._has_next() and (room := room - self._waiting[0].seconds) > 0:
+            windows.append(self._waiting.popleft())
+        self._seconds_left -= sum(window.seconds for window in windows)
+        return Bundle(windows)
 
     def _has_next(self) -> bool:
         if not self._waiting:
@@ -71,22 +85,22 @@ class Dispatcher:
         return bool(self._waiting)
 
     def _most_in_flight(self) -> int:
-        # The oldest running window may be of another array, with a stricter plan.
-        oldest = [task.window for task in itertools.islice(self._running.values(), 1)]
-        return self._pool.most_in_flight(min(w.concurrency for w in [self._waiting[0], *oldest]))
+        # The oldest running task may be of another array, with a stricter plan.
+        oldest = (task.bundle.concurrency for task in itertools.islice(self._running.values(), 1))
+        return self._pool.most_in_flight(min([self._waiting[0].concurrency, *oldest]))
 
-    def _collect(self, future: Future[Receipt]) -> None:
-        task = self._running.pop(future)
-        try:
-            receipt = _result(future)
-        except UnreadableError as error:
+    def _collect(self, future: Future[Outcome]) -> None:
+        (bundle, allowance), (done, error) = self._running.pop(future), _result(future)
+        for window, contents in zip(bundle.windows, done, strict=False):
+            self._tally.contents[window.stage.number][window.shards] = contents
+            self._failures_in_a_row = 0
+        allowance.count_the_rest(undone=_pixels(bundle.windows[len(done) :]))
+        if error is not None:
+            failed, *untried = bundle.windows[len(done) :]
             self._failures_in_a_row += 1
-            self._narrow_down(task.window, error)
-            return
-        self._failures_in_a_row = 0
-        task.allowance.count_the_rest()
-        for shard in receipt.shards:
-            self._tally.add(task.window.stage.number, shard)
+            self._narrow_down(failed, error)
+            self._waiting.extend(untried)
+            self._seconds_left += sum(window.seconds for window in untried)
 
     def _narrow_down(self, window: Window, error: UnreadableError) -> None:
         """Try shard by shard, so that all which does not touch the damage is still done."""
@@ -97,7 +111,19 @@ class Dispatcher:
             self._unreadable.append((window, error))
 
 
-def _result(future: Future[Receipt]) -> Receipt:
+def results_of(tasks: Iterable[Task[T]], pool: Pool) -> Iterator[T]:
+    """Those of a few small tasks, in order."""
+    for future in [pool.submit(task, lambda _: None) for task in tasks]:
+        while not wait([future], _POLL_SECONDS).done:
+            pool.check_alive()
+        yield _result(future)
+
+
+def _pixels(windows: Iterable[Window]) -> int:
+    return sum(math.prod(shape_of(window.box)) for window in windows)
+
+
+def _result(future: Future[T]) -> T:
     try:
         return future.result()
     except (JobError, OSError):

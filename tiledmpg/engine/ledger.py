@@ -6,16 +6,17 @@ holds its array and box, so counting needs no reads. Beside them lies the job's 
 
 import json
 import re
-import zlib
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import imagecodecs
 import msgspec
 
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.storage.location import JOB_FOLDER, Location
+from tiledmpg.writers.written import Content
 
 _FORMAT = 2
 
@@ -24,19 +25,38 @@ StoredFile = tuple[int, int, str]  # its size, checksum and mark
 
 @dataclass(frozen=True)
 class StoredShard:
-    """Its place in the grid, its files by key, and what was measured of each channel."""
+    """Its place in the grid, its files by key, and what was measured of each channel.
+
+    It `is_filled` if it has one value throughout, because its input was absent.
+    """
 
     index: Shape
     files: dict[str, StoredFile]
     sums: list[tuple[int, list[float]]]
+    is_filled: bool = False
+
+    @property
+    def content(self) -> Content:
+        """What a later level needs to know of it."""
+        return (
+            Content.BLANK
+            if not self.files
+            else Content.FILLED
+            if self.is_filled
+            else Content.PIXELS
+        )
 
 
 @dataclass(frozen=True)
 class PixelsRead:
-    """The start and stop along each axis, and the checksum of the input within them."""
+    """The start and stop along each axis, and the checksum of the input within them.
+
+    If that `was_absent`, it is the checksum of one pixel.
+    """
 
     box: list[tuple[int, int]]
     checksum: int
+    was_absent: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +109,7 @@ class Ledger:
 
     def add(self, name: ReceiptName, receipt: Receipt) -> None:
         """Note a finished window."""
-        text = json.dumps(sealed({"format": _FORMAT, **asdict(receipt)}))
+        text = json.dumps(sealed({"format": _FORMAT, **msgspec.to_builtins(receipt)}))
         (self.folder / "done" / str(name)).write(text.encode(), self.scratch)
 
     def names(self) -> Iterator[ReceiptName]:
@@ -112,7 +132,7 @@ class Ledger:
         file = self.root / key
         file.write(data, self.scratch)
         stamp = file.stamp()
-        return len(data), zlib.crc32(data), stamp.mark if stamp else ""
+        return len(data), crc32(data), stamp.mark if stamp else ""
 
     def is_intact(self, shard: StoredShard) -> bool:
         """Whether its files are as `store` left them. One that was touched is read and checked."""
@@ -120,14 +140,19 @@ class Ledger:
             stamp = (self.root / key).stamp()
             if stamp is None or stamp.size != size:
                 return False
-            if stamp.mark != mark and zlib.crc32((self.root / key).fetch() or b"") != checksum:
+            if stamp.mark != mark and crc32((self.root / key).fetch() or b"") != checksum:
                 return False
         return True
 
 
+def crc32(data: Any) -> int:
+    """That of zlib, which takes seven times as long."""
+    return int(imagecodecs.deflate_crc32(data))
+
+
 def sealed(document: Json) -> Json:
     """A document with its checksum."""
-    return {**document, "checksum": zlib.crc32(json.dumps(document).encode())}
+    return {**document, "checksum": crc32(json.dumps(document).encode())}
 
 
 def unsealed(stored: Json) -> Json | None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, relative_to, scaled, shape_of, whole
+from tiledmpg.constant import constant_of, is_repeated
 from tiledmpg.tiling.grid import TileGrid
-from tiledmpg.tiling.overlap import compute_box
+from tiledmpg.tiling.overlap import cast, compute_box
 from tiledmpg.writers.pyramid import shrink
 
 Sums = dict[int, list[float]]  # by channel; they add up over shards
@@ -25,6 +26,9 @@ class TileWork(Protocol):
 
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
         """See `TileFunction`."""
+
+    def keeps(self, value: Any) -> bool:
+        """Whether pixels that all have this value, as far as it looks, are sure to stay so."""
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one call takes."""
@@ -94,6 +98,9 @@ class Shrink(Operation):
         return scaled(box, self.factors, self.finer)
 
     def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+        if is_repeated(pixels):
+            one = shrink(pixels[whole((1,) * len(box))], self.factors, averaged=self.averaged)
+            return np.broadcast_to(one, shape_of(box))
         result = np.empty(shape_of(box), pixels.dtype)
         rows = tuple(64 if axis == len(box) - 2 else size for axis, size in enumerate(result.shape))
         for part in pieces(whole(result.shape), rows):
@@ -126,6 +133,9 @@ class RunTiles(Operation):
             watcher(result.size)
             return result
 
+        if (value := constant_of(pixels)) is not None and self.work.keeps(value):
+            exact = np.array([value], np.promote_types(pixels.dtype, np.float32))
+            return np.broadcast_to(cast(exact, self.dtype), shape_of(box))
         try:
             return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
         finally:

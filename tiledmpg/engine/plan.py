@@ -72,6 +72,7 @@ class Windowing:
     decodes: float
     peak_bytes: int
     seconds: float
+    window_seconds: float
 
 
 def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
@@ -161,7 +162,9 @@ def _candidates(stage: Stage, capacity: Capacity) -> Iterator[Windowing]:
             seconds = rounds * work * (1 + _SHARED_WINDOW_LOSS * math.log2(threads)) / threads
             peak = PROCESS_BYTES + stage.operation.shared_bytes()
             peak += min(concurrency, count) * window_bytes(stage, box, threads)
-            yield Windowing(stage, window, concurrency, threads, count, decodes, peak, seconds)
+            yield Windowing(
+                stage, window, concurrency, threads, count, decodes, peak, seconds, work
+            )
 
 
 def window_bytes(stage: Stage, box: Box, threads: int) -> int:

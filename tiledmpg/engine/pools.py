@@ -20,7 +20,10 @@ SCHEDULERS = {"threads": f"{__name__}:Threads", "processes": f"{__package__}.clu
 
 
 class Task(Protocol[T_co]):
-    """A window, or a batch's small file. It pickles."""
+    """Some windows, a check of receipts, or a batch's small file. It pickles.
+
+    Its watcher raises once the task is no longer wanted.
+    """
 
     @property
     def concurrency(self) -> int:
@@ -29,7 +32,7 @@ class Task(Protocol[T_co]):
     def run(self, watcher: Watcher) -> T_co:
         """Do it in the driver's process."""
 
-    def run_on_worker(self) -> T_co:
+    def run_on_worker(self, watcher: Watcher) -> T_co:
         """Do it in another, where it may not be the first try."""
 
 
@@ -47,6 +50,9 @@ class Pool(Protocol):
 
     def most_in_flight(self, concurrency: int) -> int:
         """How many tasks to have submitted at a time."""
+
+    def seconds_per_task(self) -> float:
+        """How much work is worth bundling into one task, to spare a scheduler."""
 
     def check_alive(self) -> None:
         """Raise `JobError` if waiting for a task has become pointless."""
@@ -76,6 +82,9 @@ class Threads:
 
     def most_in_flight(self, concurrency: int) -> int:
         return concurrency
+
+    def seconds_per_task(self) -> float:
+        return 0.0
 
     def check_alive(self) -> None:
         pass

@@ -43,15 +43,16 @@ class Allowance:
     """Passes on at most so many pixels: tiles compute more than is kept, and some tell nothing."""
 
     def __init__(self, watcher: Watcher, pixels: int) -> None:
-        self._watcher, self._left, self._lock = watcher, pixels, threading.Lock()
+        self._watcher, self._most, self._lock = watcher, pixels, threading.Lock()
+        self._counted = 0
 
     def count(self, pixels: int) -> None:
         """Count finished pixels."""
         with self._lock:
-            pixels = min(pixels, self._left)
-            self._left -= pixels
+            pixels = min(pixels, self._most - self._counted)
+            self._counted += pixels
         self._watcher(pixels)
 
-    def count_the_rest(self) -> None:
+    def count_the_rest(self, undone: int = 0) -> None:
         """At the end of the work."""
-        self.count(self._left)
+        self.count(max(self._most - undone - self._counted, 0))

@@ -2,19 +2,20 @@
 
 import contextlib
 import logging
-import zlib
 from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.boxes import describe, scaled
-from tiledmpg.engine.ledger import Ledger
-from tiledmpg.engine.tally import count_verified
+from tiledmpg.boxes import Box, describe, scaled
+from tiledmpg.constant import constant_of
+from tiledmpg.engine.audit import count_verified
+from tiledmpg.engine.ledger import Ledger, PixelsRead, crc32
 from tiledmpg.engine.window import Stage
 from tiledmpg.errors import JobError
-from tiledmpg.image.reading import read_input
+from tiledmpg.image.pixels import Pixels
+from tiledmpg.image.reading import is_absent, read_absent, read_input
 from tiledmpg.storage.faults import DamagedError, reading
-from tiledmpg.writers.written import WrittenPixels
+from tiledmpg.writers.written import Content, WrittenPixels
 
 _log = logging.getLogger(__name__)
 
@@ -29,27 +30,34 @@ def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
             region = describe(box, stage.array.axes)
             # Damage is a change, but a failing storage says nothing of the pixels.
             with reading(f"the input within {region}"), contextlib.suppress(DamagedError):
-                if zlib.crc32(read_input(stage.source, box).data) == receipt.input.checksum:
+                if _is_as_it_was(stage.source, box, receipt.input):
                     continue
             return region
     return None
+
+
+def _is_as_it_was(source: Pixels, box: Box, read: PixelsRead) -> bool:
+    if not read.was_absent:
+        return crc32(read_input(source, box)) == read.checksum
+    pixels = (read_absent if is_absent(source, box) else read_input)(source, box)
+    return constant_of(pixels) is not None and crc32(pixels.flat[:1]) == read.checksum
 
 
 def has_pyramid_of(stages: Sequence[Stage], ledger: Ledger) -> bool:
     """Make one finished shard of each coarser level again, and compare."""
     tally = count_verified(ledger, [stage.array.grid for stage in stages])
     for stage in stages:
-        stored = np.argwhere(tally.finished[stage.number] & ~tally.blank[stage.number])
+        stored = np.argwhere(tally.contents[stage.number] == Content.PIXELS)
         if not isinstance(stage.source, WrittenPixels) or not len(stored):
             continue
-        if not tally.finished[stage.number - 1].all():
+        if not tally.contents[stage.number - 1].all():
             continue  # what was lost there is made again first
         shard = tuple(slice(index, index + 1) for index in stored[0].tolist())
         box = scaled(shard, stage.array.shard, stage.array.shape)
         needed = stage.operation.input_for(box)
         try:
             finer = read_input(
-                stage.source.with_blanks(tally.blank[stage.number - 1], needed), needed
+                stage.source.knowing(tally.contents[stage.number - 1], needed), needed
             )
             found = read_input(WrittenPixels(stage.array, ledger.root), box)
         except JobError:

@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tiledmpg.boxes import describe
+from tiledmpg.engine.audit import count_verified
 from tiledmpg.engine.dispatch import Dispatcher, Unreadable
 from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.plan import Windowing
 from tiledmpg.engine.pools import Pool
-from tiledmpg.engine.tally import Mask, Tally, count_listed, count_verified, shares, windows_left
+from tiledmpg.engine.tally import Mask, Tally, count_listed, shares, windows_left
 from tiledmpg.engine.window import Stage, Window
 from tiledmpg.errors import JobError
 from tiledmpg.storage.faults import unreadable_text
-from tiledmpg.writers.written import WrittenPixels, changed_shards_text
+from tiledmpg.writers.written import Content, WrittenPixels, changed_shards_text
 
 INPUT_WAS_UNREADABLE = "unreadable"
 _REGIONS_NAMED = 4
@@ -43,22 +44,25 @@ class Runner:
         if part is not None:
             first = [stage.number for stage in stages if stage.phase == 0]
             share = dict(zip(first, shares([grids[n] for n in first], part), strict=True))
-            self._run_phase(0, share, count_verified(self.ledger, grids, share))
+            self._run_phase(0, share, count_verified(self.ledger, grids, self.pool, share))
             listed = count_listed(self.ledger, grids)
-            if not all(listed.finished[number].all() for number in first):
+            if not all(listed.contents[number].all() for number in first):
                 return listed
-        tally = count_verified(self.ledger, grids)
+        tally = count_verified(self.ledger, grids, self.pool)
         for phase in sorted({stage.phase for stage in stages}):
             every = {s.number: np.ones(s.array.grid, bool) for s in stages if s.phase == phase}
             self._run_phase(phase, every, tally)
         # What is published is what the disk holds, not what this run remembers.
-        stored = count_verified(self.ledger, grids)
+        stored = count_verified(self.ledger, grids, self.pool)
         if stored.done < stored.total:
             raise JobError(changed_shards_text(self.ledger.root))
         return stored
 
     def _run_phase(self, phase: int, mine: dict[int, Mask], tally: Tally) -> None:
-        left = {number: mask & ~tally.finished[number] for number, mask in mine.items()}
+        left = {
+            number: mask & (tally.contents[number] == Content.UNFINISHED)
+            for number, mask in mine.items()
+        }
         total, remaining = (
             sum(_pixels(self.plans[number].stage, mask) for number, mask in masks.items())
             for masks in (mine, left)
@@ -66,8 +70,10 @@ class Runner:
         if not remaining:
             return
         with self.watching(phase, total, total - remaining) as watcher:
-            windows = (_with_blanks(window, tally) for window in self._windows(left))
-            unreadable = Dispatcher(windows, self.pool, tally, watcher).run()
+            windows = (_told_of_finer_level(window, tally) for window in self._windows(left))
+            plans = ((self.plans[number], mask) for number, mask in left.items())
+            seconds = sum(plan.window_seconds * plan.windows * mask.mean() for plan, mask in plans)
+            unreadable = Dispatcher(windows, float(seconds), self.pool, tally, watcher).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
             raise JobError(_unreadable_message(unreadable)) from unreadable[0][1]
@@ -77,17 +83,23 @@ class Runner:
             plan = self.plans[number]
             for shards in windows_left(mask, plan.window):
                 yield Window(
-                    plan.stage, shards, self.ledger, self.is_wanted, plan.threads, plan.concurrency
+                    plan.stage,
+                    shards,
+                    self.ledger,
+                    self.is_wanted,
+                    plan.threads,
+                    plan.concurrency,
+                    plan.window_seconds,
                 )
 
 
-def _with_blanks(window: Window, tally: Tally) -> Window:
-    """Tell a window of a pyramid which shards of the level before it have no files."""
+def _told_of_finer_level(window: Window, tally: Tally) -> Window:
+    """Tell a window of a pyramid what the shards of the level before it hold."""
     stage = window.stage
     if not isinstance(stage.source, WrittenPixels):
         return window
     needed = stage.operation.input_for(window.box)
-    source = stage.source.with_blanks(tally.blank[stage.number - 1], needed)
+    source = stage.source.knowing(tally.contents[stage.number - 1], needed)
     return replace(window, stage=replace(stage, source=source))
 
 

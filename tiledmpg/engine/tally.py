@@ -3,73 +3,71 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, scaled, shape_of
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, Shape, corner_of, pieces, shape_of, whole
 from tiledmpg.engine.ledger import Ledger, StoredShard
+from tiledmpg.writers.written import Content
 
 Mask = NDArray[np.bool_]
 
 
+@dataclass
+class Totals:
+    """What some shards add up to. Sums are exact, so their order does not matter."""
+
+    stored_bytes: int = 0
+    sums: dict[tuple[int, int], Fraction] = field(default_factory=lambda: defaultdict(Fraction))
+
+    def add_shard(self, shard: StoredShard) -> None:
+        """Count one from a receipt."""
+        self.stored_bytes += sum(size for size, *_ in shard.files.values())
+        for channel, values in shard.sums:
+            for place, value in enumerate(values):
+                self.sums[channel, place] += Fraction(value if math.isfinite(value) else 0)
+
+    def add(self, other: "Totals") -> None:
+        """Count those of other shards."""
+        self.stored_bytes += other.stored_bytes
+        for key, value in other.sums.items():
+            self.sums[key] += value
+
+    def by_channel(self) -> dict[int, list[float]]:
+        """The sums of what the tile function measured."""
+        totals: dict[int, list[float]] = {}
+        for (channel, _), value in sorted(self.sums.items()):
+            totals.setdefault(channel, []).append(float(value))
+        return totals
+
+
 class Tally:
-    """Flags for each shard of each array. Sums are exact, so their order does not matter."""
+    """The `Content` of each shard of each array, and the totals of those that were audited."""
 
     def __init__(self, grids: Sequence[Sequence[int]]) -> None:
-        self.finished: list[Mask] = [np.zeros(grid, bool) for grid in grids]
-        self.blank: list[Mask] = [np.zeros(grid, bool) for grid in grids]  # these have no files
-        self.stored_bytes = 0
-        self._sums: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
+        self.contents: list[Array] = [np.zeros(grid, np.uint8) for grid in grids]
+        self.totals = Totals()
 
     @property
     def done(self) -> int:
         """The number of finished shards."""
-        return sum(int(np.count_nonzero(flags)) for flags in self.finished)
+        return sum(int(np.count_nonzero(each)) for each in self.contents)
 
     @property
     def total(self) -> int:
         """The number of shards."""
-        return sum(flags.size for flags in self.finished)
-
-    def add(self, array: int, shard: StoredShard) -> None:
-        """Count a shard from a window's receipt, once."""
-        if self.finished[array][shard.index]:
-            return
-        self.finished[array][shard.index] = True
-        self.blank[array][shard.index] = not shard.files
-        self.stored_bytes += sum(size for size, *_ in shard.files.values())
-        for channel, values in shard.sums:
-            for place, value in enumerate(values):
-                self._sums[channel, place] += Fraction(value if math.isfinite(value) else 0)
-
-    def sums(self) -> dict[int, list[float]]:
-        """The totals of what the tile function measured, by channel."""
-        totals: dict[int, list[float]] = {}
-        for (channel, _), value in sorted(self._sums.items()):
-            totals.setdefault(channel, []).append(float(value))
-        return totals
+        return sum(each.size for each in self.contents)
 
 
 def count_listed(ledger: Ledger, grids: Sequence[Sequence[int]]) -> Tally:
     """The recorded shards, without checking their files."""
     tally = Tally(grids)
     for name in ledger.names():
-        tally.finished[name.array][name.shards] = True
-    return tally
-
-
-def count_verified(
-    ledger: Ledger, grids: Sequence[Sequence[int]], share: dict[int, Mask] | None = None
-) -> Tally:
-    """The recorded shards, of all or of one share, whose files are still as they were written."""
-    tally = Tally(grids)
-    for name in ledger.names():
-        is_mine = share is None or (name.array in share and share[name.array][name.shards].any())
-        if is_mine and (receipt := ledger.receipt(name)):
-            for shard in filter(ledger.is_intact, receipt.shards):
-                tally.add(name.array, shard)
+        tally.contents[name.array][name.shards] = Content.PIXELS
     return tally
 
 
@@ -85,12 +83,8 @@ def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
 
 def windows_left(wanted: Mask, window: Shape) -> Iterator[Box]:
     """Boxes of shards that cover `wanted`, each within one window, made as they are asked for."""
-    grid = grid_shape(wanted.shape, window)
-    for number in range(math.prod(grid)):
-        index = np.unravel_index(number, grid)
-        yield from _full_boxes(
-            wanted, scaled(tuple(slice(int(i), int(i) + 1) for i in index), window, wanted.shape)
-        )
+    for box in pieces(whole(wanted.shape), window):
+        yield from _full_boxes(wanted, box)
 
 
 def _full_boxes(wanted: Mask, box: Box) -> Iterator[Box]:

@@ -1,17 +1,29 @@
 """One window, the unit of memory, of resume and of scheduling: read, compute, write, record."""
 
-import contextlib
 import posixpath
-import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from tiledmpg.boxes import Box, cells_under, corner_of, map_boxes, pieces, relative_to, scaled
-from tiledmpg.engine.ledger import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import (
+    Box,
+    cells_under,
+    corner_of,
+    map_boxes,
+    pieces,
+    relative_to,
+    scaled,
+    shape_of,
+)
+from tiledmpg.constant import is_repeated
+from tiledmpg.engine.absence import split_by_absence
+from tiledmpg.engine.ledger import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard, crc32
 from tiledmpg.engine.operations import Operation, Watcher
 from tiledmpg.errors import JobError
 from tiledmpg.image.pixels import Pixels
-from tiledmpg.image.reading import read_input
+from tiledmpg.image.reading import is_absent, read_absent, read_input
 from tiledmpg.writers.stored_array import StoredArray
 
 
@@ -30,7 +42,8 @@ class Stage:
 class Window:
     """A box of whole shards. Only `concurrency` windows run at once in one process.
 
-    `is_wanted` says whether the ledger still belongs to this window's job.
+    `is_wanted` says whether the ledger still belongs to this window's job. `seconds` is what the
+    plan expects it to take.
     """
 
     stage: Stage
@@ -39,6 +52,7 @@ class Window:
     is_wanted: Callable[[], bool]
     threads: int = 1
     concurrency: int = 1
+    seconds: float = 0.0
 
     @property
     def box(self) -> Box:
@@ -50,20 +64,29 @@ class Window:
         """What its receipt is called."""
         return ReceiptName(self.stage.number, self.shards)
 
-    def run(self, watcher: Watcher) -> Receipt:
-        """Do it, as a pool's `Task`."""
-        return _run(self, watcher)
+    def run(self, watcher: Watcher, may_be_done: bool) -> Array:
+        """Do it, and return the `Content` of each shard. It `may_be_done` by a worker that died."""
+        stage, contents = self.stage, np.zeros(shape_of(self.shards), np.uint8)
 
-    def run_on_worker(self) -> Receipt:
-        """Do it, unless a worker has done so already."""
-        with contextlib.closing(self.stage.source):
-            return _earlier_receipt(self) or _run(self, lambda _: None)
+        def has_no_input(shards: Box) -> bool:
+            box = scaled(shards, stage.array.shard, stage.array.shape)
+            return is_absent(stage.source, stage.operation.input_for(box))
+
+        for shards, lacks_input in split_by_absence(self.shards, has_no_input):
+            part = replace(self, shards=shards)
+            receipt = (may_be_done and _earlier_receipt(part)) or _run(part, lacks_input, watcher)
+            for shard in receipt.shards:
+                contents[*np.subtract(shard.index, corner_of(self.shards))] = shard.content
+        return contents
 
 
-def _run(window: Window, watcher: Watcher) -> Receipt:
+def _run(window: Window, lacks_input: bool, watcher: Watcher) -> Receipt:
     stage, box, ledger = window.stage, window.box, window.ledger
     wanted = stage.operation.input_for(box)
-    pixels = read_input(stage.source, wanted, window.threads)
+    if lacks_input:
+        pixels = read_absent(stage.source, wanted)
+    else:
+        pixels = read_input(stage.source, wanted, window.threads)
     result = stage.operation.compute(pixels, box, window.threads, watcher)
     _check_same_job(window)
 
@@ -74,10 +97,12 @@ def _run(window: Window, watcher: Watcher) -> Receipt:
             corner_of(cells_under(shard, stage.array.shard)),
             {key: ledger.store(key, data) for key, data in keys.items()},
             list(stage.operation.measure(pixels, result, box, shard).items()),
+            lacks_input and is_repeated(result),
         )
 
     shards = map_boxes(store, pieces(box, stage.array.shard), window.threads)
-    read = PixelsRead([(part.start, part.stop) for part in wanted], zlib.crc32(pixels.data))
+    checksum = crc32(pixels.flat[:1] if lacks_input else pixels)
+    read = PixelsRead([(part.start, part.stop) for part in wanted], checksum, lacks_input)
     ledger.add(window.name, receipt := Receipt(shards, read))
     return receipt
 

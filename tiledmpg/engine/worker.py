@@ -4,7 +4,10 @@ import pickle
 import threading
 from typing import Any, NamedTuple
 
+import distributed
+
 import tiledmpg
+from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.pools import Task
 from tiledmpg.engine.resources import keep_heap_small
 from tiledmpg.errors import JobError, own_fault_text
@@ -39,8 +42,20 @@ def run_on_worker(version: str, pickled: bytes) -> bytes:
     slots = _SLOTS.setdefault(task.concurrency, threading.Semaphore(task.concurrency))
     try:
         with slots:
-            return pickle.dumps(task.run_on_worker())
-    except (JobError, MemoryError, OSError):
+            return pickle.dumps(task.run_on_worker(_watcher()))
+    except (JobError, MemoryError, OSError, distributed.Reschedule):
         raise
     except Exception as error:  # to the driver, any other means that the task was refused
         raise JobError(own_fault_text(error)) from error
+
+
+def _watcher() -> Watcher:
+    """Dask only marks a running task that was withdrawn, as by Ctrl-C. It must end itself."""
+    worker = distributed.get_worker()
+    known = worker.state.tasks.get(worker.get_current_task())
+
+    def watch(_: int) -> None:
+        if known is not None and known.state == "cancelled":
+            raise distributed.Reschedule  # in case it is wanted again by then
+
+    return watch

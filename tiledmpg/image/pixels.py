@@ -28,6 +28,13 @@ class Pixels:
         """Copy a box into `out`. Several threads may do so at once."""
         raise NotImplementedError
 
+    def is_absent(self, box: Box) -> bool:
+        """Whether nothing is stored in a box, so that any one pixel stands for all of it.
+
+        It costs far less than a read. "No" is always safe.
+        """
+        return False
+
     def close(self) -> None:
         """Let go of open files. A later `read` opens them again."""
 

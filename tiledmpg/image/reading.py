@@ -1,5 +1,8 @@
 """Read a box from any source, with retries and on several threads."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from tiledmpg.aliases import Array
@@ -29,8 +32,27 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
     def read(piece: Box) -> None:
         with_retries(lambda: source.read(piece, pixels[relative_to(piece, corner_of(box))]))
 
-    try:
+    with _blaming():
         map_boxes(read, pieces(box, cell), threads)
+    return pixels
+
+
+def is_absent(source: Pixels, box: Box) -> bool:
+    """`Pixels.is_absent`, with the errors of `read_input`."""
+    with _blaming():
+        return source.is_absent(box)
+
+
+def read_absent(source: Pixels, box: Box) -> Array:
+    """A box that is absent, as a view of its first pixel."""
+    first = tuple(slice(at, at + 1) for at in corner_of(box))
+    return np.broadcast_to(read_input(source, first), shape_of(box))
+
+
+@contextlib.contextmanager
+def _blaming() -> Iterator[None]:
+    try:
+        yield
     except (JobError, MemoryError, UnreadableError):
         raise
     except SourceGoneError as error:
@@ -41,4 +63,3 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
         raise UnreadableError(error_text(error)) from error
     except Exception as error:
         raise JobError(own_fault_text(error)) from error
-    return pixels

@@ -2,8 +2,9 @@
 
 import contextlib
 import copy
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -44,6 +45,11 @@ class View(Derived):
             out.transpose(back),
         )
 
+    def is_absent(self, box: Box) -> bool:
+        back = np.argsort(self.order).tolist()
+        along = [_runs(chosen[box[i]]) for chosen, i in zip(self.chosen, back, strict=True)]
+        return all(map(self.source.is_absent, itertools.product(*along)))
+
     def _read(self, wanted: list[Sequence[int]], out: Array) -> None:
         for axis, indices in enumerate(wanted):
             if not isinstance(indices, range):
@@ -52,6 +58,12 @@ class View(Derived):
                     self._read(single, out[(slice(None),) * axis + (slice(place, place + 1),)])
                 return
         self.source.read(tuple(slice(indices[0], indices[-1] + 1) for indices in wanted), out)
+
+
+def _runs(indices: Sequence[int]) -> list[slice]:
+    if isinstance(indices, range):
+        return [slice(indices[0], indices[-1] + 1)]
+    return [slice(index, index + 1) for index in indices]
 
 
 def cut(source: Pixels, chosen: Mapping[int, Sequence[int]]) -> Pixels:
@@ -76,10 +88,21 @@ class Reshaped(Derived):
         return (*kept[: self._axes[0]], *new, *kept[self._axes[0] :])
 
     def read(self, box: Box, out: Array) -> None:
+        at = self._axes[0]
+        out = out if self._sizes else np.expand_dims(out, at)
+        for wanted, place in self._runs(box):
+            part = np.moveaxis(
+                out[(slice(None),) * at + place], at, self._axes[-1] - len(self._axes) + 1
+            )
+            self.source.read(wanted, np.expand_dims(part, self._axes[:-1]))
+
+    def is_absent(self, box: Box) -> bool:
+        return all(self.source.is_absent(wanted) for wanted, _ in self._runs(box))
+
+    def _runs(self, box: Box) -> Iterator[tuple[Box, tuple[int | slice, ...]]]:
+        """The source's boxes that make up a box, and where each lies along the new axes."""
         at, end = self._axes[0], self._axes[0] + len(self._sizes)
         old_sizes = [self.source.shape[axis] for axis in self._axes]
-        if not self._sizes:
-            out = np.expand_dims(out, at)
         *outer, inner = box[at:end] or (slice(0, 1),)
         for place in np.ndindex(*shape_of(tuple(outer))):
             index = np.add(corner_of(tuple(outer)), place).tolist()
@@ -93,9 +116,7 @@ class Reshaped(Derived):
                 runs = [*((int(i), 1) for i in old), (int(last), count)]
                 for axis, (start, length) in zip(self._axes, runs, strict=True):
                     wanted.insert(axis, slice(start, start + length))
-                part = out[(*(slice(None),) * at, *place, slice(done, done + count))]
-                part = np.moveaxis(part, at, self._axes[-1] - len(old))
-                self.source.read(tuple(wanted), np.expand_dims(part, self._axes[:-1]))
+                yield tuple(wanted), (*place, slice(done, done + count))
                 done += count
 
 
@@ -110,6 +131,9 @@ class Widened(Derived):
     def read(self, box: Box, out: Array) -> None:
         self.source.read((*box[: self._axis], *box[self._axis + 1 :]), out.squeeze(self._axis))
 
+    def is_absent(self, box: Box) -> bool:
+        return self.source.is_absent((*box[: self._axis], *box[self._axis + 1 :]))
+
 
 class Reopened(Derived):
     """A source that holds no file between reads, for when there are more than may be open."""
@@ -120,3 +144,7 @@ class Reopened(Derived):
     def read(self, box: Box, out: Array) -> None:
         with contextlib.closing(copy.copy(self.source)) as private:
             private.read(box, out)
+
+    def is_absent(self, box: Box) -> bool:
+        with contextlib.closing(copy.copy(self.source)) as private:
+            return private.is_absent(box)

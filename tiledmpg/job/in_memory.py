@@ -82,7 +82,8 @@ def _open(given_image: Any, given: Mapping[str, Any]) -> tuple[Any, Image]:
 def _checks(image: Array, result: Array, denoiser: Denoiser) -> list[Check]:
     """Each channel's result against its input."""
     axes = denoiser.axes
-    frames = list(pieces(whole(axes.shape), axes.from_volume(axes.volume_shape, 1, axes.size("c"))))
+    times = denoiser.setup.shard.get("t", 1)
+    frames = pieces(whole(axes.shape), axes.from_volume(axes.volume_shape, times, axes.size("c")))
     sums = map_boxes(
         lambda box: denoiser.measure(image[box], result[box], corner_of(box)), frames, usable_cpus()
     )

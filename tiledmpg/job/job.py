@@ -130,14 +130,14 @@ class Job:
         """Check the input and the result, and publish the output."""
         source, record = self.source, self.record
         self._check_input_is_unchanged([plan.stage for plan in plans])
-        checks = tuple(map(Check.from_sums, tally.sums().values()))
+        checks = tuple(map(Check.from_sums, tally.totals.by_channel().values()))
         found = check_warnings(checks, record.recipes, source.options, source.channels)
         was_repaired = record.fingerprint.content != source.fingerprint.content
         provenance = record.completed(
             fingerprint=source.fingerprint if was_repaired else record.fingerprint,
             warnings=(*record.warnings, *found),
             checks=checks,
-            stored_bytes=tally.stored_bytes,
+            stored_bytes=tally.totals.stored_bytes,
         )
         if self.output.file_format:
             self.observer.packing(self.output.location.name)

@@ -198,8 +198,8 @@ class Output:
             publish(layout, root, self.ledger.scratch, provenance.document)
         else:
             levels = [
-                WrittenPixels(level.array, root).with_blanks(blank, whole(level.array.shape))
-                for level, blank in zip(layout.levels, tally.blank, strict=True)
+                WrittenPixels(level.array, root).knowing(contents, whole(level.array.shape))
+                for level, contents in zip(layout.levels, tally.contents, strict=True)
             ]
             pyramids = [
                 (dataset.images[path], levels[numbers.start : numbers.stop])

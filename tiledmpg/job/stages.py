@@ -78,7 +78,7 @@ def stages_of(
             return Stage(number, level.array, origin, Operation())
         setup = setups[level.image]
         denoiser = denoisers.setdefault(id(setup), Denoiser(setup, options))
-        tiles = RunTiles(setup.grid, denoiser, level.array.dtype)
+        tiles = RunTiles(denoiser.largest_grid, denoiser, level.array.dtype)
         return Stage(number, level.array, origin, tiles)
 
     return [stage(number, level) for number, level in enumerate(layout.levels)]

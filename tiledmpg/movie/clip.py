@@ -1,10 +1,11 @@
-"""Denoise one (t, z, y, x) tile by a recipe that pools time points."""
+"""Denoise one (t, z, y, x) tile by a recipe, which may pool time points."""
 
 import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, grown, shape_of
 from tiledmpg.compiled.arena import Arena
+from tiledmpg.movie.cost import frames_stacked
 from tiledmpg.movie.pooler import Pooler
 from tiledmpg.noise.maps import Maps
 from tiledmpg.restore.prepare import float_type, prepare
@@ -25,6 +26,8 @@ def restore_clip(
     """The denoised `clip[keep]`, as floats. `origin` is where its frames start along z, y and x."""
     times, kept = range(len(clip))[keep[0]], keep[1:]
     if not recipe.frames:
+        if min(len(times), frames_stacked(recipe, clip.shape[1:])) > 1:
+            return _restore_stacked(clip[keep[0]], recipe, origin, kept, arena, maps)
         alone = [restore_tile(clip[time], recipe, origin, kept, arena, maps) for time in times]
         return alone[0][None] if len(alone) == 1 else np.stack(alone)
     if stays_constant(clip, recipe):
@@ -44,4 +47,32 @@ def restore_clip(
         smoothed_frame = smooth(pooled.pixels, pooled.missing, recipe, *place, arena, pooled.ratios)
         with np.errstate(over="ignore", invalid="ignore"):
             frame[:] = subtract(smoothed_frame, pooled.surplus)
+    return result
+
+
+def _restore_stacked(
+    clip: Array, recipe: Recipe, origin: Shape, keep: Box, arena: Arena, maps: Maps | None
+) -> Array:
+    """`restore_tile` for each frame, with many in one call."""
+    result = np.empty((len(clip), *shape_of(keep)), float_type(clip))
+    solved = grown(keep, recipe.solved_margins(alignment(recipe, origin, keep)), clip.shape[1:])
+    start, kept = seen_from(solved, origin, keep)
+    varied = []
+    for time, frame in enumerate(clip):
+        if stays_constant(frame, recipe):
+            result[time] = frame[keep]
+        else:
+            varied.append(time)
+    step = frames_stacked(recipe, clip.shape[1:])
+    for times in (varied[first : first + step] for first in range(0, len(varied), step)):
+        frames, masks = zip(
+            *(prepare(clip[t], recipe, origin, solved, maps) for t in times), strict=True
+        )
+        missing = None
+        if any(mask is not None for mask in masks):
+            none = np.zeros(shape_of(solved), bool)
+            missing = np.concatenate([none if mask is None else mask for mask in masks])
+        planes = (slice(0, len(times)), *kept[1:])
+        stack = np.concatenate(frames)
+        result[times, 0] = smooth(stack, missing, recipe.plane_by_plane, start, planes, arena)
     return result

@@ -8,6 +8,7 @@ from tiledmpg.compiled.simd import LANES
 from tiledmpg.restore.pooling import SCALES
 from tiledmpg.restore.recipe import Recipe
 
+_PIXELS_STACKED = 2**18
 _FLOATS_FOR_A_PIXEL, _FLOATS_FOR_A_CELL = 5, 20  # besides the ring
 _NANOSECONDS_TO_ADD, _NANOSECONDS_TO_POOL, _NANOSECONDS_FOR_A_NEIGHBOUR = 6, 14, 1.3
 
@@ -30,12 +31,22 @@ class Extent(NamedTuple):
     kept: Shape
 
 
+def frames_stacked(recipe: Recipe, frame: Shape) -> int:
+    """How many frames that are not pooled go in one stack. A small one alone is mostly overhead."""
+    is_independent = recipe.adaptation is not None and recipe.solver and not recipe.solver.tol
+    return max(_PIXELS_STACKED // math.prod(frame), 1) if is_independent and frame[0] == 1 else 1
+
+
 def working_bytes(recipe: Recipe, tile: Extent, itemsize: int) -> int:
     """The most memory for one tile."""
     float_size = 8 if itemsize > 2 else 4
     results = (tile.times > 1) * tile.times * math.prod(tile.kept) * float_size
     if not recipe.pooling or not recipe.frames:
-        return 2 * results + recipe.working_bytes(tile.block, tile.prepared, itemsize)
+        stack = (
+            min(frames_stacked(recipe, tile.block), tile.times) * tile.prepared[0],
+            *tile.prepared[1:],
+        )
+        return 2 * results + recipe.working_bytes(tile.block, stack, itemsize)
     sides = zip(tile.prepared, recipe.pooling.cell, (0, 0, 2 * LANES), strict=True)
     pixels = math.prod(size + side - 1 + padding for size, side, padding in sides)
     cell = math.prod(recipe.pooling.cell)

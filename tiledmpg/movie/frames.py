@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy  # it loads its parts when they are first used
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape

@@ -15,6 +15,7 @@ from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import (
     Box,
     Shape,
+    cells_from_the_middle,
     cells_under,
     corner_of,
     map_boxes,
@@ -65,8 +66,12 @@ class N5Pixels(Pixels):
                 target = relative_to(piece, corner_of(box))
                 out[target] = 0 if data is None else self._decode(decoder, piece, data)
 
+    def is_absent(self, box: Box) -> bool:
+        keys = map(_key_of, cells_from_the_middle(cells_under(box, self.chunks)))
+        return not any(self._folder.present(keys))
+
     def _key(self, piece: Box) -> str:
-        return "/".join(map(str, reversed(corner_of(cells_under(piece, self.chunks)))))
+        return _key_of(corner_of(cells_under(piece, self.chunks)))
 
     def _fetch(self, piece: Box) -> bytes | None:
         return fetch_chunk(self._folder / self._key(piece), self._folder / "attributes.json")
@@ -98,6 +103,10 @@ class N5Pixels(Pixels):
             decoder.kvstore.write("/".join("0" * len(sizes)), data).result()
             wanted = relative_to(piece, corner_of(block))
             return np.asarray(decoder.T[wanted].read(order="C").result())
+
+
+def _key_of(block: Shape) -> str:
+    return "/".join(map(str, reversed(block)))
 
 
 def _without_lz4(data: bytes, size: int) -> bytes:

@@ -167,6 +167,12 @@ class Stacked(Pixels):
             assert part is not None, "a plane that the input lacks was asked for"
             Reopened(part).read(box[len(self.leading) :], out[place])
 
+    def is_absent(self, box: Box) -> bool:
+        """Parts may differ in what they have for absent pixels, so only one is asked."""
+        (index, _), *others = plane_indices(box, len(self.leading))
+        part = None if others else self.parts[flat_index(index, self.leading)]
+        return part is not None and Reopened(part).is_absent(box[len(self.leading) :])
+
 
 class Joined(Pixels):
     """Arrays end to end, along their first axis."""

@@ -14,7 +14,18 @@ import numpy as np
 from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
 from tiledmpg.aliases import Array, Json
-from tiledmpg.boxes import Box, Shape, cells_under, corner_of, pieces, relative_to, shape_of
+from tiledmpg.boxes import (
+    Box,
+    Shape,
+    cells_from_the_middle,
+    cells_under,
+    corner_of,
+    grid_shape,
+    grown,
+    pieces,
+    relative_to,
+    shape_of,
+)
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import Image
 from tiledmpg.image.limits import MOST_FIELDS, check_size, read_metadata
@@ -25,6 +36,7 @@ from tiledmpg.readers.zarr_layout import METADATA_FILES, check_is_supported, wit
 from tiledmpg.storage import zarr_store
 from tiledmpg.storage.faults import decoding, modules_passed
 from tiledmpg.storage.location import Location
+from tiledmpg.storage.shards import absent_chunks, has_usual_index
 from tiledmpg.storage.zarr_calls import get_box
 
 _CHUNKS_LISTED_FOR_HINTS = 50_000
@@ -128,13 +140,32 @@ class ZarrPixels(OpenedOnDemand):
         for piece in pieces(box, batch):
             out[relative_to(piece, corner_of(box))] = read_box(self.opened, piece)
 
+    def is_absent(self, box: Box) -> bool:
+        files = cells_from_the_middle(cells_under(box, self.file_shape))
+        keys = map(self.opened.metadata.encode_chunk_key, files)
+        return all(self._lacks(key, box) for key in self._location.present(keys))
+
+    def _lacks(self, key: str, box: Box) -> bool:
+        """Whether a file is a shard without any chunk in a box."""
+        if not has_usual_index(self._metadata.get("codecs") or ()):
+            return False
+        grid = grid_shape(self.file_shape, self.chunks)
+        wanted = relative_to(
+            cells_under(box, self.chunks), np.multiply(_index_of(key), grid).tolist()
+        )
+        inside = grown(wanted, (0,) * len(grid), grid)
+        return bool(absent_chunks(self._location / key, grid)[inside].all())
+
     def largest_files(self) -> Iterator[Shape]:
         """Corners of the largest stored chunks. Signal compresses worse than background."""
         files = itertools.islice(self._location.walk(), _CHUNKS_LISTED_FOR_HINTS)
         for key, _ in heapq.nlargest(64, files, key=lambda file: file[1].size):
-            index = [int(number) for number in re.findall(r"\d+", key)]
-            if len(index) == len(self.shape):
+            if len(index := _index_of(key)) == len(self.shape):
                 yield tuple(i * size for i, size in zip(index, self.file_shape, strict=True))
+
+
+def _index_of(key: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", key)]
 
 
 def read_array(node: Node, usual_separator: str = ".") -> Image:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
+from tiledmpg.constant import constant_of, is_repeated
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import stripes_reach
 from tiledmpg.noise.missing import missing_mask
@@ -19,12 +19,12 @@ from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 
 _SQUARE = 4
-_NEARBY, _SHARE_OF_NEARBY = (1, 17, 17), 0.02
+_STEPS_TO_NEARBY, _SHARE_OF_NEARBY = (1, 2, 4, 1), 0.02  # together, eight pixels
 # Spreads need only a sample of the image's pieces.
 _PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 512), (16, 32, 128)
 _PIECE_WITH_STRIPES = (16, 192, 192)  # only long rows and columns show them
 _PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.02
-_STEPS_OF_THE_SAMPLE = (0.8191725, 0.6710436, 0.5497005)  # they spread it evenly in three axes
+_STEPS_OF_THE_SAMPLE = (0.6180340, 0.8191725, 0.6710436, 0.5497005)  # they spread it evenly
 _LEAST_MEAN_IN_PHOTONS = 0.1
 _OUTLIER_SD, _OUTLIER_PHOTONS = 5, 3
 
@@ -131,7 +131,7 @@ class Check:
 def measure(
     before: Array, after: Array, recipe: Recipe, corner: Shape, image_size: int, maps: Maps | None
 ) -> list[float]:
-    """Sums over a (z, y, x) box, which add up over boxes to what `Check.from_sums` takes.
+    """Sums over a (t, z, y, x) box, which add up over boxes to what `Check.from_sums` takes.
 
     The box starts at `corner` of an image that has `image_size` pixels in this channel.
     """
@@ -139,28 +139,39 @@ def measure(
     if is_silent(noise):
         return list(_Sums())
     with np.errstate(over="ignore", invalid="ignore"):
-        for box in _sampled_pieces(before.shape, corner, image_size, recipe):
-            origin, piece = tuple(np.add(corner, corner_of(box)).tolist()), before[box]
+        if is_repeated(before) and is_repeated(after):
+            some = whole([1, 1, *(min(size, recipe.padding.square) for size in before.shape[2:])])
+            each = _intensity_sums(before[some][0], after[some][0], recipe, None)
+            return [value * (before.size / before[some].size) for value in each]
+        for time, box in _sampled_pieces(before.shape, corner, image_size, recipe):
+            origin, piece = tuple(np.add(corner[1:], corner_of(box)).tolist()), before[time][box]
+            if constant_of(piece) is not None:
+                continue  # it has no noise to remove
             given, missing = prepare(
                 piece, recipe, origin, whole(piece.shape), maps and maps.within(box)
             )
             given = np.where(False if missing is None else missing, np.nan, given)
             ratio = recipe.local.by_pixel(given, noise, origin) if recipe.local else 1.0
-            sums += _residual_sums(given, after[box], ratio, recipe)
-        planes = max(_PIXELS_SAMPLED // before[0].size, 1)
-        for box in pieces(whole(before.shape), (planes, *before.shape[1:])):
-            sums += _intensity_sums(before[box], after[box], recipe, maps and maps.within(box))
+            sums += _residual_sums(given, after[time][box], ratio, recipe)
+        planes = max(_PIXELS_SAMPLED // before[0, 0].size, 1)
+        frames = 1 if maps else max(planes // before.shape[1], 1)
+        for box in pieces(whole(before.shape), (frames, planes, *before.shape[2:])):
+            given, result = (image[box].reshape(-1, *image.shape[2:]) for image in (before, after))
+            sums += _intensity_sums(given, result, recipe, maps and maps.within(box[1:]))
     return list(map(float, sums))
 
 
-def _sampled_pieces(shape: Shape, corner: Shape, image_size: int, recipe: Recipe) -> list[Box]:
-    """At least one, so that each time point and each part of the image has a say."""
+def _sampled_pieces(
+    shape: Shape, corner: Shape, image_size: int, recipe: Recipe
+) -> list[tuple[int, Box]]:
+    """Each with its time point. At least one, so that each part of the image has a say."""
     deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
-    piece = deep if shape[0] > 1 else _PIECE_OF_A_PLANE
+    piece = (1, *(deep if shape[1] > 1 else _PIECE_OF_A_PLANE))
     boxes = list(pieces(whole(shape), piece))
-    places = [np.add(corner, corner_of(box)) // piece @ _STEPS_OF_THE_SAMPLE % 1 for box in boxes]
+    places = np.add(corner, list(map(corner_of, boxes))) // piece @ _STEPS_OF_THE_SAMPLE % 1
     count = math.ceil(len(boxes) * max(_PIXELS_SAMPLED / image_size, _LEAST_SHARE_SAMPLED))
-    return [boxes[number] for number in np.argsort(places, kind="stable")[:count]]
+    chosen = (boxes[number] for number in np.argsort(places, kind="stable")[:count])
+    return [(box[0].start, box[1:]) for box in chosen]
 
 
 def _intensity_sums(before: Array, after: Array, recipe: Recipe, maps: Maps | None) -> _Sums:
@@ -178,7 +189,7 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
     noise, level = recipe.noise, after.astype(np.float64)
     removed, variance = before - level, ratio * noise.variance(level)
     # Or pixels near zero would decide it alone, with the noise that bright neighbours leave there.
-    nearby = scipy.ndimage.maximum_filter(np.fmax(variance, 0), _NEARBY)
+    nearby = _largest_nearby(np.fmax(variance, 0))
     scale = variance + noise.gain**2 + _SHARE_OF_NEARBY * nearby
     residual = removed / np.sqrt(scale)
     used = np.isfinite(residual)
@@ -215,6 +226,15 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
         outliers=int(np.count_nonzero(np.abs(coarse) > _OUTLIER_SD * sd + _OUTLIER_PHOTONS)),
         squares=int(np.count_nonzero(sd)),
     )
+
+
+def _largest_nearby(values: Array) -> Array:
+    """Within each plane. `values` is overwritten."""
+    for along in (values, values.swapaxes(1, 2)):
+        for step in _STEPS_TO_NEARBY:
+            np.maximum(along[:, step:], along[:, :-step], out=along[:, step:])
+            np.maximum(along[:, :-step], along[:, step:], out=along[:, :-step])
+    return values
 
 
 def _total(image: Array, present: Array | np.bool_) -> float:

@@ -38,12 +38,6 @@ def are_like_planes(crops: Sequence[Array]) -> bool:
     return {crop.shape for crop in crops} == {(1, *crops[0].shape[1:])}
 
 
-def plane_by_plane(recipe: Recipe) -> Recipe:
-    """A plane's recipe, for such a stack."""
-    blocks = recipe.refinement
-    return replace(recipe, refinement=replace(blocks, depth=1)) if blocks else recipe
-
-
 class CropRestorer:
     """Takes crops that are already mended, and keeps its memory from one recipe to the next."""
 
@@ -57,7 +51,7 @@ class CropRestorer:
         bare = recipe.bare
         if bare.adaptation is None or not are_like_planes(crops):
             return self.map(restored, crops)
-        bare, stacks = plane_by_plane(bare), np.array_split(np.concatenate(crops), 2)
+        bare, stacks = bare.plane_by_plane, np.array_split(np.concatenate(crops), 2)
         results = self.map(restored, [stack for stack in stacks if stack.size])
         return [plane[None] for stack in results for plane in stack]
 

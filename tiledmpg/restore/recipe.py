@@ -107,6 +107,19 @@ class Recipe:
         """The halo along t."""
         return self.pooling.frames if self.pooling else 0
 
+    @property
+    def plane_by_plane(self) -> "Recipe":
+        """A plane's recipe, for a stack of such planes. Each gets the bits that it would alone."""
+        blocks = self.refinement
+        return replace(self, refinement=replace(blocks, depth=1)) if blocks else self
+
+    def keeps(self, value: float) -> bool:
+        """Whether an area of one value is sure to come back as it is."""
+        is_padding = value == self.padding.value
+        if not math.isfinite(value) or (is_padding and self.padding.square == 1):
+            return True
+        return self.adaptation is not None and (is_padding or not self.mends)
+
     def aligned(self, *distances: Shape) -> tuple[bool, ...]:
         """Along which axes all these are whole blocks and cells, which makes the halo smallest."""
         blocks = self.refinement.hops if self.refinement else (1, 1, 1)

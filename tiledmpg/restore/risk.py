@@ -10,7 +10,7 @@ from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.restore.crops import CropTrials, are_like_planes, plane_by_plane
+from tiledmpg.restore.crops import CropTrials, are_like_planes
 from tiledmpg.restore.recipe import Recipe
 
 _NUDGE_IN_SD = 0.1
@@ -83,7 +83,7 @@ class RiskEstimate:
     def __call__(self, recipe: Recipe) -> float:
         """The error, up to a constant and a factor that are the same for all recipes."""
         blocks = recipe.refinement
-        recipe = plane_by_plane(recipe) if self._are_stacked else recipe
+        recipe = recipe.plane_by_plane if self._are_stacked else recipe
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
         removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)

@@ -8,6 +8,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, grown, relative_to, shape_of, whole
 from tiledmpg.compiled.arena import Arena
+from tiledmpg.constant import constant_of
 from tiledmpg.noise.detail import Rows
 from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.local import EVEN, CellMap, LocalLevel
@@ -142,10 +143,7 @@ def subtract(pixels: Array, removed: Array) -> Array:
 
 def stays_constant(pixels: Array, recipe: Recipe) -> bool:
     """Whether pixels are all the same, and would come back so."""
-    first = pixels.flat[0]
-    if recipe.adaptation is None or (recipe.mends and first != recipe.padding.value):
-        return False
-    return bool((pixels[..., 0, 0, :] == first).all() and (pixels == first).all())
+    return (value := constant_of(pixels)) is not None and recipe.keeps(value)
 
 
 def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver, arena: Arena) -> Array:

@@ -1,7 +1,7 @@
 """The tile function of one image."""
 
+import functools
 import math
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,13 @@ class Denoiser:
                 add_dither(frame, corner, time, is_pooled=recipe.frames > 0)
         return axes.block_of(result)
 
+    def keeps(self, value: Any) -> bool:
+        """Whether pixels that all have this value are sure to stay so, in any channel."""
+        is_whole = value == np.rint(value)
+        return all(
+            recipe.keeps(value) and (is_whole or not recipe.dither) for recipe in self.recipes
+        )
+
     def release(self) -> None:
         """Give back the working memory that is kept between tiles."""
         self._idle.clear()
@@ -57,15 +64,18 @@ class Denoiser:
 
     def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
         """The sums of `Check` for each channel in a box."""
-        axes, sums = self.axes, defaultdict(list)
+        axes, sums = self.axes, {}
         start, size = axes.to_volume(corner, 0), math.prod(axes.shape) // axes.size("c")
-        for box in pieces(whole(before.shape), axes.from_volume(axes.volume_shape, 1, 1)):
+        for box in pieces(
+            whole(before.shape), axes.from_volume(axes.volume_shape, axes.size("t"), 1)
+        ):
             channel = axes.along("c", corner, 0) + axes.along("c", corner_of(box), 0)
-            given, result = (axes.volume_of(image[box]) for image in (before, after))
-            maps = self._maps(start, given.shape)
-            sums[channel].append(measure(given, result, self.recipes[channel], start, size, maps))
-        first = self.setup.first_channel
-        return {first + channel: np.sum(each, axis=0).tolist() for channel, each in sums.items()}
+            given, result = (axes.clip_of(image[box]) for image in (before, after))
+            maps, at = self._maps(start, given.shape[1:]), (axes.along("t", corner, 0), *start)
+            sums[self.setup.first_channel + channel] = measure(
+                given, result, self.recipes[channel], at, size, maps
+            )
+        return sums
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
         """The most memory that one tile takes."""
@@ -78,6 +88,15 @@ class Denoiser:
     def seconds_per_tile(self, grid: TileGrid) -> float:
         """Roughly what one tile costs on one core."""
         return sum(cost.seconds(r, self._extent(r, grid)) for r in self.recipes) / len(self.recipes)
+
+    @functools.cached_property
+    def largest_grid(self) -> TileGrid:
+        """What a job's plan starts from. Tiles that the user chose are kept."""
+        grid, axes = self.setup.grid, self.axes
+        if self.options.tile is not None or self.options.halo is not None:
+            return grid
+        shard = axes.to_volume([self.setup.shard[letter] for letter in axes.letters], 1)
+        return GridRules(axes, self.recipes).as_large_as(grid, shard)
 
     def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
         """A grid of smaller tiles with the very same result, if there is one."""

@@ -44,7 +44,9 @@ class GridRules:
         )
         sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
         tile, halo, blend = zip(*sides, strict=True)
-        times, frames, _ = _fit_axis(axes.size("t"), self._usual_shard["t"], self.frames, 0)
+        is_whole_frame = tile == axes.volume_shape
+        shard = self._usual_shard if self.frames or not is_whole_frame else usual_shard(axes.sizes)
+        times, frames, _ = _fit_axis(axes.size("t"), shard.get("t", 1), self.frames, 0)
         return TileGrid(
             axes.shape,
             axes.from_volume(tile, times, 1),
@@ -57,21 +59,35 @@ class GridRules:
         axes = self.axes
         if not self._is_exact(grid):
             return None
-        tile, sizes = axes.to_volume(grid.tile, 1), axes.volume_shape
+        tile = axes.to_volume(grid.tile, 1)
         for axis in sorted(range(3), key=lambda axis: -tile[axis]):
             smaller = tuple(
                 2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
             )
-            reach = self._reach(smaller)
-            if smaller[axis] >= max(reach[axis], _SMALLEST_SIDE[self._is_volume]):
-                sides = zip(reach, smaller, sizes, strict=True)
-                halo = tuple(int(r) * (t < n) for r, t, n in sides)
-                return replace(
-                    grid,
-                    tile=axes.from_volume(smaller, axes.along("t", grid.tile, 1), 1),
-                    halo=axes.from_volume(halo, axes.along("t", grid.halo, 0), 0),
-                )
+            if smaller[axis] >= max(self._reach(smaller)[axis], _SMALLEST_SIDE[self._is_volume]):
+                return self._retiled(grid, smaller)
         return None
+
+    def as_large_as(self, grid: TileGrid, shard: Shape) -> TileGrid:
+        """Tiles of a (z, y, x) shard's size, which have less halo, if the result stays the same."""
+        tile = tuple(
+            map(min, map(max, shard, self.axes.to_volume(grid.tile, 1)), self.axes.volume_shape)
+        )
+        return (
+            self._retiled(grid, tile)
+            if self._is_exact(grid) and math.inf not in self._reach(tile)
+            else grid
+        )
+
+    def _retiled(self, grid: TileGrid, tile: Shape) -> TileGrid:
+        axes = self.axes
+        sides = zip(self._reach(tile), tile, axes.volume_shape, strict=True)
+        halo = tuple(int(r) * (t < n) for r, t, n in sides)
+        return replace(
+            grid,
+            tile=axes.from_volume(tile, axes.along("t", grid.tile, 1), 1),
+            halo=axes.from_volume(halo, axes.along("t", grid.halo, 0), 0),
+        )
 
     def halo_of_any_box(self, grid: TileGrid, step: Shape = (1, 1, 1)) -> Shape | None:
         """The halo with which a box gives the grid's result, if one does.

@@ -7,7 +7,7 @@ import struct
 import threading
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import IO, NamedTuple
 
@@ -118,6 +118,9 @@ class Zipped(Location):
 
     def is_behind_broken_link(self) -> bool:
         return False
+
+    def present(self, keys: Iterable[str]) -> Iterator[str]:
+        return (key for key in keys if (self / key).exists())
 
     def names(self) -> list[str]:
         found: list[str] = []

@@ -6,12 +6,13 @@ That rules out `os.path.exists`, `isdir`, `glob` and their kin, which answer no 
 
 import contextlib
 import errno
+import functools
 import os
 import posixpath
 import shutil
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, ClassVar, NamedTuple
@@ -87,6 +88,15 @@ class Location:
             if (status := _status(place, follow_links=False)) is not None:
                 return stat.S_ISLNK(status.st_mode) and _status(place) is None
         return False
+
+    def present(self, keys: Iterable[str]) -> Iterator[str]:
+        """Those files in this folder that are not plainly absent. A broken link may hide one."""
+        is_hiding = functools.cache(lambda folder: (self / folder).is_behind_broken_link())
+        for key in keys:
+            if _status(f"{self.path}/{key}", follow_links=False) or is_hiding(
+                key.rpartition("/")[0]
+            ):
+                yield key
 
     @retried
     def names(self) -> list[str]:

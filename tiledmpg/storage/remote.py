@@ -7,8 +7,10 @@ import contextlib
 import errno
 import functools
 import io
+import itertools
 import posixpath
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
 from http import HTTPStatus
 from typing import IO, Any, ParamSpec, TypeVar
@@ -23,6 +25,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _BLOCK_BYTES = 2**20
+_ASKED_AT_ONCE = 16
 _NO_SUCH_FILE = "tiledmpg-no-such-file"
 _CLIENTS = ("aiohttp", "botocore", "aiobotocore")  # their errors are no `OSError`
 _ERRNO_OF_TYPE = ((FileNotFoundError, errno.ENOENT), (PermissionError, errno.EACCES))
@@ -129,6 +132,21 @@ class RemoteLocation(Location):
 
     def is_behind_broken_link(self) -> bool:
         return False
+
+    def present(self, keys: Iterable[str]) -> Iterator[str]:
+        def is_there(key: str) -> bool:
+            try:
+                return (self / key).fetch(0, 1) is not None  # as a read would ask
+            except OSError as error:
+                if error.errno == errno.EINVAL:  # an empty file has no first byte
+                    return True
+                raise
+
+        left = iter(keys)
+        yield from filter(is_there, itertools.islice(left, 1))
+        with ThreadPoolExecutor(_ASKED_AT_ONCE) as pool:
+            while some := list(itertools.islice(left, _ASKED_AT_ONCE)):
+                yield from itertools.compress(some, list(pool.map(is_there, some)))
 
     def names(self) -> list[str]:
         return sorted({name for name, _ in self._entries()} - {""})

@@ -1,4 +1,4 @@
-"""Run Zarr's reads and writes on the thread that asks for them.
+"""Run Zarr's reads on the thread that asks for them.
 
 Zarr's own blocking calls all pass through one event loop, whose thread copies every pixel. Workers
 would queue for it, and its codecs would take more cores than the job was given.
@@ -9,7 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box
 
 T = TypeVar("T")
@@ -52,15 +51,6 @@ def get_box(array: Any, box: Box) -> Any:
         return array[box]
     with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
         return runner.run(array.async_array.getitem(box))
-
-
-def set_box(array: Any, box: Box, pixels: Array) -> None:
-    """`array[box] = pixels`, for an array in memory."""
-    if _has_running_loop():
-        array[box] = pixels
-        return
-    with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
-        runner.run(array.async_array.setitem(box, pixels))
 
 
 def _has_running_loop() -> bool:

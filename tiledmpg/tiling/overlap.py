@@ -67,6 +67,10 @@ def compute_box(
     """The result in a box, from the pixels of `grid.input_for(box)`."""
     given, tiles = grid.input_for(box), grid.tiles_for(box)
     covered = scaled(tiles, grid.tile, grid.shape)
+    if given == covered and max(shape_of(tiles)) == 1:
+        # Nothing overlaps, and a graph would cost more than a small field does.
+        result = cast(function(pixels, corner_of(given), whole(pixels.shape)), dtype)
+        return result[relative_to(box, corner_of(covered))]
     # The halo around the tiles forms blocks of its own, which lend pixels but are not computed.
     chunks = _chunks(given, grid.tile)
     name = f"pixels-{uuid.uuid4().hex}"

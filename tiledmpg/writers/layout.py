@@ -145,12 +145,21 @@ def _array(
     path: str,
     sizes: dict[str, int],
     dtype: np.dtype[Any],
-    shard: dict[str, int] | None = None,
+    shard: dict[str, int],
 ) -> StoredArray:
-    shard_shape, chunks = fit_chunks(sizes, shard or usual_shard(sizes), layout.is_packed)
+    shard_shape, chunks = fit_chunks(sizes, shard, layout.is_packed, layout.zarr_format)
     return StoredArray(
         path, "".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format
     )
+
+
+def _further_array(
+    layout: Layout, path: str, sizes: dict[str, int], dtype: np.dtype[Any]
+) -> StoredArray:
+    """A level or a label. Its shards span no more time points than those of the last array."""
+    last = layout.levels[-1].array
+    frames = dict(zip(last.axes, last.shard, strict=True)).get("t", 1)
+    return _array(layout, path, sizes, dtype, usual_shard(sizes, most_frames=frames))
 
 
 def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
@@ -186,7 +195,7 @@ def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
     planes = label.levels[0].axes.size("z")
     levels = [each for each in label.levels if not layout.keep_z or each.axes.size("z") == planes]
     for number, level in enumerate(levels):
-        array = _array(layout, f"{path}/{number}", level.axes.sizes, level.pixels.dtype)
+        array = _further_array(layout, f"{path}/{number}", level.axes.sizes, level.pixels.dtype)
         layout.levels.append(Level(array, level.pixels))
     scales = _add_coarser_levels(
         layout, path, list(map(_calibrations, levels)), count, averaged=False
@@ -210,7 +219,9 @@ def _add_coarser_levels(
         sizes = dict(zip(finer.array.axes, finer.array.shape, strict=True))
         factors = pyramid.next_factors(sizes, scales[-1], keep_z=layout.keep_z or layout.is_packed)
         smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
-        array = _array(layout, posixpath.join(path, str(number)), smaller, finer.array.dtype)
+        array = _further_array(
+            layout, posixpath.join(path, str(number)), smaller, finer.array.dtype
+        )
         layout.levels.append(Level(array, finer.array, finer.phase + 1, None, factors, averaged))
         steps = zip(sizes, factors, strict=True)
         scales.append({a: pyramid.coarser(scales[-1][a], f, averaged=averaged) for a, f in steps})

@@ -1,28 +1,38 @@
 """One output array: its layout, and its shards as bytes.
 
-Zarr encodes into memory, and the job stores the files itself. So each file appears whole or not
-at all, and the metadata, without which no reader opens the array, can come last.
+The job encodes and stores the files itself. So each file appears whole or not at all, and the
+metadata, without which no reader opens the array, can come last.
 """
 
+import functools
+import json
 import math
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numcodecs
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
 from tiledmpg.aliases import Array, Json
-from tiledmpg.boxes import Box, Shape, grid_shape
+from tiledmpg.boxes import Box, Shape, cells_under, corner_of, grid_shape, pieces, whole
+from tiledmpg.constant import constant_of
 from tiledmpg.image.axes import THIN_STACK
-from tiledmpg.storage.zarr_calls import set_box
+from tiledmpg.storage.shards import shard_of
 
 ZarrFormat = Literal[2, 3]
 
-_COMPRESSION_LEVEL = 1  # higher levels take far longer and save almost nothing
+# Higher levels take far longer and save almost nothing. Blosc's own blocks are slower and larger.
+_COMPRESSION: dict[str, Any] = {"cname": "zstd", "clevel": 1, "blocksize": 2**20}
+_BLOSC = numcodecs.Blosc(shuffle=numcodecs.Blosc.SHUFFLE, **_COMPRESSION)
 _FEWEST_SHARDS = 16
 _SIDES = ((2, 2048), (8, 1024), (32, 512), (128, 256))  # by the most planes that go with them
+_SHARD_PIXELS, _MOST_FRAMES = 2**22, 1024
+_SMALL_CHUNK = 2**16
 _FRAMES_TOGETHER = (32, 8)  # of planes, and of volumes
 
 
@@ -46,56 +56,88 @@ class StoredArray:
 
     def encode(self, box: Box, pixels: Array) -> dict[str, Any]:
         """The files of one shard, by key. One that is all zero has none."""
-        files: dict[str, Any] = {}
-        array = self._create(files)
-        files.clear()
-        # Zarr's own test for empty chunks reads every pixel. One row usually settles it.
-        is_empty = not pixels[..., :1, :].any() and not pixels.any()
-        if not is_empty:
-            set_box(array, box, pixels)
-        return {key: files[key].as_numpy_array().data for key in sorted(files)}
+        if constant_of(pixels) == 0:
+            return {}
+        corner, inside = corner_of(box), grid_shape(pixels.shape, self.chunks)
+        chunks = {
+            place: _encoded(pixels[part], self.chunks, self.zarr_format)
+            for place, part in zip(
+                np.ndindex(*inside), pieces(whole(pixels.shape), self.chunks), strict=True
+            )
+        }
+        if self.zarr_format == 2:
+            first = corner_of(cells_under(box, self.chunks))
+            return {_key(map(operator.add, first, place)): data for place, data in chunks.items()}
+        key = _key(["c", *map(operator.floordiv, corner, self.shard)])
+        return {key: shard_of(chunks, grid_shape(self.shard, self.chunks))}
 
     def documents(self, extra_attributes: Json | None = None) -> dict[str, bytes]:
         """The metadata files, with the one that makes it an array last."""
-        files: dict[str, Any] = {}
-        self._create(files, {**self.attributes, **(extra_attributes or {})})
-        return {
-            key: files[key].to_bytes() for key in sorted(files, key=lambda key: key != ".zattrs")
+        attributes = json.dumps({**self.attributes, **(extra_attributes or {})})
+        layout = (self.axes, self.shape, self.dtype, self.shard, self.chunks, self.zarr_format)
+        return dict(_documents(*layout, attributes))
+
+
+def _key(parts: Iterable[object]) -> str:
+    return "/".join(map(str, parts))
+
+
+def _encoded(pixels: Array, shape: Shape, zarr_format: ZarrFormat) -> bytes:
+    """A chunk. One at the array's border is filled up."""
+    dtype = pixels.dtype.newbyteorder("<" if zarr_format == 3 else "=")
+    if (value := constant_of(pixels)) is not None:
+        return _encoded_constant(np.array(value, dtype).tobytes(), dtype, shape)
+    chunk = (np.empty if pixels.shape == shape else np.zeros)(shape, dtype)
+    chunk[whole(pixels.shape)] = pixels
+    return bytes(_BLOSC.encode(chunk))
+
+
+@functools.lru_cache(maxsize=16)
+def _encoded_constant(value: bytes, dtype: np.dtype[Any], shape: Shape) -> bytes:
+    return bytes(_BLOSC.encode(np.full(shape, np.frombuffer(value, dtype)[0], dtype)))
+
+
+@functools.lru_cache(maxsize=64)  # the fields of a plate are alike
+def _documents(
+    axes: str,
+    shape: Shape,
+    dtype: np.dtype[Any],
+    shard: Shape,
+    chunks: Shape,
+    zarr_format: ZarrFormat,
+    attributes: str,
+) -> dict[str, bytes]:
+    options: dict[str, Any] = {
+        "shards": shard,
+        "compressors": BloscCodec(shuffle="shuffle", **_COMPRESSION),
+        "dimension_names": tuple(axes),
+    }
+    if zarr_format == 2:
+        options = {
+            "compressors": _BLOSC.get_config(),
+            "chunk_key_encoding": {"name": "v2", "separator": "/"},
         }
-
-    def _create(self, files: dict[str, Any], attributes: Json | None = None) -> Any:
-        options: dict[str, Any] = {
-            "shards": self.shard,
-            "compressors": BloscCodec(cname="zstd", clevel=_COMPRESSION_LEVEL, shuffle="shuffle"),
-            "dimension_names": tuple(self.axes),
-        }
-        if self.zarr_format == 2:
-            options = {
-                "compressors": {
-                    "id": "blosc",
-                    "cname": "zstd",
-                    "clevel": _COMPRESSION_LEVEL,
-                    "shuffle": 1,
-                },
-                "chunk_key_encoding": {"name": "v2", "separator": "/"},
-            }
-        return zarr.create_array(
-            MemoryStore(files),
-            shape=self.shape,
-            dtype=self.dtype,
-            chunks=self.chunks,
-            fill_value=0,
-            zarr_format=self.zarr_format,
-            attributes=attributes,
-            config={"write_empty_chunks": True},
-            **options,
-        )
+    files: dict[str, Any] = {}
+    zarr.create_array(
+        MemoryStore(files),
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        fill_value=0,
+        zarr_format=zarr_format,
+        attributes=json.loads(attributes),
+        **options,
+    )
+    return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key != ".zattrs")}
 
 
-def usual_shard(sizes: dict[str, int], reach: int = 0) -> dict[str, int]:
+def usual_shard(
+    sizes: dict[str, int], reach: int = 0, most_frames: int = _MOST_FRAMES
+) -> dict[str, int]:
     """A shard of 4 to 8 million pixels, or smaller so that a small image has work for all cores.
 
-    If time points `reach` so far into each other, it has several, and up to twice the pixels.
+    It has several time points if they are small. If they `reach` so far into each other, it has
+    several in any case, and up to twice the pixels.
     """
     depth = 128 if sizes.get("z", 1) > 128 else sizes.get("z", 1)
     frames = _FRAMES_TOGETHER[depth > THIN_STACK] if reach else 1
@@ -106,6 +148,11 @@ def usual_shard(sizes: dict[str, int], reach: int = 0) -> dict[str, int]:
     def shard() -> dict[str, int]:
         return {a: {"t": frames, "z": depth, "y": side, "x": side}.get(a, 1) for a in sizes}
 
+    if not reach and sizes.get("z", 1) <= depth and max(sizes["y"], sizes["x"]) <= side:
+        frame = depth * sizes["y"] * sizes["x"]
+        frames = _power_of_two(min(_SHARD_PIXELS // frame, most_frames))
+        while frames > 1 and _count(sizes, shard()) < _FEWEST_SHARDS:
+            frames //= 2
     while side > smallest and _count(sizes, shard()) < _FEWEST_SHARDS:
         side //= 2
     while frames >= 2 * max(reach, 1) and _count(sizes, shard()) < _FEWEST_SHARDS:
@@ -127,10 +174,15 @@ def shard_of_tiles(sizes: dict[str, int], tile: dict[str, int], reach: int) -> d
     return shard
 
 
-def fit_chunks(sizes: dict[str, int], shard: dict[str, int], by_plane: bool) -> tuple[Shape, Shape]:
+def fit_chunks(
+    sizes: dict[str, int], shard: dict[str, int], by_plane: bool, zarr_format: ZarrFormat
+) -> tuple[Shape, Shape]:
     """The shard, cut down to the image, and chunks of about a megabyte that divide it."""
     is_volume = sizes.get("z", 1) > THIN_STACK and not by_plane
     wanted = {"z": 32, "y": 128, "x": 128} if is_volume else {"z": 1, "y": 512, "x": 512}
+    if zarr_format == 2:  # each chunk is a file
+        frame = math.prod(min(sizes.get(letter, 1), side) for letter, side in wanted.items())
+        wanted["t"] = _power_of_two(min(_SMALL_CHUNK // frame, shard.get("t", 1)))
     shards, chunks = [], []
     for letter, size in sizes.items():
         side, goal = shard[letter], shard[letter] if letter == "c" else wanted.get(letter, 1)
@@ -145,6 +197,10 @@ def fit_chunks(sizes: dict[str, int], shard: dict[str, int], by_plane: bool) -> 
         shards.append(side)
         chunks.append(chunk)
     return tuple(shards), tuple(chunks)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most.bit_length() - 1, 0)
 
 
 def _count(sizes: dict[str, int], shard: dict[str, int]) -> int:

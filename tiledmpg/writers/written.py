@@ -1,6 +1,7 @@
 """Read back an array that the job has stored, for the next level or for a TIFF."""
 
 import copy
+import enum
 import json
 
 import numpy as np
@@ -16,14 +17,23 @@ from tiledmpg.storage.retries import with_retries
 from tiledmpg.writers.stored_array import StoredArray
 
 
+class Content(enum.IntEnum):
+    """What the ledger knows of a shard. All that are `FILLED` have one value, which is not zero."""
+
+    UNFINISHED = 0
+    PIXELS = 1
+    BLANK = 2
+    FILLED = 3
+
+
 class WrittenPixels(Pixels):
     """An array below `root`, whether or not its metadata is there yet.
 
     A shard of zeros has no file. Only the ledger can tell it from one that was lost.
-    `blank` flags those shards, from the shard `first` on. Until it is given, none is blank.
+    `contents` has its word, from the shard `first` on. Until it is given, none is blank.
     """
 
-    blank: Array | None = None
+    contents: Array | None = None
     first: Shape = ()
 
     def __init__(self, array: StoredArray, root: Location) -> None:
@@ -32,11 +42,15 @@ class WrittenPixels(Pixels):
         super().__init__(array.shape, array.dtype, self.stored.chunks)
         self.root, self.shard = root, array.shard
 
-    def with_blanks(self, blank: Array, box: Box) -> "WrittenPixels":
-        """For reading within a box, given the flag of every shard."""
+    def knowing(self, contents: Array, box: Box) -> "WrittenPixels":
+        """For reading within a box, given the `Content` of every shard."""
         shards, told = cells_under(box, self.shard), copy.copy(self)
-        told.blank, told.first = blank[shards].copy(), corner_of(shards)
+        told.contents, told.first = contents[shards].copy(), corner_of(shards)
         return told
+
+    def is_absent(self, box: Box) -> bool:
+        contents = self._contents_under(box)
+        return any((contents == each).all() for each in (Content.BLANK, Content.FILLED))
 
     def read(self, box: Box, out: Array) -> None:
         try:
@@ -47,7 +61,7 @@ class WrittenPixels(Pixels):
             raise JobError(f"Cannot read the finished work in {self.root}: {error}.") from error
 
     def _read(self, box: Box, out: Array) -> None:
-        blank = self._blank_under(box)
+        blank = self._contents_under(box) == Content.BLANK
         if blank.all():
             out[...] = 0
         elif not blank.any():
@@ -56,10 +70,10 @@ class WrittenPixels(Pixels):
             for piece in pieces(box, self.shard):
                 self._read(piece, out[relative_to(piece, corner_of(box))])
 
-    def _blank_under(self, box: Box) -> Array:
-        if self.blank is None:
-            return np.zeros(1, bool)
-        return self.blank[relative_to(cells_under(box, self.shard), self.first)]
+    def _contents_under(self, box: Box) -> Array:
+        if self.contents is None:
+            return np.array([Content.PIXELS])
+        return self.contents[relative_to(cells_under(box, self.shard), self.first)]
 
     def close(self) -> None:
         self.stored.close()

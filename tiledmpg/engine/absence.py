@@ -1,0 +1,32 @@
+"""Cut the parts without input off a window, so that they are never read or computed."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+from tiledmpg.boxes import Box, map_boxes, shape_of
+
+_ASKED_AT_ONCE = 8  # a server takes long to answer
+
+
+def split_by_absence(shards: Box, is_absent: Callable[[Box], bool]) -> Iterator[tuple[Box, bool]]:
+    """Boxes that make up a box of shards, and whether each is absent.
+
+    Only slabs that go right through are cut off, so no stored chunk is decoded more often for it.
+    """
+    if is_absent(shards):
+        yield shards, True
+        return
+    for axis, count in enumerate(shape_of(shards)):
+
+        def slab(first: int, last: int, axis: int = axis) -> Box:
+            return (*shards[:axis], slice(first, last + 1), *shards[axis + 1 :])
+
+        places = range(shards[axis].start, shards[axis].stop) if count > 1 else range(0)
+        flags = map_boxes(is_absent, [slab(at, at) for at in places], _ASKED_AT_ONCE)
+        if any(flags):
+            # Slabs that are all absent, though the whole is not, differ in their values.
+            key = dict(zip(places, places if all(flags) else flags, strict=True)).get
+            for run in (list(run) for _, run in itertools.groupby(places, key)):
+                yield from split_by_absence(slab(run[0], run[-1]), is_absent)
+            return
+    yield shards, False
