@@ -4,10 +4,11 @@ import argparse
 import os
 import platform
 import shutil
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from tiledmpg.synthetic import photograph, specimen
 
 TILEDMPG = [sys.executable, "-m", "tiledmpg"]
 PEAK_PHOTONS = 50
+CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
 
 
 class Run(NamedTuple):
@@ -32,10 +34,12 @@ class Run(NamedTuple):
     output: str
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, rounds: bool = False) -> argparse.ArgumentParser:
     """A parser with the folder in which inputs are kept between runs."""
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--folder", type=Path, default=Path("benchmark-data"))
+    if rounds:
+        result.add_argument("--repeats", type=int, default=3)
     return result
 
 
@@ -63,9 +67,8 @@ def noisy_zarr(
     path = folder / f"{'movie-' * is_movie}{name}.zarr"
     if not path.exists():
         draft, scene = folder / "draft.zarr", Scene(len(shape) - is_movie)
-        codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
         array = zarr.create_array(
-            draft, shape=shape, chunks=chunks, dtype="u2", compressors=codec, overwrite=True
+            draft, shape=shape, chunks=chunks, dtype="u2", compressors=CODEC, overwrite=True
         )
         with ThreadPoolExecutor(usable_cpus()) as pool:
             list(
@@ -88,6 +91,12 @@ def timed(command: Sequence[object], removing: Path | None = None) -> Run:
         launcher, stdout=subprocess.PIPE, text=True, check=True
     ).stdout.splitlines()
     return Run(time.perf_counter() - start, int(peak), "\n".join(output))
+
+
+def medians(commands: Mapping[str, Sequence[object]], out: Path, repeats: int) -> dict[str, float]:
+    """The seconds of each command, over rounds in each of which every one runs once."""
+    rounds = [[timed(each, out).seconds for each in commands.values()] for _ in range(repeats)]
+    return dict(zip(commands, map(statistics.median, zip(*rounds, strict=True)), strict=True))
 
 
 def remove(path: Path) -> None:

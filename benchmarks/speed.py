@@ -1,6 +1,5 @@
 """Time whole processes in turn, Zarr to Zarr: tiledmpg, scikit-image TV, a blur and a copy."""
 
-import math
 import os
 import statistics
 import sys
@@ -8,7 +7,15 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.common import TILEDMPG, noisy_zarr, parser, print_machine, print_table, timed
+from benchmarks.common import (
+    TILEDMPG,
+    medians,
+    noisy_zarr,
+    parser,
+    print_machine,
+    print_table,
+    timed,
+)
 
 CASES = {"2D": ((16384, 16384), (1024, 1024)), "3D": ((256, 768, 768), (64, 256, 256))}
 PEERS = [sys.executable, Path(__file__).with_name("peers.py")]
@@ -39,35 +46,20 @@ def throughput(folder: Path, repeats: int) -> Iterator[list[str]]:
     out = folder / "out.zarr"
     for case, (shape, chunks) in CASES.items():
         source = noisy_zarr(folder, shape, chunks)
-        rounds = [
-            {
-                name: timed([*command, source, out], out).seconds
-                for name, command in PIPELINES.items()
-            }
-            for _ in range(repeats)
-        ]
-        seconds = {name: statistics.median(times[name] for times in rounds) for name in PIPELINES}
+        commands = {name: [*command, source, out] for name, command in PIPELINES.items()}
+        seconds = medians(commands, out, repeats)
         for name, taken in seconds.items():
-            ratio = seconds["Anscombe + scikit-image TV"] / taken
-            yield [
-                case,
-                name,
-                f"{taken:.1f}",
-                f"{math.prod(shape) / taken / 1e6:.1f}",
-                f"{ratio:.1f}",
-            ]
+            yield [case, name, f"{taken:.1f}", f"{taken / seconds['Gaussian blur']:.2f}"]
 
 
 def main() -> None:
     """Print both tables."""
-    arguments = parser(__doc__)
-    arguments.add_argument("--repeats", type=int, default=3)
-    options = arguments.parse_args()
+    options = parser(__doc__, rounds=True).parse_args()
     os.makedirs(options.folder, exist_ok=True)
     print_machine()
     print_table(["start-up", "seconds"], start_up(options.folder))
     print_table(
-        ["input", "pipeline", "seconds", "Mpx/s", "speed, over TV's"],
+        ["input", "pipeline", "seconds", "over the blur's"],
         throughput(options.folder, options.repeats),
     )
 

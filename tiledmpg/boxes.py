@@ -10,6 +10,8 @@ T = TypeVar("T")
 Box = tuple[slice, ...]
 Shape = tuple[int, ...]
 
+_PIXELS_IN_CACHE = 2**17
+
 
 def whole(shape: Sequence[int]) -> Box:
     """The box of a whole array."""
@@ -67,6 +69,15 @@ def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:
         for part, size in zip(box, cell, strict=True)
     ]
     return itertools.product(*along)
+
+
+def slabs(shape: Sequence[int], pixels: int = _PIXELS_IN_CACHE) -> Iterator[Box]:
+    """Cut an array into runs of rows, so that several steps over each find it in the cache."""
+    cell = []
+    for size in reversed(shape):
+        cell.append(max(min(size, pixels), 1))
+        pixels //= max(size, 1)
+    return pieces(whole(shape), cell[::-1])
 
 
 def cells_from_the_middle(cells: Box) -> Iterator[Shape]:

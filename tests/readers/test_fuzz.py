@@ -25,6 +25,7 @@ from tiledmpg.readers.opening import open_dataset
 from tiledmpg.storage.faults import DamagedError
 from tiledmpg.storage.location import locate
 from tiledmpg.writers.layout import Form, Layout, lay_out
+from tiledmpg.writers.stored_array import usual_shard
 
 ROUNDS = int(os.environ.get("TILEDMPG_FUZZ_ROUNDS", "100"))
 MOST_BYTES = 600_000_000
@@ -131,7 +132,11 @@ def opened_or_refused(source):
         dataset = open_dataset(location := locate(source))
         chosen = select_input(location, dataset, {})
         pixels, layout = chosen.image.pixels, Layout("ome-zarr", "0.5")
-        form = Form(pixels.dtype, None, [(0, 1)] * len(chosen.image.channels))
+        form = Form(
+            pixels.dtype,
+            usual_shard(chosen.image.axes.sizes),
+            [(0, 1)] * len(chosen.image.channels),
+        )
         lay_out(layout, chosen.dataset, {"": form})
         try:
             read_input(pixels, tuple(slice(0, min(size, 3)) for size in pixels.shape))

@@ -114,7 +114,7 @@ def _cluster(case, disk):
 
 def _arrange(stop):
     """Signal this process as it writes a file or collects a window; at the latest as it tidies."""
-    from tiledmpg.engine.tally import Tally
+    from tiledmpg.engine.progress import Allowance
     from tiledmpg.storage.location import Location
     from tiledmpg.storage.remote import RemoteLocation
 
@@ -130,7 +130,11 @@ def _arrange(stop):
 
         setattr(owner, name, call)
 
-    for owner, name in ((Tally, "add"), (Location, "adopt"), (RemoteLocation, "write")):
+    for owner, name in (
+        (Allowance, "count_the_rest"),
+        (Location, "adopt"),
+        (RemoteLocation, "write"),
+    ):
         watch(owner, name, lambda _: next(steps) >= stop[1])
     for owner in (Location, RemoteLocation):
         watch(owner, "remove", lambda place: place.name.endswith((".tiledmpg", ".partial")))

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import zarr
 from numcodecs import Blosc
-from zarr.storage import MemoryStore
 
 from tests.helpers import noisy, save_zarr
 from tiledmpg.storage.zarr_calls import get_box
@@ -17,13 +16,13 @@ BOX = np.s_[5:150, 70:199]
 
 @pytest.mark.parametrize("in_a_notebook", [False, True])
 @pytest.mark.parametrize("shards", [None, (64, 64)])
-def test_they_match_indexing(shards, in_a_notebook, tmp_path):
+def test_a_read_matches_indexing(shards, in_a_notebook, tmp_path):
     image = noisy((200, 200))
     source = zarr.open_array(save_zarr(tmp_path / "in.zarr", image, (32, 32), shards=shards))
-    target = zarr.create_array(MemoryStore(), shape=image.shape, dtype="u2", chunks=(32, 32))
+    target = np.zeros_like(image)
 
     def copy():
-        target[BOX] = get_box(source, BOX)
+        get_box(source, BOX, target[BOX])
 
     async def cell():
         copy()
@@ -44,5 +43,5 @@ def test_codecs_run_on_the_calling_thread(tmp_path):
     options = {"chunks": (32, 32), "zarr_format": 2, "compressors": Watched()}
     array = zarr.create_array(tmp_path / "in.zarr", data=noisy((200, 200)), **options)
     threads.clear()
-    get_box(array, BOX)
+    get_box(array, BOX, np.empty((145, 129)))
     assert threads == {threading.current_thread()}

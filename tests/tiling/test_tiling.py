@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from tests.helpers import load_zarr, noisy, rms, save_zarr, scene
 from tiledmpg import denoise, denoise_file
 from tiledmpg.synthetic import SCMOS
+from tiledmpg.tiling.compute import compute_box
 from tiledmpg.tiling.grid import TileGrid
-from tiledmpg.tiling.overlap import cast, compute_box, map_tiles
+from tiledmpg.tiling.overlap import map_tiles
+from tiledmpg.tiling.tiles import cast
 
 FLOAT = np.dtype(np.float64)
 

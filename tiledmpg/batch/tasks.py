@@ -12,7 +12,7 @@ from tiledmpg.errors import failure_text
 from tiledmpg.job.life import run_job
 from tiledmpg.job.observer import Observer
 from tiledmpg.job.report import Report
-from tiledmpg.restore.crops import trials_on_this_thread
+from tiledmpg.noise.threads import sampling_on_this_thread
 from tiledmpg.storage.location import Location
 
 
@@ -35,7 +35,7 @@ class FileTask:
 
     def run(self, watcher: Watcher) -> Report | Failure:
         """Do it on this thread's share of the machine."""
-        with trials_on_this_thread():
+        with sampling_on_this_thread():
             return self.run_on(Threads(1, self.memory, 0), watcher)
 
     def run_on_worker(self, watcher: Watcher) -> Report | Failure:

@@ -145,9 +145,9 @@ class Ledger:
         return True
 
 
-def crc32(data: Any) -> int:
+def crc32(data: Any, so_far: int = 0) -> int:
     """That of zlib, which takes seven times as long."""
-    return int(imagecodecs.deflate_crc32(data))
+    return int(imagecodecs.deflate_crc32(data, so_far))
 
 
 def sealed(document: Json) -> Json:

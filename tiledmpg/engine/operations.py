@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, pieces, relative_to, scaled, shape_of, whole
 from tiledmpg.constant import constant_of, is_repeated
+from tiledmpg.tiling.compute import compute_box
 from tiledmpg.tiling.grid import TileGrid
-from tiledmpg.tiling.overlap import cast, compute_box
+from tiledmpg.tiling.tiles import cast
 from tiledmpg.writers.pyramid import shrink
 
 Sums = dict[int, list[float]]  # by channel; they add up over shards
@@ -45,8 +46,8 @@ class TileWork(Protocol):
     def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
         """A grid of smaller tiles with the very same result, if there is one."""
 
-    def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
-        """Sums over a finished box, for the job's report."""
+    def measure(self, before: Array, after: Array, corner: Shape, image: int) -> Sums:
+        """Sums over a finished box of an image, by its number, for the job's report."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ class Operation:
     def measure(self, pixels: Array, result: Array, box: Box, shard: Box) -> Sums:
         """Sums over one shard of a computed box."""
         return {}
+
+    def release(self) -> None:
+        """Give back any memory that is kept from one `compute` to the next."""
 
     def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
         """The memory that `compute` takes besides its input and result."""
@@ -115,11 +119,12 @@ class Shrink(Operation):
 
 @dataclass(frozen=True)
 class RunTiles(Operation):
-    """A tile function over a grid."""
+    """A tile function over a grid, for one `image` of those that share it."""
 
     grid: TileGrid
     work: TileWork
     dtype: np.dtype[Any]
+    image: int = field(default=0, compare=False)
 
     def input_for(self, box: Box) -> Box:
         return self.grid.input_for(box)
@@ -136,15 +141,15 @@ class RunTiles(Operation):
         if (value := constant_of(pixels)) is not None and self.work.keeps(value):
             exact = np.array([value], np.promote_types(pixels.dtype, np.float32))
             return np.broadcast_to(cast(exact, self.dtype), shape_of(box))
-        try:
-            return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
-        finally:
-            self.work.release()
+        return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
+
+    def release(self) -> None:
+        self.work.release()
 
     def measure(self, pixels: Array, result: Array, box: Box, shard: Box) -> Sums:
         before = pixels[relative_to(shard, corner_of(self.input_for(box)))]
         return self.work.measure(
-            before, result[relative_to(shard, corner_of(box))], corner_of(shard)
+            before, result[relative_to(shard, corner_of(box))], corner_of(shard), self.image
         )
 
     def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:

@@ -85,7 +85,10 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
         if key not in known:
             known[key] = _best_plan(stage, capacity)
         plan = known[key]
-        plans.append(replace(plan, stage=replace(stage, operation=plan.stage.operation)))
+        operation = stage.operation
+        while operation != plan.stage.operation and (smaller := operation.smaller()):
+            operation = smaller
+        plans.append(replace(plan, stage=replace(stage, operation=operation)))
     if (least := max(map(_budget_needed, plans))) > capacity.memory:
         given = size_text(capacity.memory + capacity.others)
         raise BudgetError(
@@ -171,14 +174,15 @@ def window_bytes(stage: Stage, box: Box, threads: int) -> int:
     """The most memory that one window takes."""
     operation, itemsize = stage.operation, stage.source.dtype.itemsize
     pixels = math.prod(shape_of(operation.input_for(box))) * itemsize
-    result = math.prod(shape_of(operation.computed_for(box))) * stage.array.dtype.itemsize
     chunk = math.prod(stage.source.chunks) * itemsize
     decoding = threads * 3 * max(chunk, min(BYTES_DECODED_AT_ONCE, pixels))
+    portion, *others = stage.portions(box, threads)
+    side_by_side, threads = (threads, 1) if others else (1, threads)
+    result = math.prod(shape_of(operation.computed_for(portion))) * stage.array.dtype.itemsize
     shard = math.prod(stage.array.shard) * stage.array.dtype.itemsize
-    encoding = min(threads * shard, max(result, shard)) * 3
-    return pixels + max(
-        decoding, result + max(operation.working_bytes(box, itemsize, threads), encoding)
-    )
+    encoding = min(threads * shard, max(result, shard)) * 2
+    each = result + operation.working_bytes(portion, itemsize, threads) + encoding
+    return pixels + max(decoding, side_by_side * each)
 
 
 def _seconds(stage: Stage, box: Box, decodes: float) -> float:

@@ -37,6 +37,14 @@ class Stage:
     operation: Operation
     phase: int = 0
 
+    def portions(self, box: Box, threads: int) -> list[Box]:
+        """The parts of a window whose results are held at once: its shards, if that is free."""
+        shards = list(pieces(box, self.array.shard))
+        is_free = all(
+            self.operation.computed_for(shard) == shard for shard in shards[:1] + shards[-1:]
+        )
+        return shards if is_free and len(shards) >= threads else [box]
+
 
 @dataclass(frozen=True)
 class Window:
@@ -87,24 +95,42 @@ def _run(window: Window, lacks_input: bool, watcher: Watcher) -> Receipt:
         pixels = read_absent(stage.source, wanted)
     else:
         pixels = read_input(stage.source, wanted, window.threads)
-    result = stage.operation.compute(pixels, box, window.threads, watcher)
-    _check_same_job(window)
+    portions = [box] if lacks_input else stage.portions(box, window.threads)
+    side_by_side = min(len(portions), window.threads)
 
-    def store(shard: Box) -> StoredShard:
-        files = stage.array.encode(shard, result[relative_to(shard, corner_of(box))])
-        keys = {posixpath.join(stage.array.path, key): data for key, data in files.items()}
-        return StoredShard(
-            corner_of(cells_under(shard, stage.array.shard)),
-            {key: ledger.store(key, data) for key, data in keys.items()},
-            list(stage.operation.measure(pixels, result, box, shard).items()),
-            lacks_input and is_repeated(result),
-        )
+    def do(portion: Box) -> list[StoredShard]:
+        given = pixels[relative_to(stage.operation.input_for(portion), corner_of(wanted))]
+        return _make(window, given, lacks_input, portion, window.threads // side_by_side, watcher)
 
-    shards = map_boxes(store, pieces(box, stage.array.shard), window.threads)
+    try:
+        shards = [shard for some in map_boxes(do, portions, side_by_side) for shard in some]
+    finally:
+        stage.operation.release()
     checksum = crc32(pixels.flat[:1] if lacks_input else pixels)
     read = PixelsRead([(part.start, part.stop) for part in wanted], checksum, lacks_input)
     ledger.add(window.name, receipt := Receipt(shards, read))
     return receipt
+
+
+def _make(
+    window: Window, pixels: Array, lacks_input: bool, box: Box, threads: int, watcher: Watcher
+) -> list[StoredShard]:
+    """Compute and store a portion."""
+    array, operation = window.stage.array, window.stage.operation
+    result = operation.compute(pixels, box, threads, watcher)
+    _check_same_job(window)
+
+    def store(shard: Box) -> StoredShard:
+        files = array.encode(shard, result[relative_to(shard, corner_of(box))])
+        keys = {posixpath.join(array.path, key): data for key, data in files.items()}
+        return StoredShard(
+            corner_of(cells_under(shard, array.shard)),
+            {key: window.ledger.store(key, data) for key, data in keys.items()},
+            list(operation.measure(pixels, result, box, shard).items()),
+            lacks_input and is_repeated(result),
+        )
+
+    return map_boxes(store, pieces(box, array.shard), threads)
 
 
 def _earlier_receipt(window: Window) -> Receipt | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import distributed
 
 import tiledmpg
+import tiledmpg.tiling.overlap  # now, and not by several threads at once
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.pools import Task
 from tiledmpg.engine.resources import keep_heap_small

@@ -33,7 +33,8 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
         with_retries(lambda: source.read(piece, pixels[relative_to(piece, corner_of(box))]))
 
     with _blaming():
-        map_boxes(read, pieces(box, cell), threads)
+        parts = list(pieces(box, cell))
+        map_boxes(read, parts, min(threads, len(parts)))
     return pixels
 
 

@@ -3,10 +3,10 @@
 import hashlib
 import itertools
 import uuid
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from tiledmpg.engine.ledger import crc32
 from tiledmpg.storage.location import LITTER, Location, Stamp
 from tiledmpg.storage.retries import retried
 
@@ -72,5 +72,5 @@ def _crc_of(file: Location) -> int:
     checksum = 0
     with file.open() as opened:
         while block := opened.read(2**20):
-            checksum = zlib.crc32(block, checksum)
+            checksum = crc32(block, checksum)
     return checksum

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from tiledmpg.aliases import Array
@@ -25,7 +24,7 @@ from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import check_is_movie
 from tiledmpg.settings.setups import Tuner
 from tiledmpg.settings.survey import survey_channel
-from tiledmpg.tiling.overlap import compute_box, map_tiles
+from tiledmpg.tiling.compute import compute_box
 from tiledmpg.validation import check_count
 
 _log = logging.getLogger(__name__)
@@ -49,8 +48,9 @@ def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
         checks = _checks(array, result, denoiser)
         warn(check_warnings(checks, setup.channels, options, channels))
     else:
-        lazy = array if isinstance(array, da.Array) else da.from_array(array, grid.tile, name=False)
-        result = map_tiles(lazy, grid, denoiser, dtype)
+        from tiledmpg.tiling.overlap import map_tiles
+
+        result = map_tiles(array, grid, denoiser, dtype)
         if options.tile is not None:
             result = result.rechunk(tuple(options.tile.get(letter, 1) for letter in image.letters))
     return given_image.copy(data=result, deep=False) if is_xarray(given_image) else result

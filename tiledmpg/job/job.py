@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tiledmpg import __version__
+from tiledmpg.engine.operations import RunTiles
 from tiledmpg.engine.plan import Capacity, Windowing, is_tight, plan_stages
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input
@@ -29,6 +30,7 @@ from tiledmpg.restore.check import Check
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Stamp
+from tiledmpg.tiling.compute import import_meanwhile
 from tiledmpg.writers.layout import Layout
 
 _log = logging.getLogger(__name__)
@@ -117,6 +119,8 @@ class Job:
         is_wanted = functools.partial(is_record_of, ledger, self.record.id)
         with contextlib.closing(self.pool):
             self.pool.start()
+            if self._capacity.threads_share_windows and any(map(_overlaps, plans)):
+                import_meanwhile()
             tally = Runner(plans, self.pool, ledger, is_wanted, self.observer.phase).run(
                 options.part
             )
@@ -212,3 +216,7 @@ class Job:
         output.tidy()
         self.record = provenance
         return True
+
+
+def _overlaps(plan: Windowing) -> bool:
+    return isinstance(tiles := plan.stage.operation, RunTiles) and any(tiles.grid.halo)

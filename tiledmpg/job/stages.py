@@ -68,7 +68,13 @@ def stages_of(
     layout: Layout, setups: Mapping[str, Setup], options: Options, root: Location
 ) -> list[Stage]:
     """How each array of the output at `root` is made."""
-    denoisers: dict[int, Denoiser] = {}  # fields that share one are planned once
+    sharing: dict[int, list[str]] = {}  # fields that share a setup are planned once
+    for path, setup in setups.items():
+        sharing.setdefault(id(setup), []).append(path)
+    tiles: dict[str, tuple[Denoiser, int]] = {}
+    for paths in sharing.values():
+        denoiser = Denoiser(setups[paths[0]], options, len(paths))
+        tiles |= {path: (denoiser, number) for number, path in enumerate(paths)}
 
     def stage(number: int, level: Level) -> Stage:
         if isinstance(origin := level.origin, StoredArray):
@@ -76,10 +82,9 @@ def stages_of(
             return Stage(number, level.array, WrittenPixels(origin, root), shrink, level.phase)
         if level.image is None:
             return Stage(number, level.array, origin, Operation())
-        setup = setups[level.image]
-        denoiser = denoisers.setdefault(id(setup), Denoiser(setup, options))
-        tiles = RunTiles(denoiser.largest_grid, denoiser, level.array.dtype)
-        return Stage(number, level.array, origin, tiles)
+        denoiser, image = tiles[level.image]
+        operation = RunTiles(denoiser.largest_grid, denoiser, level.array.dtype, image)
+        return Stage(number, level.array, origin, operation)
 
     return [stage(number, level) for number, level in enumerate(layout.levels)]
 

@@ -21,7 +21,7 @@ from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.reading import read_input
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.grid_rules import GridRules
-from tiledmpg.tiling.overlap import compute_box
+from tiledmpg.tiling.compute import compute_box
 
 # By `Axes.depth`. Both are whole blocks of any filter.
 _CELLS = ((1, 256, 256), (THIN_STACK, 128, 128), (16, 128, 128))

@@ -14,7 +14,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, relative_to, scaled, shape_of
 from tiledmpg.image.axes import Axes
 from tiledmpg.lazy.boxes import BoxDenoiser
-from tiledmpg.tiling.overlap import cast
+from tiledmpg.tiling.tiles import cast
 
 _MOST_PIXELS_READ, _MOST_PIXELS_MADE = 2**25, 2**23  # at once, unless one cell needs more
 

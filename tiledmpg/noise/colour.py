@@ -10,11 +10,11 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.model import Term
+from tiledmpg.noise.threads import for_crops
 
 _SIDE, _DEPTHS = 16, (8, 4, 1)
 _FEWEST_BLOCKS = 100
@@ -34,7 +34,8 @@ def measure_spectrum(crops: Sequence[Array]) -> tuple[Term, ...]:
     """The terms of `NoiseModel.spectrum` from (z, y, x) crops. White noise has none."""
     depth = next(depth for depth in _DEPTHS if depth <= max(map(len, crops)))
     shape = (depth, _SIDE, _SIDE)
-    parts = [_blocks(crop, shape) for crop in crops if all(np.greater_equal(crop.shape, shape))]
+    large = [crop for crop in crops if all(np.greater_equal(crop.shape, shape))]
+    parts = for_crops(functools.partial(_blocks, shape=shape), large)
     if sum(len(power) for power, *_ in parts) * depth < _FEWEST_BLOCKS:
         return ()
     power, own, around, contrast = map(np.concatenate, zip(*parts, strict=True))
@@ -99,7 +100,7 @@ def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
     left = np.sum(np.abs(taper - taper.sum() * window**2 / energy) ** 2) / energy
     with np.errstate(invalid="ignore", divide="ignore"):
         centred /= np.ptp(blocks, axis=(3, 4, 5), keepdims=True)
-        waves = scipy.fft.fftn(centred.astype(np.float32) * taper, axes=(3, 4, 5))
+        waves = _waves(centred.astype(np.float32) * taper)
         power = (waves.real**2 + waves.imag**2).reshape(*means.shape, -1)
         # An object on the block's rim is cut by the window, and leaks into all frequencies.
         inside = power.mean(axis=-1) / energy / centred.var(axis=(3, 4, 5))
@@ -110,6 +111,13 @@ def _blocks(crop: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
     usable = np.isfinite(own) & np.isfinite(around) & (inside > _LEAST_SHARE_INSIDE)
     contrast = _contrast(centred[:, :, :, shape[0] // 2][usable].astype(np.float32))
     return power[usable], own[usable], around[usable], contrast
+
+
+def _waves(blocks: Array) -> Array:
+    """The Fourier transform along the last three axes. SciPy's is no faster, and slow to import."""
+    z, y, x = (np.fft.fft(np.eye(side)).astype(np.complex64) for side in blocks.shape[-3:])
+    in_plane = y @ (blocks.reshape(-1, len(x)) @ x).reshape(-1, len(y), len(x))
+    return np.asarray(z @ in_plane.reshape(-1, len(z), y.shape[0] * len(x)))
 
 
 def _contrast(blocks: Array) -> Array:

@@ -11,6 +11,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.noise.detail import Detail, Rows, details
 from tiledmpg.noise.model import NOTABLE_VARIATION, NoiseModel, photon_of
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.threads import for_crops
 
 _CELL = 8
 _LEAN_HIGH = 1.3
@@ -163,12 +164,13 @@ class LocalLevel:
 
     def variation(self, crops: Sequence[Array], model: NoiseModel) -> float:
         """`NoiseModel.variation` in a sample, without what chance and sharp objects explain."""
-        found = []
-        for crop in crops:
+
+        def ratios_in(crop: Array) -> Array:
             raws = self._raws_of_sample(crop, model)
             fine, wider = (self._pooled(raw)[1][raws[0] != 1] for raw in raws)  # 1 only if empty
-            found.append(np.minimum(fine, np.maximum(_agreed(fine, wider), 1)))
-        if not (ratios := np.concatenate(found)).size:
+            return np.asarray(np.minimum(fine, np.maximum(_agreed(fine, wider), 1)))
+
+        if not (ratios := np.concatenate(for_crops(ratios_in, crops))).size:
             return 1.0
         low, high = np.quantile(ratios, [0.05, 0.95])
         excess = math.log(high / low) ** 2 - _TWENTIETHS_APART_IN_SD**2 * self._error / 9

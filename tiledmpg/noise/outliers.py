@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.noise.threads import for_crops
 
 _SPIKE_IN_TYPICAL_PEAKS = 12
 _MOST_HOT_SHARE = 0.003
@@ -32,7 +33,7 @@ def saturation_level(crops: Sequence[Array]) -> float:
 def without_outliers(crops: Sequence[Array], saturation: float) -> list[Array]:
     """The crops with NaN at saturated and hot pixels."""
     result = [np.where(crop >= saturation, np.nan, crop) for crop in crops]
-    peaks = [_peaks(crop) for crop in result]
+    peaks = for_crops(_peaks, result)
     heights = np.concatenate([height for _, height, _ in peaks])
     limit = _SPIKE_IN_TYPICAL_PEAKS * np.median(heights) if heights.size else np.inf
     # Spikes that are common are single photons.

@@ -10,6 +10,7 @@ from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise import kernels
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
+from tiledmpg.noise.threads import for_crops
 
 PLANES_POOLED, STRAY_REACH = 8, 2
 
@@ -22,14 +23,15 @@ _FEWEST_DIPS, _LEAST_SHARE_OF_DIPS = 10, 1e-4
 def share_of_noisy_pixels(crops: Sequence[Array], model: NoiseModel) -> float:
     """Judged by lone dips, since light makes only peaks. Zero if chance could explain them."""
     local = LocalLevel.of(model, is_deep=False)
-    dips = pixels = 0
-    for crop in crops:
+
+    def count(crop: Array) -> tuple[int, int]:
         apart, due = (each[..., : crop.shape[2]] for each in _deviations(crop, model, 1))
         surprises = apart / np.sqrt(due)
-        pixels += int(np.count_nonzero(np.isfinite(surprises)))
-        if (surprises < -_DIP_IN_SD).any():
-            sd = np.sqrt(np.maximum(local.by_pixel(crop, model), 1))
-            dips += int(np.count_nonzero(surprises < -_DIP_IN_SD * sd))
+        if (is_dip := surprises < -_DIP_IN_SD).any():
+            is_dip = surprises < -_DIP_IN_SD * np.sqrt(np.maximum(local.by_pixel(crop, model), 1))
+        return int(np.count_nonzero(is_dip)), int(np.count_nonzero(np.isfinite(surprises)))
+
+    dips, pixels = map(sum, zip(*for_crops(count, crops), strict=True))
     is_clear = dips >= max(_FEWEST_DIPS, _LEAST_SHARE_OF_DIPS * pixels)
     return float(f"{2 * dips / pixels:.2g}") if is_clear else 0.0
 

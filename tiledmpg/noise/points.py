@@ -9,6 +9,7 @@ from tiledmpg.noise.colour import mean_around
 from tiledmpg.noise.detail import Rows, details
 from tiledmpg.noise.line import Camera, Points, fit_line
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.threads import for_crops
 
 _CELL = (1, 8, 8)
 _FEWEST_CELLS, _FEWEST_PIXELS_IN_A_CELL = 4, 16
@@ -20,8 +21,7 @@ class Readings:
     """The level and the variance of each small cell in some (z, y, x) crops."""
 
     def __init__(self, crops: Sequence[Array], spectrum: Spectrum) -> None:
-        parts = []
-        for crop in crops:
+        def read(crop: Array) -> list[Array]:
             rows = Rows.of(crop)
             fine, wider = (detail.cells(rows, _CELL) for detail in details(spectrum))
             # Counted photons leave areas of exact zeros. Any other even area is not data.
@@ -29,7 +29,9 @@ class Readings:
             usable &= fine.pixels >= _FEWEST_PIXELS_IN_A_CELL
             around = mean_around(np.where(usable, fine.level, np.nan), 1)
             found = (*fine, wider.variance, around, _highest(crop))
-            parts.append([values[usable].astype(float) for values in found])
+            return [values[usable].astype(float) for values in found]
+
+        parts = for_crops(read, crops)
         self.count, self.level, seen, self.wider, self.around, self.highest = map(
             np.concatenate, zip(*parts, strict=True)
         )

@@ -18,7 +18,7 @@ from tiledmpg.noise.sample import Crop
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.survey import Survey
 from tiledmpg.storage.faults import reading
-from tiledmpg.tiling.overlap import cast
+from tiledmpg.tiling.tiles import cast
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
 _LARGEST_REGION = {"t": 1, "z": 64, "y": 512, "x": 512}

@@ -100,10 +100,10 @@ def without_zarr_warnings() -> contextlib.AbstractContextManager[None]:
     return without_warnings(ZarrFutureWarning, ZarrUserWarning)
 
 
-def read_box(array: Any, box: Box) -> Any:
-    """`array[box]`. Of all that can go wrong inside Zarr, only a codec's error is damage."""
+def read_box(array: Any, box: Box, out: Array) -> None:
+    """Copy a box. Of all that can go wrong inside Zarr, only a codec's error is damage."""
     try:
-        return get_box(array, box)
+        return get_box(array, box, out)
     except Exception as raised:
         error = raised
     while isinstance(error, ExceptionGroup):
@@ -138,7 +138,7 @@ class ZarrPixels(OpenedOnDemand):
             batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)
             room //= spanned
         for piece in pieces(box, batch):
-            out[relative_to(piece, corner_of(box))] = read_box(self.opened, piece)
+            read_box(self.opened, piece, out[relative_to(piece, corner_of(box))])
 
     def is_absent(self, box: Box) -> bool:
         files = cells_from_the_middle(cells_under(box, self.file_shape))

@@ -23,7 +23,7 @@ _STEPS_TO_NEARBY, _SHARE_OF_NEARBY = (1, 2, 4, 1), 0.02  # together, eight pixel
 # Spreads need only a sample of the image's pieces.
 _PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 512), (16, 32, 128)
 _PIECE_WITH_STRIPES = (16, 192, 192)  # only long rows and columns show them
-_PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.02
+_PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.005
 _STEPS_OF_THE_SAMPLE = (0.6180340, 0.8191725, 0.6710436, 0.5497005)  # they spread it evenly
 _LEAST_MEAN_IN_PHOTONS = 0.1
 _OUTLIER_SD, _OUTLIER_PHOTONS = 5, 3
@@ -40,6 +40,13 @@ _OVER_SMOOTHED = (
     "the result is over-smoothed, or the noise model is too low. "
     "Lower --strength, or check the model"
 )
+
+
+class Sampling(NamedTuple):
+    """The pixels of one channel in all images that are judged together, and this one's number."""
+
+    pixels: int
+    number: int = 0
 
 
 class _Sums(NamedTuple):
@@ -129,11 +136,16 @@ class Check:
 
 
 def measure(
-    before: Array, after: Array, recipe: Recipe, corner: Shape, image_size: int, maps: Maps | None
+    before: Array,
+    after: Array,
+    recipe: Recipe,
+    corner: Shape,
+    sampling: Sampling,
+    maps: Maps | None,
 ) -> list[float]:
     """Sums over a (t, z, y, x) box, which add up over boxes to what `Check.from_sums` takes.
 
-    The box starts at `corner` of an image that has `image_size` pixels in this channel.
+    The box starts at `corner` of its image.
     """
     noise, sums = recipe.noise, np.zeros(len(_Sums._fields))
     if is_silent(noise):
@@ -143,7 +155,7 @@ def measure(
             some = whole([1, 1, *(min(size, recipe.padding.square) for size in before.shape[2:])])
             each = _intensity_sums(before[some][0], after[some][0], recipe, None)
             return [value * (before.size / before[some].size) for value in each]
-        for time, box in _sampled_pieces(before.shape, corner, image_size, recipe):
+        for time, box in _sampled_pieces(before.shape, corner, sampling, recipe):
             origin, piece = tuple(np.add(corner[1:], corner_of(box)).tolist()), before[time][box]
             if constant_of(piece) is not None:
                 continue  # it has no noise to remove
@@ -162,14 +174,15 @@ def measure(
 
 
 def _sampled_pieces(
-    shape: Shape, corner: Shape, image_size: int, recipe: Recipe
+    shape: Shape, corner: Shape, sampling: Sampling, recipe: Recipe
 ) -> list[tuple[int, Box]]:
-    """Each with its time point. At least one, so that each part of the image has a say."""
+    """Each with its time point. Every box of a first image has one, and small fields take turns."""
     deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
     piece = (1, *(deep if shape[1] > 1 else _PIECE_OF_A_PLANE))
     boxes = list(pieces(whole(shape), piece))
     places = np.add(corner, list(map(corner_of, boxes))) // piece @ _STEPS_OF_THE_SAMPLE % 1
-    count = math.ceil(len(boxes) * max(_PIXELS_SAMPLED / image_size, _LEAST_SHARE_SAMPLED))
+    due = len(boxes) * max(_PIXELS_SAMPLED / sampling.pixels, _LEAST_SHARE_SAMPLED)
+    count = math.ceil(due - sampling.number * _STEPS_OF_THE_SAMPLE[0] % 1)
     chosen = (boxes[number] for number in np.argsort(places, kind="stable")[:count])
     return [(box[0].start, box[1:]) for box in chosen]
 

@@ -1,9 +1,7 @@
 """Denoise a sample's crops, as a recipe is tried on them."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import TypeVar
 
@@ -12,6 +10,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
+from tiledmpg.noise.threads import THREADS
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.tile import Pilot, refine, restore_tile, solve_pilot, stays_constant
@@ -19,18 +18,7 @@ from tiledmpg.restore.wiener import Canvas
 
 T = TypeVar("T")
 
-_THREADS = ContextVar("threads for trials", default=2)  # more would only wait for the GIL
 _PILOTS_KEPT = 3  # a search steps past its best, and then comes back to it
-
-
-@contextlib.contextmanager
-def trials_on_this_thread() -> Iterator[None]:
-    """For when all other cores have work of their own."""
-    token = _THREADS.set(1)
-    try:
-        yield
-    finally:
-        _THREADS.reset(token)
 
 
 def are_like_planes(crops: Sequence[Array]) -> bool:
@@ -42,7 +30,7 @@ class CropRestorer:
     """Takes crops that are already mended, and keeps its memory from one recipe to the next."""
 
     def __init__(self) -> None:
-        self._idle = [Arena() for _ in range(_THREADS.get())]
+        self._idle = [Arena() for _ in range(THREADS.get())]
 
     def __call__(self, crops: Sequence[Array], recipe: Recipe) -> list[Array]:
         def restored(crop: Array, arena: Arena) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, corner_of, pieces, relative_to, shape_of
+from tiledmpg.boxes import Box, corner_of, pieces, relative_to, shape_of, slabs
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import PIXELS_AT_ONCE, without_strays, without_stripes
 from tiledmpg.noise.missing import missing_mask
@@ -53,8 +53,10 @@ def load_photons(
     Return the missing pixels, with any that are out of all range.
     """
     data = target[inside]
-    np.subtract(pixels, photons.origin, out=data, dtype=np.promote_types(pixels.dtype, np.float32))
-    target *= np.float32(1 / photons.unit)
+    for part in slabs(data.shape):
+        counts = pixels[part].astype(float_type(pixels))
+        counts -= photons.origin
+        np.multiply(counts, np.float32(1 / photons.unit), out=data[part], dtype=np.float32)
     if pixels.itemsize > 2 and not -MOST_PHOTONS < target.min() <= target.max() < MOST_PHOTONS:
         wild = ~(np.abs(data) < MOST_PHOTONS)
         missing = wild if missing is None else missing | wild

@@ -17,10 +17,11 @@ from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.taps import blur_radius
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
+from tiledmpg.solvers.kernels import STATE
 
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
 _LEAST_GAUSSIAN_VARIANCE = 0.05
-_FLOATS_TO_MEND_A_PIXEL = 10
+_FLOATS_TO_MEND_A_PIXEL, _FLOATS_TO_REFINE = 10, 5
 
 
 @dataclass(frozen=True)
@@ -160,10 +161,11 @@ class Recipe:
         mending = self.mends * float_size * (2 * pixels + _FLOATS_TO_MEND_A_PIXEL * at_once)
         if self.solver is None:
             return pixels * 8 + mending
-        floats = self.solver.field_count(solved[0]) + 1 + bool(self.solver.tol)
+        state = math.prod(self.solver.ring(*solved[:2])) / max(math.prod(solved[:2]), 1)
+        floats = max(STATE + state + bool(self.solver.tol), _FLOATS_TO_REFINE) + 1
         float_size = 8 if self.adaptation is None and itemsize > 4 else 4
         small = 2 + itemsize * self.hot_pixels + 2 * bool(self.local)
-        return pixels * (floats * float_size + small) + mending
+        return int(pixels * (floats * float_size + small)) + mending
 
     def seconds(self, shape: Shape, solved: Shape) -> float:
         """Roughly what such a tile costs on one current core.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of, grown, relative_to, shape_of, whole
+from tiledmpg.boxes import Box, Shape, corner_of, grown, relative_to, shape_of, slabs, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.constant import constant_of
 from tiledmpg.noise.detail import Rows
@@ -113,8 +113,10 @@ def refine(
         variance, spectrum = photons.variance_line(recipe.noise), Spectrum.of(recipe.noise)
         wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, pilot.ratios)
         removed = wiener.residual(pilot.canvas, pilot.missing, keep, arena)
-    removed *= np.float32(photons.unit)
-    return _with_missing(subtract(pixels[keep], removed), pixels, pilot.missing, keep)
+    result, kept = np.empty(removed.shape, float_type(pixels)), pixels[keep]
+    for part in slabs(result.shape):
+        result[part] = subtract(kept[part], removed[part] * np.float32(photons.unit))
+    return _with_missing(result, pixels, pilot.missing, keep)
 
 
 def _with_missing(result: Array, pixels: Array, missing: Array | None, keep: Box) -> Array:
@@ -133,7 +135,7 @@ def _solver_residual(canvas: Canvas) -> Array:
 def subtract(pixels: Array, removed: Array) -> Array:
     """Camera counts are subtracted in float32 whatever their dtype, so that all give one result."""
     if (exact := float_type(pixels)) == np.float32:
-        return np.asarray(np.subtract(pixels, removed, dtype=np.float32))
+        return np.asarray(pixels.astype(np.float32, copy=False) - removed)
     result: Array = (rounded := pixels.astype(np.float32)) - removed
     is_count = (rounded == pixels) & (np.abs(result) < 2**17)
     if is_count.all():

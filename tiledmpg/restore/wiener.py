@@ -79,7 +79,7 @@ class WienerFilter:
     ratios: CellMap = EVEN
 
     def residual(self, work: Canvas, missing: Array | None, keep: Box, arena: Arena) -> Array:
-        """What to subtract from the noisy pixels in `keep`. The pilot is overwritten."""
+        """What to subtract from the noisy pixels in `keep`. The canvas is overwritten."""
         settings, hops = self.settings, self.settings.hops
         if missing is not None:
             np.copyto(work.pilot[..., : work.columns], np.nan, where=missing)
@@ -91,17 +91,20 @@ class WienerFilter:
             shifted = tuple(start + hop // 2 for start, hop in zip(self.origin, hops, strict=True))
             passes.insert(0, _block_spans(shifted, relative_to(passes[0], (0, 0, 0)), hops))
         corner: Shape = (0, 0, 0)
+        unused = np.empty(0, np.float32)
         if _clipped(passes[0], shape) != relative_to(passes[0], corner):
             noisy, pilot = (
                 _extend(image[..., : work.columns], passes[0], hops, arena) for image in work[:2]
             )
+            unused = work.noisy.ravel()
             work, corner = (
                 Canvas(noisy, pilot, len(passes[0][2])),
                 tuple(s.start for s in passes[0]),
             )
 
         # A block narrower than a vector reaches a little past the last row.
-        flat = arena.take(work.noisy.size + LANES)
+        size = work.noisy.size + LANES
+        flat = unused[:size] if size <= unused.size else arena.take(size)
         flat.fill(0)
         residual = flat[:-LANES].reshape(work.noisy.shape)
         for number, spans in enumerate(passes):

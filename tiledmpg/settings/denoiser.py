@@ -14,7 +14,7 @@ from tiledmpg.image.axes import Axes
 from tiledmpg.movie import cost
 from tiledmpg.movie.clip import restore_clip
 from tiledmpg.noise.maps import Maps
-from tiledmpg.restore.check import measure
+from tiledmpg.restore.check import Sampling, measure
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.rounding import add_dither
 from tiledmpg.settings.grid_rules import GridRules
@@ -24,10 +24,10 @@ from tiledmpg.tiling.grid import TileGrid
 
 
 class Denoiser:
-    """Runs a setup's recipes. Every block is of one channel."""
+    """Runs a setup's recipes, for so many `images`. Every block is of one channel."""
 
-    def __init__(self, setup: Setup, options: Options) -> None:
-        self.setup, self.options = setup, options
+    def __init__(self, setup: Setup, options: Options, images: int = 1) -> None:
+        self.setup, self.options, self._images = setup, options, images
         self.axes, self.recipes = Axes(setup.axes, setup.shape), setup.channels
         self._idle: list[Arena] = []
 
@@ -60,20 +60,21 @@ class Denoiser:
         self._idle.clear()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Denoiser, (self.setup, self.options)
+        return Denoiser, (self.setup, self.options, self._images)
 
-    def measure(self, before: Array, after: Array, corner: Shape) -> Sums:
-        """The sums of `Check` for each channel in a box."""
+    def measure(self, before: Array, after: Array, corner: Shape, image: int = 0) -> Sums:
+        """The sums of `Check` for each channel in a box of one of the images."""
         axes, sums = self.axes, {}
-        start, size = axes.to_volume(corner, 0), math.prod(axes.shape) // axes.size("c")
+        start = axes.to_volume(corner, 0)
+        sampling = Sampling(self._images * math.prod(axes.shape) // axes.size("c"), image)
         for box in pieces(
             whole(before.shape), axes.from_volume(axes.volume_shape, axes.size("t"), 1)
         ):
             channel = axes.along("c", corner, 0) + axes.along("c", corner_of(box), 0)
-            given, result = (axes.clip_of(image[box]) for image in (before, after))
+            given, result = (axes.clip_of(each[box]) for each in (before, after))
             maps, at = self._maps(start, given.shape[1:]), (axes.along("t", corner, 0), *start)
             sums[self.setup.first_channel + channel] = measure(
-                given, result, self.recipes[channel], at, size, maps
+                given, result, self.recipes[channel], at, sampling, maps
             )
         return sums
 

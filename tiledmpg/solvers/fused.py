@@ -1,5 +1,6 @@
 """Hold one tile in the layout of the kernels, and run a solver on it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,6 @@ METHODS = ("bcaf", "bca")
 ABSENT = -1.0  # the weight of a pixel that takes no part
 
 _ITERATIONS_PER_PASS = 8
-_INNER_STEPS = 2  # of BCA's projection; its dual carries over, so a few are enough
 _PAGE_FLOATS = 1024
 
 
@@ -35,13 +35,17 @@ class Solver:
     @property
     def reach(self) -> int:
         """How many pixels away a value can still change the result."""
-        return self.iterations * (_INNER_STEPS if self.method == "bca" else 1)
+        return self.iterations * (kernels.INNER_STEPS if self.method == "bca" else 1)
 
-    def field_count(self, planes: int) -> int:
-        """How many arrays of a tile's size the kernel needs."""
-        if self.method == "bca":
-            return kernels.TARGET + 1
-        return (kernels.DUAL_Z if planes > 1 and self.coupling[0] else kernels.DUAL_Y) + 1
+    def ring(self, planes: int, rows: int) -> kernels.Ring:
+        """The state that the kernel keeps of a tile. Between passes, that is all of it."""
+        is_bca, is_volume = self.method == "bca", planes > 1 and self.coupling[0] > 0
+        parts = 1 + (kernels.TARGET if is_bca else kernels.DUAL_Z if is_volume else kernels.DUAL_Y)
+        if self.iterations > _ITERATIONS_PER_PASS:
+            return kernels.Ring(planes, rows, parts)
+        sweeps = self.iterations * (1 + kernels.INNER_STEPS * is_bca)
+        in_flight = sweeps + (kernels.ROWS_PER_BAND if is_volume else 1)
+        return kernels.Ring(planes if is_volume else 1, min(in_flight, rows), parts)
 
 
 class Workspace:
@@ -60,10 +64,11 @@ class Workspace:
         size = -(-planes * rows * width // _PAGE_FLOATS) * _PAGE_FLOATS + 7 * LANES
         self.solver = solver
         self.layout = kernels.Layout(planes, rows, width, size)
-        count = solver.field_count(planes) * size
+        self._ring = solver.ring(planes, rows)
+        count = kernels.STATE * size + math.prod(self._ring) * width
         arena.reset(count * np.dtype(dtype).itemsize)
         self.fields, self._arena = arena.take(count, dtype), arena
-        self.fields.reshape(-1, size)[:, planes * rows * width :] = 0
+        self.fields[: kernels.STATE * size].reshape(-1, size)[:, planes * rows * width :] = 0
         self.data, self.weight = self.field(kernels.DATA), self.field(kernels.WEIGHT)
         self.stiffness, self.u = self.field(kernels.STIFFNESS), self.field(kernels.U)
 
@@ -74,7 +79,7 @@ class Workspace:
 
     def solve(self) -> None:
         """Iterate from the `u` given, with w = 1 and Λ = λ2, leaving the result in `u`."""
-        self._reset()
+        self._mark_padding()
         solver = self.solver
         for done in range(0, solver.iterations, _ITERATIONS_PER_PASS):
             count = min(_ITERATIONS_PER_PASS, solver.iterations - done)
@@ -84,23 +89,17 @@ class Workspace:
                 break
         self._arena.keep_only(2 * self.layout.size * self.fields.itemsize)
 
-    def _reset(self) -> None:
+    def _mark_padding(self) -> None:
         padding = np.s_[..., self.columns :]
         self.data[padding] = self.u[padding] = self.stiffness[padding] = 1
         self.weight[padding] = ABSENT
-        if self.solver.method == "bca":
-            self.field(kernels.W).fill(1)
-            self.fields[kernels.DUAL_X * self.layout.size :] = 0
-            self.field(kernels.TARGET)[:] = self.u
 
     def _run(self, iterations: int, is_new: bool) -> None:
         s = self.solver
         values = (s.lambda1, s.lambda2, s.epsilon, s.alpha_w, s.alpha_p, *s.coupling)
         constants = kernels.Constants(*np.array(values, self.fields.dtype))
-        if s.method == "bca":
-            kernels.run_bca(self.fields, self.layout, constants, iterations, _INNER_STEPS)
-        else:
-            kernels.run_bcaf(self.fields, self.layout, constants, iterations, is_new)
+        run = kernels.run_bca if s.method == "bca" else kernels.run_bcaf
+        run(self.fields, self.layout, self._ring, constants, iterations, is_new)
 
     def _has_settled(self, before: Array, tol: float) -> bool:
         size = np.einsum("zyx,zyx", before, before, dtype=np.float64)

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from zarr.buffer.cpu import NDBuffer
+
+from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box
 
 T = TypeVar("T")
@@ -45,12 +48,16 @@ async def in_background(fetch: Callable[[], T]) -> T:
     return result
 
 
-def get_box(array: Any, box: Box) -> Any:
-    """`array[box]`."""
+def get_box(array: Any, box: Box, out: Array) -> None:
+    """`out[...] = array[box]`, without the copy in between."""
+    target = NDBuffer.from_numpy_array(out)
     if _has_running_loop():
-        return array[box]
-    with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
-        return runner.run(array.async_array.getitem(box))
+        found = array.get_orthogonal_selection(box, out=target)
+    else:
+        with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
+            found = runner.run(array.async_array.get_orthogonal_selection(box, out=target))
+    if found is not out:
+        out[...] = found
 
 
 def _has_running_loop() -> bool:

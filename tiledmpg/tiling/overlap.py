@@ -25,38 +25,18 @@ from tiledmpg.boxes import (
 )
 from tiledmpg.tiling.blend import cross_fade
 from tiledmpg.tiling.grid import TileGrid
-
-# (block with its halo, where it starts in the image, the part of it wanted) -> that part, as floats
-TileFunction = Callable[[Array, Shape, Box], Array]
+from tiledmpg.tiling.tiles import TileFunction, cast
 
 
-def cast(values: Array, dtype: np.dtype[Any]) -> Array:
-    """Round, clip and convert. `values` may be overwritten."""
-    if dtype.kind == "f":
-        if dtype.itemsize < values.dtype.itemsize:
-            top = np.finfo(dtype).max
-            np.clip(values, -top, top, out=values, where=np.isfinite(values))
-        return values.astype(dtype, copy=False)
-    limits = np.iinfo(dtype)
-    # The top of a wide integer type rounds up as a float, and would then wrap around.
-    top = values.dtype.type(limits.max)
-    top = top if int(top) <= limits.max else np.nextafter(top, values.dtype.type(0))
-    np.clip(values, limits.min, top, out=values)
-    with np.errstate(invalid="ignore"):  # integers have no NaN to keep
-        rounded: Array = np.rint(values, out=np.empty(values.shape, dtype), casting="unsafe")
-    return rounded
-
-
-def map_tiles(
-    image: da.Array, grid: TileGrid, function: TileFunction, dtype: np.dtype[Any]
-) -> da.Array:
+def map_tiles(image: Any, grid: TileGrid, function: TileFunction, dtype: np.dtype[Any]) -> da.Array:
     """The lazy result for a whole image, with one chunk for each tile."""
+    image = image if isinstance(image, da.Array) else da.from_array(image, grid.tile, name=False)
     tiles = grid.tiles_for(whole(grid.shape))
     every = _Tiles(grid, function, dtype, tiles, (0,) * image.ndim)
     return every.map(image.rechunk(_chunks(whole(grid.shape), grid.tile)))
 
 
-def compute_box(
+def map_box(
     pixels: Array,
     box: Box,
     grid: TileGrid,
@@ -67,10 +47,6 @@ def compute_box(
     """The result in a box, from the pixels of `grid.input_for(box)`."""
     given, tiles = grid.input_for(box), grid.tiles_for(box)
     covered = scaled(tiles, grid.tile, grid.shape)
-    if given == covered and max(shape_of(tiles)) == 1:
-        # Nothing overlaps, and a graph would cost more than a small field does.
-        result = cast(function(pixels, corner_of(given), whole(pixels.shape)), dtype)
-        return result[relative_to(box, corner_of(covered))]
     # The halo around the tiles forms blocks of its own, which lend pixels but are not computed.
     chunks = _chunks(given, grid.tile)
     name = f"pixels-{uuid.uuid4().hex}"

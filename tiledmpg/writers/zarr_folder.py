@@ -10,7 +10,7 @@ import zarr
 from zarr.storage import MemoryStore
 
 from tiledmpg.aliases import Json
-from tiledmpg.boxes import pieces, whole
+from tiledmpg.boxes import pieces, shape_of, whole
 from tiledmpg.readers.zarr_array import (
     Node,
     read_box,
@@ -114,5 +114,6 @@ def _converted_array(node: Node, zarr_format: ZarrFormat) -> Iterator[tuple[str,
 
     yield from written()
     for box in pieces(whole(source.shape), chunks):
-        copy[box] = np.asarray(read_box(source, box))
+        read_box(source, box, values := np.empty(shape_of(box), source.dtype))
+        copy[box] = values
         yield from written()
