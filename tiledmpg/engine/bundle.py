@@ -1,13 +1,17 @@
-"""Windows that go to a worker together, since each task costs a scheduler some milliseconds."""
+"""Windows that go to a worker together, since a task and a flush each cost milliseconds."""
 
 import contextlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from tiledmpg.aliases import Array
+from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.operations import Watcher
-from tiledmpg.engine.window import Window
+from tiledmpg.engine.outbox import Outbox
+from tiledmpg.engine.window import PIXELS_TOGETHER, Window, run_together
 from tiledmpg.storage.faults import UnreadableError
 
 
@@ -20,9 +24,18 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Bundle:
-    """A pool's `Task`. Its windows run one after the other, and each leaves its own receipt."""
+    """A pool's `Task`. Its windows run one after the other, and each leaves its own receipt.
+
+    `is_wanted` says whether the ledger still belongs to their job.
+    """
 
     windows: Sequence[Window]
+    ledger: Ledger
+    is_wanted: Callable[[], bool]
+
+    def holding(self, windows: Sequence[Window]) -> "Bundle":
+        """One like this with other windows. Those that can run together are put side by side."""
+        return replace(self, windows=sorted(windows, key=lambda window: window.kind or ()))
 
     @property
     def concurrency(self) -> int:
@@ -38,13 +51,28 @@ class Bundle:
         return self._run(watcher, is_on_worker=True)
 
     def _run(self, watcher: Watcher, is_on_worker: bool) -> Outcome:
-        contents: list[Array] = []
-        for window in self.windows:
-            watcher(0)
-            source = window.stage.source
-            try:
-                with contextlib.closing(source) if is_on_worker else contextlib.nullcontext():
-                    contents.append(window.run(watcher, may_be_done=is_on_worker))
-            except UnreadableError as error:
-                return Outcome(contents, error)
+        outbox, contents = Outbox(self.ledger, self.is_wanted), []
+        try:
+            for group in _groups(self.windows):
+                watcher(0)
+                with contextlib.ExitStack() as files:
+                    for window in group if is_on_worker else ():
+                        files.callback(window.stage.source.close)
+                    if len(group) > 1:
+                        with contextlib.suppress(UnreadableError):  # one by one, it is found
+                            contents += run_together(group, outbox, watcher)
+                            continue
+                    for window in group:
+                        contents.append(window.run(outbox, watcher, may_be_done=is_on_worker))
+        except UnreadableError as error:
+            return Outcome(contents, error)
+        finally:
+            outbox.send()
         return Outcome(contents)
+
+
+def _groups(windows: Sequence[Window]) -> Iterator[Sequence[Window]]:
+    for kind, run in itertools.groupby(windows, lambda window: window.kind):
+        alike = list(run)
+        most = PIXELS_TOGETHER // math.prod(alike[0].stage.array.shard) if kind else 1
+        yield from (alike[first : first + most] for first in range(0, len(alike), most))

@@ -36,6 +36,7 @@ _SCHEDULER_LOST = "The connection to the scheduler was lost, or it dropped the j
 _ANSWER_SECONDS = 15
 _POLL_SECONDS = 1.0
 _SECONDS_PER_TASK = 60.0
+_FEWEST_SHARES = 16  # of the work that is left, since workers may still be in the queue
 _MOST_REFUSALS = 10  # of one window, by workers that are not yet known to be unfit
 # Dask blames a window once four workers have died with it. At a wall time they die for no fault
 # of the window's, so it is submitted again when they have had time to go.
@@ -88,8 +89,8 @@ class Cluster:
     def most_in_flight(self, concurrency: int) -> int:
         return 2 * self._roster.threads + 2
 
-    def seconds_per_task(self) -> float:
-        return _SECONDS_PER_TASK
+    def seconds_per_task(self, left: float) -> float:
+        return min(_SECONDS_PER_TASK, left / max(self.most_in_flight(1), _FEWEST_SHARES))
 
     def check_alive(self) -> None:
         if time.monotonic() - self._last_asked < _POLL_SECONDS:

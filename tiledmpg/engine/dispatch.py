@@ -25,7 +25,7 @@ Unreadable = tuple[Window, UnreadableError]  # a window of one shard, and why
 
 _MOST_FAILURES_IN_A_ROW = 200  # past this, the input as a whole is gone
 _POLL_SECONDS = 0.5
-_FEWEST_SHARES = 16  # of the work that is left, since workers may still be in the queue
+_LAST_STRETCH = 1 / 8  # of the work, in which bundles shrink no further
 
 
 class _Running(NamedTuple):
@@ -34,13 +34,26 @@ class _Running(NamedTuple):
 
 
 class Dispatcher:
-    """Runs windows on a pool, and counts them in a tally. Together they should take `seconds`."""
+    """Runs windows on a pool, and counts them in a tally.
+
+    Together they should take `seconds`. They go in copies of an `empty` bundle.
+    """
 
     def __init__(
-        self, windows: Iterator[Window], seconds: float, pool: Pool, tally: Tally, watcher: Watcher
+        self,
+        windows: Iterator[Window],
+        seconds: float,
+        empty: Bundle,
+        pool: Pool,
+        tally: Tally,
+        watcher: Watcher,
     ) -> None:
         self._windows, self._pool, self._tally, self._watcher = windows, pool, tally, watcher
-        self._seconds_left = seconds
+        self._seconds_left, self._last_stretch, self._empty = (
+            seconds,
+            _LAST_STRETCH * seconds,
+            empty,
+        )
         self._waiting: deque[Window] = deque()
         self._running: dict[Future[Outcome], _Running] = {}
         self._finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
@@ -62,22 +75,24 @@ class Dispatcher:
         return self._unreadable
 
     def _fill(self) -> None:
-        while self._has_next() and len(self._running) < (most := self._most_in_flight()):
-            bundle = self._next_bundle(most)
+        while self._has_next() and len(self._running) < self._most_in_flight():
+            bundle = self._next_bundle()
             task = _Running(bundle, Allowance(self._watcher, _pixels(bundle.windows)))
             future = self._pool.submit(bundle, task.allowance.count)
             self._running[future] = task
             future.add_done_callback(self._finished.put)
 
-    def _next_bundle(self, in_flight: int) -> Bundle:
+    def _next_bundle(self) -> Bundle:
         """Bundles shrink toward the end, so that all workers finish together."""
-        share = self._seconds_left / max(in_flight, _FEWEST_SHARES)
         windows = [self._waiting.popleft()]
-        room = min(self._pool.seconds_per_task(), share) - windows[0].seconds
+        room = (
+            self._pool.seconds_per_task(max(self._seconds_left, self._last_stretch))
+            - windows[0].seconds
+        )
         while self._has_next() and (room := room - self._waiting[0].seconds) > 0:
             windows.append(self._waiting.popleft())
         self._seconds_left -= sum(window.seconds for window in windows)
-        return Bundle(windows)
+        return self._empty.holding(windows)
 
     def _has_next(self) -> bool:
         if not self._waiting:

@@ -6,7 +6,7 @@ holds its array and box, so counting needs no reads. Beside them lies the job's 
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -107,10 +107,15 @@ class Ledger:
         """Whether a note was left."""
         return (self.folder / name).exists()
 
-    def add(self, name: ReceiptName, receipt: Receipt) -> None:
-        """Note a finished window."""
-        text = json.dumps(sealed({"format": _FORMAT, **msgspec.to_builtins(receipt)}))
-        (self.folder / "done" / str(name)).write(text.encode(), self.scratch)
+    def add(self, receipts: Sequence[tuple[ReceiptName, Receipt]]) -> None:
+        """Note finished windows."""
+        texts = {
+            str(name): json.dumps(
+                sealed({"format": _FORMAT, **msgspec.to_builtins(receipt)})
+            ).encode()
+            for name, receipt in receipts
+        }
+        (self.folder / "done").write_all(texts, self.scratch)
 
     def names(self) -> Iterator[ReceiptName]:
         """All finished windows, unchecked."""
@@ -127,12 +132,14 @@ class Ledger:
         except (ValueError, msgspec.ValidationError):
             return None
 
-    def store(self, key: str, data: Any) -> StoredFile:
-        """Write a file of the output."""
-        file = self.root / key
-        file.write(data, self.scratch)
-        stamp = file.stamp()
-        return len(data), crc32(data), stamp.mark if stamp else ""
+    def store(self, files: Mapping[str, Any]) -> dict[str, StoredFile]:
+        """Write files of the output, by key."""
+        self.root.write_all(files, self.scratch)
+        stamps = {key: (self.root / key).stamp() for key in files}
+        return {
+            key: (len(data), crc32(data), stamp.mark if (stamp := stamps[key]) else "")
+            for key, data in files.items()
+        }
 
     def is_intact(self, shard: StoredShard) -> bool:
         """Whether its files are as `store` left them. One that was touched is read and checked."""

@@ -1,7 +1,7 @@
 """What a window does to its pixels: run tiles, copy, or shrink."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -27,6 +27,9 @@ class TileWork(Protocol):
 
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
         """See `TileFunction`."""
+
+    def each(self, blocks: Sequence[Array], origin: Shape) -> list[Array]:
+        """All of each block, as a call would give it, but with less overhead."""
 
     def keeps(self, value: Any) -> bool:
         """Whether pixels that all have this value, as far as it looks, are sure to stay so."""
@@ -142,6 +145,10 @@ class RunTiles(Operation):
             exact = np.array([value], np.promote_types(pixels.dtype, np.float32))
             return np.broadcast_to(cast(exact, self.dtype), shape_of(box))
         return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
+
+    def compute_each(self, blocks: Sequence[Array], box: Box) -> list[Array]:
+        """`compute` for several images, in a box that is a lone tile."""
+        return [cast(result, self.dtype) for result in self.work.each(blocks, corner_of(box))]
 
     def release(self) -> None:
         self.work.release()

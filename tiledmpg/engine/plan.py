@@ -6,6 +6,7 @@ a crash and keeps more workers busy. Every arrangement gives the same bytes.
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -27,7 +28,7 @@ _START_SECONDS = 2.0
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE = 3e-9
-_WINDOW_SECONDS = 0.02
+_WINDOW_SECONDS = 0.004
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
 _WORTH_A_LARGER_WINDOW = 0.97
 _FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
@@ -78,12 +79,12 @@ class Windowing:
 def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
     """A plan for each array. Raises `InputError`, with the least budget, if one cannot fit."""
     known: dict[object, Windowing] = {}
-    plans = []
-    for stage in stages:
-        # The fields of a plate are alike, and are planned once.
-        key = (stage.array.shape, stage.array.dtype, stage.source.chunks, stage.operation)
+    # The fields of a plate are alike. They are planned once, and run side by side.
+    keys = [(s.array.shape, s.array.dtype, s.source.chunks, s.operation) for s in stages]
+    plans, alike = [], Counter(keys)
+    for stage, key in zip(stages, keys, strict=True):
         if key not in known:
-            known[key] = _best_plan(stage, capacity)
+            known[key] = _best_plan(stage, capacity, alike[key])
         plan = known[key]
         operation = stage.operation
         while operation != plan.stage.operation and (smaller := operation.smaller()):
@@ -127,13 +128,13 @@ def _cost(plan: Windowing) -> float:
     return plan.seconds * (1 + _COST_OF_A_DECODE * max(plan.decodes - _FEW_DECODES, 0))
 
 
-def _best_plan(stage: Stage, capacity: Capacity) -> Windowing:
+def _best_plan(stage: Stage, capacity: Capacity, alike: int) -> Windowing:
     """The fastest that fits; if none does, the smallest."""
     best: Windowing | None = None
     tried: list[Windowing] = []
     operation: Operation | None = stage.operation
     while operation is not None:
-        for plan in _candidates(replace(stage, operation=operation), capacity):
+        for plan in _candidates(replace(stage, operation=operation), capacity, alike):
             tried.append(plan)
             fits = _budget_needed(plan) <= capacity.memory
             if fits and (best is None or _cost(plan) < _WORTH_A_LARGER_WINDOW * _cost(best)):
@@ -144,7 +145,7 @@ def _best_plan(stage: Stage, capacity: Capacity) -> Windowing:
     return best or min(tried, key=lambda plan: plan.peak_bytes)
 
 
-def _candidates(stage: Stage, capacity: Capacity) -> Iterator[Windowing]:
+def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[Windowing]:
     """Every window worth trying, smallest first, with every way to share the threads."""
     array = stage.array
     choices = [_axis_choices(stage, axis) for axis in range(len(array.shape))]
@@ -161,10 +162,10 @@ def _candidates(stage: Stage, capacity: Capacity) -> Iterator[Windowing]:
         box = _inner_window(stage, window)
         work = _seconds(stage, box, decodes) / count + _WINDOW_SECONDS
         for concurrency, threads in sorted(splits, reverse=True):
-            rounds = math.ceil(count / (concurrency * capacity.processes))
+            rounds = math.ceil(alike * count / (concurrency * capacity.processes)) / alike
             seconds = rounds * work * (1 + _SHARED_WINDOW_LOSS * math.log2(threads)) / threads
             peak = PROCESS_BYTES + stage.operation.shared_bytes()
-            peak += min(concurrency, count) * window_bytes(stage, box, threads)
+            peak += min(concurrency, alike * count) * window_bytes(stage, box, threads)
             yield Windowing(
                 stage, window, concurrency, threads, count, decodes, peak, seconds, work
             )

@@ -18,6 +18,8 @@ T_co = TypeVar("T_co", covariant=True)
 # Each is made from the workers, the memory and the seconds to wait, and imported when needed.
 SCHEDULERS = {"threads": f"{__name__}:Threads", "processes": f"{__package__}.clusters:Processes"}
 
+_SECONDS_PER_TASK = 0.5
+
 
 class Task(Protocol[T_co]):
     """Some windows, a check of receipts, or a batch's small file. It pickles.
@@ -51,8 +53,8 @@ class Pool(Protocol):
     def most_in_flight(self, concurrency: int) -> int:
         """How many tasks to have submitted at a time."""
 
-    def seconds_per_task(self) -> float:
-        """How much work is worth bundling into one task, to spare a scheduler."""
+    def seconds_per_task(self, left: float) -> float:
+        """How much work is worth bundling into one task, while so many seconds of it are `left`."""
 
     def check_alive(self) -> None:
         """Raise `JobError` if waiting for a task has become pointless."""
@@ -83,8 +85,8 @@ class Threads:
     def most_in_flight(self, concurrency: int) -> int:
         return concurrency
 
-    def seconds_per_task(self) -> float:
-        return 0.0
+    def seconds_per_task(self, left: float) -> float:
+        return min(_SECONDS_PER_TASK, left / (2 * self._capacity.threads))
 
     def check_alive(self) -> None:
         pass

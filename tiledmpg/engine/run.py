@@ -9,6 +9,7 @@ import numpy as np
 
 from tiledmpg.boxes import describe
 from tiledmpg.engine.audit import count_verified
+from tiledmpg.engine.bundle import Bundle
 from tiledmpg.engine.dispatch import Dispatcher, Unreadable
 from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.operations import Watcher
@@ -26,7 +27,7 @@ _REGIONS_NAMED = 4
 
 @dataclass(frozen=True)
 class Runner:
-    """Makes the arrays of some plans on a pool. `is_wanted` is passed on to each `Window`.
+    """Makes the arrays of some plans on a pool. `is_wanted` is passed on to each `Bundle`.
 
     `watching` goes around each phase, given its number and its total and finished pixels.
     """
@@ -73,7 +74,8 @@ class Runner:
             windows = (_told_of_finer_level(window, tally) for window in self._windows(left))
             plans = ((self.plans[number], mask) for number, mask in left.items())
             seconds = sum(plan.window_seconds * plan.windows * mask.mean() for plan, mask in plans)
-            unreadable = Dispatcher(windows, float(seconds), self.pool, tally, watcher).run()
+            empty = Bundle((), self.ledger, self.is_wanted)
+            unreadable = Dispatcher(windows, float(seconds), empty, self.pool, tally, watcher).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
             raise JobError(_unreadable_message(unreadable)) from unreadable[0][1]
@@ -83,13 +85,7 @@ class Runner:
             plan = self.plans[number]
             for shards in windows_left(mask, plan.window):
                 yield Window(
-                    plan.stage,
-                    shards,
-                    self.ledger,
-                    self.is_wanted,
-                    plan.threads,
-                    plan.concurrency,
-                    plan.window_seconds,
+                    plan.stage, shards, plan.threads, plan.concurrency, plan.window_seconds
                 )
 
 

@@ -1,7 +1,8 @@
 """One window, the unit of memory, of resume and of scheduling: read, compute, write, record."""
 
-import posixpath
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import (
     Box,
+    Shape,
     cells_under,
     corner_of,
     map_boxes,
@@ -19,12 +21,14 @@ from tiledmpg.boxes import (
 )
 from tiledmpg.constant import is_repeated
 from tiledmpg.engine.absence import split_by_absence
-from tiledmpg.engine.ledger import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard, crc32
-from tiledmpg.engine.operations import Operation, Watcher
-from tiledmpg.errors import JobError
+from tiledmpg.engine.ledger import PixelsRead, Receipt, ReceiptName, StoredShard, crc32
+from tiledmpg.engine.operations import Operation, RunTiles, Watcher
+from tiledmpg.engine.outbox import NOT_YET_STORED, Outbox
 from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.reading import is_absent, read_absent, read_input
 from tiledmpg.writers.stored_array import StoredArray
+
+PIXELS_TOGETHER = 2**18
 
 
 @dataclass(frozen=True)
@@ -50,14 +54,11 @@ class Stage:
 class Window:
     """A box of whole shards. Only `concurrency` windows run at once in one process.
 
-    `is_wanted` says whether the ledger still belongs to this window's job. `seconds` is what the
-    plan expects it to take.
+    `seconds` is what the plan expects it to take.
     """
 
     stage: Stage
     shards: Box
-    ledger: Ledger
-    is_wanted: Callable[[], bool]
     threads: int = 1
     concurrency: int = 1
     seconds: float = 0.0
@@ -72,7 +73,16 @@ class Window:
         """What its receipt is called."""
         return ReceiptName(self.stage.number, self.shards)
 
-    def run(self, watcher: Watcher, may_be_done: bool) -> Array:
+    @functools.cached_property
+    def kind(self) -> tuple[int, Shape] | None:
+        """The same for windows of small fields that can `run_together`; None for any other."""
+        array, tiles = self.stage.array, self.stage.operation
+        if not isinstance(tiles, RunTiles) or 2 * math.prod(array.shard) > PIXELS_TOGETHER:
+            return None
+        is_small = max(shape_of(self.shards)) == 1 and tiles.grid.is_lone_tile(self.box)
+        return (id(tiles.work), corner_of(self.shards)) if is_small else None
+
+    def run(self, outbox: Outbox, watcher: Watcher, may_be_done: bool) -> Array:
         """Do it, and return the `Content` of each shard. It `may_be_done` by a worker that died."""
         stage, contents = self.stage, np.zeros(shape_of(self.shards), np.uint8)
 
@@ -82,69 +92,78 @@ class Window:
 
         for shards, lacks_input in split_by_absence(self.shards, has_no_input):
             part = replace(self, shards=shards)
-            receipt = (may_be_done and _earlier_receipt(part)) or _run(part, lacks_input, watcher)
+            earlier = may_be_done and _earlier_receipt(part, outbox)
+            receipt = earlier or _run(part, lacks_input, outbox, watcher)
             for shard in receipt.shards:
                 contents[*np.subtract(shard.index, corner_of(self.shards))] = shard.content
         return contents
 
 
-def _run(window: Window, lacks_input: bool, watcher: Watcher) -> Receipt:
-    stage, box, ledger = window.stage, window.box, window.ledger
-    wanted = stage.operation.input_for(box)
+def run_together(windows: Sequence[Window], outbox: Outbox, watcher: Watcher) -> list[Array]:
+    """`Window.run` for some that have the same `kind`."""
+    tiles, box = windows[0].stage.operation, windows[0].box
+    assert isinstance(tiles, RunTiles)
+    blocks = [read_input(window.stage.source, box) for window in windows]
+    contents = []
+    for window, pixels, result in zip(
+        windows, blocks, tiles.compute_each(blocks, box), strict=True
+    ):
+        shard = _stored(window.stage, pixels, result, box, box, outbox)
+        outbox.put_receipt(window.name, Receipt([shard], _read_in(box, pixels, False)))
+        contents.append(np.full(shape_of(window.shards), shard.content, np.uint8))
+        watcher(result.size)
+    return contents
+
+
+def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) -> Receipt:
+    stage, box, operation = window.stage, window.box, window.stage.operation
+    wanted = operation.input_for(box)
     if lacks_input:
-        pixels = read_absent(stage.source, wanted)
+        pixels, portions = read_absent(stage.source, wanted), [box]
     else:
         pixels = read_input(stage.source, wanted, window.threads)
-    portions = [box] if lacks_input else stage.portions(box, window.threads)
+        portions = stage.portions(box, window.threads)
     side_by_side = min(len(portions), window.threads)
+    threads = window.threads // side_by_side
 
-    def do(portion: Box) -> list[StoredShard]:
-        given = pixels[relative_to(stage.operation.input_for(portion), corner_of(wanted))]
-        return _make(window, given, lacks_input, portion, window.threads // side_by_side, watcher)
+    def make(portion: Box) -> list[StoredShard]:
+        given = pixels[relative_to(operation.input_for(portion), corner_of(wanted))]
+        result = operation.compute(given, portion, threads, watcher)
+        store = functools.partial(_stored, stage, given, result, portion, outbox=outbox)
+        shards = map_boxes(store, pieces(portion, stage.array.shard), threads)
+        return [replace(shard, is_filled=lacks_input and is_repeated(result)) for shard in shards]
 
     try:
-        shards = [shard for some in map_boxes(do, portions, side_by_side) for shard in some]
+        shards = [shard for some in map_boxes(make, portions, side_by_side) for shard in some]
     finally:
-        stage.operation.release()
-    checksum = crc32(pixels.flat[:1] if lacks_input else pixels)
-    read = PixelsRead([(part.start, part.stop) for part in wanted], checksum, lacks_input)
-    ledger.add(window.name, receipt := Receipt(shards, read))
+        operation.release()
+    outbox.put_receipt(
+        window.name, receipt := Receipt(shards, _read_in(wanted, pixels, lacks_input))
+    )
     return receipt
 
 
-def _make(
-    window: Window, pixels: Array, lacks_input: bool, box: Box, threads: int, watcher: Watcher
-) -> list[StoredShard]:
-    """Compute and store a portion."""
-    array, operation = window.stage.array, window.stage.operation
-    result = operation.compute(pixels, box, threads, watcher)
-    _check_same_job(window)
-
-    def store(shard: Box) -> StoredShard:
-        files = array.encode(shard, result[relative_to(shard, corner_of(box))])
-        keys = {posixpath.join(array.path, key): data for key, data in files.items()}
-        return StoredShard(
-            corner_of(cells_under(shard, array.shard)),
-            {key: window.ledger.store(key, data) for key, data in keys.items()},
-            list(operation.measure(pixels, result, box, shard).items()),
-            lacks_input and is_repeated(result),
-        )
-
-    return map_boxes(store, pieces(box, array.shard), threads)
+def _stored(
+    stage: Stage, pixels: Array, result: Array, box: Box, shard: Box, outbox: Outbox
+) -> StoredShard:
+    """Put one shard of a computed box in the outbox."""
+    outbox.put_files(files := stage.array.encode(shard, result[relative_to(shard, corner_of(box))]))
+    return StoredShard(
+        corner_of(cells_under(shard, stage.array.shard)),
+        dict.fromkeys(files, NOT_YET_STORED),
+        list(stage.operation.measure(pixels, result, box, shard).items()),
+    )
 
 
-def _earlier_receipt(window: Window) -> Receipt | None:
+def _read_in(box: Box, pixels: Array, was_absent: bool) -> PixelsRead:
+    checksum = crc32(pixels.flat[:1] if was_absent else pixels)
+    return PixelsRead([(part.start, part.stop) for part in box], checksum, was_absent)
+
+
+def _earlier_receipt(window: Window, outbox: Outbox) -> Receipt | None:
     """The one that a worker left if it died after the window, and before it could report."""
-    receipt = window.ledger.receipt(window.name)
-    if receipt is None or not all(map(window.ledger.is_intact, receipt.shards)):
+    receipt = outbox.ledger.receipt(window.name)
+    if receipt is None or not all(map(outbox.ledger.is_intact, receipt.shards)):
         return None
-    _check_same_job(window)
+    outbox.check_same_job()
     return receipt
-
-
-def _check_same_job(window: Window) -> None:
-    if not window.is_wanted():
-        raise JobError(
-            f"{window.ledger.root} was removed or replaced while the job ran, or a worker cannot "
-            "see it. All workers need the same paths."
-        )

@@ -1,5 +1,6 @@
 """An image's axes, and the volume that the solver sees of them."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -34,7 +35,7 @@ class Axes:
         """The spatial letters, in the image's order."""
         return "".join(letter for letter in self.letters if letter in "zyx")
 
-    @property
+    @functools.cached_property
     def volume_order(self) -> str:
         """The axes that the solver takes as planes, rows and columns. A thin one goes first."""
         thinnest = min("zyx", key=self.size)

@@ -71,6 +71,6 @@ def _checksum(file: Location) -> int | None:
 def _crc_of(file: Location) -> int:
     checksum = 0
     with file.open() as opened:
-        while block := opened.read(2**20):
+        while block := opened.read(2**16):
             checksum = crc32(block, checksum)
     return checksum

@@ -26,6 +26,7 @@ from tiledmpg.storage.location import Location
 
 FORMAT_VERSION = 2
 
+_BYTES_AFTER_THE_ID = 128
 _ADDED_LATER = ("id", "checks", "stored_bytes")
 
 
@@ -159,7 +160,10 @@ def read_record(ledger: Ledger) -> Record | None:
 
 
 def is_record_of(ledger: Ledger, job_id: str) -> bool:
-    """Whether a job's record is still there. Each window asks, so no more of it is read."""
+    """Whether a job's record is still there. Each task asks, so it is not checked."""
+    end = ledger.record_file.fetch(-_BYTES_AFTER_THE_ID) or b""
+    if f'"id": "{job_id}"'.encode() in end:  # a plate's record is long
+        return True
     stored = _json(ledger.record_file.fetch() or b"")
     return isinstance(stored, dict) and stored.get("id") == job_id
 

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # it loads its parts when they are first used
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
@@ -109,7 +109,8 @@ def _noise_shares(pooling: Pooling, spectrum: Spectrum) -> list[float]:
 def _mirrored_share(taps: Array, count: int, padded: int) -> Array:
     """Along one axis, by how much a mirror at each end raises the variance of a blur."""
     ends, taps = min(count, len(taps)), taps.astype(np.float64)
-    matrix = scipy.ndimage.convolve1d(np.eye(ends), taps, mode="reflect")
+    mirrored = np.pad(np.eye(ends), ((0, 0), (len(taps) // 2,) * 2), "symmetric")
+    matrix = sliding_window_view(mirrored, len(taps), axis=1) @ taps
     raised = np.sum(matrix**2, axis=1) / np.sum(taps**2)
     first, last = np.split(raised, [ends // 2])
     parts = (first, np.ones(count - ends), last, np.ones(padded - count))

@@ -14,6 +14,7 @@ from tiledmpg.movie.clip import restore_clip
 from tiledmpg.noise.detail import Rows, details
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.threads import largest_of
 from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.recipe import Recipe
@@ -49,7 +50,7 @@ def restore_clips(clips: Sequence[Clip], recipe: Recipe) -> list[Array]:
         result: Array = restore_clip(clip.frames, recipe.bare, (0, 0, 0), keep, arena)[0]
         return result
 
-    return CropRestorer().map(restored, clips)
+    return CropRestorer().map(restored, clips, largest_of([clip.frames[0] for clip in clips]))
 
 
 def choose_pooling(

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from tiledmpg.aliases import Array
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 THREADS = ContextVar("threads for a sample", default=2)
@@ -24,9 +25,19 @@ def sampling_on_this_thread() -> Iterator[None]:
         THREADS.reset(token)
 
 
-def for_crops(function: Callable[[Array], T], crops: Sequence[Array]) -> list[T]:
-    """A function's result for each, in order."""
-    if THREADS.get() == 1 or all(crop.size < _FEWEST_PIXELS for crop in crops):
-        return list(map(function, crops))
+def for_each(function: Callable[[S], T], items: Sequence[S], pixels: int) -> list[T]:
+    """A function's result for each, in order. The largest has so many pixels."""
+    if THREADS.get() == 1 or pixels < _FEWEST_PIXELS:
+        return list(map(function, items))
     with ThreadPoolExecutor(THREADS.get()) as pool:
-        return list(pool.map(function, crops))
+        return list(pool.map(function, items))
+
+
+def for_crops(function: Callable[[Array], T], crops: Sequence[Array]) -> list[T]:
+    """The same for arrays."""
+    return for_each(function, crops, largest_of(crops))
+
+
+def largest_of(crops: Sequence[Array]) -> int:
+    """In pixels."""
+    return max((crop.size for crop in crops), default=0)

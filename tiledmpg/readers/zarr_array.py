@@ -1,6 +1,7 @@
 """Zarr v2 and v3: nodes, and plain arrays."""
 
 import contextlib
+import functools
 import heapq
 import itertools
 import json
@@ -32,12 +33,14 @@ from tiledmpg.image.limits import MOST_FIELDS, check_size, read_metadata
 from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.readers.pixels import OpenedOnDemand
 from tiledmpg.readers.quiet import without_warnings
+from tiledmpg.readers.zarr_chunks import SmallChunks
 from tiledmpg.readers.zarr_layout import METADATA_FILES, check_is_supported, with_true_separator
 from tiledmpg.storage import zarr_store
 from tiledmpg.storage.faults import decoding, modules_passed
 from tiledmpg.storage.location import Location
-from tiledmpg.storage.shards import absent_chunks, has_usual_index
+from tiledmpg.storage.shards import NOWHERE, has_usual_index, index_in, index_size
 from tiledmpg.storage.zarr_calls import get_box
+from tiledmpg.storage.zarr_store import ChunkFiles
 
 _CHUNKS_LISTED_FOR_HINTS = 50_000
 _CODEC_MODULES = ("zarr.codecs", "zarr.abc.codec")
@@ -115,22 +118,40 @@ def read_box(array: Any, box: Box, out: Array) -> None:
     raise error
 
 
+class _Opened:
+    """The two ways to an array's pixels. Zarr's is made when it is first needed."""
+
+    def __init__(self, files: ChunkFiles, metadata: Json) -> None:
+        self.files, self._metadata, self.parsed = (
+            files,
+            metadata,
+            zarr_store.without_chunks(metadata).metadata,
+        )
+        self.small_chunks = SmallChunks(files, metadata)
+
+    @functools.cached_property
+    def array(self) -> Any:
+        return zarr_store.open_array(self.files, self._metadata)
+
+
 class ZarrPixels(OpenedOnDemand):
-    """An array. See `zarr_store.open_array` for its arguments."""
+    """An array. See `ChunkFiles` for its arguments."""
 
     def __init__(self, location: Location, metadata: Json, witness: Location | None) -> None:
         self._location, self._metadata, self._witness = location, metadata, witness
         shape = tuple(map(int, metadata["shape"]))
         check_size(shape, np.dtype(np.uint8), str(location))
         with without_zarr_warnings():
-            array = self.opened
-        super().__init__(shape, array.dtype, array.chunks)
-        self.file_shape: Shape = array.shards or array.chunks
+            like = zarr_store.without_chunks(metadata)
+        super().__init__(shape, like.dtype, like.chunks)
+        self.file_shape: Shape = like.shards or like.chunks
 
-    def open(self) -> Any:
-        return zarr_store.open_array(self._location, self._metadata, self._witness)
+    def open(self) -> _Opened:
+        return _Opened(ChunkFiles(self._location, self._witness), self._metadata)
 
     def read(self, box: Box, out: Array) -> None:
+        if self.opened.small_chunks.read(box, out):
+            return
         # Zarr decodes all chunks of a request at once, so requests are kept small.
         room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
         batch = list(self.chunks)
@@ -138,11 +159,11 @@ class ZarrPixels(OpenedOnDemand):
             batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)
             room //= spanned
         for piece in pieces(box, batch):
-            read_box(self.opened, piece, out[relative_to(piece, corner_of(box))])
+            read_box(self.opened.array, piece, out[relative_to(piece, corner_of(box))])
 
     def is_absent(self, box: Box) -> bool:
         files = cells_from_the_middle(cells_under(box, self.file_shape))
-        keys = map(self.opened.metadata.encode_chunk_key, files)
+        keys = map(self.opened.parsed.encode_chunk_key, files)
         return all(self._lacks(key, box) for key in self._location.present(keys))
 
     def _lacks(self, key: str, box: Box) -> bool:
@@ -154,7 +175,8 @@ class ZarrPixels(OpenedOnDemand):
             cells_under(box, self.chunks), np.multiply(_index_of(key), grid).tolist()
         )
         inside = grown(wanted, (0,) * len(grid), grid)
-        return bool(absent_chunks(self._location / key, grid)[inside].all())
+        index = index_in(self.opened.files.fetch(key, -index_size(grid)) or b"", grid)
+        return index is not None and bool((index[inside] == NOWHERE).all())
 
     def largest_files(self) -> Iterator[Shape]:
         """Corners of the largest stored chunks. Signal compresses worse than background."""

@@ -21,7 +21,7 @@ from tiledmpg.restore.recipe import Recipe
 _SQUARE = 4
 _STEPS_TO_NEARBY, _SHARE_OF_NEARBY = (1, 2, 4, 1), 0.02  # together, eight pixels
 # Spreads need only a sample of the image's pieces.
-_PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 512), (16, 32, 128)
+_PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 256), (16, 32, 128)
 _PIECE_WITH_STRIPES = (16, 192, 192)  # only long rows and columns show them
 _PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.005
 _STEPS_OF_THE_SAMPLE = (0.6180340, 0.8191725, 0.6710436, 0.5497005)  # they spread it evenly
@@ -180,9 +180,10 @@ def _sampled_pieces(
     deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
     piece = (1, *(deep if shape[1] > 1 else _PIECE_OF_A_PLANE))
     boxes = list(pieces(whole(shape), piece))
-    places = np.add(corner, list(map(corner_of, boxes))) // piece @ _STEPS_OF_THE_SAMPLE % 1
     due = len(boxes) * max(_PIXELS_SAMPLED / sampling.pixels, _LEAST_SHARE_SAMPLED)
-    count = math.ceil(due - sampling.number * _STEPS_OF_THE_SAMPLE[0] % 1)
+    if not (count := math.ceil(due - sampling.number * _STEPS_OF_THE_SAMPLE[0] % 1)):
+        return []
+    places = np.add(corner, list(map(corner_of, boxes))) // piece @ _STEPS_OF_THE_SAMPLE % 1
     chosen = (boxes[number] for number in np.argsort(places, kind="stable")[:count])
     return [(box[0].start, box[1:]) for box in chosen]
 

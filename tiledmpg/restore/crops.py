@@ -1,7 +1,6 @@
 """Denoise a sample's crops, as a recipe is tried on them."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,7 +9,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
-from tiledmpg.noise.threads import THREADS
+from tiledmpg.noise.threads import THREADS, for_each, largest_of
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.tile import Pilot, refine, restore_tile, solve_pilot, stays_constant
@@ -38,13 +37,15 @@ class CropRestorer:
 
         bare = recipe.bare
         if bare.adaptation is None or not are_like_planes(crops):
-            return self.map(restored, crops)
+            return self.map(restored, crops, largest_of(crops))
         bare, stacks = bare.plane_by_plane, np.array_split(np.concatenate(crops), 2)
-        results = self.map(restored, [stack for stack in stacks if stack.size])
+        results = self.map(restored, [stack for stack in stacks if stack.size], stacks[0].size)
         return [plane[None] for stack in results for plane in stack]
 
-    def map(self, restore: Callable[[T, Arena], Array], items: Sequence[T]) -> list[Array]:
-        """The same for anything else that needs such memory."""
+    def map(
+        self, restore: Callable[[T, Arena], Array], items: Sequence[T], pixels: int
+    ) -> list[Array]:
+        """The same for anything else that needs such memory. The largest has so many pixels."""
 
         def restored(item: T) -> Array:
             arena = self._idle.pop()
@@ -53,10 +54,7 @@ class CropRestorer:
             finally:
                 self._idle.append(arena)
 
-        if len(self._idle) == 1:
-            return list(map(restored, items))
-        with ThreadPoolExecutor(len(self._idle)) as pool:
-            return list(pool.map(restored, items))
+        return for_each(restored, items, pixels)
 
 
 class CropTrials:
@@ -87,7 +85,7 @@ class CropTrials:
                 pilots[number] = _copied(pilot, Arena())
             return refine(crop, pilot, bare, (0, 0, 0), box, arena)
 
-        return self._restorer.map(restored, range(len(self._crops)))
+        return self._restorer.map(restored, range(len(self._crops)), largest_of(self._crops))
 
 
 def _copied(pilot: Pilot, arena: Arena) -> Pilot:

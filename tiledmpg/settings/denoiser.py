@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,21 +33,41 @@ class Denoiser:
         self._idle: list[Arena] = []
 
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
-        axes, clip = self.axes, self.axes.clip_of(block)
-        start, kept = axes.to_volume(origin, 0), axes.to_volume(keep, slice(0, 1))
-        times = axes.along("t", keep, slice(0, 1))
-        recipe, maps = self.recipes[axes.along("c", origin, 0)], self._maps(start, clip.shape[1:])
+        axes = self.axes
+        kept = (axes.along("t", keep, slice(0, 1)), *axes.to_volume(keep, slice(0, 1)))
+        return self._block(self._restored(axes.clip_of(block), origin, kept), origin, kept)
+
+    def each(self, blocks: Sequence[Array], origin: Shape) -> list[Array]:
+        """Whole small blocks at the same place in several images, as the frames of one movie."""
+        if self._recipe(origin).frames:
+            return [self(block, origin, whole(block.shape)) for block in blocks]
+        clip = np.concatenate(list(map(self.axes.clip_of, blocks)))
+        results = np.split(self._restored(clip, origin, whole(clip.shape)), len(blocks))
+        return [self._block(result, origin, whole(result.shape)) for result in results]
+
+    def _recipe(self, origin: Shape) -> Recipe:
+        return self.recipes[self.axes.along("c", origin, 0)]
+
+    def _restored(self, clip: Array, origin: Shape, kept: Box) -> Array:
+        start = self.axes.to_volume(origin, 0)
         try:
             arena = self._idle.pop()
         except IndexError:
             arena = Arena()
-        result = restore_clip(clip, recipe, start, (times, *kept), arena, maps)
+        maps = self._maps(start, clip.shape[1:])
+        result = restore_clip(clip, self._recipe(origin), start, kept, arena, maps)
         self._idle.append(arena)
+        return result
+
+    def _block(self, clip: Array, origin: Shape, kept: Box) -> Array:
+        """A result with its dither, and with the image's axes."""
+        axes, recipe = self.axes, self._recipe(origin)
         if recipe.dither:
-            corner = [at + part.start for at, part in zip(start, kept, strict=True)]
-            for time, frame in enumerate(result, axes.along("t", origin, 0) + times.start):
+            start = (axes.along("t", origin, 0), *axes.to_volume(origin, 0))
+            first, *corner = np.add(start, corner_of(kept)).tolist()
+            for time, frame in enumerate(clip, first):
                 add_dither(frame, corner, time, is_pooled=recipe.frames > 0)
-        return axes.block_of(result)
+        return axes.block_of(clip)
 
     def keeps(self, value: Any) -> bool:
         """Whether pixels that all have this value are sure to stay so, in any channel."""

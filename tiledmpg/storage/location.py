@@ -8,24 +8,24 @@ import contextlib
 import errno
 import functools
 import os
-import posixpath
 import shutil
 import stat
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, ClassVar, NamedTuple
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
+from tiledmpg.storage.flushing import can_flush_disk, flush_disk, flush_file, flush_folder
 from tiledmpg.storage.retries import retried, with_retries
 
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
 JOB_FOLDER = ".tiledmpg"  # in an unfinished output
 
 _NOT_FOUND = (FileNotFoundError, NotADirectoryError)
-_CANNOT_FLUSH = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+_FILES_WORTH_A_SHARED_FLUSH = 32
 
 
 class Stamp(NamedTuple):
@@ -46,12 +46,13 @@ class Location:
         return self.path
 
     def __truediv__(self, key: str) -> "Location":
-        return replace(self, path=f"{self.path.rstrip('/')}/{key}") if key else self
+        path = f"{self.path.rstrip('/')}/{key}" if key else self.path
+        return Location(path) if type(self) is Location else replace(self, path=path)
 
     @property
     def name(self) -> str:
         """The last part of the path."""
-        return Path(self.path).name
+        return os.path.basename(self.path.rstrip("/" + os.sep))
 
     @property
     def parent(self) -> "Location":
@@ -98,13 +99,9 @@ class Location:
             ):
                 yield key
 
-    @retried
     def names(self) -> list[str]:
         """What the folder holds, sorted; nothing if there is no such folder."""
-        try:
-            return sorted(os.listdir(self.path))
-        except _NOT_FOUND:
-            return []
+        return _names(self.path)
 
     def stamp(self) -> Stamp | None:
         """None if there is no such file."""
@@ -115,12 +112,10 @@ class Location:
         """Every file at or below this place, by relative key, in an order that must stay."""
         if (status := _status(self.path)) is None:
             return
-        if not stat.S_ISDIR(status.st_mode):
+        if stat.S_ISDIR(status.st_mode):
+            yield from _files_below(self.path.rstrip("/"), "")
+        else:
             yield "", _stamp(status)
-            return
-        for name in self.names():
-            for key, stamp in (self / name).walk():
-                yield posixpath.join(name, key).rstrip("/"), stamp
 
     @retried
     def open(self) -> IO[bytes]:
@@ -151,8 +146,7 @@ class Location:
         _make_folder(scratch.path)
         draft = scratch / uuid.uuid4().hex
         try:
-            with open(draft.path, "wb") as file:
-                file.write(data)
+            _write_draft(draft.path, data)
             if replace:
                 self.adopt(draft)
             else:
@@ -161,15 +155,39 @@ class Location:
             with contextlib.suppress(OSError):
                 draft.remove()
 
+    def write_all(self, files: Mapping[str, Any], scratch: "Location") -> None:
+        """`write` files into this folder, by key. Many share their flushes, which are the cost."""
+        if len(files) < _FILES_WORTH_A_SHARED_FLUSH or not can_flush_disk():
+            for key, data in files.items():
+                (self / key).write(data, scratch)
+            return
+        _make_folder(scratch.path)
+        stem = f"{scratch.path}/{uuid.uuid4().hex}"
+        drafts = {f"{self.path}/{key}": f"{stem}-{number}" for number, key in enumerate(files)}
+        try:
+            for draft, data in zip(drafts.values(), files.values(), strict=True):
+                _write_draft(draft, data)
+            flush_disk(scratch.path)
+            for folder in dict.fromkeys(map(os.path.dirname, drafts)):
+                _make_folder(folder, flushed=False)
+            for path in list(drafts):
+                _move(drafts[path], path)
+                del drafts[path]
+            flush_disk(scratch.path)
+        finally:
+            for draft in drafts.values():
+                with contextlib.suppress(OSError):
+                    os.unlink(draft)
+
     def adopt(self, draft: "Location") -> None:
         """Move a finished local file here, durably."""
-        _flush_file(draft.path)
+        flush_file(draft.path)
         _make_folder(self.parent.path)
-        with_retries(lambda: os.replace(draft.path, self.path), was_there=False)
-        _flush_folder(self.parent.path)
+        _move(draft.path, self.path)
+        flush_folder(self.parent.path)
 
     def _adopt_if_absent(self, draft: "Location") -> None:
-        _flush_file(draft.path)
+        flush_file(draft.path)
         _make_folder(self.parent.path)
         try:
             os.link(draft.path, self.path)
@@ -178,7 +196,7 @@ class Location:
         except OSError:  # the file system has no hard links
             if not self.exists():
                 os.replace(draft.path, self.path)
-        _flush_folder(self.parent.path)
+        flush_folder(self.parent.path)
 
     @retried
     def remove(self) -> None:
@@ -216,6 +234,24 @@ def _status(path: str, *, follow_links: bool = True) -> os.stat_result | None:
         return None
 
 
+@retried
+def _names(path: str) -> list[str]:
+    try:
+        return sorted(os.listdir(path))
+    except _NOT_FOUND:
+        return []
+
+
+def _files_below(folder: str, prefix: str) -> Iterator[tuple[str, Stamp]]:
+    for name in _names(folder or "/"):
+        if (status := _status(path := f"{folder}/{name}")) is None:
+            continue
+        if stat.S_ISDIR(status.st_mode):
+            yield from _files_below(path, f"{prefix}{name}/")
+        else:
+            yield prefix + name, _stamp(status)
+
+
 def _stamp(status: os.stat_result) -> Stamp:
     return Stamp(status.st_size, str(status.st_mtime_ns))
 
@@ -228,31 +264,20 @@ def _upwards(path: str) -> Iterator[str]:
 
 
 @retried
-def _make_folder(path: str) -> None:
+def _make_folder(path: str, *, flushed: bool = True) -> None:
     if _status(path) is None:
-        _make_folder(os.path.dirname(path))
+        _make_folder(os.path.dirname(path), flushed=flushed)
         with contextlib.suppress(FileExistsError):
             os.mkdir(path)
-        _flush_folder(os.path.dirname(path))
+        if flushed:
+            flush_folder(os.path.dirname(path))
 
 
-def _flush_file(path: str) -> None:
-    """A failed flush may have lost the data, so it is never tried again."""
-    descriptor = with_retries(lambda: os.open(path, os.O_RDWR), was_there=False)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in _CANNOT_FLUSH:
-            raise
-    finally:
-        os.close(descriptor)
+@retried
+def _write_draft(path: str, data: Any) -> None:
+    with open(path, "wb") as file:
+        file.write(data)
 
 
-def _flush_folder(path: str) -> None:
-    """Many file systems cannot. A file that is lost for it is missed on resume, and made again."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _move(draft: str, path: str) -> None:
+    with_retries(lambda: os.replace(draft, path), was_there=False)

@@ -9,7 +9,7 @@ import functools
 import io
 import itertools
 import posixpath
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
 from http import HTTPStatus
@@ -181,6 +181,10 @@ class RemoteLocation(Location):
         if replace or not self.exists():
             self._make_parent()
             self._fs.pipe_file(self._key, bytes(data))
+
+    def write_all(self, files: Mapping[str, Any], scratch: Location) -> None:
+        with ThreadPoolExecutor(_ASKED_AT_ONCE) as pool:
+            list(pool.map(lambda key: (self / key).write(files[key], scratch), files))
 
     @_request
     def adopt(self, draft: Location) -> None:

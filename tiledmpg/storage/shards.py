@@ -1,6 +1,5 @@
 """The index of a Zarr shard: each chunk's offset and length, in C order, and their checksum."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +9,8 @@ import numpy as np
 
 from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import Shape
-from tiledmpg.storage.location import Location
 
-_NOWHERE = 2**64 - 1
+NOWHERE = 2**64 - 1
 _ENTRY = np.dtype("<u8")
 _CHECKSUM_BYTES = 4
 _USUAL_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
@@ -20,7 +18,7 @@ _USUAL_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"nam
 
 def shard_of(chunks: dict[Shape, Any], grid: Shape) -> bytes:
     """The file that holds some encoded chunks, given by their places in its grid."""
-    index, offset = np.full((*grid, 2), _NOWHERE, _ENTRY), 0
+    index, offset = np.full((*grid, 2), NOWHERE, _ENTRY), 0
     for place, data in chunks.items():
         index[place] = offset, len(data)
         offset += len(data)
@@ -29,22 +27,24 @@ def shard_of(chunks: dict[Shape, Any], grid: Shape) -> bytes:
 
 def has_usual_index(codecs: Sequence[Json]) -> bool:
     """Whether an array's shards are such as `shard_of` makes."""
-    if [codec.get("name") for codec in codecs] != ["sharding_indexed"]:
+    if [isinstance(codec, dict) and codec.get("name") for codec in codecs] != ["sharding_indexed"]:
         return False
     stated = codecs[0]["configuration"]
     is_last = stated.get("index_location", "end") == "end"
     return is_last and list(stated["index_codecs"]) == _USUAL_CODECS
 
 
-def absent_chunks(file: Location, grid: Shape) -> Array:
-    """Those that a shard's index lists as never written. If it is damaged, none."""
-    size = 2 * math.prod(grid) * _ENTRY.itemsize
-    end = b""
-    with contextlib.suppress(IsADirectoryError):
-        end = file.fetch(-size - _CHECKSUM_BYTES) or b""
-    if end[size:] != _checksum(end[:size]):
-        return np.zeros(grid, bool)
-    return np.asarray((np.frombuffer(end[:size], _ENTRY).reshape(*grid, 2) == _NOWHERE).all(-1))
+def index_size(grid: Shape) -> int:
+    """The bytes at the end of a shard with so many chunks."""
+    return 2 * math.prod(grid) * _ENTRY.itemsize + _CHECKSUM_BYTES
+
+
+def index_in(end: bytes, grid: Shape) -> Array | None:
+    """From those bytes; None if they are damaged. An absent chunk is `NOWHERE`."""
+    entries = end[:-_CHECKSUM_BYTES]
+    if len(end) != index_size(grid) or end[-_CHECKSUM_BYTES:] != _checksum(entries):
+        return None
+    return np.frombuffer(entries, _ENTRY).reshape(*grid, 2)
 
 
 def _checksum(index: bytes) -> bytes:

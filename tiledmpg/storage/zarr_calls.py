@@ -51,11 +51,18 @@ async def in_background(fetch: Callable[[], T]) -> T:
 def get_box(array: Any, box: Box, out: Array) -> None:
     """`out[...] = array[box]`, without the copy in between."""
     target = NDBuffer.from_numpy_array(out)
+
+    async def get() -> None:
+        _ensure_in(out, await array.async_array.get_orthogonal_selection(box, out=target))
+
     if _has_running_loop():
-        found = array.get_orthogonal_selection(box, out=target)
-    else:
-        with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
-            found = runner.run(array.async_array.get_orthogonal_selection(box, out=target))
+        _ensure_in(out, array.get_orthogonal_selection(box, out=target))
+        return
+    with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
+        runner.run(get())
+
+
+def _ensure_in(out: Array, found: Any) -> None:
     if found is not out:
         out[...] = found
 

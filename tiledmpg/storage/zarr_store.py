@@ -4,32 +4,76 @@ Zarr reads a chunk that it does not get as the fill value, so this store decides
 Zarr's own stores are too quick to say so, and open themselves on first use, which threads race for.
 """
 
+import functools
+import json
+import time
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.storage import StorePath
+from zarr.storage import MemoryStore, StorePath
 
 from tiledmpg.aliases import Json
 from tiledmpg.storage.faults import DamagedError, SourceGoneError
 from tiledmpg.storage.location import Location
 from tiledmpg.storage.zarr_calls import in_background
 
+_SLOW_SECONDS, _SLOW_FETCHES = 1e-3, 3
 
-def open_array(location: Location, metadata: Json, witness: Location | None) -> Any:
-    """An array from its metadata, which an unfinished output does not yet hold.
+
+class ChunkFiles:
+    """Fetches those of one array, and notices if that is slow. Threads may share it.
 
     A chunk may be absent only while the file `witness` is there. Without one, none may be.
     """
-    return zarr.Array.from_dict(StorePath(_ChunkStore(location, witness)), dict(metadata))
+
+    def __init__(self, location: Location, witness: Location | None) -> None:
+        self.location, self._witness, self._slow_in_a_row = location, witness, 0
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether other threads should do the waiting. They cost more than a quick disk does."""
+        return not self.location.is_local or self._slow_in_a_row >= _SLOW_FETCHES
+
+    def fetch(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
+        """A file's bytes, sliced; None only if it was never written."""
+        started = time.perf_counter()
+        data = fetch_chunk(self.location / key, self._witness, start, stop)
+        is_slow = time.perf_counter() - started > _SLOW_SECONDS
+        self._slow_in_a_row = (self._slow_in_a_row + 1) * is_slow
+        if data is None:
+            return None
+        # Some releases of Zarr read what is missing from a shard as the fill value.
+        if not data and start <= 0:
+            raise DamagedError(f"the file {key} is empty")
+        if stop is not None and len(data) < stop - start:
+            raise DamagedError(f"the file {key} is cut short")
+        return data
+
+
+def open_array(files: ChunkFiles, metadata: Json) -> Any:
+    """An array from its metadata, which an unfinished output does not yet hold."""
+    return zarr.Array(
+        zarr.AsyncArray(without_chunks(metadata).metadata, StorePath(_ChunkStore(files)))
+    )
+
+
+def without_chunks(metadata: Json) -> Any:
+    """An array that only says what Zarr makes of some metadata."""
+    return _parsed(json.dumps(metadata))
+
+
+@functools.lru_cache(maxsize=16)  # the fields of a plate are alike
+def _parsed(metadata: str) -> Any:
+    return zarr.Array.from_dict(StorePath(MemoryStore()), json.loads(metadata))
 
 
 def fetch_chunk(
     file: Location, witness: Location | None, start: int = 0, stop: int | None = None
 ) -> bytes | None:
-    """A chunk's bytes; None only if it was never written, as `open_array` explains."""
+    """A chunk's bytes; None only if it was never written, as `ChunkFiles` explains."""
     try:
         if (data := file.fetch(start, stop)) is not None:
             return data
@@ -50,9 +94,9 @@ class _ChunkStore(Store):
 
     supports_writes = supports_deletes = supports_listing = False
 
-    def __init__(self, location: Location, witness: Location | None) -> None:
+    def __init__(self, files: ChunkFiles) -> None:
         super().__init__(read_only=True)
-        self._location, self._witness = location, witness
+        self._files, self._location = files, files.location
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ChunkStore) and other._location == self._location
@@ -63,19 +107,9 @@ class _ChunkStore(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        file, (start, stop) = self._location / key, _bounds(byte_range)
-        data = await in_background(lambda: self._fetch(file, start, stop))
-        if data is None:
-            return None
-        # Some releases of Zarr read what is missing from a shard as the fill value.
-        if not data and start <= 0:
-            raise DamagedError(f"the file {key} is empty")
-        if stop is not None and len(data) < stop - start:
-            raise DamagedError(f"the file {key} is cut short")
-        return prototype.buffer.from_bytes(data)
-
-    def _fetch(self, file: Location, start: int, stop: int | None) -> bytes | None:
-        return fetch_chunk(file, self._witness, start, stop)
+        fetch = functools.partial(self._files.fetch, key, *_bounds(byte_range))
+        data = await in_background(fetch) if self._files.is_slow else fetch()
+        return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, corner_of, relative_to, scaled, shape_of, whole
+from tiledmpg.boxes import Box, corner_of, whole
 from tiledmpg.tiling.grid import TileGrid
 from tiledmpg.tiling.tiles import TileFunction, cast
 
@@ -23,14 +23,12 @@ def compute_box(
     threads: int,
 ) -> Array:
     """The result in a box, from the pixels of `grid.input_for(box)`."""
-    given, tiles = grid.input_for(box), grid.tiles_for(box)
-    if max(shape_of(tiles)) > 1 or given != scaled(tiles, grid.tile, grid.shape):
+    if not grid.is_lone_tile(box):
         from tiledmpg.tiling.overlap import map_box
 
         return map_box(pixels, box, grid, function, dtype, threads)
     # Nothing overlaps, and a graph would cost more than a small field does.
-    result = cast(function(pixels, corner_of(given), whole(pixels.shape)), dtype)
-    return result[relative_to(box, corner_of(given))]
+    return cast(function(pixels, corner_of(box), whole(pixels.shape)), dtype)
 
 
 def import_meanwhile() -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tiledmpg.boxes import Box, Shape, cells_under, grown, scaled
+from tiledmpg.boxes import Box, Shape, cells_under, grown, scaled, shape_of
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,10 @@ class TileGrid:
     def input_for(self, box: Box) -> Box:
         """The pixels that the result in a box depends on."""
         return grown(scaled(self.tiles_for(box), self.tile, self.shape), self.halo, self.shape)
+
+    def is_lone_tile(self, box: Box) -> bool:
+        """Whether a box is one tile that overlaps no other."""
+        return max(shape_of(self.tiles_for(box))) == 1 and self.input_for(box) == box
 
     @property
     def padded_tile(self) -> Shape:

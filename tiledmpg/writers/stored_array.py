@@ -8,6 +8,7 @@ import functools
 import json
 import math
 import operator
+import posixpath
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -55,7 +56,7 @@ class StoredArray:
         return grid_shape(self.shape, self.shard)
 
     def encode(self, box: Box, pixels: Array) -> dict[str, Any]:
-        """The files of one shard, by key. One that is all zero has none."""
+        """The files of one shard, by their keys in the output. One that is all zero has none."""
         if constant_of(pixels) == 0:
             return {}
         corner, inside = corner_of(box), grid_shape(pixels.shape, self.chunks)
@@ -67,8 +68,10 @@ class StoredArray:
         }
         if self.zarr_format == 2:
             first = corner_of(cells_under(box, self.chunks))
-            return {_key(map(operator.add, first, place)): data for place, data in chunks.items()}
-        key = _key(["c", *map(operator.floordiv, corner, self.shard)])
+            return {
+                self._key(map(operator.add, first, place)): data for place, data in chunks.items()
+            }
+        key = self._key(["c", *map(operator.floordiv, corner, self.shard)])
         return {key: shard_of(chunks, grid_shape(self.shard, self.chunks))}
 
     def documents(self, extra_attributes: Json | None = None) -> dict[str, bytes]:
@@ -77,9 +80,8 @@ class StoredArray:
         layout = (self.axes, self.shape, self.dtype, self.shard, self.chunks, self.zarr_format)
         return dict(_documents(*layout, attributes))
 
-
-def _key(parts: Iterable[object]) -> str:
-    return "/".join(map(str, parts))
+    def _key(self, parts: Iterable[object]) -> str:
+        return posixpath.join(self.path, "/".join(map(str, parts)))
 
 
 def _encoded(pixels: Array, shape: Shape, zarr_format: ZarrFormat) -> bytes:

@@ -1,7 +1,9 @@
 """Finish a Zarr output: copy its tables, and write the metadata that makes it an image."""
 
+import functools
 import json
 import logging
+import posixpath
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -20,7 +22,7 @@ from tiledmpg.readers.zarr_array import (
 from tiledmpg.readers.zarr_layout import METADATA_FILES
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
-from tiledmpg.storage.zarr_store import open_array
+from tiledmpg.storage.zarr_store import ChunkFiles, open_array
 from tiledmpg.writers.layout import Layout
 from tiledmpg.writers.stored_array import ZarrFormat
 
@@ -42,11 +44,21 @@ def publish(layout: Layout, root: Location, scratch: Location, provenance: Json)
     for path, place in layout.companions.items():
         write(path, _files_to_copy(place, layout.zarr_format))
     write("", ((key, text.encode()) for key, text in layout.documents.items()))
-    for level in layout.levels:
-        write(level.array.path, level.array.documents().items())
-    for path in sorted(layout.groups, key=len, reverse=True):
-        attributes = layout.groups[path] | ({} if path else {PROVENANCE_KEY: provenance})
-        write(path, _group_documents(attributes, layout.zarr_format).items())
+    inner = {
+        posixpath.join(path, key): data
+        for path, documents in (
+            *((level.array.path, level.array.documents()) for level in layout.levels),
+            *(
+                (path, _group_documents(each, layout.zarr_format))
+                for path, each in layout.groups.items()
+                if path
+            ),
+        )
+        for key, data in documents.items()
+    }
+    root.write_all(inner, scratch)
+    attributes = layout.groups[""] | {PROVENANCE_KEY: provenance}
+    write("", _group_documents(attributes, layout.zarr_format).items())
 
 
 def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, bytes]:
@@ -55,7 +67,12 @@ def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, byt
         if zarr_format == 2
         else {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}
     )
-    return {key: json.dumps(document, indent=2).encode() for key, document in documents.items()}
+    return {key: _indented(json.dumps(document)) for key, document in documents.items()}
+
+
+@functools.lru_cache(maxsize=4)  # that is slow, and the fields of a plate are often alike
+def _indented(text: str) -> bytes:
+    return json.dumps(json.loads(text), indent=2).encode()
 
 
 def _files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
@@ -96,7 +113,7 @@ def _converted_array(node: Node, zarr_format: ZarrFormat) -> Iterator[tuple[str,
     assert node.array is not None
     files: dict[str, Any] = {}
     with without_zarr_warnings():
-        source = open_array(node.location, node.array, node.array_file)
+        source = open_array(ChunkFiles(node.location, node.array_file), node.array)
         chunks = tuple(max(size, 1) for size in source.chunks)
         copy = zarr.create_array(
             MemoryStore(files),
