@@ -1,6 +1,5 @@
-"""How the job scales: an empty 10 TB array, one worker against two, and the scheduler's cost."""
+"""How the job scales: an empty 10 TB array, one worker against two, and ten gigavoxels."""
 
-import json
 import math
 import statistics
 import subprocess
@@ -8,14 +7,13 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import psutil
 import zarr
-from distributed import Client, LocalCluster
 
 from benchmarks.common import (
     TILEDMPG,
     Scene,
+    medians,
     noisy_zarr,
     parser,
     print_machine,
@@ -23,11 +21,11 @@ from benchmarks.common import (
     remove,
     timed,
 )
-from tiledmpg import NoiseModel, denoise_file
+from tiledmpg.text import sides_text
 
 TEN_TERABYTES = (12_500, 20_000, 20_000)
 VOLUME, CHUNKS = (1000, 1000, 1000), (128, 128, 128)
-CORES, MEMORY_PER_CORE = 1000, "2GB"
+LONG_VOLUME = (1600, 2500, 2500)
 
 
 def empty(folder: Path, shape: tuple[int, ...]) -> Path:
@@ -91,68 +89,66 @@ def preview_of_cells(folder: Path) -> float:
     return timed([*TILEDMPG, "preview", cells(folder), folder / "preview.png", *flags]).seconds
 
 
-def scheduler_seconds(folder: Path) -> float:
-    """The CPU time that the driver and the scheduler take together, for each window."""
-    source, out = noisy_zarr(folder, (4096, 4096), (128, 128)), folder / "out.zarr"
-    options = {"tile": 128, "noise": NoiseModel(2, 100, 3), "overwrite": True, "quiet": True}
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    many = zarr.create_array(
-        folder / "frames.zarr", shape=(2000, 64, 64), chunks=(1, 64, 64), dtype="u2", overwrite=True
-    )
-    squares = np.reshape(zarr.open_array(source, mode="r")[...], (64,) * 4).swapaxes(1, 2)
-    many[...] = squares.reshape(-1, 64, 64)[:2000]
-    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
-        costs = []
-        for region in ("t=0:200", "t=0:200", "t=0:2000"):
-            start = time.process_time()
-            report = denoise_file(folder / "frames.zarr", out, axes="tyx", region=region, **options)
-            costs.append((time.process_time() - start, report.plan.windows))
-    return (costs[2][0] - costs[1][0]) / (costs[2][1] - costs[1][1])
+def long_job(folder: Path, repeats: int) -> Iterator[list[str]]:
+    """Ten gigavoxels against one, to OME-Zarr, on all cores within one budget."""
+    out = folder / "out.ome.zarr"
+    command = [*TILEDMPG, "denoise", "--quiet", "--axes", "zyx", "--memory", "2GB"]
+    sources = {shape: noisy_zarr(folder, shape, CHUNKS) for shape in (VOLUME, LONG_VOLUME)}
+    rounds = [
+        [timed([*command, source, out], out) for source in sources.values()] for _ in range(repeats)
+    ]
+    for shape, runs in zip(sources, zip(*rounds, strict=True), strict=True):
+        seconds, peak = (
+            statistics.median(run.seconds for run in runs),
+            max(run.peak_bytes for run in runs),
+        )
+        yield [
+            sides_text(shape),
+            f"{seconds:.0f}",
+            f"{seconds / math.prod(shape) * 1e9:.1f}",
+            f"{peak / 1e6:.0f}",
+        ]
+    remove(out)
+
+
+def workers(folder: Path, repeats: int) -> Iterator[list[str]]:
+    """One gigavoxel, with 2 GB for each."""
+    out = folder / "out.zarr"
+    command = [
+        *TILEDMPG,
+        "denoise",
+        noisy_zarr(folder, VOLUME, CHUNKS),
+        out,
+        "--quiet",
+        "--axes",
+        "zyx",
+    ]
+    commands = {str(n): [*command, "--workers", n, "--memory", f"{2 * n}GB"] for n in (1, 2)}
+    seconds = medians(commands, out, repeats)
+    for count, taken in seconds.items():
+        yield [count, f"{taken:.0f}", f"{seconds['1'] / taken:.2f}"]
 
 
 def main() -> None:
-    """Print the measurements, and the projection that follows from them."""
-    arguments = parser(__doc__)
-    arguments.add_argument("--repeats", type=int, default=3)
+    """Print the tables."""
+    arguments = parser(__doc__, rounds=True)
+    arguments.add_argument("--only", choices=("start", "workers", "long"))
     options = arguments.parse_args()
-    folder, out = options.folder, options.folder / "out.zarr"
+    folder = options.folder
     folder.mkdir(exist_ok=True)
     print_machine()
-    print_table(
-        ["empty array", "--dry-run, s", "preview, s", "first window, s", "peak, MB"], huge(folder)
-    )
-
-    command = [*TILEDMPG, "denoise", noisy_zarr(folder, VOLUME, CHUNKS), out, "--json", "--workers"]
-    rounds = [
-        [timed([*command, n, "--memory", f"{2 * n}GB"], out) for n in (1, 2)]
-        for _ in range(options.repeats)
-    ]
-    one, two = (
-        statistics.median(run.seconds for run in runs) for runs in zip(*rounds, strict=True)
-    )
-    ratios = sorted(alone.seconds / both.seconds for alone, both in rounds)
-    each = scheduler_seconds(folder)
-    windows = math.prod(TEN_TERABYTES) / math.prod(
-        json.loads(rounds[0][0].output)["plan"]["window"]
-    )
-    compute = 2 * two / math.prod(VOLUME) * math.prod(TEN_TERABYTES) / CORES
-    print_table(
-        ["figure", "value"],
-        [
-            [
-                "preview of 10 TB, four channels, three strengths, s",
-                f"{preview_of_cells(folder):.1f}",
-            ],
-            ["1 gigavoxel on one worker, s", f"{one:.1f}"],
-            ["on two, s", f"{two:.1f}"],
-            ["speed-up, median of rounds", f"{statistics.median(ratios):.2f}"],
-            ["speed-up in each round", ", ".join(f"{ratio:.2f}" for ratio in ratios)],
-            ["driver and scheduler, ms for each window", f"{1e3 * each:.1f}"],
-            [f"projected: windows in 10 TB, with {MEMORY_PER_CORE} a core", f"{windows:,.0f}"],
-            [f"projected: minutes of work for each of {CORES:,} cores", f"{compute / 60:.0f}"],
-            ["projected: minutes of the scheduler, alongside", f"{windows * each / 60:.0f}"],
-        ],
-    )
+    if options.only in (None, "start"):
+        header = ["empty array", "--dry-run, s", "preview, s", "first window, s", "peak, MB"]
+        print_table(header, huge(folder))
+        print(
+            f"\nPreview of 10 TB, four channels, three strengths: {preview_of_cells(folder):.1f} s"
+        )
+    if options.only in (None, "workers"):
+        print_table(["workers", "s", "speed-up"], workers(folder, options.repeats))
+    if options.only in (None, "long"):
+        print_table(
+            ["volume", "s", "ns for a voxel", "peak, MB"], long_job(folder, options.repeats)
+        )
 
 
 if __name__ == "__main__":

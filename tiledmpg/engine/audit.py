@@ -71,11 +71,7 @@ def count_verified(
     share: dict[int, Mask] | None = None,
 ) -> Tally:
     """The sound shards, of all or of one share."""
-    names = (
-        name
-        for name in ledger.names()
-        if share is None or (name.array in share and share[name.array][name.shards].any())
-    )
+    names = (n for n in ledger.names(share) if share is None or share[n.array][n.shards].any())
     audits = [_Audit(ledger, regions) for regions in _in_tasks(_regions(names, grids))]
     if pool and len(audits) > 1:
         results = results_of(audits, pool)

@@ -4,10 +4,9 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from tiledmpg.aliases import Array
 from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.outbox import Outbox
@@ -15,11 +14,11 @@ from tiledmpg.engine.window import PIXELS_TOGETHER, Window, run_together
 from tiledmpg.storage.faults import UnreadableError
 
 
-class Outcome(NamedTuple):
-    """What each finished window returned, in order; and why the next was unreadable, if it was."""
+class Unread(NamedTuple):
+    """How many windows were done before one whose input is unreadable, and why it is."""
 
-    contents: list[Array]
-    error: UnreadableError | None = None
+    done: int
+    error: UnreadableError
 
 
 @dataclass(frozen=True)
@@ -33,25 +32,21 @@ class Bundle:
     ledger: Ledger
     is_wanted: Callable[[], bool]
 
-    def holding(self, windows: Sequence[Window]) -> "Bundle":
-        """One like this with other windows. Those that can run together are put side by side."""
-        return replace(self, windows=sorted(windows, key=lambda window: window.kind or ()))
-
     @property
     def concurrency(self) -> int:
         """How many such may run at once in one process."""
         return min(window.concurrency for window in self.windows)
 
-    def run(self, watcher: Watcher) -> Outcome:
+    def run(self, watcher: Watcher) -> Unread | None:
         """In the driver's process."""
         return self._run(watcher, is_on_worker=False)
 
-    def run_on_worker(self, watcher: Watcher) -> Outcome:
+    def run_on_worker(self, watcher: Watcher) -> Unread | None:
         """In another, which keeps no file open, and skips what a worker has done already."""
         return self._run(watcher, is_on_worker=True)
 
-    def _run(self, watcher: Watcher, is_on_worker: bool) -> Outcome:
-        outbox, contents = Outbox(self.ledger, self.is_wanted), []
+    def _run(self, watcher: Watcher, is_on_worker: bool) -> Unread | None:
+        outbox, done = Outbox(self.ledger, self.is_wanted), 0
         try:
             for group in _groups(self.windows):
                 watcher(0)
@@ -60,15 +55,17 @@ class Bundle:
                         files.callback(window.stage.source.close)
                     if len(group) > 1:
                         with contextlib.suppress(UnreadableError):  # one by one, it is found
-                            contents += run_together(group, outbox, watcher)
+                            run_together(group, outbox, watcher)
+                            done += len(group)
                             continue
                     for window in group:
-                        contents.append(window.run(outbox, watcher, may_be_done=is_on_worker))
+                        window.run(outbox, watcher, may_be_done=is_on_worker)
+                        done += 1
         except UnreadableError as error:
-            return Outcome(contents, error)
+            return Unread(done, error)
         finally:
             outbox.send()
-        return Outcome(contents)
+        return None
 
 
 def _groups(windows: Sequence[Window]) -> Iterator[Sequence[Window]]:

@@ -14,6 +14,7 @@ import weakref
 from collections.abc import Iterator
 from concurrent.futures import Future
 from multiprocessing import resource_tracker
+from types import NoneType
 from typing import Any, TypeVar, cast
 
 from distributed import Client, KilledWorker, LocalCluster
@@ -35,7 +36,7 @@ _log = logging.getLogger(__name__)
 _SCHEDULER_LOST = "The connection to the scheduler was lost, or it dropped the job."
 _ANSWER_SECONDS = 15
 _POLL_SECONDS = 1.0
-_SECONDS_PER_TASK = 60.0
+_SECONDS_PER_TASK, _TASKS_A_SECOND = 45.0, 9
 _FEWEST_SHARES = 16  # of the work that is left, since workers may still be in the queue
 _MOST_REFUSALS = 10  # of one window, by workers that are not yet known to be unfit
 # Dask blames a window once four workers have died with it. At a wall time they die for no fault
@@ -86,11 +87,17 @@ class Cluster:
         self._futures.add(future)
         return future
 
-    def most_in_flight(self, concurrency: int) -> int:
-        return 2 * self._roster.threads + 2
+    @property
+    def threads(self) -> int:
+        """Of all workers that are used."""
+        return self._roster.threads
 
-    def seconds_per_task(self, left: float) -> float:
-        return min(_SECONDS_PER_TASK, left / max(self.most_in_flight(1), _FEWEST_SHARES))
+    def most_in_flight(self, concurrency: int) -> int:
+        return self.threads * 9 // 8 + 2
+
+    def bundling(self) -> tuple[float, int]:
+        in_flight = self.most_in_flight(1)
+        return max(_SECONDS_PER_TASK, in_flight / _TASKS_A_SECOND), max(in_flight, _FEWEST_SHARES)
 
     def check_alive(self) -> None:
         if time.monotonic() - self._last_asked < _POLL_SECONDS:
@@ -148,7 +155,7 @@ class Cluster:
             return None
         key = f"window-{uuid.uuid4().hex}"
         task = self._client.submit(pickle.loads, call, key=key, workers=chosen)
-        result = asyncio.ensure_future(self._client.gather(task, asynchronous=True))
+        result = asyncio.ensure_future(self._answer(task))
         try:
             # Dask would keep the window for ever, if all the chosen workers went.
             while chosen is not None and not result.done():
@@ -164,6 +171,13 @@ class Cluster:
             result.cancel()
             task.release()  # which also withdraws a task that has not started
         return answer
+
+    async def _answer(self, task: Any) -> bytes:
+        """Most tasks have none. Fetching it would take half of the scheduler's time."""
+        await task.exception(asynchronous=True)
+        if task.status == "finished" and task.type is NoneType:
+            return pickle.dumps(None)
+        return cast(bytes, await self._client.gather(task, asynchronous=True))
 
     def _look(self, patience: float = 0.0) -> None:
         try:

@@ -4,17 +4,16 @@ import itertools
 import math
 import queue
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from tiledmpg.boxes import pieces, shape_of
-from tiledmpg.engine.bundle import Bundle, Outcome
+from tiledmpg.engine.bundle import Bundle, Unread
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.pools import Pool, Task
 from tiledmpg.engine.progress import Allowance
-from tiledmpg.engine.tally import Tally
 from tiledmpg.engine.window import Window
 from tiledmpg.errors import JobError, own_fault_text
 from tiledmpg.storage.faults import UnreadableError
@@ -25,7 +24,8 @@ Unreadable = tuple[Window, UnreadableError]  # a window of one shard, and why
 
 _MOST_FAILURES_IN_A_ROW = 200  # past this, the input as a whole is gone
 _POLL_SECONDS = 0.5
-_LAST_STRETCH = 1 / 8  # of the work, in which bundles shrink no further
+# Shorter tasks than the root of this times all the work lose more to it than they win at the end.
+_SECONDS_LOST_TO_A_TASK = 0.012
 
 
 class _Running(NamedTuple):
@@ -34,29 +34,22 @@ class _Running(NamedTuple):
 
 
 class Dispatcher:
-    """Runs windows on a pool, and counts them in a tally.
-
-    Together they should take `seconds`. They go in copies of an `empty` bundle.
-    """
+    """Runs windows on a pool, in what `bundle_of` makes of some. All should take `seconds`."""
 
     def __init__(
         self,
         windows: Iterator[Window],
         seconds: float,
-        empty: Bundle,
+        bundle_of: Callable[[list[Window]], Bundle],
         pool: Pool,
-        tally: Tally,
         watcher: Watcher,
     ) -> None:
-        self._windows, self._pool, self._tally, self._watcher = windows, pool, tally, watcher
-        self._seconds_left, self._last_stretch, self._empty = (
-            seconds,
-            _LAST_STRETCH * seconds,
-            empty,
-        )
+        self._windows, self._seconds_left, self._bundle_of = windows, seconds, bundle_of
+        self._pool, self._watcher = pool, watcher
+        self._shortest = math.sqrt(seconds * _SECONDS_LOST_TO_A_TASK)
         self._waiting: deque[Window] = deque()
-        self._running: dict[Future[Outcome], _Running] = {}
-        self._finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        self._running: dict[Future[Unread | None], _Running] = {}
+        self._finished: queue.SimpleQueue[Future[Unread | None]] = queue.SimpleQueue()
         self._unreadable: list[Unreadable] = []
         self._failures_in_a_row = 0
 
@@ -84,15 +77,13 @@ class Dispatcher:
 
     def _next_bundle(self) -> Bundle:
         """Bundles shrink toward the end, so that all workers finish together."""
+        longest, shares = self._pool.bundling()
         windows = [self._waiting.popleft()]
-        room = (
-            self._pool.seconds_per_task(max(self._seconds_left, self._last_stretch))
-            - windows[0].seconds
-        )
+        room = min(longest, max(self._seconds_left / shares, self._shortest)) - windows[0].seconds
         while self._has_next() and (room := room - self._waiting[0].seconds) > 0:
             windows.append(self._waiting.popleft())
         self._seconds_left -= sum(window.seconds for window in windows)
-        return self._empty.holding(windows)
+        return self._bundle_of(windows)
 
     def _has_next(self) -> bool:
         if not self._waiting:
@@ -104,18 +95,17 @@ class Dispatcher:
         oldest = (task.bundle.concurrency for task in itertools.islice(self._running.values(), 1))
         return self._pool.most_in_flight(min([self._waiting[0].concurrency, *oldest]))
 
-    def _collect(self, future: Future[Outcome]) -> None:
-        (bundle, allowance), (done, error) = self._running.pop(future), _result(future)
-        for window, contents in zip(bundle.windows, done, strict=False):
-            self._tally.contents[window.stage.number][window.shards] = contents
+    def _collect(self, future: Future[Unread | None]) -> None:
+        (bundle, allowance), unread = self._running.pop(future), _result(future)
+        undone = () if unread is None else bundle.windows[unread.done :]
+        allowance.count_the_rest(_pixels(undone))
+        if len(undone) < len(bundle.windows):
             self._failures_in_a_row = 0
-        allowance.count_the_rest(undone=_pixels(bundle.windows[len(done) :]))
-        if error is not None:
-            failed, *untried = bundle.windows[len(done) :]
+        if unread is not None:
             self._failures_in_a_row += 1
-            self._narrow_down(failed, error)
-            self._waiting.extend(untried)
-            self._seconds_left += sum(window.seconds for window in untried)
+            self._narrow_down(undone[0], unread.error)
+            self._waiting.extend(undone[1:])
+            self._seconds_left += sum(window.seconds for window in undone[1:])
 
     def _narrow_down(self, window: Window, error: UnreadableError) -> None:
         """Try shard by shard, so that all which does not touch the damage is still done."""

@@ -6,7 +6,7 @@ holds its array and box, so counting needs no reads. Beside them lies the job's 
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from tiledmpg.storage.location import JOB_FOLDER, Location
 from tiledmpg.writers.written import Content
 
 _FORMAT = 2
+_NAME = re.compile(r"(\d+)((?:_\d+-\d+)+)\.json")
 
 StoredFile = tuple[int, int, str]  # its size, checksum and mark
 
@@ -117,12 +118,12 @@ class Ledger:
         }
         (self.folder / "done").write_all(texts, self.scratch)
 
-    def names(self) -> Iterator[ReceiptName]:
-        """All finished windows, unchecked."""
+    def names(self, arrays: Container[int] | None = None) -> Iterator[ReceiptName]:
+        """All finished windows, or those of some arrays, unchecked."""
         for name in (self.folder / "done").names():
-            if re.fullmatch(r"\d+(_\d+-\d+)+\.json", name):
-                array, *bounds = map(int, re.findall(r"\d+", name))
-                yield ReceiptName(array, tuple(map(slice, bounds[::2], bounds[1::2])))
+            if (match := _NAME.fullmatch(name)) and (arrays is None or int(match[1]) in arrays):
+                bounds = list(map(int, match[2].replace("-", "_").split("_")[1:]))
+                yield ReceiptName(int(match[1]), tuple(map(slice, bounds[::2], bounds[1::2])))
 
     def receipt(self, name: ReceiptName) -> Receipt | None:
         """None if it is damaged, and the window must be done again."""

@@ -35,8 +35,8 @@ class Lent:
     def most_in_flight(self, concurrency: int) -> int:
         return self._lender.most_in_flight(concurrency)
 
-    def seconds_per_task(self, left: float) -> float:
-        return self._lender.seconds_per_task(left)
+    def bundling(self) -> tuple[float, int]:
+        return self._lender.bundling()
 
     def check_alive(self) -> None:
         self._asking(self._lender.check_alive)

@@ -53,8 +53,8 @@ class Pool(Protocol):
     def most_in_flight(self, concurrency: int) -> int:
         """How many tasks to have submitted at a time."""
 
-    def seconds_per_task(self, left: float) -> float:
-        """How much work is worth bundling into one task, while so many seconds of it are `left`."""
+    def bundling(self) -> tuple[float, int]:
+        """The most seconds of work for one task, and into how many shares to cut what is left."""
 
     def check_alive(self) -> None:
         """Raise `JobError` if waiting for a task has become pointless."""
@@ -85,8 +85,8 @@ class Threads:
     def most_in_flight(self, concurrency: int) -> int:
         return concurrency
 
-    def seconds_per_task(self, left: float) -> float:
-        return min(_SECONDS_PER_TASK, left / (2 * self._capacity.threads))
+    def bundling(self) -> tuple[float, int]:
+        return _SECONDS_PER_TASK, 2 * self._capacity.threads
 
     def check_alive(self) -> None:
         pass

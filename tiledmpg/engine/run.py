@@ -1,5 +1,7 @@
 """Run what is left of a job, phase by phase."""
 
+import functools
+import itertools
 import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -7,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.boxes import describe
+from tiledmpg.boxes import describe, scaled
 from tiledmpg.engine.audit import count_verified
 from tiledmpg.engine.bundle import Bundle
 from tiledmpg.engine.dispatch import Dispatcher, Unreadable
@@ -50,16 +52,21 @@ class Runner:
             if not all(listed.contents[number].all() for number in first):
                 return listed
         tally = count_verified(self.ledger, grids, self.pool)
-        for phase in sorted({stage.phase for stage in stages}):
+        last = max(stage.phase for stage in stages)
+        for phase in range(last + 1):
             every = {s.number: np.ones(s.array.grid, bool) for s in stages if s.phase == phase}
-            self._run_phase(phase, every, tally)
+            if self._run_phase(phase, every, tally) and phase < last:
+                found = count_verified(self.ledger, grids, self.pool, every)
+                for number in every:
+                    tally.contents[number] = found.contents[number]
         # What is published is what the disk holds, not what this run remembers.
         stored = count_verified(self.ledger, grids, self.pool)
         if stored.done < stored.total:
             raise JobError(changed_shards_text(self.ledger.root))
         return stored
 
-    def _run_phase(self, phase: int, mine: dict[int, Mask], tally: Tally) -> None:
+    def _run_phase(self, phase: int, mine: dict[int, Mask], tally: Tally) -> bool:
+        """Whether there was anything to do."""
         left = {
             number: mask & (tally.contents[number] == Content.UNFINISHED)
             for number, mask in mine.items()
@@ -69,16 +76,18 @@ class Runner:
             for masks in (mine, left)
         )
         if not remaining:
-            return
+            return False
+        plans = ((self.plans[number], mask) for number, mask in left.items())
+        seconds = sum(plan.window_seconds * plan.windows * mask.mean() for plan, mask in plans)
+        bundle_of = functools.partial(self._bundle, tally)
         with self.watching(phase, total, total - remaining) as watcher:
-            windows = (_told_of_finer_level(window, tally) for window in self._windows(left))
-            plans = ((self.plans[number], mask) for number, mask in left.items())
-            seconds = sum(plan.window_seconds * plan.windows * mask.mean() for plan, mask in plans)
-            empty = Bundle((), self.ledger, self.is_wanted)
-            unreadable = Dispatcher(windows, float(seconds), empty, self.pool, tally, watcher).run()
+            unreadable = Dispatcher(
+                self._windows(left), seconds, bundle_of, self.pool, watcher
+            ).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
             raise JobError(_unreadable_message(unreadable)) from unreadable[0][1]
+        return True
 
     def _windows(self, left: dict[int, Mask]) -> Iterator[Window]:
         for number, mask in left.items():
@@ -88,15 +97,27 @@ class Runner:
                     plan.stage, shards, plan.threads, plan.concurrency, plan.window_seconds
                 )
 
+    def _bundle(self, tally: Tally, windows: list[Window]) -> Bundle:
+        """Those that can run together are put side by side."""
+        runs = itertools.groupby(windows, lambda window: window.stage.number)
+        told = [window for _, run in runs for window in _told_of_finer_level(list(run), tally)]
+        return Bundle(
+            sorted(told, key=lambda window: window.kind or ()), self.ledger, self.is_wanted
+        )
 
-def _told_of_finer_level(window: Window, tally: Tally) -> Window:
-    """Tell a window of a pyramid what the shards of the level before it hold."""
-    stage = window.stage
+
+def _told_of_finer_level(windows: list[Window], tally: Tally) -> list[Window]:
+    """Tell windows of one level of a pyramid what the shards of the level before it hold."""
+    stage = windows[0].stage
     if not isinstance(stage.source, WrittenPixels):
-        return window
-    needed = stage.operation.input_for(window.box)
-    source = stage.source.knowing(tally.contents[stage.number - 1], needed)
-    return replace(window, stage=replace(stage, source=source))
+        return windows
+    along = zip(*(window.shards for window in windows), strict=True)
+    shards = tuple(
+        slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in along
+    )
+    needed = stage.operation.input_for(scaled(shards, stage.array.shard, stage.array.shape))
+    stage = replace(stage, source=stage.source.knowing(tally.contents[stage.number - 1], needed))
+    return [replace(window, stage=stage) for window in windows]
 
 
 def _pixels(stage: Stage, shards: Mask) -> int:

@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import (
     Box,
@@ -82,9 +80,9 @@ class Window:
         is_small = max(shape_of(self.shards)) == 1 and tiles.grid.is_lone_tile(self.box)
         return (id(tiles.work), corner_of(self.shards)) if is_small else None
 
-    def run(self, outbox: Outbox, watcher: Watcher, may_be_done: bool) -> Array:
-        """Do it, and return the `Content` of each shard. It `may_be_done` by a worker that died."""
-        stage, contents = self.stage, np.zeros(shape_of(self.shards), np.uint8)
+    def run(self, outbox: Outbox, watcher: Watcher, may_be_done: bool) -> None:
+        """Do it. It `may_be_done` already, by a worker that then died."""
+        stage = self.stage
 
         def has_no_input(shards: Box) -> bool:
             box = scaled(shards, stage.array.shard, stage.array.shape)
@@ -92,30 +90,24 @@ class Window:
 
         for shards, lacks_input in split_by_absence(self.shards, has_no_input):
             part = replace(self, shards=shards)
-            earlier = may_be_done and _earlier_receipt(part, outbox)
-            receipt = earlier or _run(part, lacks_input, outbox, watcher)
-            for shard in receipt.shards:
-                contents[*np.subtract(shard.index, corner_of(self.shards))] = shard.content
-        return contents
+            if not (may_be_done and _is_done(part, outbox)):
+                _run(part, lacks_input, outbox, watcher)
 
 
-def run_together(windows: Sequence[Window], outbox: Outbox, watcher: Watcher) -> list[Array]:
+def run_together(windows: Sequence[Window], outbox: Outbox, watcher: Watcher) -> None:
     """`Window.run` for some that have the same `kind`."""
     tiles, box = windows[0].stage.operation, windows[0].box
     assert isinstance(tiles, RunTiles)
     blocks = [read_input(window.stage.source, box) for window in windows]
-    contents = []
     for window, pixels, result in zip(
         windows, blocks, tiles.compute_each(blocks, box), strict=True
     ):
         shard = _stored(window.stage, pixels, result, box, box, outbox)
         outbox.put_receipt(window.name, Receipt([shard], _read_in(box, pixels, False)))
-        contents.append(np.full(shape_of(window.shards), shard.content, np.uint8))
         watcher(result.size)
-    return contents
 
 
-def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) -> Receipt:
+def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) -> None:
     stage, box, operation = window.stage, window.box, window.stage.operation
     wanted = operation.input_for(box)
     if lacks_input:
@@ -137,10 +129,7 @@ def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) ->
         shards = [shard for some in map_boxes(make, portions, side_by_side) for shard in some]
     finally:
         operation.release()
-    outbox.put_receipt(
-        window.name, receipt := Receipt(shards, _read_in(wanted, pixels, lacks_input))
-    )
-    return receipt
+    outbox.put_receipt(window.name, Receipt(shards, _read_in(wanted, pixels, lacks_input)))
 
 
 def _stored(
@@ -160,10 +149,9 @@ def _read_in(box: Box, pixels: Array, was_absent: bool) -> PixelsRead:
     return PixelsRead([(part.start, part.stop) for part in box], checksum, was_absent)
 
 
-def _earlier_receipt(window: Window, outbox: Outbox) -> Receipt | None:
-    """The one that a worker left if it died after the window, and before it could report."""
+def _is_done(window: Window, outbox: Outbox) -> bool:
     receipt = outbox.ledger.receipt(window.name)
     if receipt is None or not all(map(outbox.ledger.is_intact, receipt.shards)):
-        return None
+        return False
     outbox.check_same_job()
-    return receipt
+    return True

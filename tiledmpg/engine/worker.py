@@ -33,7 +33,7 @@ def packed(task: Task[object]) -> bytes:
     return pickle.dumps(_Call(tiledmpg.__version__, pickle.dumps(task)))
 
 
-def run_on_worker(version: str, pickled: bytes) -> bytes:
+def run_on_worker(version: str, pickled: bytes) -> bytes | None:
     """Do a task, on a worker that may have more threads than memory for them."""
     if version != tiledmpg.__version__:
         raise ImportError(f"it has tiledmpg {tiledmpg.__version__}")
@@ -43,7 +43,8 @@ def run_on_worker(version: str, pickled: bytes) -> bytes:
     slots = _SLOTS.setdefault(task.concurrency, threading.Semaphore(task.concurrency))
     try:
         with slots:
-            return pickle.dumps(task.run_on_worker(_watcher()))
+            result = task.run_on_worker(_watcher())
+        return None if result is None else pickle.dumps(result)
     except (JobError, MemoryError, OSError, distributed.Reschedule):
         raise
     except Exception as error:  # to the driver, any other means that the task was refused
