@@ -115,6 +115,27 @@ def test_an_external_scheduler_by_file_and_by_address(job, cluster, tmp_path, cl
         assert snapshot(tmp_path / f"{name}.ome.zarr") == job[1]
 
 
+def test_a_bundle_has_many_windows_and_stops_when_it_is_withdrawn(slow_job, cluster, tmp_path):
+    file, _, add_worker = cluster
+    add_worker()
+    script = (
+        "import sys; from tiledmpg.cli.main import main; from tiledmpg.engine import clusters;"
+        "clusters.Cluster.bundling = lambda _: (1e9, 1e-9); main(sys.argv[1:])"
+    )
+    flags = ["denoise", slow_job[0], out := tmp_path / "out.zarr", "--scheduler", file, *SLOW]
+    with Client(scheduler_file=file) as client:
+
+        def running():
+            return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
+
+        client.wait_for_workers(1)
+        with started(*flags, "--iterations", "400", command=[sys.executable, "-c", script]):
+            wait_for(lambda: records(out))
+            assert sum(map(len, client.processing().values())) == 1
+        wait_for(lambda: not running())
+    assert 0 < len(list(out.glob("c/*/*"))) < 16
+
+
 def test_an_active_client_gets_a_bounded_number_of_tasks(job, tmp_path, monkeypatch):
     submit, in_flight, futures = clusters.Cluster.submit, [], []
 

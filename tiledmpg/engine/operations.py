@@ -19,7 +19,7 @@ Sums = dict[int, list[float]]  # by channel; they add up over shards
 Watcher = Callable[[int], None]  # told of finished pixels; may raise to stop the window
 
 _COPY_SECONDS = 2e-9
-_GRAPH_SECONDS_PER_TILE = 2e-3
+_GRAPH_SECONDS_PER_TILE = 5e-3
 
 
 class TileWork(Protocol):
@@ -173,7 +173,8 @@ class RunTiles(Operation):
     def seconds_per_pixel(self) -> float:
         core = math.prod(map(min, self.grid.tile, self.grid.shape))
         tile = self.work.seconds_per_tile(self.grid)
-        return (tile + _GRAPH_SECONDS_PER_TILE * 1.5 ** sum(map(bool, self.grid.halo))) / core
+        overlaps = sum(map(bool, self.grid.halo))
+        return (tile + _GRAPH_SECONDS_PER_TILE * (1.5**overlaps - 1)) / core
 
     def smaller(self) -> Operation | None:
         grid = self.work.smaller_grid(self.grid)

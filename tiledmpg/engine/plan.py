@@ -4,6 +4,7 @@ A large window decodes fewer input chunks twice, and a small one needs less memo
 a crash and keeps more workers busy. Every arrangement gives the same bytes.
 """
 
+import contextlib
 import itertools
 import math
 from collections import Counter
@@ -11,9 +12,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
-from tiledmpg.engine.operations import Operation
+from tiledmpg.engine.absence import share_with_input
+from tiledmpg.engine.operations import Operation, RunTiles
 from tiledmpg.engine.window import Stage
-from tiledmpg.errors import InputError
+from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.text import sides_text, size_text
 
@@ -25,10 +27,12 @@ IDLE_BYTES = int(_ALLOCATOR_SLACK * PROCESS_BYTES) + _COMPILER_BYTES  # the budg
 _KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
 _START_SECONDS = 2.0
+_ARRAY_SECONDS = 2e-3  # to open it and to describe it, which adds up in a plate
+_COST_WITHOUT_INPUT = 0.01
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE = 3e-9
-_WINDOW_SECONDS = 0.004
+_WINDOW_SECONDS = 0.002
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
 _WORTH_A_LARGER_WINDOW = 0.97
 _FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
@@ -114,9 +118,14 @@ def job_bytes(plans: Sequence[Windowing], capacity: Capacity) -> int:
     return capacity.total_bytes(plan.peak_bytes + kept * keeps_heap)
 
 
-def job_seconds(plans: Sequence[Windowing]) -> float:
-    """How long a whole job should take."""
-    return _START_SECONDS + sum(plan.seconds for plan in plans)
+def job_seconds(plans: Sequence[Windowing], asks_input: bool = True) -> float:
+    """How long a whole job should take. It `asks_input` how much of it is absent, or takes none."""
+    share, stage = 1.0, plans[0].stage
+    if asks_input and sum(isinstance(plan.stage.operation, RunTiles) for plan in plans) == 1:
+        with contextlib.suppress(JobError, OSError):  # an estimate is not worth a failure
+            share = share_with_input(stage.array.grid, stage.lacks_input)
+    work = sum(plan.seconds for plan in plans) * (share + _COST_WITHOUT_INPUT * (1 - share))
+    return _START_SECONDS + _ARRAY_SECONDS * len(plans) + work
 
 
 def _budget_needed(plan: Windowing) -> float:

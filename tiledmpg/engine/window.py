@@ -39,6 +39,11 @@ class Stage:
     operation: Operation
     phase: int = 0
 
+    def lacks_input(self, shards: Box) -> bool:
+        """Whether all that a box of shards is made from is absent."""
+        box = scaled(shards, self.array.shard, self.array.shape)
+        return is_absent(self.source, self.operation.input_for(box))
+
     def portions(self, box: Box, threads: int) -> list[Box]:
         """The parts of a window whose results are held at once: its shards, if that is free."""
         shards = list(pieces(box, self.array.shard))
@@ -82,13 +87,7 @@ class Window:
 
     def run(self, outbox: Outbox, watcher: Watcher, may_be_done: bool) -> None:
         """Do it. It `may_be_done` already, by a worker that then died."""
-        stage = self.stage
-
-        def has_no_input(shards: Box) -> bool:
-            box = scaled(shards, stage.array.shard, stage.array.shape)
-            return is_absent(stage.source, stage.operation.input_for(box))
-
-        for shards, lacks_input in split_by_absence(self.shards, has_no_input):
+        for shards, lacks_input in split_by_absence(self.shards, self.stage.lacks_input):
             part = replace(self, shards=shards)
             if not (may_be_done and _is_done(part, outbox)):
                 _run(part, lacks_input, outbox, watcher)

@@ -169,7 +169,7 @@ class Job:
             checks=record.checks,
             warnings=record.warnings,
             seconds=time.monotonic() - self.started,
-            plan=Plan.of(plans, self._capacity) if plans else None,
+            plan=Plan.of(plans, self._capacity, source.options.dry_run) if plans else None,
             channels=tuple(channel.number for channel in source.channels),
             notes=(*source.notes, *notes(record.recipes, source.channels)),
             spacing={letter: each.scale for letter, each in steps.items()},

@@ -44,8 +44,8 @@ class Plan:
     processes: int = 1
 
     @classmethod
-    def of(cls, plans: Sequence[Windowing], capacity: Capacity) -> "Plan":
-        """From the plan of each stage."""
+    def of(cls, plans: Sequence[Windowing], capacity: Capacity, asks_input: bool) -> "Plan":
+        """From the plan of each stage. See `job_seconds`."""
         first = plans[0]
         array, tiles = first.stage.array, first.stage.operation
         assert isinstance(tiles, RunTiles)
@@ -61,7 +61,7 @@ class Plan:
             threads=first.threads,
             decodes=round(first.decodes, 2),
             peak_memory=job_bytes(plans, capacity),
-            seconds=job_seconds(plans),
+            seconds=job_seconds(plans, asks_input),
             output_bytes=sum(math.prod(each.shape) * each.dtype.itemsize for each in arrays),
             processes=capacity.processes,
         )

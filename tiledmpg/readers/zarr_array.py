@@ -33,8 +33,8 @@ from tiledmpg.image.limits import MOST_FIELDS, check_size, read_metadata
 from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.readers.pixels import OpenedOnDemand
 from tiledmpg.readers.quiet import without_warnings
-from tiledmpg.readers.zarr_chunks import SmallChunks
 from tiledmpg.readers.zarr_layout import METADATA_FILES, check_is_supported, with_true_separator
+from tiledmpg.readers.zarr_shortcut import Shortcut
 from tiledmpg.storage import zarr_store
 from tiledmpg.storage.faults import decoding, modules_passed
 from tiledmpg.storage.location import Location
@@ -127,7 +127,7 @@ class _Opened:
             metadata,
             zarr_store.without_chunks(metadata).metadata,
         )
-        self.small_chunks = SmallChunks(files, metadata)
+        self.shortcut = Shortcut(files, metadata)
 
     @functools.cached_property
     def array(self) -> Any:
@@ -150,7 +150,7 @@ class ZarrPixels(OpenedOnDemand):
         return _Opened(ChunkFiles(self._location, self._witness), self._metadata)
 
     def read(self, box: Box, out: Array) -> None:
-        if self.opened.small_chunks.read(box, out):
+        if self.opened.shortcut.read(box, out):
             return
         # Zarr decodes all chunks of a request at once, so requests are kept small.
         room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)

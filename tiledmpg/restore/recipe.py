@@ -175,7 +175,10 @@ class Recipe:
         each = 2.0
         if self.solver is not None:
             steps = min(self.solver.iterations, 300) if self.solver.tol else self.solver.iterations
-            each = 10 + 2.5 * steps + 18 * (self.refinement is not None)
+            step = (3.2 if self.solver.coupling[0] else 2.7) * (
+                2 if self.solver.method == "bca" else 1
+            )
+            each = 10 + step * steps + 14 * (self.refinement is not None)
         return 1e-9 * (each * math.prod(solved) + 10 * self.mends * math.prod(shape))
 
     def _reach_once_even(self, aligned: tuple[bool, ...]) -> Shape:

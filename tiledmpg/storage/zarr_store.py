@@ -20,7 +20,7 @@ from tiledmpg.storage.faults import DamagedError, SourceGoneError
 from tiledmpg.storage.location import Location
 from tiledmpg.storage.zarr_calls import in_background
 
-_SLOW_SECONDS, _SLOW_FETCHES = 1e-3, 3
+_SLOW_SECONDS, _QUICK_BYTES_A_SECOND, _SLOW_FETCHES = 1e-3, 5e8, 3
 
 
 class ChunkFiles:
@@ -41,7 +41,9 @@ class ChunkFiles:
         """A file's bytes, sliced; None only if it was never written."""
         started = time.perf_counter()
         data = fetch_chunk(self.location / key, self._witness, start, stop)
-        is_slow = time.perf_counter() - started > _SLOW_SECONDS
+        is_slow = (
+            time.perf_counter() - started > _SLOW_SECONDS + len(data or b"") / _QUICK_BYTES_A_SECOND
+        )
         self._slow_in_a_row = (self._slow_in_a_row + 1) * is_slow
         if data is None:
             return None

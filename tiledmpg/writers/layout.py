@@ -147,7 +147,7 @@ def _array(
     dtype: np.dtype[Any],
     shard: dict[str, int],
 ) -> StoredArray:
-    shard_shape, chunks = fit_chunks(sizes, shard, layout.is_packed, layout.zarr_format)
+    shard_shape, chunks = fit_chunks(sizes, shard, layout.is_packed)
     return StoredArray(
         path, "".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format
     )

@@ -33,7 +33,6 @@ _BLOSC = numcodecs.Blosc(shuffle=numcodecs.Blosc.SHUFFLE, **_COMPRESSION)
 _FEWEST_SHARDS = 16
 _SIDES = ((2, 2048), (8, 1024), (32, 512), (128, 256))  # by the most planes that go with them
 _SHARD_PIXELS, _MOST_FRAMES = 2**22, 1024
-_SMALL_CHUNK = 2**16
 _FRAMES_TOGETHER = (32, 8)  # of planes, and of volumes
 
 
@@ -152,7 +151,7 @@ def usual_shard(
 
     if not reach and sizes.get("z", 1) <= depth and max(sizes["y"], sizes["x"]) <= side:
         frame = depth * sizes["y"] * sizes["x"]
-        frames = _power_of_two(min(_SHARD_PIXELS // frame, most_frames))
+        frames = 2 ** int(math.log2(max(min(_SHARD_PIXELS // frame, most_frames), 1)))
         while frames > 1 and _count(sizes, shard()) < _FEWEST_SHARDS:
             frames //= 2
     while side > smallest and _count(sizes, shard()) < _FEWEST_SHARDS:
@@ -176,15 +175,10 @@ def shard_of_tiles(sizes: dict[str, int], tile: dict[str, int], reach: int) -> d
     return shard
 
 
-def fit_chunks(
-    sizes: dict[str, int], shard: dict[str, int], by_plane: bool, zarr_format: ZarrFormat
-) -> tuple[Shape, Shape]:
+def fit_chunks(sizes: dict[str, int], shard: dict[str, int], by_plane: bool) -> tuple[Shape, Shape]:
     """The shard, cut down to the image, and chunks of about a megabyte that divide it."""
     is_volume = sizes.get("z", 1) > THIN_STACK and not by_plane
     wanted = {"z": 32, "y": 128, "x": 128} if is_volume else {"z": 1, "y": 512, "x": 512}
-    if zarr_format == 2:  # each chunk is a file
-        frame = math.prod(min(sizes.get(letter, 1), side) for letter, side in wanted.items())
-        wanted["t"] = _power_of_two(min(_SMALL_CHUNK // frame, shard.get("t", 1)))
     shards, chunks = [], []
     for letter, size in sizes.items():
         side, goal = shard[letter], shard[letter] if letter == "c" else wanted.get(letter, 1)
@@ -199,10 +193,6 @@ def fit_chunks(
         shards.append(side)
         chunks.append(chunk)
     return tuple(shards), tuple(chunks)
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << max(most.bit_length() - 1, 0)
 
 
 def _count(sizes: dict[str, int], shard: dict[str, int]) -> int:

@@ -1,9 +1,9 @@
-"""A short way to small chunks with the usual codecs. Zarr spends ten times their decoding on each.
+"""A shortcut to chunks on a quick disk, with the usual codecs.
 
-It gives up at anything unexpected. Zarr then reads the box, and says what is wrong with it.
+Zarr spends ten times its decoding on a small chunk, and takes new memory for each large one.
+This gives up at anything unexpected. Zarr then reads the box, and says what is wrong with it.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,11 +16,10 @@ from tiledmpg.boxes import Box, Shape, cells_under, corner_of, grid_shape, piece
 from tiledmpg.storage.shards import NOWHERE, has_usual_index, index_in, index_size
 from tiledmpg.storage.zarr_store import ChunkFiles, without_chunks
 
-_LARGEST_CHUNK = 2**17  # in pixels
-_COMPRESSORS = ("blosc", "zstd", "gzip")
+_Decoder = Callable[[bytes, Array], Any]  # a file, and room for its content that it may use
 
 
-class SmallChunks:
+class Shortcut:
     """Those of one array."""
 
     def __init__(self, files: ChunkFiles, metadata: Json) -> None:
@@ -31,13 +30,16 @@ class SmallChunks:
         self._is_sharded = has_usual_index(metadata.get("codecs") or ())
         self._fill = 0 if like.fill_value is None else like.fill_value
         self._dtype = like.dtype
-        self._coding = _coding(metadata) if math.prod(self._chunk) <= _LARGEST_CHUNK else None
+        self._coding = _coding(metadata)
 
     def read(self, box: Box, out: Array) -> bool:
         """Copy a box into `out`, and say whether that worked."""
-        if self._coding is None:
+        if self._coding is None or self._files.is_slow:
             return False
-        corner = corner_of(box)
+        corner, room = (
+            corner_of(box),
+            np.empty(math.prod(self._chunk) * self._dtype.itemsize, np.uint8),
+        )
         for part in pieces(box, self._file):
             key = self._key_of(corner_of(cells_under(part, self._file)))
             try:
@@ -47,7 +49,7 @@ class SmallChunks:
                         return False
                     cell = corner_of(cells_under(piece, self._chunk))
                     start = [index * size for index, size in zip(cell, self._chunk, strict=True)]
-                    chunk = self._decoded(fetch(cell))
+                    chunk = self._decoded(fetch(cell), room)
                     out[relative_to(piece, corner)] = chunk[relative_to(piece, start)]
             except _UnexpectedError:
                 return False
@@ -58,8 +60,6 @@ class SmallChunks:
         if not self._is_sharded:
             return lambda _: self._files.fetch(key)
         grid = grid_shape(self._file, self._chunk)
-        if self._files.is_slow:
-            raise _UnexpectedError
         if (end := self._files.fetch(key, -index_size(grid))) is None:
             return lambda _: None
         if (index := index_in(end, grid)) is None:
@@ -71,13 +71,15 @@ class SmallChunks:
 
         return fetch
 
-    def _decoded(self, data: bytes | None) -> Array:
+    def _decoded(self, data: bytes | None, room: Array) -> Array:
         assert self._coding
         if data is None:
             return np.broadcast_to(self._fill, self._chunk)
         decode, order = self._coding
         try:
-            return np.frombuffer(decode(data), self._dtype.newbyteorder(order)).reshape(self._chunk)
+            return np.frombuffer(decode(data, room), self._dtype.newbyteorder(order)).reshape(
+                self._chunk
+            )
         except Exception as error:  # each codec has errors of its own
             raise _UnexpectedError from error
 
@@ -86,7 +88,7 @@ class _UnexpectedError(Exception):
     pass
 
 
-def _coding(metadata: Json) -> tuple[Callable[[bytes], Any], Any] | None:
+def _coding(metadata: Json) -> tuple[_Decoder, Any] | None:
     """What unpacks a chunk, and the order of its bytes, if that is all there is to it."""
     if metadata.get("zarr_format") == 2:
         if metadata.get("filters") or metadata["order"] != "C":
@@ -102,12 +104,19 @@ def _coding(metadata: Json) -> tuple[Callable[[bytes], Any], Any] | None:
         order = {"little": "<", "big": ">"}.get(
             (first.get("configuration") or {}).get("endian", ""), "="
         )
-    if len(names) > 1 or not set(names) <= set(_COMPRESSORS):
-        return None
-    return _decoder(*names) if names else bytes, order
+    decoder = _DECODERS.get(tuple(names))
+    return decoder and (decoder, order)
 
 
-@functools.cache
-def _decoder(name: str) -> Callable[[bytes], Any]:
-    decode: Callable[[bytes], Any] = numcodecs.get_codec({"id": name}).decode
-    return decode
+def _without_blosc(data: bytes, room: Array) -> Any:
+    """Its header has the size. Given more room than that, it would leave the rest as it was."""
+    fits = int.from_bytes(data[4:8], "little") == room.size
+    return numcodecs.Blosc().decode(data, room if fits else None)
+
+
+_DECODERS: dict[tuple[str, ...], _Decoder] = {
+    (): lambda data, _: data,
+    ("blosc",): _without_blosc,
+    ("gzip",): lambda data, _: numcodecs.GZip().decode(data),
+    ("zstd",): lambda data, _: numcodecs.Zstd().decode(data),
+}
