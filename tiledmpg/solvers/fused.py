@@ -40,7 +40,7 @@ class Solver:
     def ring(self, planes: int, rows: int) -> kernels.Ring:
         """The state that the kernel keeps of a tile. Between passes, that is all of it."""
         is_bca, is_volume = self.method == "bca", planes > 1 and self.coupling[0] > 0
-        parts = 1 + (kernels.TARGET if is_bca else kernels.DUAL_Z if is_volume else kernels.DUAL_Y)
+        parts = 1 + (kernels.DUAL_Z if is_volume else kernels.DUAL_Y)
         if self.iterations > _ITERATIONS_PER_PASS:
             return kernels.Ring(planes, rows, parts)
         sweeps = self.iterations * (1 + kernels.INNER_STEPS * is_bca)

@@ -33,7 +33,9 @@ from tiledmpg.compiled.simd import (
 )
 
 DATA, U, WEIGHT, STIFFNESS, STATE = range(5)
-W, DUAL_X, DUAL_Y, DUAL_Z, TARGET = range(5)  # the parts of a row's state, side by side
+# The parts of a row's state, side by side. BCA_f keeps the step of its sweep, and BCA its target.
+W, OWN, DUAL_X, DUAL_Y, DUAL_Z = range(5)
+PULL, SHRINK, FLOWS = 0, 1, 5  # BCA_f's scratch lines. The duals have their own numbers there too.
 
 # The least multiple of the Jacobi diagonal with which linearised ADMM converges.
 SWEEP_DAMPING = 1.5
@@ -87,16 +89,10 @@ def _state(layout: Layout, ring: Ring, z: int, y: int) -> int:
 
 
 @inline
-def _begin_row(fields: Array, layout: Layout, ring: Ring, z: int, y: int) -> None:
-    """w = 1, no duals, and the target is u."""
-    state, start = (
-        _state(layout, ring, z, y),
-        U * layout.size + (z * layout.rows + y) * layout.width,
-    )
+def _begin_row(fields: Array, layout: Layout, ring: Ring, state: int) -> None:
+    """w = 1, and no duals."""
     _fill(fields, state + W * layout.width, layout.width, 1)
     _fill(fields, state + DUAL_X * layout.width, (ring.parts - DUAL_X) * layout.width, 0)
-    for x in range(0, layout.width if ring.parts > TARGET else 0, LANES):
-        store(fields, state + TARGET * layout.width + x, load(fields, start + x))
 
 
 @inline
@@ -153,91 +149,96 @@ def _neighbours(layout: Layout, z: int, y: int, is_volume: bool) -> tuple[int, i
 
 
 @inline
+def _set_steps(fields: Array, layout: Layout, state: int, c: Constants, z: int, y: int) -> None:
+    """One over the damped diagonal. Each edge adds the stiffness of the pixel before it."""
+    _, _, up, shallower = _neighbours(layout, z, y, _is_volume(layout, c))
+    start = STIFFNESS * layout.size + (z * layout.rows + y) * layout.width
+    edge = fields.dtype.type(SWEEP_DAMPING) * c.alpha_p
+    edge_z = edge * c.coupling_z * c.coupling_z * fields.dtype.type(_is_volume(layout, c))
+    edge_y, edge_x = edge * c.coupling_y * c.coupling_y, edge * c.coupling_x * c.coupling_x
+    before = zeros(fields) + fields[start]
+    for x in range(0, layout.width, LANES):
+        here = load(fields, start + x)
+        diagonal = (c.alpha_w + edge_z + edge_y + edge_x) * here + edge_x * shift_in(before, here)
+        diagonal += edge_y * load(fields, start + x - up) + edge_z * load(fields, start + x - shallower)
+        store(fields, state + OWN * layout.width + x, 1 / diagonal)
+        before = here
+
+
+@inline
+def _ascend_row(
+    fields: Array, layout: Layout, state: int, c: Constants, z: int, y: int, lines: Array, is_volume: bool
+) -> None:
+    """With q = -Λ_p, thresholding p is a projection of q. Leave q and its `SHRINK` in `lines`."""
+    size, width, start = layout.size, layout.width, (z * layout.rows + y) * layout.width
+    down, deeper, _, _ = _neighbours(layout, z, y, is_volume)
+    for x in range(0, width, LANES):
+        alpha = c.alpha_p * load(fields, STIFFNESS * size + start + x)
+        dz, dy, dx = _differences(fields, start + x, size, down, deeper)
+        qx = load(fields, state + DUAL_X * width + x) + c.coupling_x * alpha * dx
+        qy = load(fields, state + DUAL_Y * width + x) + c.coupling_y * alpha * dy
+        store(lines, DUAL_X * width + x, qx)
+        store(lines, DUAL_Y * width + x, qy)
+        square = qx * qx + (qy * qy + TINY)
+        if is_volume:
+            qz = load(fields, state + DUAL_Z * width + x) + c.coupling_z * alpha * dz
+            store(lines, DUAL_Z * width + x, qz)
+            square += qz * qz
+        store(lines, SHRINK * width + x, load(fields, WEIGHT * size + start + x) / sqrt(square))
+
+
+@inline
+def _flow(fields: Array, state: int, lines: Array, at: int, shrink: Vector) -> Vector:
+    """Project one part of q, and return 2 q_new - q, which is all that the sweep needs of it."""
+    old, new = load(fields, state + at), shrink * load(lines, at)
+    store(fields, state + at, new)
+    return 2 * new - old
+
+
+@inline
 def _sweep_row(
     fields: Array,
     layout: Layout,
     state: int,
     c: Constants,
-    z: int,
-    y: int,
-    flows: Array,
+    start: int,
+    lines: Array,
     from_y: int,
     from_z: int,
     is_volume: bool,
 ) -> None:
-    """Update p and its multiplier on one row, and then sweep u.
-
-    With q = -Λ_p, thresholding p is a projection of q, and the sweep needs only 2 q_new - q.
-    `flows` hands that on to the next row and the next plane, and ends in the row's pull.
-    """
-    size, width, pull = layout.size, layout.width, flows.size - layout.width
-    down, deeper, up, shallower = _neighbours(layout, z, y, is_volume)
-    start = (z * layout.rows + y) * layout.width
-    step_z, step_y, step_x = (
-        c.alpha_p * c.coupling_z,
-        c.alpha_p * c.coupling_y,
-        c.alpha_p * c.coupling_x,
-    )
-    # Each edge adds the stiffness of the pixel before it to the diagonal.
-    damping = fields.dtype.type(SWEEP_DAMPING)
-    edge_z, edge_y, edge_x = (
-        damping * step_z * c.coupling_z,
-        damping * step_y * c.coupling_y,
-        damping * step_x * c.coupling_x,
-    )
-    own = c.alpha_w + edge_y + edge_x
-    own = own + edge_z if is_volume else own
-    zero = flow_x_before = zeros(fields)
-    stiffness_before = zero + fields[STIFFNESS * size + start]
-    for x in range(0, layout.width, LANES):
-        i = start + x
-        stiffness = load(fields, STIFFNESS * size + i)
-        diagonal = own * stiffness + edge_x * shift_in(stiffness_before, stiffness)
-        diagonal += edge_y * load(fields, STIFFNESS * size + i - up)
-        dz, dy, dx = _differences(fields, i, size, down, deeper)
-        old_y, old_x = (
-            load(fields, state + DUAL_Y * width + x),
-            load(fields, state + DUAL_X * width + x),
-        )
-        qy, qx = old_y + step_y * stiffness * dy, old_x + step_x * stiffness * dx
-        square = qx * qx + (qy * qy + TINY)
-        old_z = qz = zero
+    """Update u. Each flow is handed on in `lines`, to the next row or the next plane."""
+    size, width, flow_x_before = layout.size, layout.width, zeros(fields)
+    for x in range(0, width, LANES):
+        shrink = minimum(maximum(load(lines, SHRINK * width + x), 0), 1)
+        residual = c.alpha_w * load(fields, STIFFNESS * size + start + x) * load(lines, PULL * width + x)
+        flow_x = _flow(fields, state, lines, DUAL_X * width + x, shrink)
+        flow_y = _flow(fields, state, lines, DUAL_Y * width + x, shrink)
+        residual += c.coupling_y * (flow_y - load(lines, from_y + x))
+        store(lines, from_y + x, flow_y)
         if is_volume:
-            diagonal += edge_z * load(fields, STIFFNESS * size + i - shallower)
-            old_z = load(fields, state + DUAL_Z * width + x)
-            qz = old_z + step_z * stiffness * dz
-            square += qz * qz
-        shrink = minimum(maximum(load(fields, WEIGHT * size + i), 0) / sqrt(square), 1)
-        qz, qy, qx = shrink * qz, shrink * qy, shrink * qx
-        store(fields, state + DUAL_Y * width + x, qy)
-        store(fields, state + DUAL_X * width + x, qx)
-
-        flow_y, flow_x = 2 * qy - old_y, 2 * qx - old_x
-        residual = c.alpha_w * stiffness * load(flows, pull + x)
-        residual += c.coupling_y * (flow_y - load(flows, from_y + x))
+            flow_z = _flow(fields, state, lines, DUAL_Z * width + x, shrink)
+            residual += c.coupling_z * (flow_z - load(lines, from_z + x))
+            store(lines, from_z + x, flow_z)
         residual += c.coupling_x * (flow_x - shift_in(flow_x_before, flow_x))
-        store(flows, from_y + x, flow_y)
-        if is_volume:
-            store(fields, state + DUAL_Z * width + x, qz)
-            flow_z = 2 * qz - old_z
-            residual += c.coupling_z * (flow_z - load(flows, from_z + x))
-            store(flows, from_z + x, flow_z)
-        flow_x_before, stiffness_before = flow_x, stiffness
-        store(fields, U * size + i, load(fields, U * size + i) + residual / diagonal)
+        flow_x_before, i = flow_x, U * size + start + x
+        store(fields, i, load(fields, i) + residual * load(fields, state + OWN * width + x))
 
 
 @inline
 def _pull_row(
-    fields: Array, layout: Layout, state: int, c: Constants, start: int, flows: Array
+    fields: Array, layout: Layout, state: int, c: Constants, start: int, lines: Array, is_first: bool
 ) -> None:
-    """Update v, w and Λ on one row, and leave their pull on u at the end of `flows`."""
-    at_w, pull = state + W * layout.width, flows.size - layout.width
-    # Short loops, which the CPU overlaps better than one long chain.
+    """Update v, w and Λ on one row, and leave their `PULL` on u in `lines`."""
+    at_w, pull = state + W * layout.width, PULL * layout.width
+    if is_first:
+        _fill(lines, pull, layout.width, 0)
+    else:
+        for x in range(0, layout.width, LANES):
+            store(lines, pull + x, log(load(fields, at_w + x)))
     for x in range(0, layout.width, LANES):
-        store(flows, pull + x, log(load(fields, at_w + x)))
-    for x in range(0, layout.width, LANES):
-        log_w = load(flows, pull + x)
-        store(flows, pull + x, _update_bilinear(fields, start + x, layout.size, c, at_w + x, log_w))
+        log_w = load(lines, pull + x)
+        store(lines, pull + x, _update_bilinear(fields, start + x, layout.size, c, at_w + x, log_w))
 
 
 @inline
@@ -245,7 +246,7 @@ def _bca_target_row(fields: Array, layout: Layout, state: int, c: Constants, sta
     """Update v, w and Λ on one row. u moves with the target of its TV problem."""
     size, width = layout.size, layout.width
     for x in range(0, width, LANES):
-        i, at_w, at_target = start + x, state + W * width + x, state + TARGET * width + x
+        i, at_w, at_target = start + x, state + W * width + x, state + OWN * width + x
         u = load(fields, U * size + i)
         target = u + _update_bilinear(fields, i, size, c, at_w, log(load(fields, at_w)))
         store(fields, U * size + i, target + (u - load(fields, at_target)))
@@ -288,7 +289,7 @@ def _chambolle_row(fields: Array, layout: Layout, ring: Ring, c: Constants, z: i
         store(fields, state + DUAL_Y * width + x, qy)
         store(fields, state + DUAL_X * width + x, qx)
         qx_before = qx
-        target = load(fields, state + TARGET * width + x)
+        target = load(fields, state + OWN * width + x)
         store(fields, U * size + i, target + divergence / (c.alpha_w * stiffness))
 
 
@@ -311,30 +312,35 @@ def _wave(layout: Layout, sweeps: int, is_volume: bool) -> Any:
 def run_bcaf(
     fields: Array, layout: Layout, ring: Ring, c: Constants, iterations: int, is_new: bool
 ) -> None:
-    """Do some iterations of BCA_f, with the local u-step, in one pass."""
-    width = layout.width
-    flows_each = (layout.planes + ROWS_PER_BAND) * width
-    flows = np.empty(iterations * flows_each + width, fields.dtype)
-    is_volume = _is_volume(layout, c)
+    """Do some iterations of BCA_f, with the local u-step, in one pass.
+
+    A row takes several short loops, which the CPU overlaps better than one long chain.
+    """
+    width, is_volume = layout.width, _is_volume(layout, c)
+    flows_each = layout.planes + ROWS_PER_BAND
+    lines = np.empty((FLOWS + iterations * flows_each) * width, fields.dtype)
     for sweep, z, y in _wave(layout, iterations, is_volume):
         start, state = (z * layout.rows + y) * width, _state(layout, ring, z, y)
         if is_new and not sweep:
-            _begin_row(fields, layout, ring, z, y)
+            _begin_row(fields, layout, ring, state)
+            _set_steps(fields, layout, state, c, z, y)
         if is_volume and sweep < STATE:  # a band jumps from plane to plane, which no CPU foresees
             ahead = sweep * layout.size + start + ((sweep + 2) * layout.rows + sweep) * width
             for x in range(0, width, LANES):
                 prefetch(fields, ahead + x)
-        from_y = sweep * flows_each + z * width
-        from_z = sweep * flows_each + (layout.planes + y % ROWS_PER_BAND) * width
+        from_y = (FLOWS + sweep * flows_each + z) * width
+        from_z = (FLOWS + sweep * flows_each + layout.planes + y % ROWS_PER_BAND) * width
         if not y:
-            _fill(flows, from_y, width, 0)
+            _fill(lines, from_y, width, 0)
         if is_volume and not z:
-            _fill(flows, from_z, width, 0)
-        _pull_row(fields, layout, state, c, start, flows)
-        if is_volume:  # as a constant, it leaves no branch in the loop
-            _sweep_row(fields, layout, state, c, z, y, flows, from_y, from_z, True)
+            _fill(lines, from_z, width, 0)
+        _pull_row(fields, layout, state, c, start, lines, is_new and not sweep)
+        if is_volume:  # as a constant, it leaves no branch in the loops
+            _ascend_row(fields, layout, state, c, z, y, lines, True)
+            _sweep_row(fields, layout, state, c, start, lines, from_y, from_z, True)
         else:
-            _sweep_row(fields, layout, state, c, z, y, flows, from_y, from_z, False)
+            _ascend_row(fields, layout, state, c, z, y, lines, False)
+            _sweep_row(fields, layout, state, c, start, lines, from_y, from_z, False)
 
 
 @kernel
@@ -343,10 +349,12 @@ def run_bca(
 ) -> None:
     """Do some iterations of BCA in one pass."""
     for sweep, z, y in _wave(layout, iterations * (INNER_STEPS + 1), _is_volume(layout, c)):
+        start, state = (z * layout.rows + y) * layout.width, _state(layout, ring, z, y)
         if is_new and not sweep:
-            _begin_row(fields, layout, ring, z, y)
+            _begin_row(fields, layout, ring, state)
+            for x in range(0, layout.width, LANES):
+                store(fields, state + OWN * layout.width + x, load(fields, U * layout.size + start + x))
         if sweep % (INNER_STEPS + 1):
             _chambolle_row(fields, layout, ring, c, z, y)
         else:
-            start = (z * layout.rows + y) * layout.width
-            _bca_target_row(fields, layout, _state(layout, ring, z, y), c, start)
+            _bca_target_row(fields, layout, state, c, start)
