@@ -34,7 +34,9 @@ def save_plate(path, fields):
     root = zarr.create_group(path, attributes={"plate": plate})
     root.create_group("A/1", attributes={"well": {"images": images}})
     for number, pixels in enumerate(fields):
-        save_ome_zarr(path / f"A/1/{number}", pixels, axes="tcyx", zarr_format=3, chunks=(1, 1, 37, 40))
+        save_ome_zarr(
+            path / f"A/1/{number}", pixels, axes="tcyx", zarr_format=3, chunks=(1, 1, 37, 40)
+        )
     return path
 
 

@@ -35,11 +35,12 @@ class Padding:
 def missing_mask(pixels: Array, padding: Padding) -> Array | None:
     """True at each missing pixel of a (z, y, x) array; None if there is none."""
     mask = ~np.isfinite(pixels) if pixels.dtype.kind == "f" else None
-    if padding.value is not None:
-        with np.errstate(over="ignore"):
-            # The usual value, as an int, spares converting integer pixels to floats.
-            padded = pixels == (0 if padding.value == 0 else padding.value)
-        if padded.any():
+    # The usual value, as an int, spares converting integer pixels to floats.
+    value = 0 if padding.value == 0 else padding.value
+    with np.errstate(over="ignore"):
+        # The least pixel is far quicker to find than a mask, and usually settles it.
+        is_clear = value is None or not pixels.size or pixels.min() > value
+        if not is_clear and (padded := pixels == value).any():
             padded = _in_full_squares(padded, padding.square)
             padded = _grow(padded, 1) if padding.has_rim else padded
             mask = padded if mask is None else mask | padded

@@ -6,8 +6,21 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.simd import LANES, if_nonnegative, load, maximum, minimum, sqrt, store, zeros
+from tiledmpg.compiled.simd import (
+    LANES,
+    Vector,
+    if_nonnegative,
+    load,
+    makers,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    zeros,
+)
 
+_MANY = 4 * LANES  # a loop over a few taps is mostly overhead for fewer
+_load_many, _ = makers(_MANY)
 _ROUNDING_ERROR = 1e-5
 _SPIKE_RATIO, _SPIKE_PHOTONS, _SPIKE_SD = 3, 8, 5
 
@@ -29,14 +42,22 @@ def _mirror(index: int, size: int) -> int:
 
 
 @inline
+def _at_taps(source: Array, starts: Array, taps: Array, x: int, loading: Any) -> Vector:
+    total = taps[0] * loading(source, starts[0] + x)
+    for k in range(1, taps.size):
+        total += taps[k] * loading(source, starts[k] + x)
+    return total
+
+
+@inline
 def _weighted_sum(
     source: Array, starts: Array, taps: Array, target: Array, at: int, width: int
 ) -> None:
-    for x in range(0, width, LANES):
-        total = zeros(source)
-        for k in range(taps.size):
-            total += taps[k] * load(source, starts[k] + x)
-        store(target, at + x, total)
+    many = width // _MANY * _MANY
+    for x in range(0, many, _MANY):
+        store(target, at + x, _at_taps(source, starts, taps, x, _load_many))
+    for x in range(many, width, LANES):
+        store(target, at + x, _at_taps(source, starts, taps, x, load))
 
 
 @kernel
@@ -51,12 +72,14 @@ def blur(
     """Convolve with `taps_z` along z and `taps` along y and x, mirroring at the borders."""
     planes, rows, width = shape
     radius = taps.size // 2
-    plane, line = np.empty(rows * width, source.dtype), np.empty(width + 2 * radius, source.dtype)
+    spare, line = np.empty(rows * width, source.dtype), np.empty(width + 2 * radius, source.dtype)
     starts = np.empty(max(taps.size, taps_z.size), np.int64)
     for z in range(planes):
         for k in range(taps_z.size):
             starts[k] = _mirror(z + k - taps_z.size // 2, planes) * rows * width
-        _weighted_sum(source, starts, taps_z, plane, 0, rows * width)
+        if taps_z.size > 1:
+            _weighted_sum(source, starts, taps_z, spare, 0, rows * width)
+        plane = spare if taps_z.size > 1 else source[z * rows * width :]
         for y in range(rows):
             for k in range(taps.size):
                 row = y + k - radius

@@ -144,6 +144,13 @@ class Recipe:
         blocks = self.refinement.reach(aligned) if self.refinement else (0, 0, 0)
         return tuple(first + second for first, second in zip(solver, blocks, strict=True))
 
+    def pilot_reach(self, aligned: tuple[bool, ...]) -> Shape:
+        """How far the filter looks into the solver's result. One block may span all planes."""
+        if self.refinement is None:
+            return 0, 0, 0
+        along_z, *in_plane = self.refinement.reach(aligned)
+        return along_z if self.refinement.depth else 2**31, *in_plane
+
     def smoothing_reach(self, aligned: tuple[bool, ...]) -> Shape:
         """The reach into mended pixels, if their local noise is known."""
         blur_z, blur = map(blur_radius, self.adaptation.blur) if self.adaptation else (0, 0)

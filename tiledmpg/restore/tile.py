@@ -72,7 +72,8 @@ def smooth(
     if recipe.solver is None or (missing is not None and missing[keep].all()):
         return pixels[keep].astype(exact)
     if recipe.adaptation is not None:
-        pilot = solve_pilot(pixels, missing, recipe, origin, arena, ratios)
+        needed = grown(keep, recipe.pilot_reach(alignment(recipe, origin, keep)), pixels.shape)
+        pilot = solve_pilot(pixels, missing, recipe, origin, arena, ratios, needed)
         return refine(pixels, pilot, recipe, origin, keep, arena)
     with np.errstate(over="ignore", invalid="ignore"):
         result = _solve_as_written(pixels, missing, recipe.solver, arena)[keep].astype(exact)
@@ -87,6 +88,7 @@ def solve_pilot(
     origin: Shape,
     arena: Arena,
     ratios: Sequence[CellMap] | None = None,
+    needed: Box | None = None,
 ) -> Pilot:
     """The first half of `smooth` for a recipe that adapts. It lies in the arena."""
     assert recipe.solver
@@ -96,7 +98,8 @@ def solve_pilot(
     work.u[..., work.columns :] = 0
     missing = load_photons(pixels, missing, photons, work.u, whole(pixels.shape))
     variance = photons.variance_line(recipe.noise)
-    wide = _solve_adaptively(work, missing, recipe.adaptation, variance, origin, ratios)
+    wide = _weigh(work, missing, recipe.adaptation, variance, origin, ratios)
+    work.solve(needed)
     return Pilot(Canvas(work.data, work.u, work.columns), missing, wide)
 
 
@@ -163,7 +166,7 @@ def _solve_as_written(pixels: Array, missing: Array | None, solver: Solver, aren
     return work.u[tile]
 
 
-def _solve_adaptively(
+def _weigh(
     work: Workspace,
     missing: Array | None,
     adaptation: Adaptation,
@@ -171,7 +174,7 @@ def _solve_adaptively(
     origin: tuple[int, ...],
     ratios: Sequence[CellMap] | None,
 ) -> CellMap:
-    """Leave the pilot in `work.u`, and return the local level for the filter."""
+    """Fill the workspace from the photons in `work.u`, and return the filter's local level."""
     along_z, in_plane = map(blur_taps, adaptation.blur)
     layout = (work.layout[:3], work.columns, along_z, in_plane)
     tile = np.s_[..., : work.columns]
@@ -194,7 +197,6 @@ def _solve_adaptively(
     kernels.adaptive_weights(*fields, weighting, *_by_row(near, work.u.shape))
     if missing is not None:
         np.copyto(work.weight[tile], ABSENT, where=missing)
-    work.solve()
     return wide
 
 

@@ -166,8 +166,8 @@ class WienerFilter:
 def _extend(image: Array, spans: list[range], hops: tuple[int, ...], arena: Arena) -> Array:
     """Cut `spans` from the image into padded rows, mirroring where they pass its border."""
     shape = [len(span) for span in spans]
-    shape[-1] = whole_vectors(shape[-1] + LANES // 2)
-    result = arena.take(math.prod(shape)).reshape(shape)
+    shape[-1] = whole_vectors(shape[-1])
+    result = arena.take(math.prod(shape) + LANES)[:-LANES].reshape(shape)
     result[..., len(spans[-1]) :] = 0
     inside = _clipped(spans, image.shape)
     placed = relative_to(inside, [span.start for span in spans])

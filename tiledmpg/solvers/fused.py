@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import Box, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.solvers import kernels
@@ -37,11 +38,16 @@ class Solver:
         """How many pixels away a value can still change the result."""
         return self.iterations * (kernels.INNER_STEPS if self.method == "bca" else 1)
 
+    @property
+    def is_one_pass(self) -> bool:
+        """Whether all iterations are done in one pass through a tile."""
+        return self.iterations <= _ITERATIONS_PER_PASS
+
     def ring(self, planes: int, rows: int) -> kernels.Ring:
         """The state that the kernel keeps of a tile. Between passes, that is all of it."""
         is_bca, is_volume = self.method == "bca", planes > 1 and self.coupling[0] > 0
         parts = 1 + (kernels.DUAL_Z if is_volume else kernels.DUAL_Y)
-        if self.iterations > _ITERATIONS_PER_PASS:
+        if not self.is_one_pass:
             return kernels.Ring(planes, rows, parts)
         sweeps = self.iterations * (1 + kernels.INNER_STEPS * is_bca)
         in_flight = sweeps + (kernels.ROWS_PER_BAND if is_volume else 1)
@@ -77,14 +83,20 @@ class Workspace:
         planes, rows, width, size = self.layout
         return self.fields[index * size :][: planes * rows * width].reshape(planes, rows, width)
 
-    def solve(self) -> None:
-        """Iterate from the `u` given, with w = 1 and Λ = λ2, leaving the result in `u`."""
+    def solve(self, needed: Box | None = None) -> None:
+        """Iterate from the `u` given, with w = 1 and Λ = λ2, leaving the result in `u`.
+
+        It may be wrong outside the box that is `needed`.
+        """
         self._mark_padding()
         solver = self.solver
+        if needed is None or not solver.is_one_pass:
+            needed = whole(self.layout[:2])
+        bounds = kernels.Needed(*(int(at) for part in needed[:2] for at in (part.start, part.stop)))
         for done in range(0, solver.iterations, _ITERATIONS_PER_PASS):
             count = min(_ITERATIONS_PER_PASS, solver.iterations - done)
             before = self.u[..., : self.columns].copy() if solver.tol else None
-            self._run(count, not done)
+            self._run(bounds, count, not done)
             if solver.tol and before is not None and self._has_settled(before, count * solver.tol):
                 break
         self._arena.keep_only(2 * self.layout.size * self.fields.itemsize)
@@ -94,12 +106,12 @@ class Workspace:
         self.data[padding] = self.u[padding] = self.stiffness[padding] = 1
         self.weight[padding] = ABSENT
 
-    def _run(self, iterations: int, is_new: bool) -> None:
+    def _run(self, needed: kernels.Needed, iterations: int, is_new: bool) -> None:
         s = self.solver
         values = (s.lambda1, s.lambda2, s.epsilon, s.alpha_w, s.alpha_p, *s.coupling)
         constants = kernels.Constants(*np.array(values, self.fields.dtype))
         run = kernels.run_bca if s.method == "bca" else kernels.run_bcaf
-        run(self.fields, self.layout, self._ring, constants, iterations, is_new)
+        run(self.fields, self.layout, self._ring, needed, constants, iterations, is_new)
 
     def _has_settled(self, before: Array, tol: float) -> bool:
         size = np.einsum("zyx,zyx", before, before, dtype=np.float64)

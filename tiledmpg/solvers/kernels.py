@@ -62,6 +62,15 @@ class Ring(NamedTuple):
     parts: int
 
 
+class Needed(NamedTuple):
+    """The planes and the rows whose result is used."""
+
+    front: int
+    back: int
+    top: int
+    bottom: int
+
+
 class Constants(NamedTuple):
     """The model and the penalties, in the float type of the fields."""
 
@@ -160,14 +169,23 @@ def _set_steps(fields: Array, layout: Layout, state: int, c: Constants, z: int, 
     for x in range(0, layout.width, LANES):
         here = load(fields, start + x)
         diagonal = (c.alpha_w + edge_z + edge_y + edge_x) * here + edge_x * shift_in(before, here)
-        diagonal += edge_y * load(fields, start + x - up) + edge_z * load(fields, start + x - shallower)
+        diagonal += edge_y * load(fields, start + x - up) + edge_z * load(
+            fields, start + x - shallower
+        )
         store(fields, state + OWN * layout.width + x, 1 / diagonal)
         before = here
 
 
 @inline
 def _ascend_row(
-    fields: Array, layout: Layout, state: int, c: Constants, z: int, y: int, lines: Array, is_volume: bool
+    fields: Array,
+    layout: Layout,
+    state: int,
+    c: Constants,
+    z: int,
+    y: int,
+    lines: Array,
+    is_volume: bool,
 ) -> None:
     """With q = -Λ_p, thresholding p is a projection of q. Leave q and its `SHRINK` in `lines`."""
     size, width, start = layout.size, layout.width, (z * layout.rows + y) * layout.width
@@ -211,7 +229,9 @@ def _sweep_row(
     size, width, flow_x_before = layout.size, layout.width, zeros(fields)
     for x in range(0, width, LANES):
         shrink = minimum(maximum(load(lines, SHRINK * width + x), 0), 1)
-        residual = c.alpha_w * load(fields, STIFFNESS * size + start + x) * load(lines, PULL * width + x)
+        residual = (
+            c.alpha_w * load(fields, STIFFNESS * size + start + x) * load(lines, PULL * width + x)
+        )
         flow_x = _flow(fields, state, lines, DUAL_X * width + x, shrink)
         flow_y = _flow(fields, state, lines, DUAL_Y * width + x, shrink)
         residual += c.coupling_y * (flow_y - load(lines, from_y + x))
@@ -227,7 +247,13 @@ def _sweep_row(
 
 @inline
 def _pull_row(
-    fields: Array, layout: Layout, state: int, c: Constants, start: int, lines: Array, is_first: bool
+    fields: Array,
+    layout: Layout,
+    state: int,
+    c: Constants,
+    start: int,
+    lines: Array,
+    is_first: bool,
 ) -> None:
     """Update v, w and Λ on one row, and leave their `PULL` on u in `lines`."""
     at_w, pull = state + W * layout.width, PULL * layout.width
@@ -294,23 +320,34 @@ def _chambolle_row(fields: Array, layout: Layout, ring: Ring, c: Constants, z: i
 
 
 @inline
-def _wave(layout: Layout, sweeps: int, is_volume: bool) -> Any:
-    """Yield (sweep, z, y) so that each sweep trails the one before it by a row and a plane."""
+def _wave(layout: Layout, sweeps: int, is_volume: bool, needed: Needed) -> Any:
+    """Yield (sweep, z, y) so that each sweep trails the one before it by a row and a plane.
+
+    Rows that are too far away to change what is `needed` are left out.
+    """
     together, band, lag = (layout.planes, ROWS_PER_BAND, 1) if is_volume else (1, 1, 0)
     for first_plane in range(0, layout.planes, together):
         for first_row in range(0, layout.rows + sweeps - 1, band):
             for front in range(together + lag * (sweeps - 1)):
                 for sweep in range(sweeps):
-                    z = front - lag * sweep
-                    if 0 <= z < together:
-                        top, bottom = first_row - sweep, first_row + band - sweep
-                        for y in range(max(top, 0), min(bottom, layout.rows)):
-                            yield sweep, first_plane + z, y
+                    z, margin = first_plane + front - lag * sweep, sweeps - sweep
+                    is_inside = first_plane <= z < first_plane + together
+                    if is_inside and needed.front - margin <= z < needed.back + margin:
+                        top = max(first_row - sweep, needed.top - margin, 0)
+                        bottom = min(first_row + band - sweep, needed.bottom + margin, layout.rows)
+                        for y in range(top, bottom):
+                            yield sweep, z, y
 
 
 @kernel
 def run_bcaf(
-    fields: Array, layout: Layout, ring: Ring, c: Constants, iterations: int, is_new: bool
+    fields: Array,
+    layout: Layout,
+    ring: Ring,
+    needed: Needed,
+    c: Constants,
+    iterations: int,
+    is_new: bool,
 ) -> None:
     """Do some iterations of BCA_f, with the local u-step, in one pass.
 
@@ -318,8 +355,8 @@ def run_bcaf(
     """
     width, is_volume = layout.width, _is_volume(layout, c)
     flows_each = layout.planes + ROWS_PER_BAND
-    lines = np.empty((FLOWS + iterations * flows_each) * width, fields.dtype)
-    for sweep, z, y in _wave(layout, iterations, is_volume):
+    lines = np.zeros((FLOWS + iterations * flows_each) * width, fields.dtype)
+    for sweep, z, y in _wave(layout, iterations, is_volume, needed):
         start, state = (z * layout.rows + y) * width, _state(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
@@ -345,15 +382,25 @@ def run_bcaf(
 
 @kernel
 def run_bca(
-    fields: Array, layout: Layout, ring: Ring, c: Constants, iterations: int, is_new: bool
+    fields: Array,
+    layout: Layout,
+    ring: Ring,
+    needed: Needed,
+    c: Constants,
+    iterations: int,
+    is_new: bool,
 ) -> None:
     """Do some iterations of BCA in one pass."""
-    for sweep, z, y in _wave(layout, iterations * (INNER_STEPS + 1), _is_volume(layout, c)):
+    for sweep, z, y in _wave(layout, iterations * (INNER_STEPS + 1), _is_volume(layout, c), needed):
         start, state = (z * layout.rows + y) * layout.width, _state(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
             for x in range(0, layout.width, LANES):
-                store(fields, state + OWN * layout.width + x, load(fields, U * layout.size + start + x))
+                store(
+                    fields,
+                    state + OWN * layout.width + x,
+                    load(fields, U * layout.size + start + x),
+                )
         if sweep % (INNER_STEPS + 1):
             _chambolle_row(fields, layout, ring, c, z, y)
         else:

@@ -59,8 +59,7 @@ def map_box(
     lazy = _Tiles(grid, function, dtype, tiles, margins).map(
         da.Array(graph, name, chunks, pixels.dtype)
     )
-    result = np.empty(shape_of(covered), dtype)
-    target: Any = _Target(result)
+    target: Any = _Target(np.empty(shape_of(covered), dtype))
     # Schedulers are given as functions. A name would make Dask import all of `distributed`.
     # Without `callbacks`, it would swap the process's own out and in, which threads race for.
     options: dict[str, Any] = {"lock": False, "callbacks": ()}
@@ -69,20 +68,24 @@ def map_box(
     else:
         with ThreadPoolExecutor(threads) as pool:
             da.store(lazy, target, scheduler=dask.threaded.get, pool=pool, **options)
+    result: Array = target.array
     return result[relative_to(box, corner_of(covered))]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Target:
     """Hides an array from Dask, which would hash it."""
 
     array: Array
 
     def __setitem__(self, box: Box, values: Array) -> None:
-        self.array[box] = values
+        if values.shape == self.array.shape:  # a lone tile needs no copy
+            self.array = values
+        else:
+            self.array[box] = values
 
     def __dask_tokenize__(self) -> int:
-        return id(self.array)
+        return id(self)
 
 
 def _chunks(box: Box, tile: Shape) -> tuple[Shape, ...]:
