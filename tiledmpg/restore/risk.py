@@ -45,9 +45,10 @@ class Outcome(NamedTuple):
         """From the result for each probe's pixels, each followed by that for the nudged ones."""
         removed = passed = power = 0.0
         for probe, result, nudged in zip(probes, results[::2], results[1::2], strict=True):
-            removed += float(np.sum((result - probe.pixels) ** 2, where=probe.counted))
-            passed += float(np.sum((nudged - result) * probe.noise, where=probe.counted))
-            power += float(np.sum(probe.noise**2))
+            counted = probe.counted.all() or probe.counted  # a mask makes a sum far slower
+            removed += float(np.sum((result - probe.pixels) ** 2, where=counted))
+            passed += float(np.sum((nudged - result) * probe.noise, where=counted))
+            power += float(np.vdot(probe.noise, probe.noise))
         return cls(removed, passed / _NUDGE_IN_SD, power)
 
 
@@ -70,6 +71,13 @@ def probes_of(crops: Sequence[Array], noise: NoiseModel) -> list[Probe]:
     return probes
 
 
+class Risk(NamedTuple):
+    """The error up to a constant, which is good for comparing; and a rough `error` without one."""
+
+    total: float
+    error: float
+
+
 class RiskEstimate:
     """Compares recipes on some crops."""
 
@@ -80,12 +88,12 @@ class RiskEstimate:
             self._probes = [Probe(*map(np.concatenate, zip(*self._probes, strict=True)))]
         self._restore = CropTrials([c for p in self._probes for c in (p.pixels, p.nudged)])
 
-    def __call__(self, recipe: Recipe) -> float:
-        """The error, up to a constant and a factor that are the same for all recipes."""
+    def __call__(self, recipe: Recipe) -> Risk:
+        """That of one, in the noise's own unit."""
         blocks = recipe.refinement
         recipe = recipe.plane_by_plane if self._are_stacked else recipe
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
         removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
         total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
-        return total / self._scale**2
+        return Risk(total / self._scale**2, passed / self._scale**2)

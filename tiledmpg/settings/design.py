@@ -46,6 +46,9 @@ _FEWEST_PIXELS_TO_SEARCH = 1024
 
 # (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
 _ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
+# A large image does with these, if they raise the error by less than this share, or 0.03 dB.
+_FEWER_ITERATIONS, _PRICE_OF_BREVITY = {"bcaf": (12, 4, 3), "bca": (6, 2, 2)}, 0.007
+_PIXELS_WORTH_A_TRIAL = 2**24
 _PENALTIES = {"bcaf": (0.5, 1.0), "bca": (1.5, 1.0)}
 _MOST_ITERATIONS = 2000
 _CONVERGED = 1e-6
@@ -59,6 +62,7 @@ class _Choice(NamedTuple):
     z_share: int = _Z_SHARES.index(1)
     blocks: int = 1
     noise_scale: int = 2
+    is_brief: bool = False
 
 
 class Geometry(NamedTuple):
@@ -68,8 +72,13 @@ class Geometry(NamedTuple):
     planes: int
 
 
-def tune(crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Options) -> Tuning:
-    """A channel's one search. `crops` are mended, and `base` has all but the method."""
+def tune(
+    crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Options, pixels: int
+) -> Tuning:
+    """The one search for a channel of so many `pixels`.
+
+    `crops` are mended, and `base` has all but the method.
+    """
     noise, choice = base.noise, _Choice()
     values = np.concatenate([crop.ravel() for crop in crops])
     values = values[np.isfinite(values)]
@@ -84,7 +93,8 @@ def tune(crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Opti
         if options.refine:
             ladders |= {"blocks": len(_blocks(geometry)), "noise_scale": len(_NOISE_SCALES)}
         cook = functools.partial(recipe_for, base, geometry, for_trials(options))
-        choice = _climb(cook, tuning_for, _trial_crops(crops), noise, ladders)
+        may_be_brief = options.refine and pixels >= _PIXELS_WORTH_A_TRIAL
+        choice = _climb(cook, tuning_for, _trial_crops(crops), noise, ladders, may_be_brief)
     _log.debug("Chose %s", tuning_for(choice))
     return tuning_for(choice)
 
@@ -112,7 +122,8 @@ def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tunin
     # With λ2 = 1 the smoothing is all in the TV weight, and the penalties follow each pixel.
     model = (1 / photons.gaussian_variance, 1.0, _EPSILON, *_PENALTIES[options.method], coupling)
     size, depth = _nearest_blocks(geometry, *tuning.blocks)
-    usual = _ITERATIONS[options.method][(1 + (depth > 1)) * bool(options.refine)]
+    iterations = _FEWER_ITERATIONS if tuning.is_brief else _ITERATIONS
+    usual = iterations[options.method][(1 + (depth > 1)) * bool(options.refine)]
     local = LocalLevel.of(noise, is_deep=depth > 1) if noise.variation else None
     refinement = Refinement(size, depth, tuning.noise_scale * options.strength, twice=depth <= 1)
     return replace(
@@ -125,7 +136,9 @@ def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tunin
 
 def _tuning(level: float, geometry: Geometry, choice: _Choice) -> Tuning:
     blocks, noise_scale = _blocks(geometry)[choice.blocks], _NOISE_SCALES[choice.noise_scale]
-    return Tuning(level, *_RUNGS[choice.rung], _Z_SHARES[choice.z_share], blocks, noise_scale)
+    return Tuning(
+        level, *_RUNGS[choice.rung], _Z_SHARES[choice.z_share], blocks, noise_scale, choice.is_brief
+    )
 
 
 def _blocks(geometry: Geometry) -> Sequence[tuple[int, int]]:
@@ -154,6 +167,7 @@ def _climb(
     crops: Sequence[Array],
     noise: NoiseModel,
     ladders: dict[str, int],
+    may_be_brief: bool,
 ) -> _Choice:
     """Step along each ladder in turn while the risk falls, and along the first once more."""
     risk, choice = RiskEstimate(crops, noise), _Choice()
@@ -173,4 +187,10 @@ def _climb(
                 choice = candidate
             if choice != start:
                 break
+    brief = choice._replace(is_brief=True)
+    if (
+        may_be_brief
+        and known(brief).total < known(choice).total + _PRICE_OF_BREVITY * known(choice).error
+    ):
+        return brief
     return choice

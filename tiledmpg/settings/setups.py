@@ -127,6 +127,10 @@ class Tuner:
             self._surveys[channel] = survey_channel(self.images, channel, self._options)
         return self._surveys[channel]
 
+    def _size(self, axes: Axes) -> int:
+        """The pixels of one channel, in all images."""
+        return len(self.images) * math.prod(axes.shape) // axes.size("c")
+
     def _kind(self, image: Image) -> tuple[Axes, Geometry]:
         return image.axes, Geometry(coupling_of(image, self._options), image.axes.volume_shape[0])
 
@@ -140,7 +144,7 @@ class Tuner:
             noise, survey.padding, options.hot_pixels, has_maps=bool(survey.maps), refund=refund
         )
         shared = options.shared[channel] if options.shared else None
-        tuning = shared.tuning if shared else tune(crops, base, geometry, options)
+        tuning = shared.tuning if shared else tune(crops, base, geometry, options, self._size(axes))
         tuned = recipe_for(base, geometry, for_trials(options), tuning)
         timing = settle_timing(self.images, survey, channel, axes, tuned, options)
         self._found[channel, axes, geometry] = found = _Found(base, crops, tuning, timing)
@@ -155,8 +159,7 @@ class Tuner:
             return replace(recipe, dither=rounding == "dither")
         is_pooled = recipe.frames and clips
         results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
-        size = len(self.images) * math.prod(axes.shape) // axes.size("c")
-        return replace(recipe, dither=would_bias(results, recipe, size))
+        return replace(recipe, dither=would_bias(results, recipe, self._size(axes)))
 
 
 def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:

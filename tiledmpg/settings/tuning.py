@@ -20,6 +20,7 @@ class Tuning:
         z_share: How alike planes are, over what their spacing says.
         blocks: The filter's size and depth.
         noise_scale: Multiplies the filter's noise power.
+        is_brief: Whether fewer iterations are enough.
     """
 
     level: float
@@ -28,6 +29,7 @@ class Tuning:
     z_share: float
     blocks: tuple[int, int]
     noise_scale: float
+    is_brief: bool = False
 
 
 @dataclass(frozen=True)

@@ -33,4 +33,6 @@ def compute_box(
 
 def import_meanwhile() -> None:
     """Have that done while the first pixels are read."""
-    threading.Thread(target=importlib.import_module, args=[_OVERLAP]).start()
+    threading.Thread(
+        target=importlib.import_module, args=[_OVERLAP], name="tiledmpg-import"
+    ).start()
