@@ -194,6 +194,16 @@ import os, signal
 def dask_setup(worker):
     worker.handlers["get_data"] = lambda **_: os.kill(os.getpid(), signal.SIGKILL)
 """
+DIES_BEFORE_IT_REPORTS = """
+import os, signal
+def dask_setup(worker):
+    send = worker.batched_send
+    def send_or_die(message):
+        if message["op"] == "task-finished":
+            os.kill(os.getpid(), signal.SIGKILL)
+        send(message)
+    worker.batched_send = send_or_die
+"""
 DIES_WHEN_GIVEN_A_WINDOW = """
 import os, signal
 def dask_setup(worker):
@@ -201,22 +211,24 @@ def dask_setup(worker):
 """
 
 
-def test_the_last_worker_dies_with_a_result_that_was_not_fetched(job, cluster, tmp_path):
+def test_the_last_worker_dies_with_a_result_that_was_not_fetched(cluster, tmp_path):
     file, _, add_worker = cluster
     add_worker("--preload", DIES_WHEN_ASKED_FOR_A_RESULT)
     wait_for_workers(file, 1)
-    out = tmp_path / "out.ome.zarr"
-    with started("denoise", job[0], out, "--scheduler", file, "--wait", "2") as process:
+    # A window has no result to fetch, but a batch's small file has.
+    sources = [save_zarr(tmp_path / f"{n}.zarr", noisy((64, 64))) for n in range(9)]
+    flags = ["--out", tmp_path / "out", "--scheduler", file, "--wait", "2"]
+    with started("batch", *sources, *flags) as process:
         said = process.communicate(timeout=100)[1]
     assert process.returncode == 1
     assert "no workers for 2 s" in said
     assert "Traceback" not in said
-    assert records(out)
+    assert any(tmp_path.glob("out/*.ome.zarr/zarr.json"))
 
 
 def test_a_window_whose_result_was_lost_is_not_computed_again(job, cluster, tmp_path):
     file, _, add_worker = cluster
-    doomed, out = add_worker("--preload", DIES_WHEN_ASKED_FOR_A_RESULT), tmp_path / "out.ome.zarr"
+    doomed, out = add_worker("--preload", DIES_BEFORE_IT_REPORTS), tmp_path / "out.ome.zarr"
     with started("denoise", job[0], out, "--scheduler", file) as process:
         doomed.wait(timeout=100)
         shards = json.loads(records(out)[0].read_text())["shards"]

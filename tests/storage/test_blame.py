@@ -12,8 +12,8 @@ from tests.helpers import noisy, save_ome_zarr, save_zarr, started
 
 IMAGE = noisy((300, 300))
 OWN_FAULTS = {
-    "in Zarr": "zarr.AsyncArray.getitem",
-    "in the store": "tiledmpg.storage.zarr_store._ChunkStore._fetch",
+    "in Zarr": "zarr.AsyncArray.get_orthogonal_selection",
+    "in the store": "tiledmpg.storage.zarr_store.ChunkFiles.fetch",
     "in a reader": "tiledmpg.readers.zarr_array.ZarrPixels.read",
     "in the fit": "tiledmpg.settings.survey.fit_noise",
     "in a window": "tiledmpg.engine.operations.RunTiles.compute",
@@ -30,6 +30,7 @@ def broken(*_, **__):
 def test_a_fault_of_our_own_says_so(where, is_begun, cli, tmp_path, monkeypatch):
     source = save_zarr(tmp_path / "in.zarr", IMAGE, (32, 32), shards=(128, 128))
     command = ["denoise", source, tmp_path / "out.zarr", "--tile", "64"]
+    monkeypatch.setattr("tiledmpg.storage.zarr_store.ChunkFiles.is_slow", True)  # so Zarr reads
     if is_begun and where != "in the fit":
         cli(*command, "--part", "1/2")
     monkeypatch.setattr(OWN_FAULTS[where], broken)

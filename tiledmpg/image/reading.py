@@ -33,8 +33,7 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
         with_retries(lambda: source.read(piece, pixels[relative_to(piece, corner_of(box))]))
 
     with _blaming():
-        parts = list(pieces(box, cell))
-        map_boxes(read, parts, min(threads, len(parts)))
+        map_boxes(read, pieces(box, cell), threads)
     return pixels
 
 

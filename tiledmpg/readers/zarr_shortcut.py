@@ -16,6 +16,7 @@ from tiledmpg.boxes import Box, Shape, cells_under, corner_of, grid_shape, piece
 from tiledmpg.storage.shards import NOWHERE, has_usual_index, index_in, index_size
 from tiledmpg.storage.zarr_store import ChunkFiles, without_chunks
 
+_MOST_ROOM = 2**26
 _Decoder = Callable[[bytes, Array], Any]  # a file, and room for its content that it may use
 
 
@@ -36,10 +37,8 @@ class Shortcut:
         """Copy a box into `out`, and say whether that worked."""
         if self._coding is None or self._files.is_slow:
             return False
-        corner, room = (
-            corner_of(box),
-            np.empty(math.prod(self._chunk) * self._dtype.itemsize, np.uint8),
-        )
+        corner, size = corner_of(box), math.prod(self._chunk) * self._dtype.itemsize
+        room = np.empty(size if size <= _MOST_ROOM else 0, np.uint8)
         for part in pieces(box, self._file):
             key = self._key_of(corner_of(cells_under(part, self._file)))
             try:
@@ -110,7 +109,7 @@ def _coding(metadata: Json) -> tuple[_Decoder, Any] | None:
 
 def _without_blosc(data: bytes, room: Array) -> Any:
     """Its header has the size. Given more room than that, it would leave the rest as it was."""
-    fits = int.from_bytes(data[4:8], "little") == room.size
+    fits = 0 < room.size == int.from_bytes(data[4:8], "little")
     return numcodecs.Blosc().decode(data, room if fits else None)
 
 

@@ -17,7 +17,6 @@ from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.missing import Padding, detect_padding, measured_values
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
-from tiledmpg.noise.threads import THREADS
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.faults import DamagedError, reading
 
@@ -148,7 +147,7 @@ def _crops_of(
     def read(frame: int, box: Box) -> Array | None:
         full = axes.from_volume(box, slice(frame, frame + 1), slice(channel, channel + 1))
         try:
-            return axes.volume_of(read_input(image.pixels, full, THREADS.get()))
+            return axes.volume_of(read_input(image.pixels, full))
         except DamagedError as error:  # the window that needs it will name the region
             failures.append(error)
             return None
