@@ -18,11 +18,12 @@ from tiledmpg.compiled.registers import LANES
 from tiledmpg.compiled.simd import FUSED, vector_address
 
 _LARGEST_SIDE = 32
-# The strides of any block, in floats: constants spare the CPU's registers. They are odd in vectors,
+_LINE = 16  # the floats in a line of the cache
+# The strides of any block, in floats: constants spare the CPU's registers. They are odd in lines,
 # to spread over the cache's sets.
 X = LANES
-Y = (_LARGEST_SIDE + 1) * X
-Z = _LARGEST_SIDE * Y + 11 * X
+Y = _LARGEST_SIDE * X + _LINE
+Z = _LARGEST_SIDE * Y + 5 * _LINE
 
 
 def lapped_matrix(size: int) -> Array:
