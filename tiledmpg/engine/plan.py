@@ -26,12 +26,13 @@ _ALLOCATOR_SLACK = 1.08
 IDLE_BYTES = int(_ALLOCATOR_SLACK * PROCESS_BYTES) + _COMPILER_BYTES  # the budget for no window
 _KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
-_START_SECONDS = 2.0
-_ARRAY_SECONDS = 2e-3  # to open it and to describe it, which adds up in a plate
-_COST_WITHOUT_INPUT = 0.01
+_START_SECONDS = 2.4
+_ARRAY_SECONDS = 1.5e-3  # to open it and to describe it, which adds up in a plate
+_COST_WITHOUT_INPUT = 0.006
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
-_ENCODE_SECONDS_PER_BYTE = 3e-9
+_ENCODE_SECONDS_PER_BYTE = 2.5e-9
+_OUTPUT_CHUNK_SECONDS = 9e-4  # all that a small frame costs besides its pixels
 _WINDOW_SECONDS = 0.002
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
 _WORTH_A_LARGER_WINDOW = 0.97
@@ -204,6 +205,7 @@ def _seconds(stage: Stage, box: Box, decodes: float) -> float:
     per_pixel = (
         excess * stage.operation.seconds_per_pixel()
         + array.dtype.itemsize * _ENCODE_SECONDS_PER_BYTE
+        + _OUTPUT_CHUNK_SECONDS / math.prod(array.chunks)
     )
     reading = decoded * source.dtype.itemsize * _DECODE_SECONDS_PER_BYTE + chunks * _CHUNK_SECONDS
     return reading + math.prod(array.shape) * per_pixel

@@ -35,6 +35,7 @@ from tiledmpg.writers.layout import Layout
 
 _log = logging.getLogger(__name__)
 
+_PACKING_SECONDS_PER_BYTE = 1.2e-8
 _RESUME = "Finished work is kept: run the same command again to resume."
 
 
@@ -169,7 +170,7 @@ class Job:
             checks=record.checks,
             warnings=record.warnings,
             seconds=time.monotonic() - self.started,
-            plan=Plan.of(plans, self._capacity, source.options.dry_run) if plans else None,
+            plan=self._summary(plans) if plans else None,
             channels=tuple(channel.number for channel in source.channels),
             notes=(*source.notes, *notes(record.recipes, source.channels)),
             spacing={letter: each.scale for letter, each in steps.items()},
@@ -194,6 +195,11 @@ class Job:
     @functools.cached_property
     def _capacity(self) -> Capacity:
         return self.pool.capacity()
+
+    def _summary(self, plans: Sequence[Windowing]) -> Plan:
+        plan = Plan.of(plans, self._capacity, asks_input=self.source.options.dry_run)
+        packing = bool(self.output.file_format) * plan.output_bytes * _PACKING_SECONDS_PER_BYTE
+        return replace(plan, seconds=plan.seconds + packing / self._capacity.threads)
 
     def _check_input_is_unchanged(self, stages: Sequence[Stage]) -> None:
         with reading(self.source.name):
