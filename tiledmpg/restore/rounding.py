@@ -4,6 +4,7 @@ A smooth, dim result lies between the same two counts over wide areas, and plain
 all one way. An ordered dither does not. It is anchored to the image, so tiles agree.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ ROUNDINGS = ("auto", "nearest", "dither")
 _MOST_BIAS, _MOST_BIAS_IF_POOLED = 0.005, 0.002
 _BACKGROUND = 0.1  # a quantile of the result
 _SIDE, _SIDE_IF_POOLED = 8, 32  # a pooled background is even to within a 64th of a count
+_PIXELS_AT_ONCE = 2**16
 _STEP_BETWEEN_PLANES = 0.618  # the golden share of the ranks, so that projections even out
 
 
@@ -38,13 +40,25 @@ def would_bias(results: Sequence[Array], recipe: Recipe, image_size: int) -> boo
 
 def add_dither(values: Array, corner: Sequence[int], frame: int, is_pooled: bool = False) -> None:
     """Add under half a count to each pixel of a (z, y, x) box, so that rounding has no bias."""
-    side, ranks = _SIDE_IF_POOLED if is_pooled else _SIDE, np.zeros((1, 1), int)
-    while len(ranks) < side:
-        ranks = np.block([[4 * ranks, 4 * ranks + 2], [4 * ranks + 3, 4 * ranks + 1]])
-    columns = (corner[2] + np.arange(values.shape[2])) % side
+    ranks = _ranks(_SIDE_IF_POOLED if is_pooled else _SIDE)
+    side, (rows, columns) = len(ranks), values.shape[1:]
+    band = max(_PIXELS_AT_ONCE // (side * columns), 1) * side
+    down, across = (
+        (corner[1] + np.arange(min(band, rows))) % side,
+        (corner[2] + np.arange(columns)) % side,
+    )
     step = int(_STEP_BETWEEN_PLANES * ranks.size) | 1
     for z, plane in enumerate(values, corner[0] + frame):
         shifted = (ranks + step * z) % ranks.size
-        pattern = ((shifted + 0.5) / ranks.size - 0.5).astype(values.dtype)[:, columns]
-        for y in range(side):
-            plane[y::side] += pattern[(corner[1] + y) % side]
+        pattern = ((shifted + 0.5) / ranks.size - 0.5).astype(values.dtype)[:, across][down]
+        for top in range(0, rows, band):
+            plane[top : top + band] += pattern[: rows - top]
+
+
+@functools.cache
+def _ranks(side: int) -> Array:
+    """Bayer's matrix."""
+    ranks = np.zeros((1, 1), int)
+    while len(ranks) < side:
+        ranks = np.block([[4 * ranks, 4 * ranks + 2], [4 * ranks + 3, 4 * ranks + 1]])
+    return ranks

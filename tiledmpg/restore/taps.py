@@ -1,5 +1,6 @@
 """The Gaussians that the `blur` kernel takes."""
 
+import functools
 import math
 
 import numpy as np
@@ -14,6 +15,7 @@ def blur_radius(sigma: float) -> int:
     return math.ceil(2 * sigma - 0.5) if sigma >= 0.35 else 0
 
 
+@functools.lru_cache(maxsize=64)
 def blur_taps(sigma: float) -> Array:
     """A Gaussian whose taps sum to exactly one, so that weighting by ones changes no bit."""
     radius = blur_radius(sigma)
