@@ -10,6 +10,7 @@ from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
+from tiledmpg.restore.count_kernels import Strided, subtract_photons, to_photons
 from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 
@@ -91,3 +92,19 @@ def test_blur_kernel_matches_scipy(shape):
     for axis in range(3):
         image = scipy.ndimage.convolve1d(image, taps[axis > 0], axis)
     np.testing.assert_allclose(target[..., : shape[2]], image, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "view", [np.s_[1:, 2:-3, 5:40], np.s_[::-1, ::2], np.s_[..., ::2], np.s_[:1, :1, :1]]
+)
+def test_count_kernels_have_the_bits_of_numpy(view):
+    rng = np.random.default_rng(0)
+    counts = rng.integers(0, 2**16, (3, 20, 50), np.uint16)[view]
+    photons = np.zeros((3, 21, 64), np.float32)[whole(counts.shape)]
+    origin, scale, unit = np.float32([90.3, 0.37, 1.9])
+    to_photons(Strided.of(counts), origin, scale, counts.shape, Strided.of(photons))
+    np.testing.assert_array_equal(photons, (counts - origin) * scale)
+    subtract_photons(
+        Strided.of(counts), Strided.of(photons), unit, result := np.empty(counts.shape, "f4")
+    )
+    np.testing.assert_array_equal(result, counts - photons * unit)

@@ -10,6 +10,7 @@ from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import PIXELS_AT_ONCE, without_strays, without_stripes
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import photon_of
+from tiledmpg.restore.count_kernels import Strided, are_counts, to_photons
 from tiledmpg.restore.hot_pixels import replace_hot_pixels
 from tiledmpg.restore.recipe import Photons, Recipe
 
@@ -53,10 +54,15 @@ def load_photons(
     Return the missing pixels, with any that are out of all range.
     """
     data = target[inside]
-    for part in slabs(data.shape):
-        counts = pixels[part].astype(float_type(pixels))
-        counts -= photons.origin
-        np.multiply(counts, np.float32(1 / photons.unit), out=data[part], dtype=np.float32)
+    scale = np.float32(1 / photons.unit)
+    if are_counts(pixels):
+        to_photons(
+            Strided.of(pixels), np.float32(photons.origin), scale, data.shape, Strided.of(data)
+        )
+    else:
+        for part in slabs(data.shape):
+            above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
+            np.multiply(above, scale, out=data[part], dtype=np.float32)
     if pixels.itemsize > 2 and not -MOST_PHOTONS < target.min() <= target.max() < MOST_PHOTONS:
         wild = ~(np.abs(data) < MOST_PHOTONS)
         missing = wild if missing is None else missing | wild

@@ -15,6 +15,7 @@ from tiledmpg.noise.local import EVEN, CellMap, LocalLevel
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
+from tiledmpg.restore.count_kernels import Strided, are_counts, subtract_photons
 from tiledmpg.restore.prepare import float_type, load_photons, prepare
 from tiledmpg.restore.recipe import Adaptation, Recipe
 from tiledmpg.restore.taps import blur_taps
@@ -117,8 +118,12 @@ def refine(
         wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, pilot.ratios)
         removed = wiener.residual(pilot.canvas, pilot.missing, keep, arena)
     result, kept = np.empty(removed.shape, float_type(pixels)), pixels[keep]
-    for part in slabs(result.shape):
-        result[part] = subtract(kept[part], removed[part] * np.float32(photons.unit))
+    unit = np.float32(photons.unit)
+    if are_counts(kept):
+        subtract_photons(Strided.of(kept), Strided.of(removed), unit, result)
+    else:
+        for part in slabs(result.shape):
+            result[part] = subtract(kept[part], removed[part] * unit)
     return _with_missing(result, pixels, pilot.missing, keep)
 
 

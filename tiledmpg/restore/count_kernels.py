@@ -1,0 +1,56 @@
+"""Between a camera's counts and floats in one pass, where NumPy would take three."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from tiledmpg.aliases import Array
+from tiledmpg.boxes import Shape
+from tiledmpg.compiled.jit import kernel
+
+
+class Strided(NamedTuple):
+    """A (z, y, x) view whose rows are unbroken: all that it spans, and its steps in that."""
+
+    flat: Array
+    plane: int
+    row: int
+
+    @classmethod
+    def of(cls, view: Array) -> "Strided":
+        """Any other is copied, and so is one that may not be written."""
+        if view.strides[2] != view.itemsize or min(view.strides) < 0 or not view.flags.behaved:
+            view = view.copy()
+        plane, row = (step // view.itemsize for step in view.strides[:2])
+        span = (view.shape[0] - 1) * plane + (view.shape[1] - 1) * row + view.shape[2]
+        return cls(as_strided(view, (span,), (view.itemsize,)), plane, row)
+
+
+def are_counts(pixels: Array) -> bool:
+    """Whether these kernels are for them. Each further dtype would be compiled anew."""
+    return bool(pixels.dtype == np.uint16 and pixels.size)
+
+
+@kernel
+def to_photons(
+    counts: Strided, origin: np.float32, scale: np.float32, shape: Shape, target: Strided
+) -> None:
+    """`(counts - origin) * scale`."""
+    for z in range(shape[0]):
+        for y in range(shape[1]):
+            given = counts.flat[z * counts.plane + y * counts.row :]
+            out = target.flat[z * target.plane + y * target.row :]
+            for x in range(shape[2]):
+                out[x] = (np.float32(given[x]) - origin) * scale
+
+
+@kernel
+def subtract_photons(counts: Strided, photons: Strided, unit: np.float32, result: Array) -> None:
+    """`counts - photons * unit`."""
+    for z in range(result.shape[0]):
+        for y in range(result.shape[1]):
+            given = counts.flat[z * counts.plane + y * counts.row :]
+            removed, out = photons.flat[z * photons.plane + y * photons.row :], result[z, y]
+            for x in range(out.size):
+                out[x] = np.float32(given[x]) - removed[x] * unit
