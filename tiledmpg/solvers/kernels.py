@@ -111,10 +111,8 @@ def _update_bilinear(
     """Update w, and return v w + (Λ - λ2) / α - u. Only w is stored, because Λ = λ2 / w."""
     u, w = load(fields, U * size + i), load(fields, at_w)
     # The equation for v is divided by λ2.
-    alpha_w, ratio = (
-        c.alpha_w / c.lambda2 * load(fields, STIFFNESS * size + i) * w,
-        c.lambda1 / c.lambda2,
-    )
+    alpha_w = c.alpha_w / c.lambda2 * load(fields, STIFFNESS * size + i) * w
+    ratio = c.lambda1 / c.lambda2
     pull = ratio * load(fields, DATA * size + i) + log_w + alpha_w * u
     v = maximum(pull / (ratio + alpha_w * w), c.epsilon)
     scaled_multiplier = 1 / alpha_w
@@ -169,9 +167,8 @@ def _set_steps(fields: Array, layout: Layout, state: int, c: Constants, z: int, 
     for x in range(0, layout.width, LANES):
         here = load(fields, start + x)
         diagonal = (c.alpha_w + edge_z + edge_y + edge_x) * here + edge_x * shift_in(before, here)
-        diagonal += edge_y * load(fields, start + x - up) + edge_z * load(
-            fields, start + x - shallower
-        )
+        diagonal += edge_y * load(fields, start + x - up)
+        diagonal += edge_z * load(fields, start + x - shallower)
         store(fields, state + OWN * layout.width + x, 1 / diagonal)
         before = here
 
@@ -361,8 +358,9 @@ def run_bcaf(
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
             _set_steps(fields, layout, state, c, z, y)
-        if is_volume and sweep < STATE:  # a band jumps from plane to plane, which no CPU foresees
-            ahead = sweep * layout.size + start + ((sweep + 2) * layout.rows + sweep) * width
+        # A band jumps from plane to plane, which no CPU foresees. The sweeps share the fields out.
+        for field in range(sweep, STATE * is_volume, iterations):
+            ahead = field * layout.size + start + ((sweep + 2) * layout.rows + sweep) * width
             for x in range(0, width, LANES):
                 prefetch(fields, ahead + x)
         from_y = (FLOWS + sweep * flows_each + z) * width
@@ -395,12 +393,9 @@ def run_bca(
         start, state = (z * layout.rows + y) * layout.width, _state(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
+            target, u = state + OWN * layout.width, U * layout.size + start
             for x in range(0, layout.width, LANES):
-                store(
-                    fields,
-                    state + OWN * layout.width + x,
-                    load(fields, U * layout.size + start + x),
-                )
+                store(fields, target + x, load(fields, u + x))
         if sweep % (INNER_STEPS + 1):
             _chambolle_row(fields, layout, ring, c, z, y)
         else:
