@@ -173,12 +173,23 @@ def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[Window
         work = _seconds(stage, box, decodes) / count + _WINDOW_SECONDS
         for concurrency, threads in sorted(splits, reverse=True):
             rounds = math.ceil(alike * count / (concurrency * capacity.processes)) / alike
-            seconds = rounds * work * (1 + _SHARED_WINDOW_LOSS * math.log2(threads)) / threads
+            seconds = (
+                rounds
+                * work
+                * (1 + _SHARED_WINDOW_LOSS * math.log2(threads))
+                / _busy(stage, box, threads)
+            )
             peak = PROCESS_BYTES + stage.operation.shared_bytes()
             peak += min(concurrency, alike * count) * window_bytes(stage, box, threads)
             yield Windowing(
                 stage, window, concurrency, threads, count, decodes, peak, seconds, work
             )
+
+
+def _busy(stage: Stage, box: Box, threads: int) -> float:
+    """How many of a window's threads have work, on average."""
+    count = len(stage.portions(box, threads))
+    return threads if count == 1 else count / math.ceil(count / threads)
 
 
 def window_bytes(stage: Stage, box: Box, threads: int) -> int:

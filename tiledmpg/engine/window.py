@@ -47,9 +47,8 @@ class Stage:
     def portions(self, box: Box, threads: int) -> list[Box]:
         """The parts of a window whose results are held at once: its shards, if that is free."""
         shards = list(pieces(box, self.array.shard))
-        is_free = all(
-            self.operation.computed_for(shard) == shard for shard in shards[:1] + shards[-1:]
-        )
+        ends = (shards[0], shards[-1])
+        is_free = all(self.operation.computed_for(shard) == shard for shard in ends)
         return shards if is_free and len(shards) >= threads else [box]
 
 
@@ -98,9 +97,8 @@ def run_together(windows: Sequence[Window], outbox: Outbox, watcher: Watcher) ->
     tiles, box = windows[0].stage.operation, windows[0].box
     assert isinstance(tiles, RunTiles)
     blocks = [read_input(window.stage.source, box) for window in windows]
-    for window, pixels, result in zip(
-        windows, blocks, tiles.compute_each(blocks, box), strict=True
-    ):
+    results = tiles.compute_each(blocks, box)
+    for window, pixels, result in zip(windows, blocks, results, strict=True):
         shard = _stored(window.stage, pixels, result, box, box, outbox)
         outbox.put_receipt(window.name, Receipt([shard], _read_in(box, pixels, False)))
         watcher(result.size)
@@ -110,10 +108,10 @@ def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) ->
     stage, box, operation = window.stage, window.box, window.stage.operation
     wanted = operation.input_for(box)
     if lacks_input:
-        pixels, portions = read_absent(stage.source, wanted), [box]
+        pixels = read_absent(stage.source, wanted)
     else:
         pixels = read_input(stage.source, wanted, window.threads)
-        portions = stage.portions(box, window.threads)
+    portions = stage.portions(box, window.threads)
     side_by_side = min(len(portions), window.threads)
     threads = window.threads // side_by_side
 
