@@ -16,6 +16,7 @@ from tiledmpg.cli.parser import parse_arguments
 from tiledmpg.cli.terminal import NoticeHandler, complain
 from tiledmpg.errors import InputError, NoiseWarning, failure_text
 
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _NO_DASK_TRACEBACKS = repr(
     dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
 )
@@ -65,12 +66,16 @@ def _ctrl_c_never_lost() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Imports make no garbage, and searching them for it takes a fifth of their time."""
+    """Imports make no garbage, and searching them for it takes a fifth of their time.
+
+    After them it is rare, while a plate's descriptions are many objects to search.
+    """
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from tiledmpg.aliases import Array
+from tiledmpg.compiled.jit import kernel
 
 _ALIGNMENT = 128  # loads that cross a cache line take twice as long
 
@@ -39,6 +40,14 @@ class Arena:
         if self._memory.size < self._most:
             self._memory = _aligned(0)  # freed first, so that both are never held
             self._memory = _aligned(self._most)
+
+
+@kernel
+def scratch(count: int, like: Array) -> Array:
+    """Aligned zeros for a kernel, of the type of `like`. Numba's own may start within a line."""
+    spare = np.zeros(count + _ALIGNMENT, like.dtype)
+    start = (_ALIGNMENT - np.int64(spare.ctypes.data) % _ALIGNMENT) // like.itemsize
+    return spare[start : start + count]
 
 
 def _aligned(size: int) -> NDArray[np.uint8]:

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
+from tiledmpg.compiled.registers import prefetch
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
@@ -33,18 +35,33 @@ def _across(image: Array, at: int, step: int) -> tuple[Vector, Vector]:
 
 
 @inline
-def _add_row(image: Array, start: int, width: int, steps: tuple[int, int], lines: Array) -> None:
-    """Entry x of the three `lines` belongs to column x + step, so nothing before a row is read."""
+def _add_rows(
+    image: Array, start: int, rows: int, steps: tuple[int, int], ahead: int, lines: Array
+) -> None:
+    """Entry x of the three `lines` belongs to column x + step, so nothing before a row is read.
+
+    The rows of the next call lie `ahead`.
+    """
+    (down, across), width = steps, lines.size // 3
     for x in range(0, width, LANES):
-        at = start + steps[1] + x
-        above = _across(image, at - steps[0] * width, steps[1])
-        here = _across(image, at, steps[1])
-        below = _across(image, at + steps[0] * width, steps[1])
-        detail = above[0] + below[0] - 2 * here[0]
-        square, level = detail * detail, above[1] + below[1] + 4 * here[1]
-        store(lines, x, load(lines, x) + if_nonnegative(square, 1, 0))
-        store(lines, width + x, load(lines, width + x) + if_nonnegative(square, level, 0))
-        store(lines, 2 * width + x, load(lines, 2 * width + x) + maximum(square, 0))
+        count, levels, squares = load(lines, x), load(lines, width + x), load(lines, 2 * width + x)
+        for first in range(min(down, rows)):
+            at = start + first * width + across + x
+            above, here = _across(image, at - down * width, across), _across(image, at, across)
+            end = at + (rows - first) * width
+            while at < end:
+                at += down * width
+                below = _across(image, at, across)
+                detail = above[0] + below[0] - 2 * here[0]
+                square = detail * detail
+                count += if_nonnegative(square, 1, 0)
+                levels += if_nonnegative(square, above[1] + below[1] + 4 * here[1], 0)
+                squares += maximum(square, 0)
+                above, here = here, below
+                prefetch(image, at + ahead)
+        store(lines, x, count)
+        store(lines, width + x, levels)
+        store(lines, 2 * width + x, squares)
 
 
 @kernel
@@ -63,21 +80,24 @@ def sum_cells(
     The tile is at `image[start:]`, with room to read a vector past its end.
     """
     planes, rows, width = shape
-    lines = np.empty(3 * width, image.dtype)
+    lines, ahead = scratch(3 * width, image), (rows if cell[0] > 1 else cell[1]) * width
     for k in range(sums.shape[1]):
         for j in range(sums.shape[2]):
             lines[:] = 0
             front, top = k * cell[0] - before[0], j * cell[1] - before[1]
             top, bottom = max(top, steps[0]), min(top + cell[1], rows - steps[0])
             for z in range(max(front, 0), min(front + cell[0], planes)):
-                for y in range(top, bottom):
-                    _add_row(image, start + (z * rows + y) * width, width, steps, lines)
-            for line in range(3):
-                for i in range(sums.shape[3]):
-                    left, whole = i * cell[2] - before[2] - steps[1], np.float32(0)
-                    for x in range(max(left, 0), min(left + cell[2], columns - 2 * steps[1])):
-                        whole += lines[np.uint64(line * width + x)]
-                    sums[line, k, j, i] = whole
+                _add_rows(
+                    image, start + (z * rows + top) * width, bottom - top, steps, ahead, lines
+                )
+            for i in range(sums.shape[3]):
+                left = i * cell[2] - before[2] - steps[1]
+                count = level = square = np.float32(0)
+                for x in range(max(left, 0), min(left + cell[2], columns - 2 * steps[1])):
+                    count += lines[np.uint64(x)]
+                    level += lines[np.uint64(width + x)]
+                    square += lines[np.uint64(2 * width + x)]
+                sums[0, k, j, i], sums[1, k, j, i], sums[2, k, j, i] = count, level, square
 
 
 class VarianceLine(NamedTuple):
@@ -142,7 +162,7 @@ def keep_stray_parts(
     That is the known `excess`, or what shows in `depth` planes on either side. There, a mean
     square of 1 + `doubt` / count^(5/8) times what is due makes a noisy pixel as likely as not.
     """
-    plane, squares = apart.size // planes, np.empty(planes * LANES, apart.dtype)
+    plane, squares = apart.size // planes, scratch(planes * LANES, apart)
     for at in range(0, plane, LANES):
         for z in range(planes):
             deviation = load(apart, z * plane + at)

@@ -196,8 +196,11 @@ def _median(first: Array, second: Array, third: Array | int) -> Array:
 
 
 def _neighbours(values: Array, axis: int) -> tuple[Array, Array]:
-    index = np.arange(values.shape[axis])
-    return values.take(index - 1, axis, mode="clip"), values.take(index + 1, axis, mode="clip")
+    """Before and after each value. One at an end stands in for that which it lacks."""
+    along = values.swapaxes(0, axis)
+    before, after = np.empty_like(along), np.empty_like(along)
+    before[0], before[1:], after[:-1], after[-1] = along[0], along[:-1], along[1:], along[-1]
+    return before.swapaxes(0, axis), after.swapaxes(0, axis)
 
 
 def _medians(values: Array, axes: Sequence[int]) -> Array:

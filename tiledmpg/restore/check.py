@@ -15,6 +15,7 @@ from tiledmpg.noise.mend import stripes_reach
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, unit_of, zero_of_intensity
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.restore.count_kernels import Strided, are_counts, total_of
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 
@@ -254,6 +255,6 @@ def _largest_nearby(values: Array) -> Array:
 def _total(image: Array, present: Array | np.bool_) -> float:
     if present.ndim:
         return float(image.sum(dtype=np.float64, where=present))
-    if image.dtype.kind == "u" and image.itemsize <= 2 and image.shape[-1] < 2**16:
-        return float(image.sum(axis=-1, dtype=np.uint32).sum(dtype=np.uint64))
+    if are_counts(image):
+        return float(total_of(Strided.of(image), image.shape))
     return float(image.sum(dtype=np.float64))

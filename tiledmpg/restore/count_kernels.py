@@ -46,6 +46,18 @@ def to_photons(
 
 
 @kernel
+def total_of(counts: Strided, shape: Shape) -> int:
+    """Their sum."""
+    total = 0
+    for z in range(shape[0]):
+        for y in range(shape[1]):
+            given = counts.flat[z * counts.plane + y * counts.row :]
+            for x in range(shape[2]):
+                total += np.int64(given[x])
+    return int(total)
+
+
+@kernel
 def subtract_photons(counts: Strided, photons: Strided, unit: np.float32, result: Array) -> None:
     """`counts - photons * unit`."""
     for z in range(result.shape[0]):

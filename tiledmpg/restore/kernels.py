@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
 from tiledmpg.compiled.simd import (
     LANES,
@@ -72,7 +73,8 @@ def blur(
     """Convolve with `taps_z` along z and `taps` along y and x, mirroring at the borders."""
     planes, rows, width = shape
     radius = taps.size // 2
-    spare, line = np.empty(rows * width, source.dtype), np.empty(width + 2 * radius, source.dtype)
+    spare, margin = scratch(rows * width * (taps_z.size > 1), source), -radius % LANES
+    line = scratch(margin + width + 2 * radius, source)[margin:]
     starts = np.empty(max(taps.size, taps_z.size), np.int64)
     for z in range(planes):
         for k in range(taps_z.size):

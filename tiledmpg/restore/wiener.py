@@ -105,7 +105,7 @@ class WienerFilter:
         # A block narrower than a vector reaches a little past the last row.
         size = work.noisy.size + LANES
         flat = unused[:size] if size <= unused.size else arena.take(size)
-        flat.fill(0)
+        flat.view(np.uint8).fill(0)  # faster than floats
         residual = flat[:-LANES].reshape(work.noisy.shape)
         for number, spans in enumerate(passes):
             if number:

@@ -130,21 +130,23 @@ def _scatter(
     lanes: Array,
 ) -> None:
     """Add half blocks to the image, lane after lane, so that sums do not depend on the lanes."""
-    (planes, rows, _), spare = _half(b), _parts(b).lines
+    planes, rows, _ = _half(b)
     scale = 0.25 if b.is_deep else 0.5  # waves were combined without it
     for z in range(planes):
-        for y in range(rows):
+        for row in range(at + z * Z, at + z * Z + rows * Y, Y):
             for x in range(b.side, LANES):
-                store(work, at + z * Z + y * Y + x * X, zeros(work))
-        # A pixel lies further along in an earlier block, which must come first.
-        for y in range(rows - 1, -1, -1):
-            for x in range(max(b.side - LANES, 0), -1, -LANES):
-                transpose(work, lanes, at + z * Z + y * Y + x * X, work, spare, X)
-                start = shift + z * b.image_plane + y * b.image_row + x
-                for lane in range(count):
-                    i = corners[lane] + start
-                    store(image, i, load(image, i) + scale * load(work, spare + lane * X))
+                store(work, row + x * X, zeros(work))
+            for square in range(row, row + b.side * X, LANES * X):
+                transpose(work, lanes, square, work, square, X)
+        # Row by row, each lane would have to wait for its neighbour's sum to be stored.
+        for lane in range(count):
+            for x in range(0, b.side, LANES):
+                i = corners[lane] + shift + z * b.image_plane + x
+                first = at + z * Z + (x + lane) * X
+                for source in range(first, first + rows * Y, Y):
+                    store(image, i, load(image, i) + scale * load(work, source))
                     prefetch(image, i + _hop(b))
+                    i += b.image_row
 
 
 @inline
@@ -229,15 +231,17 @@ def _removed(noisy: Any, pilot: Any, variance: Vector, spectrum: Array, at: int)
 
 
 @inline
-def _shrink_plane(work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int) -> None:
-    """Replace a plane of noisy coefficients by what is to be removed. The pilot's is the next."""
+def _shrink_columns(work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int) -> None:
+    """Replace one cosine's column along x, and its sine's, by what is to be removed from them.
+
+    The pilot's columns are the next.
+    """
     half = b.side // 2
     sines = (half * Y, half * X)
-    for y in range(half):
-        for at in range(_parts(b).lines + y * Y, _parts(b).lines + y * Y + half * X, X):
-            data, guide = _waves(work, at, sines), _waves(work, at + Z, sines)
-            _store_waves(work, at, sines, _removed(data, guide, variance, spectrum, wave))
-            wave += 4
+    for at in range(_parts(b).lines, _parts(b).lines + half * Y, Y):
+        data, guide = _waves(work, at, sines), _waves(work, at + X, sines)
+        _store_waves(work, at, sines, _removed(data, guide, variance, spectrum, wave))
+        wave += 4 * half
 
 
 @inline
@@ -259,12 +263,11 @@ def _shrink_rows(work: Array, b: Blocks, variance: Vector, spectrum: Array, wave
 
 
 @inline
-def _overlap(work: Array, b: Blocks, source: int, row: int, older: int) -> None:
-    """Add a row of a block's first half to what was carried, and carry that of its second."""
-    carried, second = _parts(b).carried + row, source + _half(b)[2]
-    for x in range(0, b.side * X, X):
-        store(work, older + row + x, load(work, carried + x) + load(work, source + x))
-        store(work, carried + x, load(work, second + x))
+def _overlap(work: Array, b: Blocks, source: int, place: int, older: int) -> None:
+    """Add a value of a block's first half to what was carried, and carry that of its second."""
+    carried = _parts(b).carried + place
+    store(work, older + place, load(work, carried) + load(work, source))
+    store(work, carried, load(work, source + _half(b)[2]))
 
 
 @inline
@@ -280,27 +283,33 @@ def _take_level(work: Array, dc: int, pilot: int, f: Filter, ratio: Vector) -> V
 def _filter_flat(
     work: Array, b: Blocks, older: int, newer: int, spectrum: Array, f: Filter, ratio: Vector
 ) -> None:
-    """Transform along y, shrink, and go back. What is removed replaces the `older` half."""
+    """Transform along y, shrink, and go back. What is removed replaces the `older` half.
+
+    It takes so few columns at a time that they stay in the first cache.
+    """
     (pilot, _, lines), half, variance = _parts(b), b.side // 2, zeros(work)
     dc = lines + half * (Y + X)
     for z in range(b.planes):
-        for source, to in ((z * Z, lines), (pilot + z * Z, lines + Z)):
-            analyse_y(work, b.side, source + older, source + newer, to, b.side, X)
-        if not z:
-            variance = _take_level(work, dc, Z, f, ratio)
-        _shrink_plane(work, b, variance, spectrum, z * b.side**2)
-        if not z:
-            store(work, dc, zeros(work))
-        synthesise_y(work, b.side, lines, lines + half * Y, lines, b.side, X)
-        for y in range(half):
-            _overlap(work, b, lines + y * Y, z * Z + y * Y, older)
+        for x in range(half):
+            column = z * Z + x * X
+            for source, to in ((column, lines), (pilot + column, lines + X)):
+                analyse_y(work, b.side, source + older, source + newer, to, 2, half * X)
+            if not column:
+                variance = _take_level(work, dc, X, f, ratio)
+            _shrink_columns(work, b, variance, spectrum, z * b.side**2 + 4 * x)
+            if not column:
+                store(work, dc, zeros(work))
+            synthesise_y(work, b.side, lines, lines + half * Y, lines, 2, half * X)
+            for cosine in range(0, half * Y, Y):
+                for at in (cosine, cosine + half * X):
+                    _overlap(work, b, lines + at, column + at, older)
 
 
 @inline
 def _filter_deep(
     work: Array, b: Blocks, older: int, newer: int, spectrum: Array, f: Filter, ratio: Vector
 ) -> None:
-    """The same along z, for so few rows at a time that they stay in the first cache."""
+    """The same along z, for a few rows at a time."""
     (pilot, _, lines), half, variance = _parts(b), b.side // 2, zeros(work)
     sine_z = b.planes // 2 * Z
     dc = lines + sine_z + Y + half * X
@@ -317,7 +326,8 @@ def _filter_deep(
             at = lines + n * Y
             synthesise_z(work, b.planes, at, at + sine_z, at, b.side, X)
             for z in range(b.planes // 2):
-                _overlap(work, b, at + z * Z, z * Z + (y + n * half) * Y, older)
+                for x in range(z * Z, z * Z + b.side * X, X):
+                    _overlap(work, b, at + x, x + (y + n * half) * Y, older)
 
 
 @kernel

@@ -12,9 +12,8 @@ the last. It lies after the fields, in a ring of rows.
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from tiledmpg.aliases import Array
+from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
 from tiledmpg.compiled.registers import prefetch
 from tiledmpg.compiled.simd import (
@@ -352,7 +351,7 @@ def run_bcaf(
     """
     width, is_volume = layout.width, _is_volume(layout, c)
     flows_each = layout.planes + ROWS_PER_BAND
-    lines = np.zeros((FLOWS + iterations * flows_each) * width, fields.dtype)
+    lines = scratch((FLOWS + iterations * flows_each) * width, fields)
     for sweep, z, y in _wave(layout, iterations, is_volume, needed):
         start, state = (z * layout.rows + y) * width, _state(layout, ring, z, y)
         if is_new and not sweep:

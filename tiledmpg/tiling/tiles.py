@@ -7,6 +7,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, slabs
+from tiledmpg.tiling.kernels import round_to_counts
 
 # (block with its halo, where it starts in the image, the part of it wanted) -> that part, as floats
 TileFunction = Callable[[Array, Shape, Box], Array]
@@ -19,11 +20,13 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
             top = np.finfo(dtype).max
             np.clip(values, -top, top, out=values, where=np.isfinite(values))
         return values.astype(dtype, copy=False)
-    limits = np.iinfo(dtype)
+    limits, rounded = np.iinfo(dtype), np.empty(values.shape, dtype)
+    if (values.dtype, dtype) == (np.float32, np.uint16) and values.flags.carray:
+        round_to_counts(values.ravel(), rounded.ravel())
+        return rounded
     # The top of a wide integer type rounds up as a float, and would then wrap around.
     top = values.dtype.type(limits.max)
     top = top if int(top) <= limits.max else np.nextafter(top, values.dtype.type(0))
-    rounded = np.empty(values.shape, dtype)
     with np.errstate(invalid="ignore"):  # integers have no NaN to keep
         for part in slabs(values.shape):
             np.rint(values[part].clip(limits.min, top), out=rounded[part], casting="unsafe")
