@@ -56,7 +56,7 @@ def cells_under(box: Box, cell: Sequence[int]) -> Box:
 
 def grid_shape(shape: Sequence[int], cell: Sequence[int]) -> Shape:
     """How many cells cover an array along each axis."""
-    return shape_of(cells_under(whole(shape), cell))
+    return tuple(-(-size // side) for size, side in zip(shape, cell, strict=True))
 
 
 def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:

@@ -10,8 +10,8 @@ from tiledmpg.compiled.arena import Arena
 from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
-from tiledmpg.restore.count_kernels import Strided, subtract_photons, to_photons
 from tiledmpg.restore.taps import blur_taps
+from tiledmpg.restore.view_kernels import Strided, subtract_photons, to_photons
 from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 
 
@@ -97,7 +97,7 @@ def test_blur_kernel_matches_scipy(shape):
 @pytest.mark.parametrize(
     "view", [np.s_[1:, 2:-3, 5:40], np.s_[::-1, ::2], np.s_[..., ::2], np.s_[:1, :1, :1]]
 )
-def test_count_kernels_have_the_bits_of_numpy(view):
+def test_view_kernels_have_the_bits_of_numpy(view):
     rng = np.random.default_rng(0)
     counts = rng.integers(0, 2**16, (3, 20, 50), np.uint16)[view]
     photons = np.zeros((3, 21, 64), np.float32)[whole(counts.shape)]

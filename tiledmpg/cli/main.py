@@ -16,7 +16,7 @@ from tiledmpg.cli.parser import parse_arguments
 from tiledmpg.cli.terminal import NoticeHandler, complain
 from tiledmpg.errors import InputError, NoiseWarning, failure_text
 
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_STEPS_BETWEEN_FULL_COLLECTIONS = 200  # each searches the descriptions of all a plate's fields
 _NO_DASK_TRACEBACKS = repr(
     dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
 )
@@ -66,16 +66,13 @@ def _ctrl_c_never_lost() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Imports make no garbage, and searching them for it takes a fifth of their time.
-
-    After them it is rare, while a plate's descriptions are many objects to search.
-    """
+    """Imports make no garbage, and searching them for it takes a fifth of their time."""
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        gc.set_threshold(*gc.get_threshold()[:2], _STEPS_BETWEEN_FULL_COLLECTIONS)
         gc.enable()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, cells_under, corner_of, scaled, shape_of
 from tiledmpg.engine.dispatch import results_of
-from tiledmpg.engine.ledger import Ledger, ReceiptName
+from tiledmpg.engine.ledger import Ledger, Receipt, ReceiptName
 from tiledmpg.engine.operations import Watcher
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.tally import Mask, Tally, Totals
@@ -40,15 +40,21 @@ class _Audit:
     concurrency = 1
 
     def run(self, watcher: Watcher) -> tuple[list[Array], Totals]:
-        totals = Totals()
-        return [self._check(region, totals, watcher) for region in self.regions], totals
+        totals, read = Totals(), self.ledger.reader()
+        contents = [
+            self._check(region, filter(None, map(read, region.names)), totals, watcher)
+            for region in self.regions
+        ]
+        return contents, totals
 
     def run_on_worker(self, watcher: Watcher) -> tuple[list[Array], Totals]:
         return self.run(watcher)
 
-    def _check(self, region: _Region, totals: Totals, watcher: Watcher) -> Array:
+    def _check(
+        self, region: _Region, receipts: Iterator[Receipt], totals: Totals, watcher: Watcher
+    ) -> Array:
         contents = np.zeros(shape_of(region.shards), np.uint8)
-        for receipt in filter(None, map(self.ledger.receipt, region.names)):
+        for receipt in receipts:
             watcher(0)
             for shard in receipt.shards:
                 place = tuple(

@@ -1,12 +1,14 @@
 """The durable account of finished work, in a hidden folder of the output.
 
 Each finished window adds a receipt to `done/`, after its shards are safely stored. The file's name
-holds its array and box, so counting needs no reads. Beside them lies the job's own record.
+holds its array and box, so counting needs no reads. Small fields that finish together share a file.
+Beside them lies the job's own record.
 """
 
+import functools
 import json
 import re
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +21,8 @@ from tiledmpg.storage.location import JOB_FOLDER, Location
 from tiledmpg.writers.written import Content
 
 _FORMAT = 2
-_NAME = re.compile(r"(\d+)((?:_\d+-\d+)+)\.json")
+_NAME = re.compile(r"(\d+)(?:to(\d+)by([1-9]\d*))?((?:_\d+-\d+)+)\.json")
+_MOST_IN_A_FILE = 64
 
 StoredFile = tuple[int, int, str]  # its size, checksum and mark
 
@@ -69,14 +72,16 @@ class Receipt:
 
 
 class ReceiptName(NamedTuple):
-    """The number of an array in the job, and a box of its shards."""
+    """The number of an array in the job, a box of its shards, and any arrays that share its file."""
 
     array: int
     shards: Box
+    sharing: range | None = None
 
     def __str__(self) -> str:
-        bounds = "_".join(f"{part.start}-{part.stop}" for part in self.shards)
-        return f"{self.array}_{bounds}.json"
+        bounds, each = "_".join(f"{part.start}-{part.stop}" for part in self.shards), self.sharing
+        arrays = f"{each[0]}to{each[-1]}by{each.step}" if each else self.array
+        return f"{arrays}_{bounds}.json"
 
 
 @dataclass(frozen=True)
@@ -110,28 +115,44 @@ class Ledger:
 
     def add(self, receipts: Sequence[tuple[ReceiptName, Receipt]]) -> None:
         """Note finished windows."""
-        texts = {
-            str(name): json.dumps(
-                sealed({"format": _FORMAT, **msgspec.to_builtins(receipt)})
-            ).encode()
-            for name, receipt in receipts
-        }
+        texts = {}
+        for name, some in _in_files(receipts):
+            content = msgspec.to_builtins({"arrays": some} if name.sharing else some[0])
+            texts[str(name)] = json.dumps(sealed({"format": _FORMAT, **content})).encode()
         (self.folder / "done").write_all(texts, self.scratch)
 
     def names(self, arrays: Container[int] | None = None) -> Iterator[ReceiptName]:
         """All finished windows, or those of some arrays, unchecked."""
-        for name in (self.folder / "done").names():
-            if (match := _NAME.fullmatch(name)) and (arrays is None or int(match[1]) in arrays):
-                bounds = list(map(int, match[2].replace("-", "_").split("_")[1:]))
-                yield ReceiptName(int(match[1]), tuple(map(slice, bounds[::2], bounds[1::2])))
+        for match in filter(None, map(_NAME.fullmatch, (self.folder / "done").names())):
+            first, last, step, box = match.groups()
+            sharing = range(int(first), int(last) + 1, int(step)) if last else None
+            for array in sharing or [int(first)]:
+                if arrays is None or array in arrays:
+                    bounds = list(map(int, box.replace("-", "_").split("_")[1:]))
+                    yield ReceiptName(array, tuple(map(slice, bounds[::2], bounds[1::2])), sharing)
 
     def receipt(self, name: ReceiptName) -> Receipt | None:
         """None if it is damaged, and the window must be done again."""
-        try:
-            stored = json.loads((self.folder / "done" / str(name)).fetch() or b"")
-            return msgspec.convert(isinstance(stored, dict) and unsealed(stored), Receipt)
-        except (ValueError, msgspec.ValidationError):
-            return None
+        return self.reader()(name)
+
+    def reader(self) -> Callable[[ReceiptName], Receipt | None]:
+        """`receipt` for one pass over many, which reads a shared file once."""
+
+        @functools.lru_cache(maxsize=8)
+        def content(file: str) -> Any:
+            stored = json.loads((self.folder / "done" / file).fetch() or b"")
+            return isinstance(stored, dict) and unsealed(stored)
+
+        def receipt(name: ReceiptName) -> Receipt | None:
+            try:
+                found = content(str(name))
+                if name.sharing:
+                    found = found["arrays"][name.sharing.index(name.array)]
+                return msgspec.convert(found, Receipt)
+            except (LookupError, TypeError, ValueError, msgspec.ValidationError):
+                return None
+
+        return receipt
 
     def store(self, files: Mapping[str, Any]) -> dict[str, StoredFile]:
         """Write files of the output, by key."""
@@ -151,6 +172,28 @@ class Ledger:
             if stamp.mark != mark and crc32((self.root / key).fetch() or b"") != checksum:
                 return False
         return True
+
+
+def _in_files(
+    receipts: Sequence[tuple[ReceiptName, Receipt]],
+) -> Iterator[tuple[ReceiptName, list[Receipt]]]:
+    """Those of the same box share one, while the numbers of their arrays rise evenly."""
+    runs: list[tuple[list[ReceiptName], list[Receipt]]] = []
+    for name, receipt in receipts:
+        if not runs or not _goes_on(runs[-1][0], name):
+            runs.append(([], []))
+        runs[-1][0].append(name)
+        runs[-1][1].append(receipt)
+    for (first, *rest), some in runs:
+        step = rest[0].array - first.array if rest else 0
+        sharing = range(first.array, rest[-1].array + 1, step) if rest else None
+        yield first._replace(sharing=sharing), some
+
+
+def _goes_on(run: Sequence[ReceiptName], name: ReceiptName) -> bool:
+    step = name.array - run[-1].array
+    is_even = step > 0 and run[0].array + len(run) * step == name.array
+    return is_even and name.shards == run[0].shards and len(run) < _MOST_IN_A_FILE
 
 
 def crc32(data: Any, so_far: int = 0) -> int:

@@ -94,7 +94,8 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
         operation = stage.operation
         while operation != plan.stage.operation and (smaller := operation.smaller()):
             operation = smaller
-        plans.append(replace(plan, stage=replace(stage, operation=operation)))
+        fitted = stage if operation is stage.operation else replace(stage, operation=operation)
+        plans.append(replace(plan, stage=fitted))
     if (least := max(map(_budget_needed, plans))) > capacity.memory:
         given = size_text(capacity.memory + capacity.others)
         raise BudgetError(

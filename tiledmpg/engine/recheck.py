@@ -23,9 +23,10 @@ _log = logging.getLogger(__name__)
 def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
     """Read the input of all finished work again, and name the first region that differs."""
     _log.info("Checking the finished work against the input.")
+    receipt_of = ledger.reader()
     for name in ledger.names():
         stage = stages[name.array]
-        if stage.phase == 0 and (receipt := ledger.receipt(name)) is not None:
+        if stage.phase == 0 and (receipt := receipt_of(name)) is not None:
             box = tuple(slice(*bounds) for bounds in receipt.input.box)
             region = describe(box, stage.array.axes)
             # Damage is a change, but a failing storage says nothing of the pixels.

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -78,7 +79,10 @@ class Runner:
         if not remaining:
             return False
         plans = ((self.plans[number], mask) for number, mask in left.items())
-        seconds = sum(plan.window_seconds * plan.windows * mask.mean() for plan, mask in plans)
+        seconds = sum(
+            plan.window_seconds * plan.windows * np.count_nonzero(mask) / mask.size
+            for plan, mask in plans
+        )
         bundle_of = functools.partial(self._bundle, tally)
         with self.watching(phase, total, total - remaining) as watcher:
             unreadable = Dispatcher(
@@ -122,6 +126,8 @@ def _told_of_finer_level(windows: list[Window], tally: Tally) -> list[Window]:
 
 def _pixels(stage: Stage, shards: Mask) -> int:
     """How many pixels some shards hold. The last along each axis may be cut."""
+    if (count := np.count_nonzero(shards)) in (0, shards.size):
+        return math.prod(stage.array.shape) if count else 0
     counts = shards
     for size, side in zip(stage.array.shape, stage.array.shard, strict=True):
         counts = counts.sum(axis=0) * side - counts[-1] * (-size % side)

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,20 +15,23 @@ from tiledmpg.writers.written import Content
 
 Mask = NDArray[np.bool_]
 
+_ONE = 2**1074  # in units of the least float, of which every other is a whole number
+
 
 @dataclass
 class Totals:
     """What some shards add up to. Sums are exact, so their order does not matter."""
 
     stored_bytes: int = 0
-    sums: dict[tuple[int, int], Fraction] = field(default_factory=lambda: defaultdict(Fraction))
+    sums: dict[tuple[int, int], int] = field(default_factory=lambda: defaultdict(int))
 
     def add_shard(self, shard: StoredShard) -> None:
         """Count one from a receipt."""
         self.stored_bytes += sum(size for size, *_ in shard.files.values())
         for channel, values in shard.sums:
             for place, value in enumerate(values):
-                self.sums[channel, place] += Fraction(value if math.isfinite(value) else 0)
+                top, bottom = (value if math.isfinite(value) else 0.0).as_integer_ratio()
+                self.sums[channel, place] += top << (_ONE.bit_length() - bottom.bit_length())
 
     def add(self, other: "Totals") -> None:
         """Count those of other shards."""
@@ -41,7 +43,7 @@ class Totals:
         """The sums of what the tile function measured."""
         totals: dict[int, list[float]] = {}
         for (channel, _), value in sorted(self.sums.items()):
-            totals.setdefault(channel, []).append(float(value))
+            totals.setdefault(channel, []).append(value / _ONE)
         return totals
 
 
@@ -83,8 +85,10 @@ def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
 
 def windows_left(wanted: Mask, window: Shape) -> Iterator[Box]:
     """Boxes of shards that cover `wanted`, each within one window, made as they are asked for."""
-    for box in pieces(whole(wanted.shape), window):
-        yield from _full_boxes(wanted, box)
+    boxes = pieces(whole(wanted.shape), window)
+    if np.count_nonzero(wanted) == wanted.size:
+        return boxes
+    return (full for box in boxes for full in _full_boxes(wanted, box))
 
 
 def _full_boxes(wanted: Mask, box: Box) -> Iterator[Box]:

@@ -65,7 +65,7 @@ class Window:
     concurrency: int = 1
     seconds: float = 0.0
 
-    @property
+    @functools.cached_property
     def box(self) -> Box:
         """Its pixels."""
         return scaled(self.shards, self.stage.array.shard, self.stage.array.shape)

@@ -45,7 +45,7 @@ class Axes:
             else "zyx"
         )
 
-    @property
+    @functools.cached_property
     def volume_shape(self) -> tuple[int, ...]:
         """The shape of one time point of one channel, in `volume_order`."""
         return tuple(self.size(letter) for letter in self.volume_order)
@@ -71,9 +71,8 @@ class Axes:
 
     def clip_of(self, block: np.ndarray) -> np.ndarray:
         """A block of one channel, viewed as a volume for each time point."""
-        full = np.expand_dims(block, tuple(range(block.ndim, len(LETTERS))))
-        letters = self._with_absent
-        clip: np.ndarray = full.transpose([letters.index(a) for a in "ct" + self.volume_order])[0]
+        full = block.reshape(block.shape + (1,) * (len(LETTERS) - block.ndim))
+        clip: np.ndarray = full.transpose(self._to_clip)[0]
         return clip
 
     def volume_of(self, block: np.ndarray) -> np.ndarray:
@@ -83,10 +82,14 @@ class Axes:
 
     def block_of(self, clip: np.ndarray) -> np.ndarray:
         """The inverse of `clip_of`."""
-        order = "ct" + self.volume_order
-        full = clip[None].transpose([order.index(letter) for letter in self._with_absent])
+        full = clip[None].transpose(self._from_clip)
         return full.reshape(full.shape[: len(self.letters)])
 
-    @property
-    def _with_absent(self) -> str:
-        return self.letters + "".join(letter for letter in LETTERS if letter not in self.letters)
+    @functools.cached_property
+    def _to_clip(self) -> list[int]:
+        letters = self.letters + "".join(a for a in LETTERS if a not in self.letters)
+        return [letters.index(letter) for letter in "ct" + self.volume_order]
+
+    @functools.cached_property
+    def _from_clip(self) -> list[int]:
+        return [self._to_clip.index(axis) for axis in range(len(LETTERS))]

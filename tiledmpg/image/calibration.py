@@ -59,7 +59,7 @@ def with_labels(image: Image, change: Callable[[Image], Image]) -> Image:
         name: replace(label, levels=tuple(map(change, label.levels)))
         for name, label in image.labels.items()
     }
-    return replace(image, labels=labels)
+    return replace(image, labels=labels) if labels else image
 
 
 def _letter_of(image: Image, key: object, letters: str) -> str | None:

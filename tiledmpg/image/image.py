@@ -1,5 +1,6 @@
 """Images with their metadata, whatever the format."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -110,7 +111,7 @@ class Image:
     calibration: Mapping[str, Calibration] = field(default_factory=dict)
     guess: str | None = None
 
-    @property
+    @functools.cached_property
     def axes(self) -> Axes:
         """The letters with the shape."""
         assert self.letters, "the image has not been interpreted"
@@ -118,7 +119,8 @@ class Image:
 
     def warning(self, *texts: str) -> "Image":
         """With more warnings."""
-        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *texts))))
+        warnings = tuple(dict.fromkeys((*self.warnings, *texts)))
+        return self if warnings == self.warnings else replace(self, warnings=warnings)
 
     def rearranged(self, change: Callable[[Pixels], Pixels]) -> "Image":
         """With its pixels cut or reshaped."""

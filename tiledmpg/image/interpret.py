@@ -51,7 +51,9 @@ def interpret(image: Image, given: str | None = None, *, keep_shape: bool = Fals
 
     image = with_labels(image, lambda level: label(_named(level)))
     is_rgb = image.is_rgb and renamed.get("c") == "c"
-    return _decided(replace(image, is_rgb=is_rgb, guess=guess), letters)
+    if (is_rgb, guess) != (image.is_rgb, image.guess):
+        image = replace(image, is_rgb=is_rgb, guess=guess)
+    return _decided(image, letters)
 
 
 def _named(image: Image) -> Image:

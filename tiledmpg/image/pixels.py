@@ -42,4 +42,4 @@ class Pixels:
 def native(dtype: Any) -> np.dtype[Any]:
     """A dtype in this machine's byte order, by its usual name. Zarr knows no "long long"."""
     resolved: np.dtype[Any] = np.dtype(dtype)
-    return np.dtype(resolved.name) if resolved.kind in "uif" else resolved
+    return np.dtype(f"{resolved.kind}{resolved.itemsize}") if resolved.kind in "uif" else resolved

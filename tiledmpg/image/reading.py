@@ -21,12 +21,12 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
         JobError: If no other box would fare better.
     """
     pixels = np.empty(shape_of(box), source.dtype)
-    spanned = shape_of(cells_under(box, source.chunks))
-    axis = next(
-        (a for a, count in enumerate(spanned) if count >= 2 * threads), int(np.argmax(spanned))
-    )
     cell = list(source.shape)
     if threads > 1:
+        spanned = shape_of(cells_under(box, source.chunks))
+        axis = next(
+            (a for a, count in enumerate(spanned) if count >= 2 * threads), int(np.argmax(spanned))
+        )
         cell[axis] = source.chunks[axis] * max(spanned[axis] // (2 * threads), 1)
 
     def read(piece: Box) -> None:

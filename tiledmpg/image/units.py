@@ -25,15 +25,14 @@ _TIMES = {
     "day": ("d", 86400.0, ()),
 }
 _UNITS = {**_LENGTHS, **_TIMES}
+_BY_SYMBOL = {symbol: name for name, (symbol, _, _) in _UNITS.items()}
+_BY_WORD = {word: name for name, (_, _, others) in _UNITS.items() for word in (name, *others)}
 
 
 def unit_name(spelling: object) -> str | None:
     """The standard name of a unit as files spell it; None for pixels and the unknown."""
     text = str(spelling).strip().lower().replace("metre", "meter")
-    for name, (symbol, _, others) in _UNITS.items():
-        if text in (symbol, *others) or text.removesuffix("s") in (name, *others):
-            return name
-    return None
+    return _BY_SYMBOL.get(text) or _BY_WORD.get(text) or _BY_WORD.get(text.removesuffix("s"))
 
 
 def unit_symbol(name: str | None) -> str | None:

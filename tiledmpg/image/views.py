@@ -37,18 +37,16 @@ class View(Derived):
         chunks = [source.chunks[axis] for axis in order]
         super().__init__(source, [len(chosen[axis]) for axis in order], chunks)
         self.chosen, self.order = chosen, order
+        self._back = [order.index(axis) for axis in range(len(order))]
 
     def read(self, box: Box, out: Array) -> None:
-        back = np.argsort(self.order).tolist()
-        self._read(
-            [chosen[box[i]] for chosen, i in zip(self.chosen, back, strict=True)],
-            out.transpose(back),
-        )
+        self._read(self._wanted(box), out.transpose(self._back))
 
     def is_absent(self, box: Box) -> bool:
-        back = np.argsort(self.order).tolist()
-        along = [_runs(chosen[box[i]]) for chosen, i in zip(self.chosen, back, strict=True)]
-        return all(map(self.source.is_absent, itertools.product(*along)))
+        return all(map(self.source.is_absent, itertools.product(*map(_runs, self._wanted(box)))))
+
+    def _wanted(self, box: Box) -> list[Sequence[int]]:
+        return [chosen[box[i]] for chosen, i in zip(self.chosen, self._back, strict=True)]
 
     def _read(self, wanted: list[Sequence[int]], out: Array) -> None:
         for axis, indices in enumerate(wanted):

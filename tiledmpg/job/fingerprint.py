@@ -11,7 +11,7 @@ from tiledmpg.storage.location import LITTER, Location, Stamp
 from tiledmpg.storage.retries import retried
 
 MOST_FILES = 50_000
-_MOST_BYTES_HASHED = 2**27
+_MOST_BYTES_HASHED, _BLOCK_BYTES = 2**27, 2**16
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,10 @@ def take_fingerprint(files: Sequence[Location]) -> Fingerprint:
         len(listed) < MOST_FILES and sum(stamp.size for *_, stamp in listed) <= _MOST_BYTES_HASHED
     )
     is_hashed = is_small and files[0].is_local
-    content = ((key, stamp.size, is_hashed and _checksum(file)) for key, file, stamp in listed)
+    content = (
+        (key, stamp.size, is_hashed and _checksum(place / key, stamp.size))
+        for key, place, stamp in listed
+    )
     return Fingerprint(_stamps(listed), _digest(content), is_hashed)
 
 
@@ -53,16 +56,17 @@ def _digest(items: Iterable[object]) -> str:
 
 
 def _all_files(places: Sequence[Location]) -> Iterator[tuple[str, Location, Stamp]]:
+    """Each with its key in its place."""
     for place in places:
         for key, stamp in place.walk():
             name = key.rpartition("/")[2]
             if not name.startswith("._") and name not in LITTER:
-                yield key, place / key, stamp
+                yield key, place, stamp
 
 
-def _checksum(file: Location) -> int | None:
+def _checksum(file: Location, size: int) -> int | None:
     try:
-        return _crc_of(file)
+        return crc32(file.read()) if size <= _BLOCK_BYTES else _crc_of(file)
     except PermissionError:
         return None  # it may be no part of the image; if it is, the window that needs it says so
 
@@ -71,6 +75,6 @@ def _checksum(file: Location) -> int | None:
 def _crc_of(file: Location) -> int:
     checksum = 0
     with file.open() as opened:
-        while block := opened.read(2**16):
+        while block := opened.read(_BLOCK_BYTES):
             checksum = crc32(block, checksum)
     return checksum

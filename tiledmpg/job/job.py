@@ -54,6 +54,7 @@ class Job:
     action: Action
     record: Record
     started: float
+    known_layout: Layout | None = None
     _done: int = 0
     _replaced: Stamp | None = None
 
@@ -190,7 +191,8 @@ class Job:
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        return layout_of(self.source, self.record.setup_of, self.record.contrast)
+        record = self.record
+        return self.known_layout or layout_of(self.source, record.setup_of, record.contrast)
 
     @functools.cached_property
     def _capacity(self) -> Capacity:

@@ -60,7 +60,8 @@ def _choose_settings(
     action, record = admit(source, output)
     if record is None:
         pool.capacity()  # an unreachable scheduler should fail before the sampling
-        fresh = new_record(source)
+        fresh, layout = new_record(source)
         action, record = admit(source, output)  # another run may have come meanwhile
-        record = record or fresh
+        if record is None:
+            return Job(source, output, pool, observer, action, fresh, started, layout)
     return Job(source, output, pool, observer, action, record, started)

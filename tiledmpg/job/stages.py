@@ -20,8 +20,8 @@ from tiledmpg.writers.table import FILE_FORMATS
 from tiledmpg.writers.written import WrittenPixels
 
 
-def new_record(source: Input) -> Record:
-    """Sample the input, and resolve every setting."""
+def new_record(source: Input) -> tuple[Record, Layout]:
+    """Sample the input, and resolve every setting. A plate's layout is too slow to make twice."""
     options = source.options
     setups: dict[str, Setup] = {}
     fits: list[NoiseFit] = []
@@ -35,7 +35,7 @@ def new_record(source: Input) -> Record:
     arrays = [level.array for level in layout.levels]
     paths = (*layout.groups, *layout.companions, *(array.path for array in arrays))
     warnings = fit_warnings(fits, options, source.channels)
-    return Record(
+    record = Record(
         version=__version__,
         source=without_secrets(source.name),
         options=options,
@@ -47,7 +47,8 @@ def new_record(source: Input) -> Record:
         warnings=(*source.warnings, *warnings, *_left_behind(source.dataset, layout)),
         grids=tuple(array.grid for array in arrays),
         names=tuple(sorted({path.partition("/")[0] for path in paths} - {""})),
-    ).identified()
+    )
+    return record.identified(), layout
 
 
 def layout_of(

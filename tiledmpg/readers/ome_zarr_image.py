@@ -96,15 +96,17 @@ def read_image(node: Node) -> Image:
         for scales in ome["multiscales"]
         for d in scales["datasets"]
     }
-    group = read_node(node.location / "labels")
+    listed = node.location.names()  # nothing, on some servers
+    may_have_labels = not listed or "labels" in map(str.casefold, listed)
+    group = read_node(node.location / "labels") if may_have_labels else None
     labels = {} if group is None else _read_labels(group)
-    companions = others_in(node, levels | ({"labels"} if labels else set()))
+    companions = _others(node, listed, levels | ({"labels"} if labels else set()))
     if group is not None and labels:
         unknown = others_in(group, {name.partition("/")[0] for name in labels})
         companions |= {f"labels/{name}": place for name, place in unknown.items()}
     if len(ome["multiscales"]) > 1:
         image = image.warning("only the first of the input's multiscales is denoised and kept")
-    if not node.location.names() and read_node(node.location / "tables"):
+    if not listed and read_node(node.location / "tables"):
         image = image.warning(
             "the input's tables are not copied, since its server lists no folders"
         )
@@ -131,6 +133,10 @@ def _read_labels(group: Node) -> dict[str, Label]:
 
 def others_in(node: Node, known_names: set[str]) -> dict[str, Location]:
     """Whatever else a group holds, Zarr or not."""
+    return _others(node, node.location.names(), known_names)
+
+
+def _others(node: Node, listed: list[str], known_names: set[str]) -> dict[str, Location]:
     skipped = {*known_names, *METADATA_FILES, *LITTER}
-    names = (name for name in node.location.names() if name not in skipped and name[0] != ".")
+    names = (name for name in listed if name not in skipped and name[0] != ".")
     return {name: node.location / name for name in names}

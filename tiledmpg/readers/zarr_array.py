@@ -6,6 +6,7 @@ import heapq
 import itertools
 import json
 import math
+import pickle
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -134,6 +135,14 @@ class _Opened:
         return zarr_store.open_array(self.files, self._metadata)
 
 
+@functools.lru_cache(maxsize=16)  # the fields of a plate are alike
+def _form(metadata: bytes) -> tuple[Any, Shape, Shape]:
+    """The dtype, and the shapes of a chunk and of a file."""
+    with without_zarr_warnings():
+        like = zarr_store.without_chunks(pickle.loads(metadata))
+    return like.dtype, like.chunks, like.shards or like.chunks
+
+
 class ZarrPixels(OpenedOnDemand):
     """An array. See `ChunkFiles` for its arguments."""
 
@@ -141,10 +150,8 @@ class ZarrPixels(OpenedOnDemand):
         self._location, self._metadata, self._witness = location, metadata, witness
         shape = tuple(map(int, metadata["shape"]))
         check_size(shape, np.dtype(np.uint8), str(location))
-        with without_zarr_warnings():
-            like = zarr_store.without_chunks(metadata)
-        super().__init__(shape, like.dtype, like.chunks)
-        self.file_shape: Shape = like.shards or like.chunks
+        dtype, chunks, self.file_shape = _form(pickle.dumps(metadata))
+        super().__init__(shape, dtype, chunks)
 
     def open(self) -> _Opened:
         return _Opened(ChunkFiles(self._location, self._witness), self._metadata)

@@ -1,5 +1,6 @@
 """Compare a result with its input: what happened to the intensity, and what was taken away."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,16 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
+from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, whole
 from tiledmpg.constant import constant_of, is_repeated
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import stripes_reach
 from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.model import ROUNDING_VARIANCE, is_silent, unit_of, zero_of_intensity
+from tiledmpg.noise.model import (
+    ROUNDING_VARIANCE,
+    NoiseModel,
+    is_silent,
+    unit_of,
+    zero_of_intensity,
+)
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.restore.count_kernels import Strided, are_counts, total_of
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.view_kernels import Strided, are_counts, total_of
 
 _SQUARE = 4
 _STEPS_TO_NEARBY, _SHARE_OF_NEARBY = (1, 2, 4, 1), 0.02  # together, eight pixels
@@ -180,10 +187,12 @@ def _sampled_pieces(
     """Each with its time point. Every box of a first image has one, and small fields take turns."""
     deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
     piece = (1, *(deep if shape[1] > 1 else _PIECE_OF_A_PLANE))
-    boxes = list(pieces(whole(shape), piece))
-    due = len(boxes) * max(_PIXELS_SAMPLED / sampling.pixels, _LEAST_SHARE_SAMPLED)
+    due = math.prod(grid_shape(shape, piece)) * max(
+        _PIXELS_SAMPLED / sampling.pixels, _LEAST_SHARE_SAMPLED
+    )
     if not (count := math.ceil(due - sampling.number * _STEPS_OF_THE_SAMPLE[0] % 1)):
         return []
+    boxes = list(pieces(whole(shape), piece))
     places = np.add(corner, list(map(corner_of, boxes))) // piece @ _STEPS_OF_THE_SAMPLE % 1
     chosen = (boxes[number] for number in np.argsort(places, kind="stable")[:count])
     return [(box[0].start, box[1:]) for box in chosen]
@@ -227,8 +236,7 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
         rounding = rounding * by_square(1 / scale)
     # In a smooth result, all pixels of a square are rounded the same way, unless they are dithered.
     together = rounding * (1 if recipe.dither else area)
-    box = [np.ones((1, side)) for side in (1, high, wide)]
-    gain = Spectrum.of(noise).power(box).item() / area
+    gain = _power_of_square(noise, high, wide) / area
     coarse, expected = by_square(residual), by_square(due / scale).sum()
     # A dithered square's sum, and so the level behind its variance, may be a count too low.
     hidden = noise.gain / area * recipe.dither * bool(recipe.frames)
@@ -241,6 +249,11 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
         outliers=int(np.count_nonzero(np.abs(coarse) > _OUTLIER_SD * sd + _OUTLIER_PHOTONS)),
         squares=int(np.count_nonzero(sd)),
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _power_of_square(noise: NoiseModel, high: int, wide: int) -> float:
+    return float(Spectrum.of(noise).power([np.ones((1, side)) for side in (1, high, wide)]).item())
 
 
 def _largest_nearby(values: Array) -> Array:

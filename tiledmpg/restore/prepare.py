@@ -10,9 +10,9 @@ from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import PIXELS_AT_ONCE, without_strays, without_stripes
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import photon_of
-from tiledmpg.restore.count_kernels import Strided, are_counts, to_photons
 from tiledmpg.restore.hot_pixels import replace_hot_pixels
 from tiledmpg.restore.recipe import Photons, Recipe
+from tiledmpg.restore.view_kernels import Strided, are_counts, to_photons
 
 # Beyond this a value is a marker, not a measurement, and its square would overflow float32.
 MOST_PHOTONS = 1e13

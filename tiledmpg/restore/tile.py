@@ -15,10 +15,10 @@ from tiledmpg.noise.local import EVEN, CellMap, LocalLevel
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
-from tiledmpg.restore.count_kernels import Strided, are_counts, subtract_photons
 from tiledmpg.restore.prepare import float_type, load_photons, prepare
 from tiledmpg.restore.recipe import Adaptation, Recipe
 from tiledmpg.restore.taps import blur_taps
+from tiledmpg.restore.view_kernels import Strided, are_counts, subtract_photons
 from tiledmpg.restore.wiener import Canvas, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.solvers.kernels import DATA, WEIGHT, U

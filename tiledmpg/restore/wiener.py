@@ -24,6 +24,7 @@ from tiledmpg.noise.spectrum import Spectrum, dct_matrix
 from tiledmpg.restore import kernels as tile_kernels
 from tiledmpg.restore import wiener_kernels as kernels
 from tiledmpg.restore.lapped_kernels import lapped_matrix
+from tiledmpg.restore.view_kernels import Strided, take_pixels
 
 
 @dataclass(frozen=True)
@@ -165,28 +166,22 @@ class WienerFilter:
 
 def _extend(image: Array, spans: list[range], hops: tuple[int, ...], arena: Arena) -> Array:
     """Cut `spans` from the image into padded rows, mirroring where they pass its border."""
-    shape = [len(span) for span in spans]
-    shape[-1] = whole_vectors(shape[-1])
+    planes, rows, columns = map(_mirrored, spans, image.shape, hops)
+    shape = (len(planes), len(rows), whole_vectors(len(columns)))
     result = arena.take(math.prod(shape) + LANES)[:-LANES].reshape(shape)
-    result[..., len(spans[-1]) :] = 0
-    inside = _clipped(spans, image.shape)
-    placed = relative_to(inside, [span.start for span in spans])
-    result[placed] = image[inside]
-    for axis, (span, known, hop) in enumerate(zip(spans, placed, hops, strict=True)):
-        view = result.swapaxes(0, axis)
-        if before := known.start:
-            mirrored = _mirrored(before, min(hop, known.stop - known.start))
-            view[:before] = view[known.start + mirrored[::-1]]
-        if after := len(span) - known.stop:
-            mirrored = _mirrored(after, min(hop, known.stop - known.start))
-            view[known.stop : len(span)] = view[known.stop - 1 - mirrored]
+    (inside,) = relative_to(_clipped(spans[2:], image.shape[2:]), [spans[2].start])
+    take_pixels(Strided.of(image), planes, rows, columns, (inside.start, inside.stop), result)
     return result
 
 
-def _mirrored(count: int, hop: int) -> Array:
-    """How far inside a border each pixel past it is found: back and forth, within one hop."""
-    places = np.arange(count) % (2 * hop)
-    return np.minimum(places, 2 * hop - 1 - places)
+@functools.lru_cache(maxsize=64)
+def _mirrored(span: range, size: int, hop: int) -> Array:
+    """Where each pixel of a span is found. Past a border, that is back and forth within one hop."""
+    places, start, stop = np.array(span), max(span.start, 0), min(span.stop, size)
+    period = 2 * min(max(hop, 1), stop - start)
+    past = np.maximum(start - 1 - places, places - stop) % period
+    inward = np.minimum(past, period - 1 - past)
+    return np.select([places < start, places >= stop], [start + inward, stop - 1 - inward], places)
 
 
 def _block_spans(origin: Sequence[int], keep: Box, hops: Sequence[int]) -> list[range]:

@@ -7,6 +7,7 @@ That rules out `os.path.exists`, `isdir`, `glob` and their kin, which answer no 
 import contextlib
 import errno
 import functools
+import itertools
 import os
 import shutil
 import stat
@@ -26,6 +27,7 @@ JOB_FOLDER = ".tiledmpg"  # in an unfinished output
 
 _NOT_FOUND = (FileNotFoundError, NotADirectoryError)
 _FILES_WORTH_A_SHARED_FLUSH = 32
+_BUFFER_BYTES = 2**13  # given a size, Python does not ask whether a file is a terminal
 
 
 class Stamp(NamedTuple):
@@ -126,7 +128,7 @@ class Location:
     def fetch(self, start: int = 0, stop: int | None = None) -> bytes | None:
         """The file's bytes, sliced; None if there is no such file."""
         try:
-            with open(self.path, "rb") as file:
+            with open(self.path, "rb", buffering=0 if stop is None else _BUFFER_BYTES) as file:
                 if start:
                     file.seek(start if start > 0 else max(file.seek(0, os.SEEK_END) + start, 0))
                 return file.read(-1 if stop is None else stop - start)
@@ -168,8 +170,9 @@ class Location:
             for draft, data in zip(drafts.values(), files.values(), strict=True):
                 _write_draft(draft, data)
             flush_disk(scratch.path)
-            for folder in dict.fromkeys(map(os.path.dirname, drafts)):
-                _make_folder(folder, flushed=False)
+            _make_folder(self.path)
+            for folder in dict.fromkeys(above for key in files for above in _folders_above(key)):
+                _add_folder(f"{self.path}/{folder}")
             for path in list(drafts):
                 _move(drafts[path], path)
                 del drafts[path]
@@ -263,19 +266,28 @@ def _upwards(path: str) -> Iterator[str]:
         yield from _upwards(parent)
 
 
-@retried
-def _make_folder(path: str, *, flushed: bool = True) -> None:
+def _folders_above(key: str) -> Iterator[str]:
+    """From the outermost."""
+    return itertools.accumulate(key.split("/")[:-1], "{}/{}".format)
+
+
+def _make_folder(path: str) -> None:
+    """With all that is above it, durably."""
     if _status(path) is None:
-        _make_folder(os.path.dirname(path), flushed=flushed)
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(path)
-        if flushed:
-            flush_folder(os.path.dirname(path))
+        _make_folder(os.path.dirname(path))
+        _add_folder(path)
+        flush_folder(os.path.dirname(path))
+
+
+@retried
+def _add_folder(path: str) -> None:
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(path)
 
 
 @retried
 def _write_draft(path: str, data: Any) -> None:
-    with open(path, "wb") as file:
+    with open(path, "wb", buffering=_BUFFER_BYTES) as file:
         file.write(data)
 
 

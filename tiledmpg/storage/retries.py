@@ -49,7 +49,7 @@ def retried(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        return with_retries(lambda: function(*arguments, **options))
+        return with_retries(functools.partial(function, *arguments, **options))
 
     return call
 

@@ -5,7 +5,7 @@ Zarr's own stores are too quick to say so, and open themselves on first use, whi
 """
 
 import functools
-import json
+import pickle
 import time
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
@@ -64,12 +64,12 @@ def open_array(files: ChunkFiles, metadata: Json) -> Any:
 
 def without_chunks(metadata: Json) -> Any:
     """An array that only says what Zarr makes of some metadata."""
-    return _parsed(json.dumps(metadata))
+    return _parsed(pickle.dumps(metadata))
 
 
 @functools.lru_cache(maxsize=16)  # the fields of a plate are alike
-def _parsed(metadata: str) -> Any:
-    return zarr.Array.from_dict(StorePath(MemoryStore()), json.loads(metadata))
+def _parsed(metadata: bytes) -> Any:
+    return zarr.Array.from_dict(StorePath(MemoryStore()), pickle.loads(metadata))
 
 
 def fetch_chunk(

@@ -1,5 +1,6 @@
 """Run a tile function over a grid with `dask.array.map_overlap`."""
 
+import gc
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -68,6 +69,8 @@ def map_box(
     else:
         with ThreadPoolExecutor(threads) as pool:
             da.store(lazy, target, scheduler=dask.threaded.get, pool=pool, **options)
+    # Dask leaves cycles of caught errors, which would keep all pixels that our callers hold.
+    gc.collect(1)
     result: Array = target.array
     return result[relative_to(box, corner_of(covered))]
 

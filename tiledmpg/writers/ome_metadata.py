@@ -61,15 +61,12 @@ def multiscales(
 def omero(image: Image, dtype: np.dtype[Any], ranges: Sequence[Sequence[float]]) -> Json:
     """Each channel's name, colour and contrast. `ranges` stand in where the input gives none."""
     channels = []
+    limits = None if dtype.kind == "f" else np.iinfo(dtype)
     for index, (given, (start, end)) in enumerate(zip(image.channels, ranges, strict=False)):
-        low, high = (
-            (start, end) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        )
+        low, high = (limits.min, limits.max) if limits else (start, end)
         usual = {"min": low, "max": high, "start": start, "end": end}
-        window = {
-            key: _number((given.get("window") or {}).get(key), value)
-            for key, value in usual.items()
-        }
+        stated = given.get("window") or {}
+        window = {key: _number(stated.get(key, value), value) for key, value in usual.items()}
         colour = str(given.get("color", "")).lstrip("#")
         if not re.fullmatch("[0-9A-Fa-f]{6}", colour):
             colour = "FFFFFF" if len(ranges) == 1 else _COLOURS[index % len(_COLOURS)]

@@ -5,6 +5,7 @@ metadata, without which no reader opens the array, can come last.
 """
 
 import functools
+import itertools
 import json
 import math
 import operator
@@ -49,7 +50,7 @@ class StoredArray:
     zarr_format: ZarrFormat
     attributes: Json = field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def grid(self) -> Shape:
         """The number of shards along each axis."""
         return grid_shape(self.shape, self.shard)
@@ -62,7 +63,9 @@ class StoredArray:
         chunks = {
             place: _encoded(pixels[part], self.chunks, self.zarr_format)
             for place, part in zip(
-                np.ndindex(*inside), pieces(whole(pixels.shape), self.chunks), strict=True
+                itertools.product(*map(range, inside)),
+                pieces(whole(pixels.shape), self.chunks),
+                strict=True,
             )
         }
         if self.zarr_format == 2:

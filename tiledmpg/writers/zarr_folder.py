@@ -3,6 +3,7 @@
 import functools
 import json
 import logging
+import pickle
 import posixpath
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -67,12 +68,12 @@ def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, byt
         if zarr_format == 2
         else {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}
     )
-    return {key: _indented(json.dumps(document)) for key, document in documents.items()}
+    return {key: _indented(pickle.dumps(document)) for key, document in documents.items()}
 
 
 @functools.lru_cache(maxsize=4)  # that is slow, and the fields of a plate are often alike
-def _indented(text: str) -> bytes:
-    return json.dumps(json.loads(text), indent=2).encode()
+def _indented(document: bytes) -> bytes:
+    return json.dumps(pickle.loads(document), indent=2).encode()
 
 
 def _files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:

@@ -1,4 +1,4 @@
-"""Between a camera's counts and floats in one pass, where NumPy would take three."""
+"""Kernels that take one pass over a view of any size, where NumPy would take several."""
 
 from typing import NamedTuple
 
@@ -24,11 +24,14 @@ class Strided(NamedTuple):
             view = view.copy()
         plane, row = (step // view.itemsize for step in view.strides[:2])
         span = (view.shape[0] - 1) * plane + (view.shape[1] - 1) * row + view.shape[2]
-        return cls(as_strided(view, (span,), (view.itemsize,)), plane, row)
+        flat = (
+            view.ravel() if view.flags.c_contiguous else as_strided(view, (span,), (view.itemsize,))
+        )
+        return cls(flat, plane, row)
 
 
 def are_counts(pixels: Array) -> bool:
-    """Whether these kernels are for them. Each further dtype would be compiled anew."""
+    """Whether the kernels for counts take them. Each further dtype would be compiled anew."""
     return bool(pixels.dtype == np.uint16 and pixels.size)
 
 
@@ -66,3 +69,20 @@ def subtract_photons(counts: Strided, photons: Strided, unit: np.float32, result
             removed, out = photons.flat[z * photons.plane + y * photons.row :], result[z, y]
             for x in range(out.size):
                 out[x] = np.float32(given[x]) - removed[x] * unit
+
+
+@kernel
+def take_pixels(
+    image: Strided, planes: Array, rows: Array, columns: Array, run: tuple[int, int], result: Array
+) -> None:
+    """`image[np.ix_(planes, rows, columns)]`, and then zeros. In a `run`, columns count up."""
+    for z in range(planes.size):
+        for y in range(rows.size):
+            given, out = image.flat[planes[z] * image.plane + rows[y] * image.row :], result[z, y]
+            for start, stop in ((0, run[0]), (run[1], columns.size)):
+                for x in range(start, stop):
+                    out[x] = given[columns[x]]
+            out[columns.size :] = 0
+            given, out = given[columns[run[0]] :], out[run[0] : run[1]]
+            for x in range(out.size):
+                out[x] = given[x]
