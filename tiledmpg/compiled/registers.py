@@ -6,7 +6,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
-from tiledmpg.compiled.jit import intrinsic
+from tiledmpg.compiled.jit import inline, intrinsic
 from tiledmpg.compiled.simd import makers, shuffle, vector_address
 
 
@@ -18,6 +18,7 @@ def _native_lanes() -> int:
 
 
 LANES = _native_lanes()
+FLOATS_IN_A_LINE = 16  # of the cache
 load, zeros = makers(LANES)
 
 _INT32 = ir.IntType(32)
@@ -35,6 +36,13 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(function, [place, _INT32(0), _INT32(2), _INT32(1)])
 
     return types.void(array, types.intp), generate
+
+
+@inline
+def prefetch_run(array: Any, start: int, count: int) -> None:
+    """`prefetch` so many floats."""
+    for index in range(start, start + count, FLOATS_IN_A_LINE):
+        prefetch(array, index)
 
 
 def _traded(builder: Any, vectors: list[Any], bit: int) -> list[Any]:

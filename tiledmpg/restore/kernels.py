@@ -7,6 +7,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
+from tiledmpg.compiled.registers import prefetch_run
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
@@ -22,6 +23,7 @@ from tiledmpg.compiled.simd import (
 
 _MANY = 4 * LANES  # a loop over a few taps is mostly overhead for fewer
 _load_many, _ = makers(_MANY)
+_ROWS_PER_BAND = 48  # its planes within a blur's reach stay in the second cache
 _ROUNDING_ERROR = 1e-5
 _SPIKE_RATIO, _SPIKE_PHOTONS, _SPIKE_SD = 3, 8, 5
 
@@ -61,6 +63,23 @@ def _weighted_sum(
         store(target, at + x, _at_taps(source, starts, taps, x, load))
 
 
+@inline
+def _blur_row(
+    plane: Array, y: int, size: tuple[int, int, int], taps: Array, starts: Array, line: Array
+) -> None:
+    """Leave in `line` the sum along y, with mirrored ends, and in `starts` its taps along x."""
+    (rows, columns, width), radius = size, taps.size // 2
+    for k in range(taps.size):
+        row = y + k - radius
+        starts[k] = (row if 0 <= row < rows else _mirror(row, rows)) * width
+    _weighted_sum(plane, starts, taps, line, radius, width)
+    for k in range(radius):
+        line[radius - 1 - k] = line[radius + _mirror(k, columns)]
+        line[radius + columns + k] = line[radius + columns - 1 - _mirror(k, columns)]
+    for k in range(taps.size):
+        starts[k] = k
+
+
 @kernel
 def blur(
     source: Array,
@@ -72,27 +91,24 @@ def blur(
 ) -> None:
     """Convolve with `taps_z` along z and `taps` along y and x, mirroring at the borders."""
     planes, rows, width = shape
-    radius = taps.size // 2
-    spare, margin = scratch(rows * width * (taps_z.size > 1), source), -radius % LANES
+    radius, depth = taps.size // 2, taps_z.size // 2
+    spare, margin = scratch(rows * width if depth else 0, source), -radius % LANES
     line = scratch(margin + width + 2 * radius, source)[margin:]
     starts = np.empty(max(taps.size, taps_z.size), np.int64)
-    for z in range(planes):
-        for k in range(taps_z.size):
-            starts[k] = _mirror(z + k - taps_z.size // 2, planes) * rows * width
-        if taps_z.size > 1:
-            _weighted_sum(source, starts, taps_z, spare, 0, rows * width)
-        plane = spare if taps_z.size > 1 else source[z * rows * width :]
-        for y in range(rows):
-            for k in range(taps.size):
-                row = y + k - radius
-                starts[k] = (row if 0 <= row < rows else _mirror(row, rows)) * width
-            _weighted_sum(plane, starts, taps, line, radius, width)
-            for k in range(radius):
-                line[radius - 1 - k] = line[radius + _mirror(k, columns)]
-                line[radius + columns + k] = line[radius + columns - 1 - _mirror(k, columns)]
-            for k in range(taps.size):
-                starts[k] = k
-            _weighted_sum(line, starts, taps, target, (z * rows + y) * width, width)
+    band = _ROWS_PER_BAND if depth else rows
+    for top in range(0, rows, band):
+        first, last = max(top - radius, 0) * width, min(top + band + radius, rows) * width
+        for z in range(planes):
+            if depth:
+                for k in range(taps_z.size):
+                    starts[k] = _mirror(z + k - depth, planes) * rows * width + first
+                _weighted_sum(source, starts, taps_z, spare, first, last - first)
+            plane = spare if depth else source[z * rows * width :]
+            for y in range(top, min(top + band, rows)):
+                if depth:
+                    prefetch_run(source, ((z + depth + 1) * rows + y) * width, width)
+                _blur_row(plane, y, (rows, columns, width), taps, starts, line)
+                _weighted_sum(line, starts, taps, target, (z * rows + y) * width, width)
 
 
 @kernel

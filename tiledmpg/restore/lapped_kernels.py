@@ -14,16 +14,15 @@ from numba import types
 
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.jit import intrinsic, subroutine
-from tiledmpg.compiled.registers import LANES
+from tiledmpg.compiled.registers import FLOATS_IN_A_LINE, LANES
 from tiledmpg.compiled.simd import FUSED, vector_address
 
 _LARGEST_SIDE = 32
-_LINE = 16  # the floats in a line of the cache
 # The strides of any block, in floats: constants spare the CPU's registers. They are odd in lines,
 # to spread over the cache's sets.
 X = LANES
-Y = _LARGEST_SIDE * X + _LINE
-Z = _LARGEST_SIDE * Y + 5 * _LINE
+Y = _LARGEST_SIDE * X + FLOATS_IN_A_LINE
+Z = _LARGEST_SIDE * Y + 5 * FLOATS_IN_A_LINE
 
 
 def lapped_matrix(size: int) -> Array:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.registers import prefetch
+from tiledmpg.compiled.registers import prefetch_run
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
@@ -335,6 +335,18 @@ def _wave(layout: Layout, sweeps: int, is_volume: bool, needed: Needed) -> Any:
                             yield sweep, z, y
 
 
+@inline
+def _prefetch_ahead(
+    fields: Array, layout: Layout, ring: Ring, z: int, y: int, share: int, shares: int
+) -> None:
+    """A band jumps from plane to plane, which no CPU foresees. The sweeps share the work out."""
+    for field in range(share, STATE, shares):
+        start = field * layout.size + ((z + 2) * layout.rows + y) * layout.width
+        prefetch_run(fields, start, layout.width)
+    for part in range(share, ring.parts, shares):
+        prefetch_run(fields, _state(layout, ring, z + 1, y) + part * layout.width, layout.width)
+
+
 @kernel
 def run_bcaf(
     fields: Array,
@@ -357,11 +369,8 @@ def run_bcaf(
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
             _set_steps(fields, layout, state, c, z, y)
-        # A band jumps from plane to plane, which no CPU foresees. The sweeps share the fields out.
-        for field in range(sweep, STATE * is_volume, iterations):
-            ahead = field * layout.size + start + ((sweep + 2) * layout.rows + sweep) * width
-            for x in range(0, width, LANES):
-                prefetch(fields, ahead + x)
+        if is_volume:
+            _prefetch_ahead(fields, layout, ring, z + sweep, y + sweep, sweep, iterations)
         from_y = (FLOWS + sweep * flows_each + z) * width
         from_z = (FLOWS + sweep * flows_each + layout.planes + y % ROWS_PER_BAND) * width
         if not y:
