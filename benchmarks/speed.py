@@ -1,4 +1,4 @@
-"""Time whole processes in turn, Zarr to Zarr: tiledmpg, scikit-image TV, a blur and a copy."""
+"""Time whole processes in turn, Zarr to Zarr: tiledmpg, a blur, a copy, and scikit-image TV."""
 
 import os
 import statistics
@@ -19,9 +19,10 @@ from benchmarks.common import (
 
 CASES = {"2D": ((16384, 16384), (1024, 1024)), "3D": ((256, 768, 768), (64, 256, 256))}
 PEERS = [sys.executable, Path(__file__).with_name("peers.py")]
+TV = "Anscombe + scikit-image TV"
 PIPELINES = {
     "tiledmpg": [*TILEDMPG, "denoise", "--quiet"],
-    "Anscombe + scikit-image TV": [*PEERS, "tv"],
+    TV: [*PEERS, "tv"],
     "Gaussian blur": [*PEERS, "gaussian"],
     "copy": [*PEERS, "copy"],
 }
@@ -41,12 +42,15 @@ def start_up(folder: Path) -> Iterator[list[str]]:
         yield [name, f"{statistics.median(timed(arguments, out).seconds for _ in range(5)):.2f}"]
 
 
-def throughput(folder: Path, repeats: int) -> Iterator[list[str]]:
+def throughput(folder: Path, repeats: int, with_tv: bool) -> Iterator[list[str]]:
     """The median of some rounds, in each of which every pipeline runs once."""
     out = folder / "out.zarr"
     for case, (shape, chunks) in CASES.items():
         source = noisy_zarr(folder, shape, chunks)
         commands = {name: [*command, source, out] for name, command in PIPELINES.items()}
+        commands["tiledmpg"] += ["--axes", "zyx"[-len(shape) :]]
+        if not with_tv:
+            del commands[TV]
         seconds = medians(commands, out, repeats)
         for name, taken in seconds.items():
             yield [case, name, f"{taken:.1f}", f"{taken / seconds['Gaussian blur']:.2f}"]
@@ -54,13 +58,15 @@ def throughput(folder: Path, repeats: int) -> Iterator[list[str]]:
 
 def main() -> None:
     """Print both tables."""
-    options = parser(__doc__, rounds=True).parse_args()
+    arguments = parser(__doc__, rounds=True)
+    arguments.add_argument("--tv", action="store_true", help="also TV, which takes ten minutes")
+    options = arguments.parse_args()
     os.makedirs(options.folder, exist_ok=True)
     print_machine()
     print_table(["start-up", "seconds"], start_up(options.folder))
     print_table(
         ["input", "pipeline", "seconds", "over the blur's"],
-        throughput(options.folder, options.repeats),
+        throughput(options.folder, options.repeats, options.tv),
     )
 
 

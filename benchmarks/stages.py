@@ -34,7 +34,7 @@ STAGES = {
 }
 
 
-def profile(source: Path, out: Path) -> dict[str, float]:
+def profile(source: Path, out: Path, axes: str) -> dict[str, float]:
     """The seconds in each stage, without those of the stages inside it."""
     seconds: dict[str, float] = collections.defaultdict(float)
     entered: list[str] = []
@@ -59,7 +59,7 @@ def profile(source: Path, out: Path) -> dict[str, float]:
             patches.enter_context(
                 mock.patch.object(owner, attribute, timing(name, getattr(owner, attribute)))
             )
-        total = denoise_file(source, out, workers=1, quiet=True).seconds
+        total = denoise_file(source, out, axes=axes, workers=1, quiet=True).seconds
     return {**seconds, "the rest": seconds["the rest"] + total, "all": total}
 
 
@@ -70,7 +70,9 @@ def main() -> None:
     print_machine()
     columns = []
     for shape, chunks in CASES.values():
-        seconds = profile(noisy_zarr(folder, shape, chunks), folder / "out.zarr")
+        seconds = profile(
+            noisy_zarr(folder, shape, chunks), folder / "out.zarr", "zyx"[-len(shape) :]
+        )
         columns.append(
             {name: f"{taken / math.prod(shape) * 1e9:.1f}" for name, taken in seconds.items()}
         )

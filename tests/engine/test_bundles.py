@@ -3,16 +3,21 @@
 import errno
 import math
 import os
+import tempfile
 
 import numpy as np
 import pytest
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests import ome
 from tests.helpers import load_zarr, noisy, records, save_ome_zarr, save_zarr, snapshot
 from tests.servers import before_file_calls
 from tiledmpg import NoiseModel, denoise_file
 from tiledmpg.engine import audit, bundle, window
+from tiledmpg.engine.ledger import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
+from tiledmpg.engine.tally import Totals
 from tiledmpg.movie import cost
 from tiledmpg.storage import flushing, location
 from tiledmpg.storage.location import Location
@@ -99,12 +104,43 @@ def test_one_unreadable_field_is_named_and_the_rest_of_its_bundle_is_kept(plate,
     assert cli(*command, "--part", "1/48").code == 0
     with before_file_calls(plate[0], lambda call, path: call == "open" and forbid(call, path)):
         outcome = cli(*command)
-    assert (outcome.code, len(records(out))) == (1, 44)
+    assert (outcome.code, len(list(Ledger(Location(str(out))).names()))) == (1, 44)
     assert "A/1/5 t=0:1" in outcome.err
     assert cli(*command).code == 0
     np.testing.assert_array_equal(
         load_zarr(out / "A/1/5"), load_zarr(plate[0].parent / "out.zarr/A/1/5")
     )
+
+
+@given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 1)), unique=True))
+def test_receipts_come_back_however_they_share_files(windows):
+    receipts = {
+        window: Receipt([], PixelsRead([], number)) for number, window in enumerate(windows)
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        ledger = Ledger(Location(folder))
+        ledger.add([(ReceiptName(a, (slice(t, t + 1),)), r) for (a, t), r in receipts.items()])
+        found = [((n.array, n.shards[0].start), ledger.receipt(n)) for n in ledger.names()]
+    assert (len(found), dict(found)) == (len(receipts), receipts)
+
+
+def test_fields_are_done_again_if_their_shared_receipt_is_damaged(plate, tmp_path, cli):
+    command = ["denoise", plate[0], out := tmp_path / "out.zarr", "--rounding", "dither"]
+    assert cli(*command, "--part", "1/2").code == 0
+    first, *others = (file for file in records(out) if "to" in file.name)
+    first.write_bytes(first.read_bytes().replace(b'"sums": [[0, [', b'"sums": [[0, [1'))
+    for file in others[:1]:
+        file.write_bytes(file.read_bytes()[:200])
+    assert cli(*command).code == 0
+    assert snapshot(out) == plate[1]
+
+
+@given(st.lists(st.floats(-1e300, 1e300), min_size=1))
+def test_totals_are_exact(values):
+    totals = Totals()
+    for value in values:
+        totals.add_shard(StoredShard((), {}, [(0, [value])]))
+    assert totals.by_channel() == {0: [math.fsum(values)]}
 
 
 def test_a_shared_audit_counts_each_shard_once(tmp_path, monkeypatch, cli):

@@ -1,5 +1,10 @@
 """The kernels around the solver, against plain NumPy and SciPy."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -11,7 +16,13 @@ from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore import kernels
 from tiledmpg.restore.taps import blur_taps
-from tiledmpg.restore.view_kernels import Strided, subtract_photons, to_photons
+from tiledmpg.restore.view_kernels import (
+    Strided,
+    subtract_photons,
+    take_pixels,
+    to_photons,
+    total_of,
+)
 from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 
 
@@ -83,7 +94,7 @@ def test_wiener_kernel_matches_numpy(shape, size, depth, has_gaps):
     assert abs(residual.mean()) < 1e-5 < residual.std()
 
 
-@pytest.mark.parametrize("shape", [(1, 20, 30), (6, 3, 17), (2, 9, 2)])
+@pytest.mark.parametrize("shape", [(1, 20, 30), (6, 3, 17), (2, 9, 2), (7, 99, 20)])
 def test_blur_kernel_matches_scipy(shape):
     source = np.zeros((*shape[:2], 32), np.float32)
     source[..., : shape[2]] = image = np.random.default_rng(0).normal(size=shape)
@@ -108,3 +119,29 @@ def test_view_kernels_have_the_bits_of_numpy(view):
         Strided.of(counts), Strided.of(photons), unit, result := np.empty(counts.shape, "f4")
     )
     np.testing.assert_array_equal(result, counts - photons * unit)
+    assert total_of(Strided.of(counts), counts.shape) == counts.sum(dtype=np.int64)
+
+
+@pytest.mark.parametrize(
+    ("columns", "run"), [([4, 3, 3, 4, 5, 6, 6], (2, 6)), ([0], (0, 1)), (range(2, 40), (0, 38))]
+)
+def test_taking_pixels_matches_numpy(columns, run):
+    image = np.random.default_rng(0).random((4, 9, 50), np.float32)[1:, 2:, :40]
+    places = list(map(np.array, ([2, 0, 0], [6, 1], columns)))
+    take_pixels(Strided.of(image), *places, run, result := np.full((3, 2, 48), np.nan, "f4"))
+    padding = [(0, 0), (0, 0), (0, 48 - len(columns))]
+    np.testing.assert_array_equal(result, np.pad(image[np.ix_(*places)], padding))
+
+
+def test_the_filter_matches_numpy_with_narrower_registers(tmp_path):
+    """As on a CPU without AVX-512, which most laptops are."""
+    script = (
+        "from tiledmpg.compiled import registers, simd\n"
+        "registers.LANES, (registers.load, registers.zeros) = 8, simd.makers(8)\n"
+        "from tests.restore.test_restore import test_wiener_kernel_matches_numpy as check\n"
+        "check((1, 48, 80), 8, 0, True), check((3, 32, 48), 32, 0, False)\n"
+        "check((12, 24, 40), 16, 8, False)\n"
+    )
+    own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    root = Path(__file__).parents[2]
+    assert subprocess.run([sys.executable, "-c", script], env=own_cache, cwd=root).returncode == 0

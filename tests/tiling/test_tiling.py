@@ -1,5 +1,8 @@
 """The tile grid, and that tiles give the whole image's result."""
 
+import gc
+import weakref
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -166,3 +169,22 @@ def test_blending_lowers_the_step_across_borders():
         return rms(np.diff(error)[:, 31::32])
 
     assert step(None) < 0.8 * step(0)
+
+
+def test_rounding_to_counts_matches_numpy():
+    values = np.random.default_rng(0).integers(-99, 2**18 + 99, 10_001).astype("f4") / 4
+    values[:3] = -np.inf, np.inf, 65535.5
+    np.testing.assert_array_equal(cast(values, np.dtype("u2")), np.rint(values).clip(0, 65535))
+
+
+def test_pixels_are_freed_without_waiting_for_the_collector():
+    def compute():
+        pixels, grid = np.zeros((40, 40)), TileGrid((40, 40), (20, 20), (3, 3), (0, 0))
+        compute_box(pixels, np.s_[0:40, 0:40], grid, lambda b, _, keep: b[keep] + 1, FLOAT, 1)
+        return weakref.ref(pixels)
+
+    gc.disable()
+    try:
+        assert compute()() is None
+    finally:
+        gc.enable()

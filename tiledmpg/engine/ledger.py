@@ -72,7 +72,7 @@ class Receipt:
 
 
 class ReceiptName(NamedTuple):
-    """The number of an array in the job, a box of its shards, and any arrays that share its file."""
+    """The number of an array in the job, a box of its shards, and any that share its file."""
 
     array: int
     shards: Box

@@ -51,7 +51,7 @@ def to_photons(
 @kernel
 def total_of(counts: Strided, shape: Shape) -> int:
     """Their sum."""
-    total = 0
+    total = np.int64(0)
     for z in range(shape[0]):
         for y in range(shape[1]):
             given = counts.flat[z * counts.plane + y * counts.row :]

@@ -181,7 +181,8 @@ def _mirrored(span: range, size: int, hop: int) -> Array:
     period = 2 * min(max(hop, 1), stop - start)
     past = np.maximum(start - 1 - places, places - stop) % period
     inward = np.minimum(past, period - 1 - past)
-    return np.select([places < start, places >= stop], [start + inward, stop - 1 - inward], places)
+    mirrored = np.where(places < start, start + inward, stop - 1 - inward)
+    return np.where((start <= places) & (places < stop), places, mirrored)
 
 
 def _block_spans(origin: Sequence[int], keep: Box, hops: Sequence[int]) -> list[range]:

@@ -21,7 +21,7 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
             np.clip(values, -top, top, out=values, where=np.isfinite(values))
         return values.astype(dtype, copy=False)
     limits, rounded = np.iinfo(dtype), np.empty(values.shape, dtype)
-    if (values.dtype, dtype) == (np.float32, np.uint16) and values.flags.carray:
+    if values.dtype == np.float32 and dtype == np.uint16 and values.flags.carray:
         round_to_counts(values.ravel(), rounded.ravel())
         return rounded
     # The top of a wide integer type rounds up as a float, and would then wrap around.
