@@ -123,7 +123,8 @@ def main() -> None:
     print_machine()
     rounds = [one_round(options.folder) for _ in range(options.repeats)]
     figures = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
-    figures["scheduler, ms for each heartbeat"] = 1e3 * heartbeat_seconds(options.folder)
+    figures["scheduler, ms for each heartbeat"] = 1e3 * (beat := heartbeat_seconds(options.folder))
+    figures["projected: heartbeats, % of the workers"] = 100 * beat / heartbeat_interval(CORES)
     print_table(["figure", "value"], ([name, f"{value:,.6g}"] for name, value in figures.items()))
 
 

@@ -15,12 +15,13 @@ from tests import ome
 from tests.helpers import load_zarr, noisy, records, save_ome_zarr, save_zarr, snapshot
 from tests.servers import before_file_calls
 from tiledmpg import NoiseModel, denoise_file
-from tiledmpg.engine import audit, bundle, window
+from tiledmpg.engine import audit, bundle, outbox, window
 from tiledmpg.engine.ledger import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
 from tiledmpg.engine.tally import Totals
 from tiledmpg.movie import cost
 from tiledmpg.storage import flushing, location
 from tiledmpg.storage.location import Location
+from tiledmpg.writers import layout
 
 FRAMES = noisy((320, 400)).reshape(8, 40, 10, 40).swapaxes(1, 2).reshape(80, 40, 40)[:, :37]
 STRIPED = NoiseModel(2, 100, 3, variation=2, row_noise=1, noisy_pixels=0.01)
@@ -32,16 +33,14 @@ def awkward_frames():
     return frames
 
 
-def save_plate(path, fields):
+def save_plate(path, fields, axes="tcyx", chunks=(1, 1, 37, 40)):
     wells = [{"path": "A/1", "rowIndex": 0, "columnIndex": 0}]
     plate = {"rows": [{"name": "A"}], "columns": [{"name": "1"}], "wells": wells}
     images = [{"path": str(number)} for number in range(len(fields))]
     root = zarr.create_group(path, attributes={"plate": plate})
     root.create_group("A/1", attributes={"well": {"images": images}})
     for number, pixels in enumerate(fields):
-        save_ome_zarr(
-            path / f"A/1/{number}", pixels, axes="tcyx", zarr_format=3, chunks=(1, 1, 37, 40)
-        )
+        save_ome_zarr(path / f"A/1/{number}", pixels, axes=axes, zarr_format=3, chunks=chunks)
     return path
 
 
@@ -110,6 +109,42 @@ def test_one_unreadable_field_is_named_and_the_rest_of_its_bundle_is_kept(plate,
     np.testing.assert_array_equal(
         load_zarr(out / "A/1/5"), load_zarr(plate[0].parent / "out.zarr/A/1/5")
     )
+
+
+@pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
+def test_the_last_planes_of_several_volumes_are_not_one_volume(tmp_path, monkeypatch):
+    source = save_plate(tmp_path / "in.zarr", FRAMES[:36].reshape(4, 9, 37, 40), "zyx", (1, 37, 40))
+    options = {"tile": (8, 40, 40), "halo": 0, "workers": 1, "quiet": True}
+    denoise_file(source, tmp_path / "together.zarr", **options)
+    monkeypatch.setattr(window, "PIXELS_TOGETHER", 0)
+    denoise_file(source, tmp_path / "alone.zarr", **options)
+    assert snapshot(tmp_path / "together.zarr") == snapshot(tmp_path / "alone.zarr")
+
+
+def test_a_full_disk_is_named_while_receipts_wait(plate, tmp_path, monkeypatch, cli):
+    def fail(_, files):
+        if files:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return {}
+
+    command = ["denoise", plate[0], out := tmp_path / "out.zarr", "--rounding", "dither"]
+    with monkeypatch.context() as patch:
+        patch.setattr(outbox, "_MOST_BYTES", 3000)
+        patch.setattr(Ledger, "store", fail)
+        assert "No space left" in cli(*command).err
+    assert cli(*command).code == 0
+    assert snapshot(out) == plate[1]
+
+
+def test_a_job_with_other_shards_is_not_resumed(tmp_path, monkeypatch, cli):
+    frames = np.tile(FRAMES[:33, :8], 7)
+    source = save_zarr(tmp_path / "in.zarr", frames, (1, 8, 280), dimension_names="tyx")
+    command = ["denoise", source, tmp_path / "out.ome.zarr"]
+    with monkeypatch.context() as patch:
+        patch.setattr(layout, "usual_shard", lambda sizes, most_frames: sizes | {"t": 1})
+        assert cli(*command, "--part", "1/2").code == 0
+    outcome = cli(*command)
+    assert (outcome.code, "cut into other shards" in outcome.err) == (2, True)
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 1)), unique=True))

@@ -46,7 +46,9 @@ class Outbox:
         if receipts:
             self.check_same_job()
             self._stored.update(self.ledger.store(self._take_files()))
-            self.ledger.add([(name, self._completed(receipt)) for name, receipt in receipts])
+            # A failed store, whose error is on its way up, may have lost earlier windows' files.
+            whole = [(name, receipt) for name, receipt in receipts if self._is_stored(receipt)]
+            self.ledger.add([(name, self._completed(receipt)) for name, receipt in whole])
         self._sent = time.monotonic()
 
     def check_same_job(self) -> None:
@@ -60,6 +62,9 @@ class Outbox:
     def _take_files(self) -> dict[str, Any]:
         files, self._files, self._bytes = self._files, {}, 0
         return files
+
+    def _is_stored(self, receipt: Receipt) -> bool:
+        return all(key in self._stored for shard in receipt.shards for key in shard.files)
 
     def _completed(self, receipt: Receipt) -> Receipt:
         shards = [

@@ -120,7 +120,9 @@ def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) ->
         result = operation.compute(given, portion, threads, watcher)
         store = functools.partial(_stored, stage, given, result, portion, outbox=outbox)
         shards = map_boxes(store, pieces(portion, stage.array.shard), threads)
-        return [replace(shard, is_filled=lacks_input and is_repeated(result)) for shard in shards]
+        # A lone pixel counts as repeated even if it was computed, and so may have its own value.
+        is_filled = lacks_input and result.size > 1 and is_repeated(result)
+        return [replace(shard, is_filled=is_filled) for shard in shards]
 
     try:
         shards = [shard for some in map_boxes(make, portions, side_by_side) for shard in some]

@@ -85,6 +85,10 @@ def _for_unfinished(source: Input, output: Output) -> _Decision:
     if reason:
         finding = f"holds an unfinished job, and {reason}"
         return _replace(options, output, finding, "Resume it as it was")
+    levels = layout_of(source, record.setup_of, record.contrast).levels
+    if tuple(level.array.grid for level in levels) != record.grids:
+        finding = "holds an unfinished job whose arrays are cut into other shards"
+        return _replace(options, output, finding, "Finish it with the installation that began it")
     return "resume", record
 
 

@@ -33,8 +33,8 @@ class Extent(NamedTuple):
 
 def frames_stacked(recipe: Recipe, frame: Shape) -> int:
     """How many frames that are not pooled go in one stack. A small one alone is mostly overhead."""
-    is_independent = recipe.adaptation is not None and recipe.solver and not recipe.solver.tol
-    return max(_PIXELS_STACKED // math.prod(frame), 1) if is_independent and frame[0] == 1 else 1
+    may_stack = frame[0] == 1 and recipe.keeps_planes_apart
+    return max(_PIXELS_STACKED // math.prod(frame), 1) if may_stack else 1
 
 
 def working_bytes(recipe: Recipe, tile: Extent, itemsize: int) -> int:

@@ -109,6 +109,15 @@ class Recipe:
         return self.pooling.frames if self.pooling else 0
 
     @property
+    def keeps_planes_apart(self) -> bool:
+        """Whether `plane_by_plane` holds. A volume's recipe may be given a tile of one plane."""
+        if self.adaptation is None or self.solver is None or self.solver.tol:
+            return False
+        is_deep = self.refinement is not None and self.refinement.depth > 1
+        spans_planes = self.local is not None and self.local.cell[0] > 1
+        return not (is_deep or spans_planes or self.solver.coupling[0] or self.adaptation.blur[0])
+
+    @property
     def plane_by_plane(self) -> "Recipe":
         """A plane's recipe, for a stack of such planes. Each gets the bits that it would alone."""
         blocks = self.refinement
