@@ -76,6 +76,7 @@ class Risk(NamedTuple):
 
     total: float
     error: float
+    share_passed: float  # of the noise's power
 
 
 class RiskEstimate:
@@ -96,4 +97,4 @@ class RiskEstimate:
         removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
         total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
-        return Risk(total / self._scale**2, passed / self._scale**2)
+        return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))

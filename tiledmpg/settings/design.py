@@ -49,6 +49,8 @@ _ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
 # A large image does with these, if they raise the error by less than this share, or 0.03 dB.
 _FEWER_ITERATIONS, _PRICE_OF_BREVITY = {"bcaf": (12, 4, 3), "bca": (6, 2, 2)}, 0.007
 _PIXELS_WORTH_A_TRIAL = 2**24
+# A plane or a volume that keeps less of its noise is dim, and loses more than a trial shows.
+_LEAST_SHARE_PASSED = (0.09, 0.04)
 _PENALTIES = {"bcaf": (0.5, 1.0), "bca": (1.5, 1.0)}
 _MOST_ITERATIONS = 2000
 _CONVERGED = 1e-6
@@ -187,10 +189,8 @@ def _climb(
                 choice = candidate
             if choice != start:
                 break
-    brief = choice._replace(is_brief=True)
-    if (
-        may_be_brief
-        and known(brief).total < known(choice).total + _PRICE_OF_BREVITY * known(choice).error
-    ):
-        return brief
-    return choice
+    brief, usual = choice._replace(is_brief=True), known(choice)
+    is_dim = usual.share_passed < _LEAST_SHARE_PASSED[tuning_for(choice).blocks[1] > 1]
+    if not may_be_brief or is_dim:
+        return choice
+    return brief if known(brief).total < usual.total + _PRICE_OF_BREVITY * usual.error else choice

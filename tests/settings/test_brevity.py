@@ -1,0 +1,19 @@
+"""A large image does with fewer iterations only where that costs next to nothing."""
+
+import numpy as np
+import pytest
+
+from tiledmpg import denoise
+from tiledmpg.settings import design, setups
+from tiledmpg.synthetic import SCMOS, photograph, specimen
+
+
+@pytest.mark.parametrize(("peak", "is_brief"), [(7, False), (100, True)])
+def test_a_large_image_loses_under_three_hundredths_of_a_decibel(peak, is_brief, monkeypatch):
+    photons = specimen((1024, 1024), peak, seed=3)
+    noisy, truth = photograph(photons, seed=3), SCMOS.offset + SCMOS.gain * photons
+    usual = denoise(noisy, dtype="float32")
+    monkeypatch.setattr(setups, "tune", lambda *given: design.tune(*given[:-1], 2**30))
+    large = denoise(noisy, dtype="float32")
+    assert np.array_equal(usual, large) != is_brief
+    assert 10 * np.log10(np.mean((large - truth) ** 2) / np.mean((usual - truth) ** 2)) < 0.03
