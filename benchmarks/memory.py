@@ -94,8 +94,7 @@ def measure(name: str, source: Path, out: Path, *flags: str) -> list[str]:
     report = json.loads(run.output)
     remove(out)
     predicted, decodes = report["plan"]["peak_memory"], report["plan"]["decodes"]
-    per_pixel = run.seconds / math.prod(report["shape"]) * 1e9
-    figures = (run.peak_bytes / 1e6, predicted / 1e6, run.seconds, per_pixel)
+    figures = (run.peak_bytes / 1e6, predicted / 1e6, run.seconds, report["plan"]["seconds"])
     return [name, *(f"{figure:.0f}" for figure in figures), f"{decodes:.1f}"]
 
 
@@ -130,7 +129,7 @@ def main() -> None:
     options.folder.mkdir(exist_ok=True)
     print_machine()
     print_table(
-        ["job", "peak, MB", "predicted, MB", "seconds", "ns per pixel", "decodes"],
+        ["job", "peak, MB", "predicted, MB", "seconds", "predicted, s", "decodes"],
         rows(options.folder, options.only),
     )
 

@@ -35,7 +35,7 @@ from tiledmpg.writers.layout import Layout
 
 _log = logging.getLogger(__name__)
 
-_PACKING_SECONDS_PER_BYTE = 1.2e-8
+_PACKING_SECONDS_PER_BYTE = 1e-8
 _RESUME = "Finished work is kept: run the same command again to resume."
 
 
