@@ -119,6 +119,8 @@ def test_view_kernels_have_the_bits_of_numpy(view):
         Strided.of(counts), Strided.of(photons), unit, result := np.empty(counts.shape, "f4")
     )
     np.testing.assert_array_equal(result, counts - photons * unit)
+    subtract_photons(Strided.of(counts), Strided.of(photons), -unit, rounded := counts.copy())
+    np.testing.assert_array_equal(rounded, np.rint(counts + photons * unit).clip(0, 65535))
     assert total_of(Strided.of(counts), counts.shape) == counts.sum(dtype=np.int64)
 
 

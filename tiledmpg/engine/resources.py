@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 from dask.system import cpu_count
 from dask.utils import parse_bytes
@@ -17,6 +18,7 @@ from tiledmpg.validation import check_number
 SAFE_SHARE = 0.7
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_THAT_COUNTS = 2**25 - 2**17
 
 
 def usable_cpus() -> int:
@@ -55,6 +57,14 @@ def keep_heap_small() -> None:
         library.mallopt(_M_MMAP_THRESHOLD, 2**21)
         library.mallopt(_M_TRIM_THRESHOLD, 2**22)
         library.malloc_trim(0)
+
+
+def keep_heap_warm() -> None:
+    """Have glibc keep freed arrays for the next tile, which spares the clearing of new pages.
+
+    It keeps twice the largest that it has freed, unless `keep_heap_small` or the user set a limit.
+    """
+    np.empty(_LARGEST_THAT_COUNTS, np.uint8)
 
 
 def parse_memory(memory: int | str, name: str = "memory") -> int:

@@ -12,7 +12,7 @@ from tiledmpg.engine.operations import RunTiles
 from tiledmpg.engine.plan import Capacity, Windowing, is_tight, plan_stages
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input
-from tiledmpg.engine.resources import keep_heap_small
+from tiledmpg.engine.resources import keep_heap_small, keep_heap_warm
 from tiledmpg.engine.run import Runner
 from tiledmpg.engine.tally import Tally, count_listed
 from tiledmpg.engine.window import Stage
@@ -114,6 +114,8 @@ class Job:
         options, ledger = self._options, self.output.ledger
         if is_tight(plans, self._capacity):
             keep_heap_small()
+        else:
+            keep_heap_warm()
         if self._adopt_complete_output():
             return None
         if options.maps and not self._capacity.threads_share_windows:

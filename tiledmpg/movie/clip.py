@@ -21,14 +21,20 @@ from tiledmpg.restore.tile import (
 
 
 def restore_clip(
-    clip: Array, recipe: Recipe, origin: Shape, keep: Box, arena: Arena, maps: Maps | None = None
+    clip: Array,
+    recipe: Recipe,
+    origin: Shape,
+    keep: Box,
+    arena: Arena,
+    maps: Maps | None = None,
+    may_round: bool = False,
 ) -> Array:
-    """The denoised `clip[keep]`, as floats. `origin` is where its frames start along z, y and x."""
+    """`restore_tile` for `clip[keep]`. `origin` is where its frames start along z, y and x."""
     times, kept = range(len(clip))[keep[0]], keep[1:]
     if not recipe.frames:
         if min(len(times), frames_stacked(recipe, clip.shape[1:])) > 1:
             return _restore_stacked(clip[keep[0]], recipe, origin, kept, arena, maps)
-        alone = [restore_tile(clip[time], recipe, origin, kept, arena, maps) for time in times]
+        alone = [restore_tile(clip[t], recipe, origin, kept, arena, maps, may_round) for t in times]
         return alone[0][None] if len(alone) == 1 else np.stack(alone)
     if stays_constant(clip, recipe):
         return clip[keep].astype(float_type(clip))

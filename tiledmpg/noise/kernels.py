@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.compiled import registers
 from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
 from tiledmpg.compiled.registers import prefetch
@@ -30,7 +31,7 @@ _TOWARD_PIXEL = 0.15  # photons have a longer tail above their mean than below
 @inline
 def _across(image: Array, at: int, step: int) -> tuple[Vector, Vector]:
     """A second difference along x, and the level under it, weighted by its squared taps."""
-    sides, middle = load(image, at - step) + load(image, at + step), load(image, at)
+    sides, middle = registers.load(image, at - step) + registers.load(image, at + step), registers.load(image, at)
     return sides - 2 * middle, sides + 4 * middle
 
 
@@ -43,8 +44,8 @@ def _add_rows(
     The rows of the next call lie `ahead`.
     """
     (down, across), width = steps, lines.size // 3
-    for x in range(0, width, LANES):
-        count, levels, squares = load(lines, x), load(lines, width + x), load(lines, 2 * width + x)
+    for x in range(0, width, registers.LANES):
+        count, levels, squares = registers.load(lines, x), registers.load(lines, width + x), registers.load(lines, 2 * width + x)
         for first in range(min(down, rows)):
             at = start + first * width + across + x
             above, here = _across(image, at - down * width, across), _across(image, at, across)

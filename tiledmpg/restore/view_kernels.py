@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
+from tiledmpg.compiled.counts import nearest_count
 from tiledmpg.compiled.jit import kernel
 
 
@@ -62,13 +63,15 @@ def total_of(counts: Strided, shape: Shape) -> int:
 
 @kernel
 def subtract_photons(counts: Strided, photons: Strided, unit: np.float32, result: Array) -> None:
-    """`counts - photons * unit`."""
+    """`counts - photons * unit`, as float32 or again as counts."""
+    is_rounded = result.itemsize == 2
     for z in range(result.shape[0]):
         for y in range(result.shape[1]):
             given = counts.flat[z * counts.plane + y * counts.row :]
             removed, out = photons.flat[z * photons.plane + y * photons.row :], result[z, y]
             for x in range(out.size):
-                out[x] = np.float32(given[x]) - removed[x] * unit
+                value = np.float32(given[x]) - removed[x] * unit
+                out[x] = np.float32(nearest_count(value)) if is_rounded else value
 
 
 @kernel

@@ -32,10 +32,11 @@ class Denoiser:
         self.axes, self.recipes = Axes(setup.axes, setup.shape), setup.channels
         self._idle: list[Arena] = []
 
-    def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
+    def __call__(self, block: Array, origin: Shape, keep: Box, may_round: bool = False) -> Array:
         axes = self.axes
         kept = (axes.along("t", keep, slice(0, 1)), *axes.to_volume(keep, slice(0, 1)))
-        return self._block(self._restored(axes.clip_of(block), origin, kept), origin, kept)
+        result = self._restored(axes.clip_of(block), origin, kept, may_round)
+        return self._block(result, origin, kept)
 
     def each(self, blocks: Sequence[Array], origin: Shape) -> list[Array]:
         """Whole small blocks at the same place in several images, as the frames of one movie."""
@@ -48,14 +49,15 @@ class Denoiser:
     def _recipe(self, origin: Shape) -> Recipe:
         return self.recipes[self.axes.along("c", origin, 0)]
 
-    def _restored(self, clip: Array, origin: Shape, kept: Box) -> Array:
-        start = self.axes.to_volume(origin, 0)
+    def _restored(self, clip: Array, origin: Shape, kept: Box, may_round: bool = False) -> Array:
+        start, recipe = self.axes.to_volume(origin, 0), self._recipe(origin)
         try:
             arena = self._idle.pop()
         except IndexError:
             arena = Arena()
         maps = self._maps(start, clip.shape[1:])
-        result = restore_clip(clip, self._recipe(origin), start, kept, arena, maps)
+        may_round = may_round and not recipe.dither
+        result = restore_clip(clip, recipe, start, kept, arena, maps, may_round)
         self._idle.append(arena)
         return result
 

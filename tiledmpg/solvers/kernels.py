@@ -41,7 +41,7 @@ SWEEP_DAMPING = 1.5
 CHAMBOLLE_STEP = 0.45  # over the sum of coupling²; the projection converges below 0.5
 TINY = 1e-30
 INNER_STEPS = 2  # of BCA's projection; its dual carries over, so a few are enough
-ROWS_PER_BAND = 8  # what the iterations of one pass share then stays in the L2 cache
+ROWS_PER_BAND = 4  # what the iterations of one pass share then stays in the L2 cache
 
 
 class Layout(NamedTuple):

@@ -1,6 +1,7 @@
 """Compute a box of tiles. Dask's arrays take half a second to import, so that is put off."""
 
 import importlib
+import sys
 import threading
 from typing import Any
 
@@ -12,6 +13,7 @@ from tiledmpg.tiling.grid import TileGrid
 from tiledmpg.tiling.tiles import TileFunction, cast
 
 _OVERLAP = f"{__package__}.overlap"
+_SECONDS_TO_HOLD_THE_GIL, _SWITCHING = 2e-4, threading.Lock()
 
 
 def compute_box(
@@ -33,6 +35,16 @@ def compute_box(
 
 def import_meanwhile() -> None:
     """Have that done while the first pixels are read."""
-    threading.Thread(
-        target=importlib.import_module, args=[_OVERLAP], name="tiledmpg-import"
-    ).start()
+    if _OVERLAP not in sys.modules:
+        threading.Thread(target=_import_politely, name="tiledmpg-import").start()
+
+
+def _import_politely() -> None:
+    """Readers need the GIL several times for a chunk, and would wait 5 ms each time."""
+    with _SWITCHING:
+        usual = sys.getswitchinterval()
+        sys.setswitchinterval(_SECONDS_TO_HOLD_THE_GIL)
+        try:
+            importlib.import_module(_OVERLAP)
+        finally:
+            sys.setswitchinterval(usual)

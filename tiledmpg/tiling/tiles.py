@@ -15,6 +15,8 @@ TileFunction = Callable[[Array, Shape, Box], Array]
 
 def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     """Round, clip and convert. `values` may be overwritten."""
+    if values.dtype == dtype:
+        return values
     if dtype.kind == "f":
         if dtype.itemsize < values.dtype.itemsize:
             top = np.finfo(dtype).max
