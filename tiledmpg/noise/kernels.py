@@ -8,7 +8,6 @@ from tiledmpg.aliases import Array
 from tiledmpg.compiled import registers
 from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.registers import prefetch
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
@@ -31,7 +30,8 @@ _TOWARD_PIXEL = 0.15  # photons have a longer tail above their mean than below
 @inline
 def _across(image: Array, at: int, step: int) -> tuple[Vector, Vector]:
     """A second difference along x, and the level under it, weighted by its squared taps."""
-    sides, middle = registers.load(image, at - step) + registers.load(image, at + step), registers.load(image, at)
+    sides = registers.load(image, at - step) + registers.load(image, at + step)
+    middle = registers.load(image, at)
     return sides - 2 * middle, sides + 4 * middle
 
 
@@ -45,7 +45,8 @@ def _add_rows(
     """
     (down, across), width = steps, lines.size // 3
     for x in range(0, width, registers.LANES):
-        count, levels, squares = registers.load(lines, x), registers.load(lines, width + x), registers.load(lines, 2 * width + x)
+        count, levels = registers.load(lines, x), registers.load(lines, width + x)
+        squares = registers.load(lines, 2 * width + x)
         for first in range(min(down, rows)):
             at = start + first * width + across + x
             above, here = _across(image, at - down * width, across), _across(image, at, across)
@@ -59,7 +60,7 @@ def _add_rows(
                 levels += if_nonnegative(square, above[1] + below[1] + 4 * here[1], 0)
                 squares += maximum(square, 0)
                 above, here = here, below
-                prefetch(image, at + ahead)
+                registers.prefetch(image, at + ahead)
         store(lines, x, count)
         store(lines, width + x, levels)
         store(lines, 2 * width + x, squares)
