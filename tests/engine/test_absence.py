@@ -13,8 +13,8 @@ from tests.readers.writing import save_n5, zipped
 from tests.servers import web_server
 from tiledmpg import denoise, denoise_file
 from tiledmpg.boxes import whole
-from tiledmpg.engine import window
-from tiledmpg.engine.absence import split_by_absence
+from tiledmpg.engine import absence, window
+from tiledmpg.engine.absence import share_with_input, split_by_absence
 from tiledmpg.image.reading import is_absent
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.storage.location import locate
@@ -77,6 +77,15 @@ def test_the_output_is_that_of_stored_chunks(fill, dtype, layout, options, tmp_p
     assert outputs[1][2] < 0.7 * outputs[0][2]
     if "region" not in options:
         np.testing.assert_array_equal(load_zarr(out), denoise(island(fill, dtype), **options))
+
+
+@pytest.mark.parametrize("grid", [(3, 2), (200, 300), (32, 16, 16), (4, 2, 30, 40, 50)])
+def test_the_share_with_input_is_judged_from_a_few_shards(grid, monkeypatch):
+    monkeypatch.setattr(absence, "_SECONDS_TO_ASK", 100)
+    stored = np.zeros(grid, bool)
+    stored[..., grid[-2] // 3 : 2 * grid[-2] // 3, : grid[-1] // 2] = True
+    share = share_with_input(grid, lambda box: not stored[box].any())
+    assert share == pytest.approx(stored.mean(), rel=0.1)
 
 
 def test_a_fill_value_that_is_dithered_is_still_computed(tmp_path):

@@ -1,7 +1,6 @@
 """Cut the parts without input off a window, so that they are never read or computed."""
 
 import itertools
-import math
 import time
 from collections.abc import Callable, Iterator
 
@@ -11,6 +10,7 @@ from tiledmpg.boxes import Box, Shape, map_boxes, shape_of
 
 _ASKED_AT_ONCE = 8  # a server takes long to answer
 _SHARDS_ASKED, _SECONDS_TO_ASK = (32, 1000), 0.5  # the fewest and the most
+_PRIMES = (2, 3, 5, 7, 11)  # one for each axis
 
 
 def split_by_absence(shards: Box, is_absent: Callable[[Box], bool]) -> Iterator[tuple[Box, bool]]:
@@ -39,9 +39,10 @@ def split_by_absence(shards: Box, is_absent: Callable[[Box], bool]) -> Iterator[
 
 def share_with_input(grid: Shape, is_absent: Callable[[Box], bool]) -> float:
     """Of a grid's shards, judged by as many as can be asked about in a moment."""
-    total, deadline = math.prod(grid), time.monotonic() + _SECONDS_TO_ASK
-    numbers = np.random.default_rng(0).choice(total, min(total, _SHARDS_ASKED[1]), replace=False)
-    places = np.transpose(np.unravel_index(numbers, grid)).tolist()
+    deadline = time.monotonic() + _SECONDS_TO_ASK
+    # Irrational steps cover the grid evenly at any count, with half the error of random places.
+    steps = np.outer(np.arange(_SHARDS_ASKED[1]), np.sqrt(_PRIMES[: len(grid)]))
+    places = dict.fromkeys(map(tuple, ((0.5 + steps) % 1 * grid).astype(int).tolist()))
     boxes = (tuple(slice(at, at + 1) for at in place) for place in places)
     flags: list[bool] = []
     while some := list(itertools.islice(boxes, _SHARDS_ASKED[0])):
