@@ -116,7 +116,10 @@ class _KernelCache(NullCache):  # type: ignore[misc]
         name = self._file_name(tuple(sig), cres.codegen)
         for folder in cache_folders():
             with contextlib.suppress(Exception):
-                payload = numba.core.serialize.dumps(cres._reduce())
+                # An environment without constants is never read, but imports its module.
+                *parts, environments = cres._reduce()
+                used = tuple(each for each in environments if each.consts)
+                payload = numba.core.serialize.dumps((*parts, used))
                 folder.mkdir(mode=0o700, parents=True, exist_ok=True)
                 scratch = folder / f"{uuid.uuid4().hex}.tmp"
                 scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
