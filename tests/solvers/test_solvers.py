@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -117,8 +118,9 @@ def by_kernel(solver, f, start, weight, stiffness):
     shape=st.tuples(st.sampled_from([1, 2, 11]), st.integers(1, 40), st.integers(1, 40)),
     iterations=st.integers(1, 11),
     dtype=st.sampled_from([np.float32, np.float64]),
+    band=st.integers(1, 50),
 )
-def test_kernels_match_numpy(method, shape, iterations, dtype):
+def test_kernels_match_numpy(method, shape, iterations, dtype, band):
     rng = np.random.default_rng(0)
     f = (rng.poisson(3, shape) + rng.normal(size=shape)).astype(dtype)
     start, weight, stiffness = np.abs(f) + 1, *rng.uniform(0.5, 2, (2, *shape)).astype(dtype)
@@ -135,9 +137,20 @@ def test_kernels_match_numpy(method, shape, iterations, dtype):
             admm.bca_step(problem, state, stiffness, 2)
     solver = Solver(method, 3.0, 4.0, 0.01, 1.0, 0.7, coupling, iterations)
     tolerance = 1e-4 if dtype == np.float32 else 1e-11
-    np.testing.assert_allclose(
-        by_kernel(solver, f, start, weight, stiffness), state.u, atol=tolerance
-    )
+    with mock.patch("tiledmpg.solvers.fused._PIXELS_IN_A_BAND", band * shape[2]):
+        result = by_kernel(solver, f, start, weight, stiffness)
+    np.testing.assert_allclose(result, state.u, atol=tolerance)
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 3, 8, 9])
+@pytest.mark.parametrize("method", ["bca", "bcaf"])
+def test_bands_of_any_height_give_the_same_bits(method, iterations):
+    f, weight, stiffness = np.random.default_rng(0).uniform(0.5, 2, (3, 30, 80, 5)).astype("f4")
+    solver = Solver(method, 3.0, 4.0, 0.01, 1.0, 0.7, (0.5, 1.0, 0.8), iterations)
+    usual = by_kernel(solver, f, f, weight, stiffness)
+    for band in (1, 4, 7, 10, 26, 79):
+        with mock.patch("tiledmpg.solvers.fused._PIXELS_IN_A_BAND", band * 5):
+            np.testing.assert_array_equal(by_kernel(solver, f, f, weight, stiffness), usual)
 
 
 @pytest.mark.parametrize("method", ["bca", "bcaf"])

@@ -177,7 +177,7 @@ class Recipe:
         mending = self.mends * float_size * (2 * pixels + _FLOATS_TO_MEND_A_PIXEL * at_once)
         if self.solver is None:
             return pixels * 8 + mending
-        state = math.prod(self.solver.ring(*solved[:2])) / max(math.prod(solved[:2]), 1)
+        state = self.solver.ring(solved).lines / max(math.prod(solved[:2]), 1)
         floats = max(STATE + state + bool(self.solver.tol), _FLOATS_TO_REFINE) + 1
         float_size = 8 if self.adaptation is None and itemsize > 4 else 4
         small = 2 + itemsize * self.hot_pixels + 2 * bool(self.local)

@@ -59,6 +59,15 @@ class _Parts(NamedTuple):
     lines: int
 
 
+class _Coming(NamedTuple):
+    """The half block that each lane will gather next."""
+
+    noisy: Array
+    pilot: Array
+    corners: Array
+    shift: int
+
+
 def work_size(b: Blocks) -> int:
     """The floats that `estimate_residual` works in."""
     return 4 * max(b.planes, 2) * Z
@@ -106,16 +115,24 @@ def _across_planes(work: Array, at: int, b: Blocks, dct: Array, m: int) -> None:
 
 @subroutine
 def _gather(image: Array, corners: Array, shift: int, b: Blocks, work: Array, at: int) -> None:
-    """Half a block for each lane. The CPU cannot foresee the next half, so it is told."""
+    """Half a block for each lane."""
     planes, rows, _ = _half(b)
     for z in range(planes):
         for y in range(rows):
             start = shift + z * b.image_plane + y * b.image_row
             for x in range(0, b.side, LANES):
                 transpose(image, corners, start + x, work, at + z * Z + y * Y + x * X, X)
-            for lane in range(0, LANES, 2):
-                prefetch(image, corners[lane] + start + _hop(b))
-            prefetch(image, corners[LANES - 1] + start + _hop(b) + b.side)
+
+
+@inline
+def _foresee(coming: _Coming, b: Blocks, row: int) -> None:
+    """Have one of its rows fetched. That is free only a few lines at a time, amid arithmetic."""
+    z, y = divmod(row, _half(b)[1])
+    start = coming.shift + z * b.image_plane + y * b.image_row
+    for lane in range(0, LANES + 1, 2):
+        corner = coming.corners[lane] if lane < LANES else coming.corners[LANES - 1] + b.side - 1
+        prefetch(coming.noisy, start + corner)
+        prefetch(coming.pilot, start + corner)
 
 
 @inline
@@ -245,12 +262,16 @@ def _shrink_columns(work: Array, b: Blocks, variance: Vector, spectrum: Array, w
 
 
 @inline
-def _shrink_rows(work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int) -> None:
+def _shrink_rows(
+    work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int, coming: _Coming
+) -> None:
     """The same for one cosine's row along y and its sine's, in all planes of a deep block."""
     half, sine_z = b.side // 2, b.planes // 2 * Z
     sines = (Y, half * X)
     for z in range(b.planes // 2):
         for at in range(_parts(b).lines + z * Z, _parts(b).lines + z * Z + half * X, X):
+            if not wave & (b.side - 1):
+                _foresee(coming, b, wave // b.side)
             data = _waves(work, at, sines), _waves(work, at + sine_z, sines)
             guide = _waves(work, at + 2 * Y, sines), _waves(work, at + 2 * Y + sine_z, sines)
             up = _removed(_tilt(data, 1.0), _tilt(guide, 1.0), variance, spectrum, wave)
@@ -281,7 +302,14 @@ def _take_level(work: Array, dc: int, pilot: int, f: Filter, ratio: Vector) -> V
 
 @inline
 def _filter_flat(
-    work: Array, b: Blocks, older: int, newer: int, spectrum: Array, f: Filter, ratio: Vector
+    work: Array,
+    b: Blocks,
+    older: int,
+    newer: int,
+    spectrum: Array,
+    f: Filter,
+    ratio: Vector,
+    coming: _Coming,
 ) -> None:
     """Transform along y, shrink, and go back. What is removed replaces the `older` half.
 
@@ -296,6 +324,7 @@ def _filter_flat(
                 analyse_y(work, b.side, source + older, source + newer, to, 2, half * X)
             if not column:
                 variance = _take_level(work, dc, X, f, ratio)
+            _foresee(coming, b, z * half + x)
             _shrink_columns(work, b, variance, spectrum, z * b.side**2 + 4 * x)
             if not column:
                 store(work, dc, zeros(work))
@@ -307,7 +336,14 @@ def _filter_flat(
 
 @inline
 def _filter_deep(
-    work: Array, b: Blocks, older: int, newer: int, spectrum: Array, f: Filter, ratio: Vector
+    work: Array,
+    b: Blocks,
+    older: int,
+    newer: int,
+    spectrum: Array,
+    f: Filter,
+    ratio: Vector,
+    coming: _Coming,
 ) -> None:
     """The same along z, for a few rows at a time."""
     (pilot, _, lines), half, variance = _parts(b), b.side // 2, zeros(work)
@@ -319,7 +355,7 @@ def _filter_deep(
             analyse_z(work, b.planes, source + older, source + newer, lines + n * Y, b.side, X)
         if not y:
             variance = _take_level(work, dc, 2 * Y, f, ratio)
-        _shrink_rows(work, b, variance, spectrum, y * b.planes * b.side)
+        _shrink_rows(work, b, variance, spectrum, y * b.planes * b.side, coming)
         if not y:
             store(work, dc, zeros(work))
         for n in range(2):
@@ -371,10 +407,11 @@ def estimate_residual(
                 for at in (0, second, _parts(b).pilot, _parts(b).pilot + second):
                     _forward(work, at, b, dct)
             ratio = load(ratios, block * ratios.shape[1] + first)
+            coming = _Coming(noisy, pilot, group, (block + 2) * hop)
             if b.is_deep:
-                _filter_deep(work, b, older, newer, spectrum, f, ratio)
+                _filter_deep(work, b, older, newer, spectrum, f, ratio, coming)
             else:
-                _filter_flat(work, b, older, newer, spectrum, f, ratio)
+                _filter_flat(work, b, older, newer, spectrum, f, ratio, coming)
             if block:
                 _backward(work, older, b, dct)
                 _scatter(work, older, b, residual, group, count, block * hop, lanes)

@@ -1,6 +1,5 @@
 """Hold one tile in the layout of the kernels, and run a solver on it."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +16,7 @@ ABSENT = -1.0  # the weight of a pixel that takes no part
 
 _ITERATIONS_PER_PASS = 8
 _PAGE_FLOATS = 1024
+_PIXELS_IN_A_BAND = 2**14  # of one plane; few of its rows are left for the next, and it is cached
 
 
 @dataclass(frozen=True)
@@ -43,15 +43,20 @@ class Solver:
         """Whether all iterations are done in one pass through a tile."""
         return self.iterations <= _ITERATIONS_PER_PASS
 
-    def ring(self, planes: int, rows: int) -> kernels.Ring:
+    def ring(self, shape: tuple[int, ...]) -> kernels.Ring:
         """The state that the kernel keeps of a tile. Between passes, that is all of it."""
+        planes, rows, columns = shape
         is_bca, is_volume = self.method == "bca", planes > 1 and self.coupling[0] > 0
         parts = 1 + (kernels.DUAL_Z if is_volume else kernels.DUAL_Y)
+        sweeps = min(self.iterations, _ITERATIONS_PER_PASS) * (1 + kernels.INNER_STEPS * is_bca)
+        band = max(min(_PIXELS_IN_A_BAND // max(columns, 1), rows), sweeps) if is_volume else 1
         if not self.is_one_pass:
-            return kernels.Ring(planes, rows, parts)
-        sweeps = self.iterations * (1 + kernels.INNER_STEPS * is_bca)
-        in_flight = sweeps + (kernels.ROWS_PER_BAND if is_volume else 1)
-        return kernels.Ring(planes if is_volume else 1, min(in_flight, rows), parts)
+            return kernels.Ring(planes, rows, parts, band, 0, 0)
+        if not is_volume:
+            return kernels.Ring(1, min(sweeps + 1, rows), parts, band, 0, 0)
+        # A band begins its last rows before it ends those of the band before.
+        depth = min(sweeps + 1, planes)
+        return kernels.Ring(planes, min(2 * sweeps, rows), parts, band, band - sweeps, depth)
 
 
 class Workspace:
@@ -70,8 +75,8 @@ class Workspace:
         size = -(-planes * rows * width // _PAGE_FLOATS) * _PAGE_FLOATS + 7 * LANES
         self.solver = solver
         self.layout = kernels.Layout(planes, rows, width, size)
-        self._ring = solver.ring(planes, rows)
-        count = kernels.STATE * size + math.prod(self._ring) * width
+        self._ring = solver.ring(shape)
+        count = kernels.STATE * size + self._ring.lines * width
         arena.reset(count * np.dtype(dtype).itemsize)
         self.fields, self._arena = arena.take(count, dtype), arena
         self.fields[: kernels.STATE * size].reshape(-1, size)[:, planes * rows * width :] = 0

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.arena import scratch
 from tiledmpg.compiled.jit import inline, kernel
-from tiledmpg.compiled.registers import prefetch_run
 from tiledmpg.compiled.simd import (
     LANES,
     Vector,
@@ -41,7 +40,6 @@ SWEEP_DAMPING = 1.5
 CHAMBOLLE_STEP = 0.45  # over the sum of coupling²; the projection converges below 0.5
 TINY = 1e-30
 INNER_STEPS = 2  # of BCA's projection; its dual carries over, so a few are enough
-ROWS_PER_BAND = 4  # what the iterations of one pass share then stays in the L2 cache
 
 
 class Layout(NamedTuple):
@@ -54,11 +52,24 @@ class Layout(NamedTuple):
 
 
 class Ring(NamedTuple):
-    """How many planes and rows have a state at once, and how many parts each has."""
+    """Where rows keep their state, which has so many `parts`.
+
+    Iterations go through all planes of one `band` of rows, and then on to the next. A band's first
+    `passing` rows are finished by then, so `depth` planes of them are reused and stay in the cache.
+    The others share `planes` x `rows` places.
+    """
 
     planes: int
     rows: int
     parts: int
+    band: int
+    passing: int
+    depth: int
+
+    @property
+    def lines(self) -> int:
+        """Its size, in rows of one field."""
+        return (self.planes * self.rows + self.depth * self.passing) * self.parts
 
 
 class Needed(NamedTuple):
@@ -92,7 +103,11 @@ def _fill(array: Array, start: int, count: int, value: float) -> None:
 @inline
 def _state(layout: Layout, ring: Ring, z: int, y: int) -> int:
     """Where that of a row starts."""
-    row = z % ring.planes * ring.rows + y % ring.rows
+    band, place = divmod(y, ring.band)
+    if place < ring.passing:
+        row = ring.planes * ring.rows + z % ring.depth * ring.passing + place
+    else:
+        row = z % ring.planes * ring.rows + (y - (band + 1) * ring.passing) % ring.rows
     return STATE * layout.size + row * ring.parts * layout.width
 
 
@@ -316,12 +331,12 @@ def _chambolle_row(fields: Array, layout: Layout, ring: Ring, c: Constants, z: i
 
 
 @inline
-def _wave(layout: Layout, sweeps: int, is_volume: bool, needed: Needed) -> Any:
+def _wave(layout: Layout, band: int, sweeps: int, is_volume: bool, needed: Needed) -> Any:
     """Yield (sweep, z, y) so that each sweep trails the one before it by a row and a plane.
 
     Rows that are too far away to change what is `needed` are left out.
     """
-    together, band, lag = (layout.planes, ROWS_PER_BAND, 1) if is_volume else (1, 1, 0)
+    together, lag = (layout.planes, 1) if is_volume else (1, 0)
     for first_plane in range(0, layout.planes, together):
         for first_row in range(0, layout.rows + sweeps - 1, band):
             for front in range(together + lag * (sweeps - 1)):
@@ -333,18 +348,6 @@ def _wave(layout: Layout, sweeps: int, is_volume: bool, needed: Needed) -> Any:
                         bottom = min(first_row + band - sweep, needed.bottom + margin, layout.rows)
                         for y in range(top, bottom):
                             yield sweep, z, y
-
-
-@inline
-def _prefetch_ahead(
-    fields: Array, layout: Layout, ring: Ring, z: int, y: int, share: int, shares: int
-) -> None:
-    """A band jumps from plane to plane, which no CPU foresees. The sweeps share the work out."""
-    for field in range(share, STATE, shares):
-        start = field * layout.size + ((z + 2) * layout.rows + y) * layout.width
-        prefetch_run(fields, start, layout.width)
-    for part in range(share, ring.parts, shares):
-        prefetch_run(fields, _state(layout, ring, z + 1, y) + part * layout.width, layout.width)
 
 
 @kernel
@@ -362,17 +365,15 @@ def run_bcaf(
     A row takes several short loops, which the CPU overlaps better than one long chain.
     """
     width, is_volume = layout.width, _is_volume(layout, c)
-    flows_each = layout.planes + ROWS_PER_BAND
+    flows_each = layout.planes + ring.band
     lines = scratch((FLOWS + iterations * flows_each) * width, fields)
-    for sweep, z, y in _wave(layout, iterations, is_volume, needed):
+    for sweep, z, y in _wave(layout, ring.band, iterations, is_volume, needed):
         start, state = (z * layout.rows + y) * width, _state(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
             _set_steps(fields, layout, state, c, z, y)
-        if is_volume:
-            _prefetch_ahead(fields, layout, ring, z + sweep, y + sweep, sweep, iterations)
         from_y = (FLOWS + sweep * flows_each + z) * width
-        from_z = (FLOWS + sweep * flows_each + layout.planes + y % ROWS_PER_BAND) * width
+        from_z = (FLOWS + sweep * flows_each + layout.planes + y % ring.band) * width
         if not y:
             _fill(lines, from_y, width, 0)
         if is_volume and not z:
@@ -397,7 +398,8 @@ def run_bca(
     is_new: bool,
 ) -> None:
     """Do some iterations of BCA in one pass."""
-    for sweep, z, y in _wave(layout, iterations * (INNER_STEPS + 1), _is_volume(layout, c), needed):
+    sweeps = iterations * (INNER_STEPS + 1)
+    for sweep, z, y in _wave(layout, ring.band, sweeps, _is_volume(layout, c), needed):
         start, state = (z * layout.rows + y) * layout.width, _state(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
