@@ -28,7 +28,7 @@ _KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
 _START_SECONDS = 2.4
 _ARRAY_SECONDS = 5e-4  # to open it and to describe it, which adds up in a plate
-_COST_WITHOUT_INPUT = 0.004
+_COST_WITHOUT_INPUT = 0.008
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE = 2.5e-9
@@ -125,7 +125,7 @@ def job_seconds(plans: Sequence[Windowing], asks_input: bool = True) -> float:
     share, stage = 1.0, plans[0].stage
     if asks_input and sum(isinstance(plan.stage.operation, RunTiles) for plan in plans) == 1:
         with contextlib.suppress(JobError, OSError):  # an estimate is not worth a failure
-            share = share_with_input(stage.array.grid, stage.lacks_input)
+            share = share_with_input(stage.array.grid, stage.is_absent)
     work = sum(plan.seconds for plan in plans) * (share + _COST_WITHOUT_INPUT * (1 - share))
     return _START_SECONDS + _ARRAY_SECONDS * len(plans) + work
 

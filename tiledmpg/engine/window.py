@@ -39,6 +39,10 @@ class Stage:
     operation: Operation
     phase: int = 0
 
+    def is_absent(self, shards: Box) -> bool:
+        """Whether the input of a box of shards is absent, its halo aside."""
+        return is_absent(self.source, scaled(shards, self.array.shard, self.array.shape))
+
     def lacks_input(self, shards: Box) -> bool:
         """Whether all that a box of shards is made from is absent."""
         box = scaled(shards, self.array.shard, self.array.shape)
