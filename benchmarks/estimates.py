@@ -1,18 +1,11 @@
 """The time that --dry-run predicts, against that of the job."""
 
 import json
-from collections.abc import Iterator
+import statistics
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from benchmarks.common import (
-    TILEDMPG,
-    medians,
-    noisy_zarr,
-    parser,
-    print_machine,
-    print_table,
-    timed,
-)
+from benchmarks.common import TILEDMPG, noisy_zarr, parser, print_machine, print_table, timed
 from benchmarks.shapes import PLANE, frames, plate, sparse
 from benchmarks.speed import CASES
 
@@ -40,14 +33,22 @@ def jobs(folder: Path) -> dict[str, tuple[Path, str, str]]:
     }
 
 
+def one_round(command: Sequence[object], out: Path) -> tuple[float, float]:
+    """The seconds predicted, and those taken."""
+    report = json.loads(timed([*command, "--dry-run", "--json"], out).output)
+    return report["plan"]["seconds"], timed(command, out).seconds
+
+
 def rows(folder: Path, repeats: int) -> Iterator[list[str]]:
-    """The prediction, and the median of some runs."""
+    """The medians of some rounds, and the range of their ratios."""
     for name, (source, suffix, flags) in jobs(folder).items():
         out = folder / f"out.{suffix}"
         command = [*TILEDMPG, "denoise", source, out, "--quiet", *flags.split()]
-        report = json.loads(timed([*command, "--dry-run", "--json"], out).output)
-        predicted, taken = report["plan"]["seconds"], medians({name: command}, out, repeats)[name]
-        yield [name, f"{predicted:.1f}", f"{taken:.1f}", f"{predicted / taken:.2f}"]
+        rounds = [one_round(command, out) for _ in range(repeats)]
+        predicted, taken = map(statistics.median, zip(*rounds, strict=True))
+        ratios = [said / took for said, took in rounds]
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        yield [name, f"{predicted:.1f}", f"{taken:.1f}", f"{predicted / taken:.2f}", spread]
 
 
 def main() -> None:
@@ -55,7 +56,8 @@ def main() -> None:
     options = parser(__doc__, rounds=True).parse_args()
     options.folder.mkdir(exist_ok=True)
     print_machine()
-    print_table(["job", "predicted, s", "taken, s", "ratio"], rows(options.folder, options.repeats))
+    header = ["job", "predicted, s", "taken, s", "ratio", "in single rounds"]
+    print_table(header, rows(options.folder, options.repeats))
 
 
 if __name__ == "__main__":

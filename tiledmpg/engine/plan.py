@@ -56,6 +56,11 @@ class Capacity:
     threads_share_windows: bool = True
     others: int = 0
 
+    @property
+    def is_on_this_machine(self) -> bool:
+        """False on someone else's cluster."""
+        return self.threads_share_windows or bool(self.others)
+
     def total_bytes(self, each: int) -> int:
         """What counts against the user's budget, if each process takes this much."""
         if not self.others:

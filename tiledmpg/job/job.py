@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from tiledmpg import __version__
 from tiledmpg.engine.operations import RunTiles
+from tiledmpg.engine.pace import slowness
 from tiledmpg.engine.plan import Capacity, Windowing, is_tight, plan_stages
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input
@@ -201,9 +202,11 @@ class Job:
         return self.pool.capacity()
 
     def _summary(self, plans: Sequence[Windowing]) -> Plan:
-        plan = Plan.of(plans, self._capacity, asks_input=self.source.options.dry_run)
+        capacity, is_dry = self._capacity, self.source.options.dry_run
+        plan = Plan.of(plans, capacity, asks_input=is_dry)
         packing = bool(self.output.file_format) * plan.output_bytes * _PACKING_SECONDS_PER_BYTE
-        return replace(plan, seconds=plan.seconds + packing / self._capacity.threads)
+        seconds = plan.seconds + packing / capacity.threads
+        return replace(plan, seconds=seconds * slowness(capacity) if is_dry else seconds)
 
     def _check_input_is_unchanged(self, stages: Sequence[Stage]) -> None:
         with reading(self.source.name):

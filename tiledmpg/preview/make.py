@@ -9,6 +9,7 @@ import numpy as np
 import PIL.Image
 
 from tiledmpg.aliases import PathLike
+from tiledmpg.engine.pace import slowness
 from tiledmpg.engine.plan import Capacity, job_seconds, plan_stages
 from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
@@ -96,7 +97,7 @@ class _Trial:
         options = replace(self.source.options, output=kind, maps=None)  # maps cost no time
         layout = layout_of(replace(self.source, options=options), self.setups[0], contrast=())
         stages = stages_of(layout, self.setups[0], options, anywhere)
-        return job_seconds(plan_stages(stages, self.capacity))
+        return job_seconds(plan_stages(stages, self.capacity)) * slowness(self.capacity)
 
     def view(
         self, tuner: Tuner, channel: int, region: Mapping[str, range], channels_shown: int
