@@ -14,7 +14,7 @@ import numpy as np
 from tiledmpg.engine.plan import Capacity
 from tiledmpg.engine.resources import usable_cpus
 
-_PRICED_BLUR_SECONDS_PER_PIXEL = 12e-9
+_PRICED_BLUR_SECONDS_PER_PIXEL = 10.5e-9
 _TRIAL_SECONDS = 0.5  # the cores of a shared machine change speed several times a second
 _TRIAL_SHAPE = (500, 500)
 _MOST_THREADS = 16
