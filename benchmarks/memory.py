@@ -94,7 +94,7 @@ def measure(name: str, source: Path, out: Path, *flags: str) -> list[str]:
     report = json.loads(run.output)
     remove(out)
     predicted, decodes = report["plan"]["peak_memory"], report["plan"]["decodes"]
-    figures = (run.peak_bytes / 1e6, predicted / 1e6, run.seconds, report["plan"]["seconds"])
+    figures = (run.peak_bytes / 1e6, predicted / 1e6, run.seconds)
     return [name, *(f"{figure:.0f}" for figure in figures), f"{decodes:.1f}"]
 
 
@@ -128,10 +128,8 @@ def main() -> None:
     options = arguments.parse_args()
     options.folder.mkdir(exist_ok=True)
     print_machine()
-    print_table(
-        ["job", "peak, MB", "predicted, MB", "seconds", "predicted, s", "decodes"],
-        rows(options.folder, options.only),
-    )
+    header = ["job", "peak, MB", "predicted, MB", "seconds", "decodes"]
+    print_table(header, rows(options.folder, options.only))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Shapes that could cost more than their pixels: small frames, small fields and absent chunks."""
+"""Inputs that could cost more than their pixels: small parts, absent chunks and stripes."""
 
 import json
 import math
@@ -20,6 +20,7 @@ from benchmarks.common import (
     print_machine,
     print_table,
 )
+from benchmarks.speed import CASES
 from tiledmpg.boxes import Box, cells_under, pieces, shape_of, whole
 
 PLANE = (4096, 4096)
@@ -123,21 +124,39 @@ def absent(folder: Path, repeats: int) -> Iterator[list[str]]:
         yield [f"{side}³", str(fill), f"{full:.1f}", f"{empty:.2f}", f"{empty / full:.1%}"]
 
 
+def stripes(folder: Path, repeats: int) -> Iterator[list[str]]:
+    """The 3D input, with rows that differ from plane to plane and columns that are fixed."""
+    shape, chunks = CASES["3D"]
+    clean, rng = noisy_zarr(folder, shape, chunks), np.random.default_rng(0)
+    if not (path := folder / "striped.zarr").exists():
+        pixels = np.add(zarr.open_array(clean), rng.normal(0, 2, (*shape[:2], 1)), dtype="f4")
+        pixels = np.rint(pixels + rng.normal(0, 1.5, shape[2]).astype("f4")).astype("u2")
+        zarr.create_array(path, data=pixels, chunks=chunks, compressors=CODEC)
+    seconds = _denoised({"clean": clean, "striped": path}, folder, repeats, "--axes", "zyx")
+    for name, taken in seconds.items():
+        yield [name, f"{taken:.1f}", f"{taken / seconds['clean']:.1f}"]
+
+
 def _denoised(inputs: dict[str, Path], folder: Path, repeats: int, *flags: str) -> dict[str, float]:
     out, command = folder / "out.ome.zarr", [*TILEDMPG, "denoise", "--quiet", *flags]
     return medians({name: [*command, path, out] for name, path in inputs.items()}, out, repeats)
 
 
 def main() -> None:
-    """Print both tables."""
-    options = parser(__doc__, rounds=True).parse_args()
+    """Print the tables."""
+    tables = {
+        "parts": (small_parts, ["input", "s", "over the plane's"]),
+        "absent": (absent, ["chunks", "fill value", "a full voxel, ns", "an absent one", "share"]),
+        "stripes": (stripes, ["volume", "s", "over the clean one's"]),
+    }
+    arguments = parser(__doc__, rounds=True)
+    arguments.add_argument("--only", choices=tables)
+    options = arguments.parse_args()
     options.folder.mkdir(exist_ok=True)
     print_machine()
-    print_table(["input", "s", "over the plane's"], small_parts(options.folder, options.repeats))
-    print_table(
-        ["chunks", "fill value", "ns for a full voxel", "for an absent one", "share"],
-        absent(options.folder, options.repeats),
-    )
+    for name, (rows, header) in tables.items():
+        if options.only in (None, name):
+            print_table(header, rows(options.folder, options.repeats))
 
 
 if __name__ == "__main__":
