@@ -110,6 +110,10 @@ class Zipped(Location):
         return cls(archive.path, archive, archive.stamp())
 
     @property
+    def is_on_a_server(self) -> bool:
+        return self.archive.is_on_a_server
+
+    @property
     def parent(self) -> Location:
         return replace(self, path=self.path.rpartition("/")[0]) if self._key else self
 

@@ -52,6 +52,11 @@ class Location:
         return Location(path) if type(self) is Location else replace(self, path=path)
 
     @property
+    def is_on_a_server(self) -> bool:
+        """Whether each read is a request. A file in a local archive is neither that nor local."""
+        return not self.is_local
+
+    @property
     def name(self) -> str:
         """The last part of the path."""
         return os.path.basename(self.path.rstrip("/" + os.sep))

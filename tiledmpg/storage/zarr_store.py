@@ -35,7 +35,7 @@ class ChunkFiles:
     @property
     def is_slow(self) -> bool:
         """Whether other threads should do the waiting. They cost more than a quick disk does."""
-        return not self.location.is_local or self._slow_in_a_row >= _SLOW_FETCHES
+        return self.location.is_on_a_server or self._slow_in_a_row >= _SLOW_FETCHES
 
     def fetch(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
         """A file's bytes, sliced; None only if it was never written."""
