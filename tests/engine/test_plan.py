@@ -95,6 +95,17 @@ def test_a_small_image_keeps_all_workers_busy(shape, tmp_path):
     assert np.prod(shape) >= 4 * np.prod(plan.tile)
 
 
+@pytest.mark.parametrize("workers", [2, 4])
+def test_each_thread_of_a_window_has_a_tile(workers, tmp_path):
+    source = tmp_path / "in.zarr"
+    array = zarr.create_array(source, shape=(1000,) * 3, chunks=(64,) * 3, dtype="u2")
+    array[448:512, 448:576, 448:576] = noisy((64, 128, 128))
+    for memory in ("800MB", "1GB", "1.5GB"):
+        options = {"axes": "zyx", "workers": workers, "memory": memory, "strength": 1}
+        plan = denoise_file(source, tmp_path / "out.zarr", dry_run=True, **options).plan
+        assert np.prod(np.ceil(np.divide(plan.window, plan.tile))) >= plan.threads
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_taskset(tmp_path):
     source = save_zarr(tmp_path / "in.zarr", noisy((1024, 1024)))

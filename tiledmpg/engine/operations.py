@@ -76,6 +76,10 @@ class Operation:
     def release(self) -> None:
         """Give back any memory that is kept from one `compute` to the next."""
 
+    def tasks_in(self, box: Box, threads: int) -> int:
+        """How many parts the work on a box has, of which each keeps one thread busy."""
+        return threads  # it is mostly reading, which any number can share
+
     def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
         """The memory that `compute` takes besides its input and result."""
         return 0
@@ -161,9 +165,11 @@ class RunTiles(Operation):
             before, result[relative_to(shard, corner_of(box))], corner_of(shard), self.image
         )
 
+    def tasks_in(self, box: Box, threads: int) -> int:
+        return math.prod(shape_of(self.grid.tiles_for(box)))
+
     def working_bytes(self, box: Box, itemsize: int, threads: int) -> int:
-        block = self.grid.padded_tile
-        tiles = math.prod(shape_of(self.grid.tiles_for(box)))
+        block, tiles = self.grid.padded_tile, self.tasks_in(box, threads)
         each = self.work.working_bytes(self.grid, itemsize) + 2 * math.prod(block) * itemsize
         # Blending holds each tile's floats until its neighbours are done.
         waiting = any(self.grid.blend) * tiles * math.prod(block) * max(itemsize, 4) * 2

@@ -194,8 +194,9 @@ def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[Window
 
 def _busy(stage: Stage, box: Box, threads: int) -> float:
     """How many of a window's threads have work, on average."""
-    count = len(stage.portions(box, threads))
-    return threads if count == 1 else count / math.ceil(count / threads)
+    portions = len(stage.portions(box, threads))
+    count = portions if portions > 1 else stage.operation.tasks_in(box, threads)
+    return count / math.ceil(count / threads)
 
 
 def window_bytes(stage: Stage, box: Box, threads: int) -> int:
