@@ -11,7 +11,10 @@ from tests.helpers import load_zarr, noisy, save_ome_zarr, save_zarr
 from tests.readers.reading import VOLUME, Read, unique
 from tests.readers.writing import zipped
 from tiledmpg import InputError, denoise
+from tiledmpg.storage.archive import Zipped
 from tiledmpg.storage.faults import UnreadableError
+from tiledmpg.storage.location import locate
+from tiledmpg.storage.zarr_store import ChunkFiles
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
@@ -32,6 +35,12 @@ def test_a_zip_store_that_was_written_twice(tmp_path):
         array = zarr.create_array(store, name="a/b", data=VOLUME + 1, chunks=(2, 8, 8))
         array[...] = VOLUME
     Read(tmp_path / "in.zip/a/b").holds(VOLUME, "zyx")
+
+
+def test_only_an_archive_on_a_server_is_taken_to_be_slow(tmp_path):
+    for path, is_slow in ((tmp_path / "in.zip", False), ("http://127.0.0.1/in.zip", True)):
+        archive = locate(path)
+        assert ChunkFiles(Zipped(archive.path, archive, None) / "0", None).is_slow == is_slow
 
 
 def test_an_ozx_as_ngff_zarr_writes_it(tmp_path):

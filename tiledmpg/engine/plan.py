@@ -4,7 +4,6 @@ A large window decodes fewer input chunks twice, and a small one needs less memo
 a crash and keeps more workers busy. Every arrangement gives the same bytes.
 """
 
-import contextlib
 import itertools
 import math
 from collections import Counter
@@ -12,10 +11,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
-from tiledmpg.engine.absence import share_with_input
-from tiledmpg.engine.operations import Operation, RunTiles
+from tiledmpg.engine.operations import Operation
 from tiledmpg.engine.window import Stage
-from tiledmpg.errors import InputError, JobError
+from tiledmpg.errors import InputError
 from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.text import sides_text, size_text
 
@@ -26,9 +24,6 @@ _ALLOCATOR_SLACK = 1.08
 IDLE_BYTES = int(_ALLOCATOR_SLACK * PROCESS_BYTES) + _COMPILER_BYTES  # the budget for no window
 _KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
-_START_SECONDS = 2.4
-_ARRAY_SECONDS = 5e-4  # to open it and to describe it, which adds up in a plate
-_COST_WITHOUT_INPUT = 0.008
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE = 2.5e-9
@@ -123,16 +118,6 @@ def job_bytes(plans: Sequence[Windowing], capacity: Capacity) -> int:
     keeps_heap = capacity.threads_share_windows and not is_tight(plans, capacity)
     kept = min(plan.concurrency * plan.threads * _KEPT_BYTES, plan.peak_bytes - PROCESS_BYTES)
     return capacity.total_bytes(plan.peak_bytes + kept * keeps_heap)
-
-
-def job_seconds(plans: Sequence[Windowing], asks_input: bool = True) -> float:
-    """How long a whole job should take. It `asks_input` how much of it is absent, or takes none."""
-    share, stage = 1.0, plans[0].stage
-    if asks_input and sum(isinstance(plan.stage.operation, RunTiles) for plan in plans) == 1:
-        with contextlib.suppress(JobError, OSError):  # an estimate is not worth a failure
-            share = share_with_input(stage.array.grid, stage.is_absent)
-    work = sum(plan.seconds for plan in plans) * (share + _COST_WITHOUT_INPUT * (1 - share))
-    return _START_SECONDS + _ARRAY_SECONDS * len(plans) + work
 
 
 def _budget_needed(plan: Windowing) -> float:

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tiledmpg import __version__
+from tiledmpg.engine.estimate import job_seconds
 from tiledmpg.engine.operations import RunTiles
-from tiledmpg.engine.pace import slowness
 from tiledmpg.engine.plan import Capacity, Windowing, is_tight, plan_stages
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input
@@ -36,7 +36,6 @@ from tiledmpg.writers.layout import Layout
 
 _log = logging.getLogger(__name__)
 
-_PACKING_SECONDS_PER_BYTE = 1e-8
 _RESUME = "Finished work is kept: run the same command again to resume."
 
 
@@ -202,11 +201,9 @@ class Job:
         return self.pool.capacity()
 
     def _summary(self, plans: Sequence[Windowing]) -> Plan:
-        capacity, is_dry = self._capacity, self.source.options.dry_run
-        plan = Plan.of(plans, capacity, asks_input=is_dry)
-        packing = bool(self.output.file_format) * plan.output_bytes * _PACKING_SECONDS_PER_BYTE
-        seconds = plan.seconds + packing / capacity.threads
-        return replace(plan, seconds=seconds * slowness(capacity) if is_dry else seconds)
+        is_dry, is_packed = self.source.options.dry_run, bool(self.output.file_format)
+        seconds = job_seconds(plans, self._capacity, is_fitted=is_dry, is_packed=is_packed)
+        return Plan.of(plans, self._capacity, seconds)
 
     def _check_input_is_unchanged(self, stages: Sequence[Stage]) -> None:
         with reading(self.source.name):

@@ -1,12 +1,12 @@
 """What a job tells its caller, and anyone who asks how far it has come."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
 from tiledmpg.aliases import Json
+from tiledmpg.engine.estimate import output_bytes
 from tiledmpg.engine.operations import RunTiles
-from tiledmpg.engine.plan import Capacity, Windowing, job_bytes, job_seconds
+from tiledmpg.engine.plan import Capacity, Windowing, job_bytes
 from tiledmpg.engine.tally import count_listed
 from tiledmpg.errors import InputError
 from tiledmpg.job.output import Output
@@ -44,13 +44,12 @@ class Plan:
     processes: int = 1
 
     @classmethod
-    def of(cls, plans: Sequence[Windowing], capacity: Capacity, asks_input: bool) -> "Plan":
-        """From the plan of each stage. See `job_seconds`."""
+    def of(cls, plans: Sequence[Windowing], capacity: Capacity, seconds: float) -> "Plan":
+        """From the plan of each stage."""
         first = plans[0]
         array, tiles = first.stage.array, first.stage.operation
         assert isinstance(tiles, RunTiles)
         sides = zip(first.window, array.shard, array.shape, strict=True)
-        arrays = [plan.stage.array for plan in plans]
         return cls(
             tile=tiles.grid.tile,
             halo=tiles.grid.halo,
@@ -61,8 +60,8 @@ class Plan:
             threads=first.threads,
             decodes=round(first.decodes, 2),
             peak_memory=job_bytes(plans, capacity),
-            seconds=job_seconds(plans, asks_input),
-            output_bytes=sum(math.prod(each.shape) * each.dtype.itemsize for each in arrays),
+            seconds=seconds,
+            output_bytes=output_bytes(plans),
             processes=capacity.processes,
         )
 

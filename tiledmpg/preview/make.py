@@ -9,8 +9,8 @@ import numpy as np
 import PIL.Image
 
 from tiledmpg.aliases import PathLike
-from tiledmpg.engine.pace import slowness
-from tiledmpg.engine.plan import Capacity, job_seconds, plan_stages
+from tiledmpg.engine.estimate import job_seconds
+from tiledmpg.engine.plan import Capacity, plan_stages
 from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
 from tiledmpg.image.axes import Axes
@@ -97,7 +97,7 @@ class _Trial:
         options = replace(self.source.options, output=kind, maps=None)  # maps cost no time
         layout = layout_of(replace(self.source, options=options), self.setups[0], contrast=())
         stages = stages_of(layout, self.setups[0], options, anywhere)
-        return job_seconds(plan_stages(stages, self.capacity)) * slowness(self.capacity)
+        return job_seconds(plan_stages(stages, self.capacity), self.capacity, is_fitted=True)
 
     def view(
         self, tuner: Tuner, channel: int, region: Mapping[str, range], channels_shown: int

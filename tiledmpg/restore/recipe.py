@@ -17,7 +17,7 @@ from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.taps import blur_radius
 from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
-from tiledmpg.solvers.kernels import STATE
+from tiledmpg.solvers.layout_kernels import STATE
 
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
 _LEAST_GAUSSIAN_VARIANCE = 0.05

@@ -21,7 +21,7 @@ from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.view_kernels import Strided, are_counts, subtract_photons
 from tiledmpg.restore.wiener import Canvas, WienerFilter
 from tiledmpg.solvers.fused import ABSENT, Solver, Workspace
-from tiledmpg.solvers.kernels import DATA, WEIGHT, U
+from tiledmpg.solvers.layout_kernels import DATA, WEIGHT, U
 
 
 class Pilot(NamedTuple):

@@ -23,6 +23,7 @@ from tiledmpg.noise.local import EVEN, CellMap
 from tiledmpg.noise.spectrum import Spectrum, dct_matrix
 from tiledmpg.restore import kernels as tile_kernels
 from tiledmpg.restore import wiener_kernels as kernels
+from tiledmpg.restore.block_kernels import Blocks, work_size
 from tiledmpg.restore.lapped_kernels import lapped_matrix
 from tiledmpg.restore.view_kernels import Strided, take_pixels
 
@@ -149,7 +150,7 @@ class WienerFilter:
             np.arange(part.start, part.stop - side + 1, hop or 1)
             for part, side, hop in zip(box, sides, settings.hops, strict=True)
         ]
-        blocks = kernels.Blocks(sides[0], size, settings.depth > 1, rows * width, width)
+        blocks = Blocks(sides[0], size, settings.depth > 1, rows * width, width)
         chain = 0 if blocks.is_deep else 1
         starts[chain] = starts[chain][:1]
         z, y, x = np.ix_(*starts)
@@ -158,7 +159,7 @@ class WienerFilter:
         line = settings.noise_scale * np.array(self.variance)
         parameters = kernels.Filter(*np.array([*line, 1 / dc_gain], np.float32))
         images = (work.noisy.ravel(), work.pilot.ravel(), residual.ravel())
-        buffer = arena.take(kernels.work_size(blocks))
+        buffer = arena.take(work_size(blocks))
         kernels.estimate_residual(
             *images, corners, ratios, blocks, parameters, has_gaps, dct, spectrum, buffer
         )

@@ -10,6 +10,18 @@ from tiledmpg.boxes import Box, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.solvers import kernels
+from tiledmpg.solvers.layout_kernels import (
+    DATA,
+    DUAL_Y,
+    DUAL_Z,
+    STATE,
+    STIFFNESS,
+    WEIGHT,
+    Layout,
+    Needed,
+    Ring,
+    U,
+)
 
 METHODS = ("bcaf", "bca")
 ABSENT = -1.0  # the weight of a pixel that takes no part
@@ -43,20 +55,20 @@ class Solver:
         """Whether all iterations are done in one pass through a tile."""
         return self.iterations <= _ITERATIONS_PER_PASS
 
-    def ring(self, shape: tuple[int, ...]) -> kernels.Ring:
+    def ring(self, shape: tuple[int, ...]) -> Ring:
         """The state that the kernel keeps of a tile. Between passes, that is all of it."""
         planes, rows, columns = shape
         is_bca, is_volume = self.method == "bca", planes > 1 and self.coupling[0] > 0
-        parts = 1 + (kernels.DUAL_Z if is_volume else kernels.DUAL_Y)
+        parts = 1 + (DUAL_Z if is_volume else DUAL_Y)
         sweeps = min(self.iterations, _ITERATIONS_PER_PASS) * (1 + kernels.INNER_STEPS * is_bca)
         band = max(min(_PIXELS_IN_A_BAND // max(columns, 1), rows), sweeps) if is_volume else 1
         if not self.is_one_pass:
-            return kernels.Ring(planes, rows, parts, band, 0, 0)
+            return Ring(planes, rows, parts, band, 0, 0)
         if not is_volume:
-            return kernels.Ring(1, min(sweeps + 1, rows), parts, band, 0, 0)
+            return Ring(1, min(sweeps + 1, rows), parts, band, 0, 0)
         # A band begins its last rows before it ends those of the band before.
         depth = min(sweeps + 1, planes)
-        return kernels.Ring(planes, min(2 * sweeps, rows), parts, band, band - sweeps, depth)
+        return Ring(planes, min(2 * sweeps, rows), parts, band, band - sweeps, depth)
 
 
 class Workspace:
@@ -74,14 +86,14 @@ class Workspace:
         # Fields start at different places in a page, or they would evict each other from the cache.
         size = -(-planes * rows * width // _PAGE_FLOATS) * _PAGE_FLOATS + 7 * LANES
         self.solver = solver
-        self.layout = kernels.Layout(planes, rows, width, size)
+        self.layout = Layout(planes, rows, width, size)
         self._ring = solver.ring(shape)
-        count = kernels.STATE * size + self._ring.lines * width
+        count = STATE * size + self._ring.lines * width
         arena.reset(count * np.dtype(dtype).itemsize)
         self.fields, self._arena = arena.take(count, dtype), arena
-        self.fields[: kernels.STATE * size].reshape(-1, size)[:, planes * rows * width :] = 0
-        self.data, self.weight = self.field(kernels.DATA), self.field(kernels.WEIGHT)
-        self.stiffness, self.u = self.field(kernels.STIFFNESS), self.field(kernels.U)
+        self.fields[: STATE * size].reshape(-1, size)[:, planes * rows * width :] = 0
+        self.data, self.weight = self.field(DATA), self.field(WEIGHT)
+        self.stiffness, self.u = self.field(STIFFNESS), self.field(U)
 
     def field(self, index: int) -> Array:
         """One field, as (z, y, padded x)."""
@@ -97,7 +109,7 @@ class Workspace:
         solver = self.solver
         if needed is None or not solver.is_one_pass:
             needed = whole(self.layout[:2])
-        bounds = kernels.Needed(*(int(at) for part in needed[:2] for at in (part.start, part.stop)))
+        bounds = Needed(*(int(at) for part in needed[:2] for at in (part.start, part.stop)))
         for done in range(0, solver.iterations, _ITERATIONS_PER_PASS):
             count = min(_ITERATIONS_PER_PASS, solver.iterations - done)
             before = self.u[..., : self.columns].copy() if solver.tol else None
@@ -111,7 +123,7 @@ class Workspace:
         self.data[padding] = self.u[padding] = self.stiffness[padding] = 1
         self.weight[padding] = ABSENT
 
-    def _run(self, needed: kernels.Needed, iterations: int, is_new: bool) -> None:
+    def _run(self, needed: Needed, iterations: int, is_new: bool) -> None:
         s = self.solver
         values = (s.lambda1, s.lambda2, s.epsilon, s.alpha_w, s.alpha_p, *s.coupling)
         constants = kernels.Constants(*np.array(values, self.fields.dtype))

@@ -1,13 +1,7 @@
 """BCA and BCA_f as fused vector kernels; `admm.py` is the plain version of the same steps.
 
-All fields lie in one flat array, `size` floats apart, with rows padded to whole vectors. A negative
-weight marks a pixel that is not there (padding or missing data): no difference reaches across it.
-Both penalties are scaled at each pixel by its `STIFFNESS`.
-
-An iteration changes a row using only the rows next to it, in place. So several iterations follow
-each other through the volume one row apart, and the data passes through memory once for them all.
-If one pass does them all, the rest of the state is needed only for the rows between the first and
-the last. It lies after the fields, in a ring of rows.
+A negative weight marks a pixel that is not there (padding or missing data): no difference reaches
+across it. Both penalties are scaled at each pixel by its `STIFFNESS`.
 """
 
 from typing import Any, NamedTuple
@@ -29,10 +23,25 @@ from tiledmpg.compiled.simd import (
     store,
     zeros,
 )
+from tiledmpg.solvers.layout_kernels import (
+    DATA,
+    DUAL_X,
+    DUAL_Y,
+    DUAL_Z,
+    OWN,
+    STIFFNESS,
+    WEIGHT,
+    Layout,
+    Needed,
+    Ring,
+    U,
+    W,
+    fill,
+    neighbours,
+    state_of,
+    wave,
+)
 
-DATA, U, WEIGHT, STIFFNESS, STATE = range(5)
-# The parts of a row's state, side by side. BCA_f keeps the step of its sweep, and BCA its target.
-W, OWN, DUAL_X, DUAL_Y, DUAL_Z = range(5)
 PULL, SHRINK, FLOWS = 0, 1, 5  # BCA_f's scratch lines. The duals have their own numbers there too.
 
 # The least multiple of the Jacobi diagonal with which linearised ADMM converges.
@@ -40,45 +49,6 @@ SWEEP_DAMPING = 1.5
 CHAMBOLLE_STEP = 0.45  # over the sum of coupling²; the projection converges below 0.5
 TINY = 1e-30
 INNER_STEPS = 2  # of BCA's projection; its dual carries over, so a few are enough
-
-
-class Layout(NamedTuple):
-    """Where the pixels are. `width` is the padded row, and `size` the distance between fields."""
-
-    planes: int
-    rows: int
-    width: int
-    size: int
-
-
-class Ring(NamedTuple):
-    """Where rows keep their state, which has so many `parts`.
-
-    Iterations go through all planes of one `band` of rows, and then on to the next. A band's first
-    `passing` rows are finished by then, so `depth` planes of them are reused and stay in the cache.
-    The others share `planes` x `rows` places.
-    """
-
-    planes: int
-    rows: int
-    parts: int
-    band: int
-    passing: int
-    depth: int
-
-    @property
-    def lines(self) -> int:
-        """Its size, in rows of one field."""
-        return (self.planes * self.rows + self.depth * self.passing) * self.parts
-
-
-class Needed(NamedTuple):
-    """The planes and the rows whose result is used."""
-
-    front: int
-    back: int
-    top: int
-    bottom: int
 
 
 class Constants(NamedTuple):
@@ -95,27 +65,10 @@ class Constants(NamedTuple):
 
 
 @inline
-def _fill(array: Array, start: int, count: int, value: float) -> None:
-    for i in range(start, start + count, LANES):
-        store(array, i, zeros(array) + value)
-
-
-@inline
-def _state(layout: Layout, ring: Ring, z: int, y: int) -> int:
-    """Where that of a row starts."""
-    band, place = divmod(y, ring.band)
-    if place < ring.passing:
-        row = ring.planes * ring.rows + z % ring.depth * ring.passing + place
-    else:
-        row = z % ring.planes * ring.rows + (y - (band + 1) * ring.passing) % ring.rows
-    return STATE * layout.size + row * ring.parts * layout.width
-
-
-@inline
 def _begin_row(fields: Array, layout: Layout, ring: Ring, state: int) -> None:
     """w = 1, and no duals."""
-    _fill(fields, state + W * layout.width, layout.width, 1)
-    _fill(fields, state + DUAL_X * layout.width, (ring.parts - DUAL_X) * layout.width, 0)
+    fill(fields, state + W * layout.width, layout.width, 1)
+    fill(fields, state + DUAL_X * layout.width, (ring.parts - DUAL_X) * layout.width, 0)
 
 
 @inline
@@ -158,21 +111,9 @@ def _is_volume(layout: Layout, c: Constants) -> bool:
 
 
 @inline
-def _neighbours(layout: Layout, z: int, y: int, is_volume: bool) -> tuple[int, int, int, int]:
-    """Offsets of the next row and plane, and of the last; zero at the border."""
-    plane = layout.rows * layout.width * is_volume
-    return (
-        layout.width if y + 1 < layout.rows else 0,
-        plane if z + 1 < layout.planes else 0,
-        layout.width if y else 0,
-        plane if z else 0,
-    )
-
-
-@inline
 def _set_steps(fields: Array, layout: Layout, state: int, c: Constants, z: int, y: int) -> None:
     """One over the damped diagonal. Each edge adds the stiffness of the pixel before it."""
-    _, _, up, shallower = _neighbours(layout, z, y, _is_volume(layout, c))
+    _, _, up, shallower = neighbours(layout, z, y, _is_volume(layout, c))
     start = STIFFNESS * layout.size + (z * layout.rows + y) * layout.width
     edge = fields.dtype.type(SWEEP_DAMPING) * c.alpha_p
     edge_z = edge * c.coupling_z * c.coupling_z * fields.dtype.type(_is_volume(layout, c))
@@ -200,7 +141,7 @@ def _ascend_row(
 ) -> None:
     """With q = -Λ_p, thresholding p is a projection of q. Leave q and its `SHRINK` in `lines`."""
     size, width, start = layout.size, layout.width, (z * layout.rows + y) * layout.width
-    down, deeper, _, _ = _neighbours(layout, z, y, is_volume)
+    down, deeper, _, _ = neighbours(layout, z, y, is_volume)
     for x in range(0, width, LANES):
         alpha = c.alpha_p * load(fields, STIFFNESS * size + start + x)
         dz, dy, dx = _differences(fields, start + x, size, down, deeper)
@@ -269,7 +210,7 @@ def _pull_row(
     """Update v, w and Λ on one row, and leave their `PULL` on u in `lines`."""
     at_w, pull = state + W * layout.width, PULL * layout.width
     if is_first:
-        _fill(lines, pull, layout.width, 0)
+        fill(lines, pull, layout.width, 0)
     else:
         for x in range(0, layout.width, LANES):
             store(lines, pull + x, log(load(fields, at_w + x)))
@@ -294,9 +235,9 @@ def _bca_target_row(fields: Array, layout: Layout, state: int, c: Constants, sta
 def _chambolle_row(fields: Array, layout: Layout, ring: Ring, c: Constants, z: int, y: int) -> None:
     """One step of Chambolle's projection on one row."""
     size, width, is_volume = layout.size, layout.width, _is_volume(layout, c)
-    down, deeper, up, shallower = _neighbours(layout, z, y, is_volume)
-    start, state = (z * layout.rows + y) * width, _state(layout, ring, z, y)
-    state_up, state_shallower = _state(layout, ring, z, y - 1), _state(layout, ring, z - 1, y)
+    down, deeper, up, shallower = neighbours(layout, z, y, is_volume)
+    start, state = (z * layout.rows + y) * width, state_of(layout, ring, z, y)
+    state_up, state_shallower = state_of(layout, ring, z, y - 1), state_of(layout, ring, z - 1, y)
     total_coupling = max(c.coupling_z**2 + c.coupling_y**2 + c.coupling_x**2, TINY)
     zero = qx_before = zeros(fields)
     for x in range(0, width, LANES):
@@ -330,26 +271,6 @@ def _chambolle_row(fields: Array, layout: Layout, ring: Ring, c: Constants, z: i
         store(fields, U * size + i, target + divergence / (c.alpha_w * stiffness))
 
 
-@inline
-def _wave(layout: Layout, band: int, sweeps: int, is_volume: bool, needed: Needed) -> Any:
-    """Yield (sweep, z, y) so that each sweep trails the one before it by a row and a plane.
-
-    Rows that are too far away to change what is `needed` are left out.
-    """
-    together, lag = (layout.planes, 1) if is_volume else (1, 0)
-    for first_plane in range(0, layout.planes, together):
-        for first_row in range(0, layout.rows + sweeps - 1, band):
-            for front in range(together + lag * (sweeps - 1)):
-                for sweep in range(sweeps):
-                    z, margin = first_plane + front - lag * sweep, sweeps - sweep
-                    is_inside = first_plane <= z < first_plane + together
-                    if is_inside and needed.front - margin <= z < needed.back + margin:
-                        top = max(first_row - sweep, needed.top - margin, 0)
-                        bottom = min(first_row + band - sweep, needed.bottom + margin, layout.rows)
-                        for y in range(top, bottom):
-                            yield sweep, z, y
-
-
 @kernel
 def run_bcaf(
     fields: Array,
@@ -367,17 +288,17 @@ def run_bcaf(
     width, is_volume = layout.width, _is_volume(layout, c)
     flows_each = layout.planes + ring.band
     lines = scratch((FLOWS + iterations * flows_each) * width, fields)
-    for sweep, z, y in _wave(layout, ring.band, iterations, is_volume, needed):
-        start, state = (z * layout.rows + y) * width, _state(layout, ring, z, y)
+    for sweep, z, y in wave(layout, ring.band, iterations, is_volume, needed):
+        start, state = (z * layout.rows + y) * width, state_of(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
             _set_steps(fields, layout, state, c, z, y)
         from_y = (FLOWS + sweep * flows_each + z) * width
         from_z = (FLOWS + sweep * flows_each + layout.planes + y % ring.band) * width
         if not y:
-            _fill(lines, from_y, width, 0)
+            fill(lines, from_y, width, 0)
         if is_volume and not z:
-            _fill(lines, from_z, width, 0)
+            fill(lines, from_z, width, 0)
         _pull_row(fields, layout, state, c, start, lines, is_new and not sweep)
         if is_volume:  # as a constant, it leaves no branch in the loops
             _ascend_row(fields, layout, state, c, z, y, lines, True)
@@ -399,8 +320,8 @@ def run_bca(
 ) -> None:
     """Do some iterations of BCA in one pass."""
     sweeps = iterations * (INNER_STEPS + 1)
-    for sweep, z, y in _wave(layout, ring.band, sweeps, _is_volume(layout, c), needed):
-        start, state = (z * layout.rows + y) * layout.width, _state(layout, ring, z, y)
+    for sweep, z, y in wave(layout, ring.band, sweeps, _is_volume(layout, c), needed):
+        start, state = (z * layout.rows + y) * layout.width, state_of(layout, ring, z, y)
         if is_new and not sweep:
             _begin_row(fields, layout, ring, state)
             target, u = state + OWN * layout.width, U * layout.size + start
