@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.common import TILEDMPG, noisy_zarr, parser, print_machine, print_table, timed
+from benchmarks.memory import n5, zipped
 from benchmarks.shapes import PLANE, frames, plate, sparse
 from benchmarks.speed import CASES
 
@@ -30,6 +31,8 @@ def jobs(folder: Path) -> dict[str, tuple[Path, str, str]]:
         "4,096 fields of 64²": (plate(folder, 64), "ome.zarr", ""),
         "4096³, nearly all absent": (sparse(folder, 128, 0), "ome.zarr", "--axes zyx"),
         "32 frames of 1024², over time": (movie, "ome.zarr", "--axes tyx --over-time"),
+        "1 gigavoxel, N5 with gzip": (n5(folder), "ome.zarr", ""),
+        "1 gigavoxel, zip with Deflate": (zipped(folder, deflated=True), "ome.zarr", "--axes zyx"),
     }
 
 

@@ -1,9 +1,11 @@
 """The time that a dry run predicts. How near it comes is measured in the benchmarks."""
 
 import itertools
+import math
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import zarr
 
@@ -11,18 +13,20 @@ from tests.helpers import noisy, save_zarr
 from tiledmpg import denoise_file
 from tiledmpg.engine import absence, pace
 from tiledmpg.engine.plan import Capacity
+from tiledmpg.image.pixels import Pixels
 
 KNOWN = {"gain": 2, "offset": 0, "read_noise": 3, "strength": 1, "nodata": None}
 
 
 @pytest.fixture
 def blur_takes(monkeypatch):
-    """Set the clock by which the trial blur is timed."""
+    """Set the clock by which the trial blur and the trial read are timed."""
 
-    def set_clock(seconds):
+    def set_clock(seconds, read_takes=0):
         pace._slowness.cache_clear()
-        clock = itertools.count(step=seconds)
-        monkeypatch.setattr(pace, "time", SimpleNamespace(thread_time=lambda: next(clock)))
+        blur, read = itertools.count(step=seconds), itertools.count(step=read_takes)
+        clock = SimpleNamespace(thread_time=lambda: next(blur), process_time=lambda: next(read))
+        monkeypatch.setattr(pace, "time", clock)
 
     yield set_clock
     pace._slowness.cache_clear()
@@ -50,6 +54,41 @@ def test_only_a_dry_run_for_this_machine_waits_for_the_trial(tmp_path):
     assert pace._slowness.cache_info().misses == 0
     assert pace.slowness(Capacity(1, 10**9, 2, threads_share_windows=False, others=10**9)) > 0
     assert pace._slowness.cache_info().misses == 1
+
+
+def test_a_slow_codec_adds_its_time_and_nothing_else(tmp_path, blur_takes):
+    source, plans = save_zarr(tmp_path / "in.zarr", noisy((256, 256))), []
+    for read_takes in (0, 1e-5, 7):  # the trial reads all of so small an image
+        blur_takes(0.01, read_takes)
+        plans.append(dry_plan(source, tmp_path / "out.zarr"))
+    free, quick, slow = plans
+    assert quick == free
+    assert slow.seconds - free.seconds == pytest.approx(7 * free.decodes, rel=0.03)
+    assert replace(slow, seconds=free.seconds) == free
+
+
+def test_a_damaged_chunk_does_not_stop_the_estimate(tmp_path, blur_takes):
+    source = tmp_path / "in.zarr"
+    zarr.create_array(source, data=noisy((256, 256)), chunks=(64, 64))
+    blur_takes(0.01)
+    whole = dry_plan(source, tmp_path / "out.zarr").seconds
+    (source / "c" / "2" / "2").write_bytes(b"damaged")
+    assert dry_plan(source, tmp_path / "out.zarr").seconds == whole
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_trial_reads_a_few_whole_chunks(seed):
+    rng, boxes = np.random.default_rng(seed), []
+    shape = (10 ** rng.uniform(0, 5, rng.integers(2, 6))).astype(int).tolist()
+    chunks = [int(2 ** rng.uniform(0, 22 / len(shape))) for _ in shape]
+    source = Pixels(shape, "u1", chunks)
+    source.read = lambda box, out: boxes.append(box)
+    pace.decoding_seconds(source)
+    for part, size, side in zip(boxes[0], shape, chunks, strict=True):
+        assert 0 <= part.start < part.stop <= size
+        assert part.start % side == 0
+        assert part.stop % side == 0 or part.stop == size
+    assert math.prod(part.stop - part.start for part in boxes[0]) <= 2**22
 
 
 def test_absent_input_shortens_the_time(tmp_path, blur_takes, monkeypatch):

@@ -14,7 +14,7 @@ from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of
 from tiledmpg.engine.operations import Operation
 from tiledmpg.engine.window import Stage
 from tiledmpg.errors import InputError
-from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE
+from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
 from tiledmpg.text import sides_text, size_text
 
 PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
@@ -199,19 +199,23 @@ def window_bytes(stage: Stage, box: Box, threads: int) -> int:
     return pixels + max(decoding, side_by_side * each)
 
 
+def decoding_price(source: Pixels) -> float:
+    """The seconds that a plan counts for each pixel decoded, whatever the codec."""
+    of_chunk = _CHUNK_SECONDS / max(math.prod(source.chunks), 2**14)
+    return source.dtype.itemsize * _DECODE_SECONDS_PER_BYTE + of_chunk
+
+
 def _seconds(stage: Stage, box: Box, decodes: float) -> float:
     """The whole array on one core."""
     source, array = stage.source, stage.array
     decoded = decodes * math.prod(source.shape)
-    chunks = decoded / max(math.prod(source.chunks), 2**14)
     excess = math.prod(shape_of(stage.operation.computed_for(box))) / math.prod(shape_of(box))
     per_pixel = (
         excess * stage.operation.seconds_per_pixel()
         + array.dtype.itemsize * _ENCODE_SECONDS_PER_BYTE
         + _OUTPUT_CHUNK_SECONDS / math.prod(array.chunks)
     )
-    reading = decoded * source.dtype.itemsize * _DECODE_SECONDS_PER_BYTE + chunks * _CHUNK_SECONDS
-    return reading + math.prod(array.shape) * per_pixel
+    return decoded * decoding_price(source) + math.prod(array.shape) * per_pixel
 
 
 def _inner_window(stage: Stage, window: Shape) -> Box:

@@ -25,7 +25,7 @@ class Plan:
         concurrency: Windows at a time in each process, each with `threads` threads.
         decodes: How often each input chunk is decoded, on average.
         peak_memory: In bytes: of the whole job, or on someone else's cluster of each worker.
-        seconds: For the whole job. A dry run fits it to this machine and to the absent input.
+        seconds: For the whole job. A dry run fits it to this machine and to the input.
         output_bytes: Before compression.
         processes: How many workers `seconds` counts on.
     """
