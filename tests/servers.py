@@ -15,6 +15,14 @@ from unittest import mock
 _OS_CALLS = ("stat", "lstat", "listdir", "scandir", "open", "mkdir", "replace", "link", "unlink")
 _CALLS = [(builtins, "open"), (io, "open"), *((os, name) for name in _OS_CALLS)]
 
+MISHAPS = {
+    "drop": "no answer",
+    "cut": "half of the bytes that it announces",
+    "short": "half of a range, as if that were all",
+    "loop": "a redirection to the same address",
+    "babble": "the request itself, which is no answer of HTTP",
+}
+
 
 @contextlib.contextmanager
 def before_file_calls(folder, hook):
@@ -38,7 +46,7 @@ def before_file_calls(folder, hook):
 
 
 def steady(method, path):
-    """No trouble. Others return a status to answer with, "drop", or "cut" for half an answer."""
+    """No trouble. Others return a status to answer with, or one of `MISHAPS`."""
 
 
 @contextlib.contextmanager
@@ -67,6 +75,10 @@ class _Files(http.server.SimpleHTTPRequestHandler):
     def log_message(self, *arguments):
         pass
 
+    def translate_path(self, path):
+        """`?id=a` chooses the folder a."""
+        return super().translate_path(re.sub(r"(.*)\?id=(\w+)$", r"/\2\1", path))
+
     def list_directory(self, path):
         return super().list_directory(path) if self.server.has_listings else self.send_error(404)
 
@@ -75,7 +87,13 @@ class _Files(http.server.SimpleHTTPRequestHandler):
         if self.trouble == "drop":
             return None
         if isinstance(self.trouble, int):
-            return self.send_error(self.trouble)
+            return self.send_error(self.trouble, f"Not for {self.path}")
+        if self.trouble == "babble":
+            return self.wfile.write(f"{self.path}\r\n\r\n".encode()) and None
+        if self.trouble == "loop":
+            self.send_response(302)
+            self.send_header("Location", self.path)
+            return self.end_headers()
         path = self.translate_path(self.path)
         wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
         if not (wanted and self.server.has_ranges and os.path.isfile(path)):
@@ -84,6 +102,7 @@ class _Files(http.server.SimpleHTTPRequestHandler):
             data = file.read()
         start = int(wanted[1]) if wanted[1] else max(len(data) - int(wanted[2]), 0)
         part = data[start : int(wanted[2]) + 1 if wanted[1] and wanted[2] else None]
+        part = part[: len(part) // 2] if self.trouble == "short" else part
         self.send_response(206)
         self.send_header("Content-Range", f"bytes {start}-{start + len(part) - 1}/{len(data)}")
         self.send_header("Content-Length", str(len(part)))

@@ -2,12 +2,21 @@
 
 from typing import Any
 
+from tiledmpg.redaction import without_secrets
 
-class InputError(ValueError):
+
+class _RedactedError(Exception):
+    """An error whose text holds no secret, wherever a user has typed a URL."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(without_secrets(message))
+
+
+class InputError(_RedactedError, ValueError):
     """The input, the output path or an option cannot be used. Nothing was changed."""
 
 
-class JobError(RuntimeError):
+class JobError(_RedactedError, RuntimeError):
     """A job stopped before it was complete. Its finished work is kept for the next run."""
 
 
@@ -36,7 +45,7 @@ HOW_TO_REPORT = "For a traceback to report it with, set PYTHONDEVMODE=1 and run 
 
 def error_text(error: BaseException) -> str:
     """An exception that a user should see, with its type, since its text may be just a key."""
-    return f"{type(error).__name__}: {error}"
+    return without_secrets(f"{type(error).__name__}: {error}")
 
 
 def own_fault_text(error: BaseException) -> str:

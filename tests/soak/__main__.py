@@ -27,6 +27,7 @@ def main():
     count = options.jobs or (500 if options.minutes == float("inf") else None)
     deadline = time.monotonic() + 60 * options.minutes
     scratch, failed, kinds = Path(tempfile.mkdtemp(prefix="soak-")), [], collections.Counter()
+    refused = 0
     with s3_server() as s3:
         for seed in itertools.islice(itertools.count(options.first), count):
             if time.monotonic() > deadline:
@@ -34,7 +35,7 @@ def main():
             case, folder = draw(seed, everywhere=True), scratch / str(seed)
             kinds[f"{case.read_from} to {case.written_to}"] += 1
             try:
-                check(case, folder, s3)
+                refused += bool(check(case, folder, s3))
             except Exception:
                 failed.append(seed)
                 print(f"FAILED, with its files in {folder}: {case}\n{traceback.format_exc()}")
@@ -43,6 +44,7 @@ def main():
                 print(f"passed: {seed}")
             sys.stdout.flush()
     print(", ".join(f"{number} {kind}" for kind, number in kinds.most_common()))
+    print(f"{refused} of those that passed met a 403")
     print(f"{kinds.total() - len(failed)} passed, {len(failed)} failed")
     if failed:
         sys.exit(f"The seeds that failed: {failed}")

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import itertools
+import math
 import multiprocessing
 import os
 import random
@@ -13,6 +14,7 @@ import time
 from tests.servers import before_file_calls
 
 _MOST_SECONDS = 600
+_SECONDS_BETWEEN_REFUSALS = 5  # so that no request meets two
 _PRELOAD = """
 from tests.soak.process import unsteady_disk
 def dask_setup(worker):
@@ -30,6 +32,7 @@ class Mishaps:
     def __init__(self, seed, delay, rate):
         self._chance, self._delay, self._rate = random.Random(seed), delay, rate
         self._failed, self._lock = set(), threading.Lock()
+        self._refuses_until, self.refusals = -math.inf, 0
 
     def fails(self, *call):
         time.sleep(self._chance.uniform(0, self._delay))
@@ -40,7 +43,16 @@ class Mishaps:
             return True
 
     def of_a_server(self, method, path):
+        """Now and then it also refuses everything for a moment, as when a token has expired."""
         fails = self.fails(method, path)
+        with self._lock:
+            now = time.monotonic()
+            is_rested = now > self._refuses_until + _SECONDS_BETWEEN_REFUSALS
+            if fails and is_rested and self._chance.random() < 0.3:
+                self._refuses_until = now + self._chance.uniform(0.05, 0.5)
+            if now < self._refuses_until:
+                self.refusals += 1
+                return 403
         return self._chance.choice([503, 500, 429, "drop", "cut"]) if fails else None
 
 
@@ -137,4 +149,6 @@ def _arrange(stop):
     ):
         watch(owner, name, lambda _: next(steps) >= stop[1])
     for owner in (Location, RemoteLocation):
-        watch(owner, "remove", lambda place: place.name.endswith((".tiledmpg", ".partial")))
+        watch(
+            owner, "remove_if_empty", lambda place: place.name.endswith((".tiledmpg", ".partial"))
+        )

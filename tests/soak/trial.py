@@ -20,7 +20,10 @@ _CODE_AFTER = {"SIGKILL": -signal.SIGKILL, "SIGINT": 130}
 
 
 def check(case, folder, s3=None):
-    """Raises `AssertionError` unless the job, once resumed, gives the right output."""
+    """Raises `AssertionError` unless the job, once resumed, gives the right output.
+
+    Returns how many requests were refused.
+    """
     folder.mkdir()
     pixels, out = pixels_of(case), folder / case.output
     source = save(case, pixels, folder)
@@ -37,22 +40,26 @@ def check(case, folder, s3=None):
             stack.callback(_forget, s3, prefix)
         target = f"{prefix}/{case.output}" if case.written_to == "s3" else str(out)
         command = ["denoise", str(source), target, *flags_of(case)]
+        refusals = 0
         for stop, due in ((case.stop, _CODE_AFTER[case.stop[0]]), (None, 0)):
-            with _troubled(servers, case):
+            with _troubled(servers, case) as mishaps:
                 code, said = run_command(case, command, folder, stop)
+            refusals += sum(each.refusals for each in mishaps)
             assert code == due, f"The run ended with {code}, not {due}: {said}"
             assert "Traceback" not in said, said
         if case.written_to == "s3":
             s3.files.get(prefix + "/", str(folder), recursive=True)
     _check_output(case, pixels, out)
+    return refusals
 
 
 @contextlib.contextmanager
 def _troubled(servers, case):
-    for server in servers:
-        server.trouble = Mishaps(case.seed, case.delay, case.failure_rate).of_a_server
+    mishaps = [Mishaps(case.seed, case.delay, case.failure_rate) for _ in servers]
+    for server, each in zip(servers, mishaps, strict=True):
+        server.trouble = each.of_a_server
     try:
-        yield
+        yield mishaps
     finally:
         for server in servers:
             server.trouble = steady

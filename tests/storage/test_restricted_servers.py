@@ -1,13 +1,14 @@
 """Servers that list nothing, and addresses with a query."""
 
-import json
+import itertools
 import os
+import time
 
 import numpy as np
 import pytest
 import tifffile
 
-from tests.helpers import load_zarr, noisy, save_ome_zarr
+from tests.helpers import load_zarr, noisy, save_ome_zarr, save_zarr
 from tests.readers.reading import Read
 from tests.readers.writing import save_n5, spim_xml, zipped
 from tests.servers import s3_server, web_server
@@ -48,9 +49,13 @@ def test_a_web_server_that_forbids(forbids, name, folder):
 
     with web_server(folder) as web:
         web.trouble = trouble
-        read = Read(f"{web.url}/{name}" + "?download=1" * ("query" in forbids)).holds(VOLUME, "zyx")
-    is_chunked = name not in ("in.zip", "in.tif")
-    assert ("taken as empty" in read.warnings) == (is_chunked and forbids == "all but files")
+        url = f"{web.url}/{name}" + "?download=1" * ("query" in forbids)
+        hides_chunks = forbids == "all but files" and name not in ("in.zip", "in.tif")
+        if hides_chunks:
+            with pytest.raises(OSError, match="403"):
+                Read(url)
+        read = Read(url, forbidden_is_absent=hides_chunks).holds(VOLUME, "zyx")
+    assert ("taken as empty" in read.warnings) == hides_chunks
     assert ("tables" in read.warnings) == (name == "in.zarr")
     assert list(read.image.labels) == ["cells"] * (name in ("in.zarr", "in.zip"))
 
@@ -62,11 +67,70 @@ def test_a_server_that_forbids_everything_is_not_said_to_lack_the_input(folder):
             Read(f"{web.url}/in.zarr")
 
 
-def test_a_query_stays_out_of_the_result(folder, cli, tmp_path):
+def refusing_from(first, count, otherwise=lambda _: None):
+    """As an expired token does: all requests, for a while."""
+    requests = itertools.count()
+    return lambda _, path: 403 if first <= next(requests) < first + count else otherwise(path)
+
+
+@pytest.mark.parametrize("hides_absence", [False, True])
+@pytest.mark.parametrize("name", ["in.zarr", "in.xml"])
+def test_a_brief_refusal_at_any_moment_loses_nothing(name, hides_absence, folder, monkeypatch):
+    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,) * 12)
+
+    def usually(path):
+        return 403 if hides_absence and not os.path.isfile(f"{folder}{path}") else None
+
+    def read():
+        found = Read(f"{web.url}/{name}", forbidden_is_absent=hides_absence).holds(VOLUME, "zyx")
+        return found.steps, found.warnings, list(found.image.labels), list(found.image.companions)
+
     with web_server(folder) as web:
-        outcome = cli("denoise", f"{web.url}/in.tif?token=secret", tmp_path / "out", "--json")
-    assert json.loads(outcome.out)["complete"]
-    assert "secret" not in outcome.out + (tmp_path / "out/zarr.json").read_text()
+        asked = []
+        web.trouble = lambda _, path: asked.append(path) or usually(path)
+        expected = read()
+        for first in range(0, len(asked), 1 + len(asked) // (8 if hides_absence else 24)):
+            web.trouble = refusing_from(first, 3 + first % 9, usually)
+            assert read() == expected, first
+
+
+def test_half_a_second_of_refusals_never_becomes_pixels(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(retries, "RETRY_DELAYS", (0.25, 1))
+    image, out, began = noisy((600, 600)), tmp_path / "out.zarr", []
+    save_zarr(tmp_path / "in.zarr", image, (150, 150))
+
+    def expired(_, path):
+        if not began and "/c/" in path and (out / ".tiledmpg/job.json").exists():
+            began.append(time.monotonic())
+        is_over = not began or time.monotonic() > began[0] + 0.5
+        return None if is_over or path.endswith("zarr.json") else 403
+
+    with web_server(tmp_path) as web:
+        web.trouble = expired
+        assert cli("denoise", f"{web.url}/in.zarr", out).code == 0
+    assert began
+    np.testing.assert_array_equal(load_zarr(out), denoise(image))
+
+
+def test_refused_metadata_is_not_absent_where_the_server_can_tell(folder):
+    with web_server(folder) as web:
+        web.trouble = lambda _, path: 403 if ".zattrs" in path else None
+        with pytest.raises(InputError, match="403"):
+            Read(f"{web.url}/in.zarr")
+
+
+def test_a_refused_chunk_is_empty_only_on_the_users_word(folder, cli, tmp_path):
+    with web_server(folder) as web:
+        web.trouble = lambda _, path: None if os.path.isfile(f"{folder}{path}") else 403
+        command = ["denoise", f"{web.url}/in.zarr/s0", out := tmp_path / "out.zarr"]
+        stopped = cli(*command)
+        assert (stopped.code, (out / "zarr.json").exists()) == (1, False)
+        assert "--forbidden-is-absent" in stopped.err
+        assert cli(*command, "--forbidden-is-absent").code == 0
+        np.testing.assert_array_equal(load_zarr(out), denoise(VOLUME))
+        # This server can tell the two apart, so its refusal is one.
+        web.trouble = lambda _, path: 403 if path.endswith("/0.0.0") else None
+        assert cli(*command[:2], tmp_path / "other.zarr", "--forbidden-is-absent").code != 0
 
 
 def test_a_bucket_without_the_right_to_list(folder, cli, tmp_path):
@@ -79,6 +143,11 @@ def test_a_bucket_without_the_right_to_list(folder, cli, tmp_path):
             s3.files.put_file(str(file), f"lab/unlisted/{file.relative_to(folder)}")
         s3.trouble = as_s3_does
         for name in ("in.zarr", "in.tif"):
-            outcome = cli("denoise", f"s3://lab/unlisted/{name}", tmp_path / f"{name}.zarr")
+            outcome = cli(
+                *(job := ["denoise", f"s3://lab/unlisted/{name}", tmp_path / f"{name}.zarr"])
+            )
+            if name == "in.zarr":
+                assert outcome.code == 1
+                outcome = cli(*job, "--forbidden-is-absent")
             assert outcome.code == 0, outcome.err
             np.testing.assert_array_equal(load_zarr(tmp_path / f"{name}.zarr"), denoise(VOLUME))

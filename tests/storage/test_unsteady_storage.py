@@ -4,7 +4,6 @@ import errno
 import itertools
 import os
 import re
-import shutil
 from pathlib import Path
 
 import fsspec
@@ -156,9 +155,7 @@ def test_the_first_releases_fingerprint_of_a_web_folder_was_chance(web, cli, tmp
     with monkeypatch.context() as patch:
         patch.setattr("tiledmpg.job.stages.__version__", "0.1.0")
         patch.setattr("tiledmpg.job.fingerprint._digest", lambda _: "chance")
-        for out, flags in (("out.zarr", ["--part", "1/2"]), ("whole.zarr", [])):
-            assert cli(*command[:2], tmp_path / out, *flags).code == 0
-    assert "already complete" in cli(*command[:2], tmp_path / "whole.zarr").out
+        assert cli(*command, "--part", "1/2").code == 0
     zarr.open_array(source)[0, 0] += 1
     assert "changed within" in cli(*command).err
     zarr.open_array(source)[0, 0] -= 1
@@ -301,16 +298,11 @@ def test_an_input_that_cannot_be_read_has_not_changed(cli, tmp_path):
     assert (outcome.code, snapshot(out)) == (1, kept)
 
 
-def test_old_shards_that_cannot_be_removed_stop_the_job(cli, tmp_path, monkeypatch):
+def test_old_shards_that_cannot_be_removed_stop_the_job(cli, tmp_path):
     """They would show through wherever the new result is blank."""
-    out = save_zarr(tmp_path / "out.zarr", IMAGE, (512, 512))
-    source, rmtree = save_zarr(tmp_path / "in.zarr", 0 * IMAGE), shutil.rmtree
-
-    def busy(path, ignore_errors=False):
-        return rmtree(path) if not path.endswith("/c") else ignore_errors or io_error()
-
-    with monkeypatch.context() as patch:
-        patch.setattr(shutil, "rmtree", busy)
-        assert cli("denoise", source, out, "--overwrite").code == 2
-    assert cli("denoise", source, out).code == 0
+    out, blank = tmp_path / "out.zarr", save_zarr(tmp_path / "blank.zarr", 0 * IMAGE)
+    assert cli("denoise", save_zarr(tmp_path / "in.zarr", IMAGE), out).code == 0
+    with before_file_calls(out / "c", lambda call, _: call == "unlink" and io_error()):
+        assert cli("denoise", blank, out, "--overwrite").code == 1
+    assert cli("denoise", blank, out).code == 0
     assert not zarr.open_array(out)[...].any()

@@ -8,7 +8,7 @@ from typing import Any
 from tiledmpg.errors import HOW_TO_REPORT, InputError, JobError, error_text
 
 # Bad pixels do not cause these. Wrong calls do.
-_PROGRAMMING_ERRORS = (AttributeError, ImportError, NameError, TypeError)
+PROGRAMMING_ERRORS = (AttributeError, ImportError, NameError, TypeError)
 
 
 class UnreadableError(OSError):
@@ -23,6 +23,20 @@ class DamagedError(UnreadableError):
     advice = "Repair the input."
 
 
+class RefusedError(PermissionError):
+    """A server says "forbidden". That may pass, as when a token is renewed."""
+
+
+class HiddenAbsenceError(UnreadableError):
+    """A server refuses a file, as it does all that it lacks. Trying again cannot help."""
+
+    advice = (
+        'Its server also answers "forbidden" for files that it lacks, so this one may be just '
+        "empty. Get the right to list the input; or, if you may read all of it, give "
+        "--forbidden-is-absent."
+    )
+
+
 class SourceGoneError(OSError):
     """Files that must be there are not, as when a mount drops."""
 
@@ -30,7 +44,8 @@ class SourceGoneError(OSError):
 def is_storage_fault(error: BaseException) -> bool:
     """Libraries also report damage as an `OSError`, but without the system's number."""
     is_numbered = isinstance(error, OSError) and error.errno is not None
-    return is_numbered or isinstance(error, ConnectionError | SourceGoneError | TimeoutError)
+    kinds = ConnectionError | HiddenAbsenceError | SourceGoneError | TimeoutError
+    return is_numbered or isinstance(error, kinds)
 
 
 @contextlib.contextmanager
@@ -38,7 +53,7 @@ def decoding() -> Iterator[None]:
     """Goes around a library's call that decodes the input. Only there is the input to blame."""
     try:
         yield
-    except (DamagedError, MemoryError, *_PROGRAMMING_ERRORS):
+    except (DamagedError, MemoryError, *PROGRAMMING_ERRORS):
         raise
     except Exception as error:  # each codec has errors of its own
         if is_storage_fault(error):
@@ -76,7 +91,7 @@ def refusal_text(name: str, error: Exception) -> str:
     """A library's own complaint is damage. Where our code trips, either side may be at fault."""
     cause = str(error) if isinstance(error, DamagedError) else error_text(error)
     is_ours = modules_passed(error)[-1].startswith("tiledmpg") or isinstance(
-        error, _PROGRAMMING_ERRORS
+        error, PROGRAMMING_ERRORS
     )
     if isinstance(error, DamagedError) or not is_ours:
         return (

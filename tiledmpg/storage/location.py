@@ -9,32 +9,46 @@ import errno
 import functools
 import itertools
 import os
+import re
 import shutil
 import stat
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any, ClassVar, NamedTuple
+from typing import IO, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.errors import InputError
+from tiledmpg.redaction import without_secrets
+from tiledmpg.storage import disk
 from tiledmpg.storage.flushing import can_flush_disk, flush_disk, flush_file, flush_folder
 from tiledmpg.storage.retries import retried, with_retries
+
+T = TypeVar("T")
+
+Kind = Literal["file", "folder", "link"]
 
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these behind
 JOB_FOLDER = ".tiledmpg"  # in an unfinished output
 
-_NOT_FOUND = (FileNotFoundError, NotADirectoryError)
+_LOCAL_URL = re.compile(r"(?:file|local)://(?:localhost(?=/))?")
+_MISTYPED_URL = re.compile(  # with one slash, or with a secret and no scheme
+    r"(?:https?|s?ftp|s3a?|gc?s|az|abfss?):/(?!/)|[^/\\:]+:[^/\\]*@[\w.:-]+/|\w[\w-]*\.[\w.:-]+/.*\?\w+="
+)
 _FILES_WORTH_A_SHARED_FLUSH = 32
-_BUFFER_BYTES = 2**13  # given a size, Python does not ask whether a file is a terminal
 
 
 class Stamp(NamedTuple):
-    """A file's size, and a mark that changes when it is written."""
+    """A file's size, and a mark that changes when it is written.
+
+    Two files may share both, as those out of one archive do. No other file has its `identity`,
+    nor has this one once it is written. That is empty where the storage gives no such thing.
+    """
 
     size: int
     mark: str
+    identity: str = ""
 
 
 @dataclass(frozen=True)
@@ -66,21 +80,50 @@ class Location:
         """The folder that holds this."""
         return Location(str(Path(self.path).parent))
 
-    def as_input(self) -> "Location":
-        """The same place, for reading from a server that may forbid listing it."""
-        return self
+    def beside(self, suffix: str) -> Self:
+        """The place whose name is this one's with a suffix."""
+        return replace(self, path=self.path + suffix)
 
-    def hides_absence(self) -> bool:
-        """Whether its server refuses what it lacks, so that a refusal must be taken for absence."""
-        return False
+    def opened_as_input(
+        self, open_input: Callable[["Location"], T], forbidden_is_absent: bool
+    ) -> T:
+        """What a function makes of this place, whose server may refuse what it lacks."""
+        return with_retries(lambda: open_input(self), was_there=False)
+
+    def refusals_warning(self) -> str | None:
+        """What to tell the user if, while this input is opened, refusals are taken for absence."""
+        return None
 
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it, also by way of links."""
-        if not other.is_local or (own := _status(self.path)) is None:
-            return False
-        nearest = next(place for place in _upwards(other.path) if _status(place))
+        return other.is_local and self.inode() in other.inodes_upwards()
+
+    def inode(self) -> object | None:
+        """What a local place is, however it is spelled; None if nothing is there."""
+        if (status := disk.status_of(self.path)) is None:
+            return None
+        # Some mounts of object stores number no file.
+        return (status.st_dev, status.st_ino) if status.st_ino else self.real().path
+
+    def inodes_upwards(self) -> set[object]:
+        """The `inode` of a local place, and of each folder that really holds it."""
+        return {Location(path).inode() for path in disk.upwards(self.real().path)} - {None}
+
+    def real(self) -> "Location":
+        """The same place, by a path without links."""
+        if not self.is_local:
+            return self
+        nearest = next(place for place in disk.upwards(self.path) if disk.status_of(place))
         real = with_retries(lambda: os.path.realpath(nearest, strict=True))
-        return any(os.path.samestat(own, at) for at in map(_status, _upwards(real)) if at)
+        return Location(os.path.normpath(os.path.join(real, os.path.relpath(self.path, nearest))))
+
+    def link_target(self) -> "Location | None":
+        """What a local link names, which may be another link; None for any other place."""
+        status = disk.status_of(self.path, follow_links=False) if self.is_local else None
+        if status is None or not stat.S_ISLNK(status.st_mode):
+            return None
+        named = with_retries(lambda: os.readlink(self.path))
+        return Location(os.path.join(self.parent.real().path, named))
 
     def exists(self) -> bool:
         """Whether there is a file or a folder here."""
@@ -88,36 +131,53 @@ class Location:
 
     def is_folder(self) -> bool:
         """Whether there is a folder here."""
-        return (status := _status(self.path)) is not None and stat.S_ISDIR(status.st_mode)
+        return (status := disk.status_of(self.path)) is not None and stat.S_ISDIR(status.st_mode)
 
     def is_behind_broken_link(self) -> bool:
         """Whether it is absent only because a link on the way to it leads nowhere."""
-        for place in _upwards(self.path):
-            if (status := _status(place, follow_links=False)) is not None:
-                return stat.S_ISLNK(status.st_mode) and _status(place) is None
+        for place in disk.upwards(self.path):
+            if (status := disk.status_of(place, follow_links=False)) is not None:
+                return stat.S_ISLNK(status.st_mode) and disk.status_of(place) is None
         return False
 
     def present(self, keys: Iterable[str]) -> Iterator[str]:
         """Those files in this folder that are not plainly absent. A broken link may hide one."""
         is_hiding = functools.cache(lambda folder: (self / folder).is_behind_broken_link())
         for key in keys:
-            if _status(f"{self.path}/{key}", follow_links=False) or is_hiding(
+            if disk.status_of(f"{self.path}/{key}", follow_links=False) or is_hiding(
                 key.rpartition("/")[0]
             ):
                 yield key
 
     def names(self) -> list[str]:
         """What the folder holds, sorted; nothing if there is no such folder."""
-        return _names(self.path)
+        return disk.names_in(self.path)
+
+    @retried
+    def entries(self) -> dict[str, Kind]:
+        """The same names, each with its kind."""
+        try:
+            with os.scandir(self.path) as listed:
+                return dict(sorted((entry.name, _kind(entry)) for entry in listed))
+        except disk.NOT_FOUND:
+            return {}
+
+    def below(self, key: str) -> Iterator[tuple[str, Kind]]:
+        """An entry of this folder and all that it holds, a folder last. Links are not followed."""
+        place = self / key
+        if place.link_target() is None and place.is_folder():
+            yield from _inside(self, key)
+        elif place.link_target() is not None or place.exists():
+            yield key, "file" if place.link_target() is None else "link"
 
     def stamp(self) -> Stamp | None:
         """None if there is no such file."""
-        status = _status(self.path)
+        status = disk.status_of(self.path)
         return None if status is None else _stamp(status)
 
     def walk(self) -> Iterator[tuple[str, Stamp]]:
         """Every file at or below this place, by relative key, in an order that must stay."""
-        if (status := _status(self.path)) is None:
+        if (status := disk.status_of(self.path)) is None:
             return
         if stat.S_ISDIR(status.st_mode):
             yield from _files_below(self.path.rstrip("/"), "")
@@ -133,12 +193,16 @@ class Location:
     def fetch(self, start: int = 0, stop: int | None = None) -> bytes | None:
         """The file's bytes, sliced; None if there is no such file."""
         try:
-            with open(self.path, "rb", buffering=0 if stop is None else _BUFFER_BYTES) as file:
+            with open(self.path, "rb", buffering=0 if stop is None else disk.BUFFER_BYTES) as file:
                 if start:
                     file.seek(start if start > 0 else max(file.seek(0, os.SEEK_END) + start, 0))
                 return file.read(-1 if stop is None else stop - start)
-        except _NOT_FOUND:
+        except disk.NOT_FOUND:
             return None
+
+    def fetch_once(self) -> bytes:
+        """A small file's bytes, without waiting for a server to think again."""
+        return self.read()
 
     @retried
     def read(self) -> bytes:
@@ -150,10 +214,10 @@ class Location:
     @retried
     def write(self, data: Any, scratch: "Location", *, replace: bool = True) -> None:
         """Store a file whole and durably, or not at all. `scratch` is a folder on the same disk."""
-        _make_folder(scratch.path)
+        disk.make_folder(scratch.path)
         draft = scratch / uuid.uuid4().hex
         try:
-            _write_draft(draft.path, data)
+            disk.write_draft(draft.path, data)
             if replace:
                 self.adopt(draft)
             else:
@@ -168,18 +232,18 @@ class Location:
             for key, data in files.items():
                 (self / key).write(data, scratch)
             return
-        _make_folder(scratch.path)
+        disk.make_folder(scratch.path)
         stem = f"{scratch.path}/{uuid.uuid4().hex}"
         drafts = {f"{self.path}/{key}": f"{stem}-{number}" for number, key in enumerate(files)}
         try:
             for draft, data in zip(drafts.values(), files.values(), strict=True):
-                _write_draft(draft, data)
+                disk.write_draft(draft, data)
             flush_disk(scratch.path)
-            _make_folder(self.path)
+            disk.make_folder(self.path)
             for folder in dict.fromkeys(above for key in files for above in _folders_above(key)):
-                _add_folder(f"{self.path}/{folder}")
+                disk.add_folder(f"{self.path}/{folder}")
             for path in list(drafts):
-                _move(drafts[path], path)
+                disk.move(drafts[path], path)
                 del drafts[path]
             flush_disk(scratch.path)
         finally:
@@ -190,13 +254,13 @@ class Location:
     def adopt(self, draft: "Location") -> None:
         """Move a finished local file here, durably."""
         flush_file(draft.path)
-        _make_folder(self.parent.path)
-        _move(draft.path, self.path)
+        disk.make_folder(self.parent.path)
+        disk.move(draft.path, self.path)
         flush_folder(self.parent.path)
 
     def _adopt_if_absent(self, draft: "Location") -> None:
         flush_file(draft.path)
-        _make_folder(self.parent.path)
+        disk.make_folder(self.parent.path)
         try:
             os.link(draft.path, self.path)
         except FileExistsError:
@@ -206,13 +270,49 @@ class Location:
                 os.replace(draft.path, self.path)
         flush_folder(self.parent.path)
 
+    def move_to(self, target: "Location") -> None:
+        """Move a file, or all that a folder holds. After a crash, the same call does the rest."""
+        if self.is_folder() and target.is_folder():
+            for name in self.names():
+                (self / name).move_to(target / name)
+            self.remove_if_empty()
+            return
+        disk.make_folder(target.parent.path)
+        try:
+            disk.move(self.path, target.path)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            shutil.move(self.path, target.path)
+        flush_folder(target.parent.path)
+
     @retried
     def remove(self) -> None:
-        """Delete the file or folder, if it is there. Another run may be deleting it too."""
-        while (status := _status(self.path, follow_links=False)) is not None:
-            with contextlib.suppress(FileNotFoundError):
-                (shutil.rmtree if stat.S_ISDIR(status.st_mode) else os.unlink)(self.path)
-                return
+        """Delete the file, if it is there. Nothing deletes a folder with what it holds."""
+        with contextlib.suppress(*disk.NOT_FOUND):
+            os.unlink(self.path)
+
+    @retried
+    def remove_if_empty(self) -> None:
+        """Delete the folder, if it is there and holds nothing."""
+        try:
+            os.rmdir(self.path)
+        except OSError as error:
+            if error.errno not in (errno.EEXIST, errno.ENOENT, errno.ENOTDIR, errno.ENOTEMPTY):
+                raise
+
+    def remove_all(
+        self, keys: Sequence[str], is_due: Callable[[str], bool] = lambda _: True
+    ) -> None:
+        """Delete files in this folder, by key, each if it `is_due` at that moment.
+
+        A key that ends in "/" is a folder's, which goes if it is empty.
+        """
+        for key in keys:
+            if key.endswith("/"):
+                (self / key[:-1]).remove_if_empty()
+            elif is_due(key):
+                (self / key).remove()
 
 
 def locate(path: PathLike | Location) -> Location:
@@ -220,8 +320,17 @@ def locate(path: PathLike | Location) -> Location:
     if isinstance(path, Location):
         return path
     if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)) or "\0" in text:
-        raise InputError(f"Expected a path or a URL, not {path!r:.60}.")
-    text = text.removeprefix("file://")
+        raise InputError(f"Expected a path or a URL, not {without_secrets(repr(path)):.60}.")
+    if (
+        "://" not in text
+        and _MISTYPED_URL.match(text)
+        and not Location(text.split("/")[0]).exists()
+    ):
+        raise InputError(
+            "A path looks like a URL without the whole of its start, as when it has passed through "
+            "pathlib. Give it as text that begins like https:// or s3://."
+        )
+    text = text[local.end() :] if (local := _LOCAL_URL.match(text)) else text
     if "://" not in text:
         return Location(os.path.abspath(os.path.expanduser(text)))
     from tiledmpg.storage.urls import locate_url
@@ -229,30 +338,26 @@ def locate(path: PathLike | Location) -> Location:
     return locate_url(text)
 
 
+def is_litter(name: str) -> bool:
+    """Whether a file is one that file browsers leave behind. macOS adds one beside each file."""
+    return name in LITTER or name.startswith("._")
+
+
 def install_command(extra: str) -> str:
     """How to get an optional part."""
     return f'Install it with: pip install "tiledmpg[{extra}]"'
 
 
-@retried
-def _status(path: str, *, follow_links: bool = True) -> os.stat_result | None:
-    try:
-        return os.stat(path, follow_symlinks=follow_links)
-    except _NOT_FOUND:
-        return None
-
-
-@retried
-def _names(path: str) -> list[str]:
-    try:
-        return sorted(os.listdir(path))
-    except _NOT_FOUND:
-        return []
+def _inside(root: Location, folder: str) -> Iterator[tuple[str, Kind]]:
+    for name, kind in (root / folder).entries().items():
+        key = f"{folder}/{name}"
+        yield from _inside(root, key) if kind == "folder" else [(key, kind)]
+    yield folder, "folder"
 
 
 def _files_below(folder: str, prefix: str) -> Iterator[tuple[str, Stamp]]:
-    for name in _names(folder or "/"):
-        if (status := _status(path := f"{folder}/{name}")) is None:
+    for name in disk.names_in(folder or "/"):
+        if (status := disk.status_of(path := f"{folder}/{name}")) is None:
             continue
         if stat.S_ISDIR(status.st_mode):
             yield from _files_below(path, f"{prefix}{name}/")
@@ -261,40 +366,14 @@ def _files_below(folder: str, prefix: str) -> Iterator[tuple[str, Stamp]]:
 
 
 def _stamp(status: os.stat_result) -> Stamp:
-    return Stamp(status.st_size, str(status.st_mtime_ns))
+    identity = f"{status.st_ino} {status.st_ctime_ns}" if status.st_ino else ""
+    return Stamp(status.st_size, str(status.st_mtime_ns), identity)
 
 
-def _upwards(path: str) -> Iterator[str]:
-    """A path, and then each folder above it."""
-    yield path
-    if (parent := os.path.dirname(path)) != path:
-        yield from _upwards(parent)
+def _kind(entry: os.DirEntry[str]) -> Kind:
+    return "link" if entry.is_symlink() else "folder" if entry.is_dir() else "file"
 
 
 def _folders_above(key: str) -> Iterator[str]:
     """From the outermost."""
     return itertools.accumulate(key.split("/")[:-1], "{}/{}".format)
-
-
-def _make_folder(path: str) -> None:
-    """With all that is above it, durably."""
-    if _status(path) is None:
-        _make_folder(os.path.dirname(path))
-        _add_folder(path)
-        flush_folder(os.path.dirname(path))
-
-
-@retried
-def _add_folder(path: str) -> None:
-    with contextlib.suppress(FileExistsError):
-        os.mkdir(path)
-
-
-@retried
-def _write_draft(path: str, data: Any) -> None:
-    with open(path, "wb", buffering=_BUFFER_BYTES) as file:
-        file.write(data)
-
-
-def _move(draft: str, path: str) -> None:
-    with_retries(lambda: os.replace(draft, path), was_there=False)

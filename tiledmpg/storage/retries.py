@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from tiledmpg.storage.faults import DamagedError
+from tiledmpg.storage.faults import DamagedError, HiddenAbsenceError, RefusedError
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 RETRY_DELAYS = (0.25, 1.0, 3.0)
-_LASTING_TYPES = (DamagedError, IsADirectoryError, NotADirectoryError, PermissionError)
+_LASTING_TYPES = (DamagedError, HiddenAbsenceError, IsADirectoryError, NotADirectoryError)
 _LASTING_NUMBERS = (
     errno.EDQUOT,
     errno.EFBIG,
@@ -57,6 +57,7 @@ def retried(function: Callable[P, T]) -> Callable[P, T]:
 def _is_lasting(error: OSError) -> bool:
     return (
         isinstance(error, _LASTING_TYPES)
+        or (isinstance(error, PermissionError) and not isinstance(error, RefusedError))
         or error.errno in _LASTING_NUMBERS
         or hasattr(error, _SPENT)
     )

@@ -16,6 +16,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.storage import MemoryStore, StorePath
 
 from tiledmpg.aliases import Json
+from tiledmpg.storage.blosc import with_checked_blosc
 from tiledmpg.storage.faults import DamagedError, SourceGoneError
 from tiledmpg.storage.location import Location
 from tiledmpg.storage.zarr_calls import in_background
@@ -58,7 +59,9 @@ class ChunkFiles:
 def open_array(files: ChunkFiles, metadata: Json) -> Any:
     """An array from its metadata, which an unfinished output does not yet hold."""
     return zarr.Array(
-        zarr.AsyncArray(without_chunks(metadata).metadata, StorePath(_ChunkStore(files)))
+        zarr.AsyncArray(
+            without_chunks(with_checked_blosc(metadata)).metadata, StorePath(_ChunkStore(files))
+        )
     )
 
 
