@@ -7,19 +7,15 @@ import numpy as np
 
 from tiledmpg.boxes import whole
 from tiledmpg.image.reading import read_input
-from tiledmpg.job.selecting import select_input
-from tiledmpg.readers.opening import open_dataset
-from tiledmpg.storage.location import locate
+from tiledmpg.job.selecting import opened_input
 
 
 class Read:
     """The image with its axes in the order tczyx, and its pixels as a worker reads them."""
 
     def __init__(self, path, **options):
-        location = locate(path)
-        with contextlib.closing(open_dataset(location, options.get("series"))) as dataset:
-            self.image = select_input(location, dataset, options).image
-        image = self.image
+        with opened_input(path, options) as found:
+            self.image = image = found.image
         with contextlib.closing(pickle.loads(pickle.dumps(image.pixels))) as pixels:
             self.values = read_input(pixels, whole(pixels.shape))
             inner = tuple(slice(size // 3, size - size // 4) for size in pixels.shape)

@@ -1,5 +1,6 @@
 """The formats of Zeiss, Leica and DeltaVision, MRC, and those of bioio's plugins."""
 
+import struct
 import sys
 
 import liffile
@@ -10,8 +11,9 @@ import pytest
 import tifffile
 from pylibCZIrw import czi
 
+from tests import bioformats
 from tests.readers.reading import Read, unique
-from tests.readers.writing import lif_element, save_dv, save_lif
+from tests.readers.writing import lif_element, save_dv, save_lif, save_panels
 from tiledmpg import InputError
 
 VALUES = unique(3, 2, 4, 9, 10)
@@ -146,6 +148,59 @@ def test_the_points_that_a_deltavision_visits_are_series(tmp_path):
     assert (read.starts, read.steps["t"]) == ({"y": 20, "x": 500}, 4)
 
 
+def test_panels_are_series_in_every_sequence_as_for_bioformats(tmp_path):
+    fastest_first = "ztcp cztp zctp zpct zcpt czpt cptz pctz ptcz pzct pczt cpzt ctpz tcpz tpcz"
+    values = unique(2, 3, 6, 4, 5, 7)
+    paths = [
+        save_panels(tmp_path / f"{sequence}.dv", values, sequence, order[::-1])
+        for sequence, order in enumerate(fastest_first.split())
+    ]
+    for path in paths:
+        read = Read(path, series=1).holds(values[1], "tczyx")
+        assert (read.starts, read.labels[-1]) == ({"x": 200}, "406 nm")
+    with pytest.raises(InputError, match="sequence 15"):
+        Read(save_panels(tmp_path / "unknown.dv", values, 15, "ptcz"))
+    for seen in bioformats.read(*paths):  # it flips the rows
+        np.testing.assert_array_equal(
+            [each.levels[0][..., ::-1, :] for each in seen.series], values
+        )
+
+
+def test_the_sample_panels(data):
+    for series in range(2):
+        values = Read(data / "cases/panels.dv", series=series).values
+        assert values.shape[:2] == (2, 4)
+        assert values.mean((1, 2, 3)) == pytest.approx([50, 1000], rel=0.05)
+
+
+@pytest.mark.parametrize("stated", ["true", "none", "as signed", "of one plane"])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i1", "i2"])
+def test_the_sign_of_mrcs_integers(dtype, stated, tmp_path):
+    middle = (np.iinfo(dtype).max + np.iinfo(dtype).min) // 2
+    values = (middle - 60 + unique(3, 9, 10, dtype=int)).astype(dtype)
+    values[1] = 5 + values[1] % 2
+    with mrcfile.new(path := tmp_path / "in.mrc", values.view(f"i{dtype[1]}")) as file:
+        ranges = {"true": (values.min(), values.max()), "none": (0, -1), "of one plane": (5, 6)}
+        if stated in ranges:
+            file.header.dmin, file.header.dmax = ranges[stated]
+    read = Read(path).holds(values, "zyx")
+    assert ("wrap around" in read.warnings) == (dtype[0] == "u" and stated != "true")
+
+
+def test_a_deltavisions_later_channel_may_show_that_it_is_unsigned(tmp_path):
+    values = VALUES + np.array([0, 40_000], "u2")[:, None, None, None]
+    stored = bytearray(save_dv(path := tmp_path / "in.dv", values, "tcz").read_bytes())
+    struct.pack_into("<i", stored, 12, 1)
+    struct.pack_into("<2f", stored, 136, 40_000, 40_120)
+    path.write_bytes(stored)
+    Read(path).holds(values, "tczyx")
+
+
+@pytest.mark.parametrize(("name", "mean"), [("bytes", 121), ("words", 30158)])
+def test_the_sample_mrcs(name, mean, data):
+    assert Read(data / f"cases/unsigned_{name}.mrc").values.mean() == pytest.approx(mean, abs=0.5)
+
+
 @pytest.mark.parametrize("dtype", ["i1", "u2", ">i2", "f4"])
 @pytest.mark.parametrize("axes", ["yx", "zyx", "tyx", "tzyx", "xzy"])
 def test_mrc(axes, dtype, tmp_path):
@@ -233,7 +288,6 @@ def test_the_overview_in_a_vsi_is_not_taken_for_the_slide(tmp_path):
     ("library", "reader", "extra", "name", "content"),
     [
         ("liffile", "leica", "lif", "in.lif", b"p\0\0\0"),
-        ("mrc", "deltavision", "mrc", "in.dv", bytes(96) + b"\xa0\xc0"),
         ("mrcfile", "mrc", "mrc", "in.mrc", bytes(208) + b"MAP "),
         ("bioio", "", "bioio", "in.novel", b"novel"),
         (

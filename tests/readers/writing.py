@@ -89,6 +89,31 @@ def save_dv(path, values, order, byte_order="<", stage=None):
     return path
 
 
+def save_panels(path, values, sequence, order):
+    """DeltaVision's type 100. `values` are ptczyx, and `order` has the slowest axis first."""
+    panels, times, channels, planes = values.shape[:4]
+    records = np.zeros((*values.shape[:4], 40), "<f4")
+    records[..., 10] = 100 * (1 + np.arange(panels))[:, None, None, None]
+    header = bytearray(1024)
+    for at, form, *fields in [
+        (0, "4i", *values.shape[:3:-1], panels * times * channels * planes, 6),
+        (40, "3f", 0.1, 0.1, 0.25),
+        (92, "ih", records.nbytes, -16224),
+        (128, "2h", 8, 32),
+        (160, "h", 100),
+        (180, "2h", times, sequence),
+        (196, "6h", channels, *range(401, 406)),
+        (676, "h", 406),
+        (852, "i", times),
+        (880, "i", panels),
+    ]:
+        struct.pack_into("<" + form, header, at, *fields)
+    axes = list(map("ptcz".index, order))
+    parts = records.transpose(*axes, 4), values.astype("<u2").transpose(*axes, 4, 5)
+    path.write_bytes(header + b"".join(part.tobytes() for part in parts))
+    return path
+
+
 def spim_xml(shape, loader, setups=1, times=1, affines=(), voxel="0.5 0.5 2"):
     """BigDataViewer's XML. Each view has the same transforms, of which the last comes first."""
     views = "".join(

@@ -24,7 +24,7 @@ def calibrated(image: Image, letters: str) -> Image:
         if start is not None and not math.isfinite(start):
             start = None
         if step.is_known:
-            calibration[letter] = Calibration(float(step.size), start or 0.0, unit)
+            calibration[letter] = Calibration(step.length, start or 0.0, unit)
         if letter in letters and (loss := _loss(step, unit, start)):
             lost[loss] = lost.get(loss, "") + letter
     texts = (loss.replace("{}", ", ".join(along), 1) for loss, along in lost.items())

@@ -27,12 +27,17 @@ class Step(NamedTuple):
     start_unit: str | None = None
 
     @property
+    def length(self) -> float:
+        """The size as a number, or NaN. Instruments write the decimal comma of their locale."""
+        try:
+            return float(self.size.replace(",", ".") if isinstance(self.size, str) else self.size)
+        except (TypeError, ValueError):
+            return math.nan
+
+    @property
     def is_known(self) -> bool:
         """Files often store 0 or nothing for a size that they do not know."""
-        try:
-            return 0 < float(self.size) < math.inf
-        except (TypeError, ValueError):
-            return False
+        return 0 < self.length < math.inf
 
     @property
     def has_unit(self) -> bool:
@@ -149,6 +154,7 @@ class Dataset:
     """One image at the path "", series at "0", "1" and so on, or a plate's fields and groups.
 
     `files` are the files and folders that hold the pixels. `notes` tell what was left out.
+    `members` are all the files of a dataset that each of them opens, whichever series is chosen.
     """
 
     images: Mapping[str, Image]
@@ -156,6 +162,7 @@ class Dataset:
     groups: Mapping[str, Group] = field(default_factory=dict)
     is_plain_zarr: bool = False
     notes: tuple[str, ...] = ()
+    members: Sequence[Location] = ()
 
     @property
     def is_collection(self) -> bool:

@@ -118,6 +118,7 @@ def _every_series(
         {str(number) * (len(images) > 1): image for number, image in enumerate(images)},
         list(dict.fromkeys(file for each in datasets.values() for file in each.files)),
         is_plain_zarr=len(images) == 1 and datasets[kept[0]].is_plain_zarr,
+        members=list(dict.fromkeys(file for each in datasets.values() for file in each.members)),
         notes=(f"labels and thumbnails are left out: {some_of(others)}",) * bool(others),
     )
 

@@ -3,7 +3,6 @@
 import json
 import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -12,7 +11,8 @@ import numpy as np
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import Dataset, Image, Step
 from tiledmpg.image.series import Listed, Wanted, choose_series, single_series
-from tiledmpg.readers.hdf5_pixels import Hdf5Pixels, open_hdf5
+from tiledmpg.readers.hdf5_pixels import Hdf5Pixels
+from tiledmpg.readers.hdf5_sources import open_hdf5
 from tiledmpg.readers.imaris import read_imaris
 from tiledmpg.readers.spim_data import SpimData, choose_view, numbered
 from tiledmpg.storage.location import Location
@@ -96,18 +96,5 @@ def _read_dataset(dataset: Any, location: Location) -> Dataset:
     pixels = Hdf5Pixels(dataset, dtype=None if setup is None else _meant_dtype(dataset, setup))
     sizes = np.ravel(dataset.attrs.get("element_size_um", []))[::-1]
     steps = {axis: Step(size, "um") for axis, size in zip("xyz", sizes, strict=False)}
-    files = dict.fromkeys([location, pixels.location, *_virtual_sources(dataset, pixels.location)])
+    files = dict.fromkeys([location, *pixels.files])
     return Dataset({"": Image(pixels, _names(dataset), steps)}, list(files))
-
-
-def _virtual_sources(dataset: Any, location: Location) -> list[Location]:
-    """The files behind a virtual dataset. HDF5 would read a missing one as zeros."""
-    names = [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
-    files = [
-        Location(str(Path(location.parent.path, name)))
-        for name in names
-        if name != "." and "%" not in name
-    ]
-    if missing := next((file for file in files if not file.exists()), None):
-        raise InputError(f"{location.name} needs {missing}, which does not exist. Restore it.")
-    return files

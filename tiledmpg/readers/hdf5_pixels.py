@@ -11,6 +11,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
+from tiledmpg.readers.hdf5_sources import open_hdf5, source_files
 from tiledmpg.readers.pixels import OpenedOnDemand
 from tiledmpg.readers.table import importing
 from tiledmpg.storage.faults import decoding
@@ -20,10 +21,14 @@ _BUILT_IN_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
 
 
 class Hdf5Pixels(OpenedOnDemand):
-    """A dataset. It may be padded past `shape`, or hold the bits of another `dtype`."""
+    """A dataset. It may be padded past `shape`, or hold the bits of another `dtype`.
+
+    `files` are all that hold its pixels.
+    """
 
     def __init__(self, dataset: Any, shape: Shape | None = None, dtype: Any = None) -> None:
         self.location = Location(str(Path(dataset.file.filename).resolve()))
+        self.files = list(dict.fromkeys([self.location, *source_files(dataset)]))
         self._name, self._needs_plugins = dataset.name, _needs_plugins(dataset, self.location)
         super().__init__(shape or dataset.shape, dtype or dataset.dtype, dataset.chunks)
 
@@ -36,11 +41,6 @@ class Hdf5Pixels(OpenedOnDemand):
         with decoding():
             stored = self.opened[self._name][box]
         np.copyto(out, stored, casting="unsafe")
-
-
-def open_hdf5(location: Location) -> Any:
-    """Without locking, which network file systems often refuse."""
-    return h5py.File(location.path, "r", locking=False)
 
 
 def _needs_plugins(dataset: Any, location: Location) -> bool:

@@ -45,8 +45,8 @@ def _steps(metadata: Json, page: Any) -> dict[str, Step]:
         sizes = {letter: 1e4 * size for letter, size in sizes.items()}  # as ImageJ reads it
     for letter, size in {"y": 1.0, "x": 1.0, **sizes, "z": metadata.get("spacing", 1.0)}.items():
         unit = metadata.get(f"{letter}unit", metadata.get("unit"))
-        translation = -float(metadata.get(f"{letter}origin", 0)) * abs(size) + 0.0
-        steps[letter] = Step(abs(size), unit, translation)
+        length, origin = (Step(n, unit).length for n in (size, metadata.get(f"{letter}origin", 0)))
+        steps[letter] = Step(abs(length), unit, -origin * abs(length) + 0.0)
     return steps
 
 

@@ -53,7 +53,7 @@ def _read(file: Any, location: Location, ending: str) -> Dataset:
         image, np.reshape([part is not None for part in parts], tuple(leading.values()))
     )
     image = with_times(image, _seconds(info.get("TimeInfo"), len(times)), "s")
-    files = dict.fromkeys([location, *(part.location for part in parts if part)])
+    files = dict.fromkeys([location, *(file for part in parts if part for file in part.files)])
     return Dataset({"": image}, list(files))
 
 

@@ -36,7 +36,8 @@ def read_stack(location: Location, header: Json, wanted: Wanted) -> Dataset:
     dataset = read_pages(files, places.transpose(*order, 4).squeeze(), names, by_offset=True)
     firsts = [rows[rows[:, 0] == number] for number in range(len(present))]
     planes = [_plane_tags(files, *each[np.lexsort(each.T[3:0:-1])[0], 4:]) for each in firsts]
-    return single_series(wanted, with_summary(dataset.images[""], summary, planes), dataset.files)
+    image = with_summary(dataset.images[""], summary, planes)
+    return replace(single_series(wanted, image, dataset.files), members=dataset.files)
 
 
 def header_of(file: Location) -> Json:

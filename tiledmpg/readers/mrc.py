@@ -1,20 +1,24 @@
 """MRC as input: a volume, a stack of volumes, or a stack of images."""
 
 import math
+from typing import Any
 
 import mrcfile
 import numpy as np
 
+from tiledmpg.errors import InputError
 from tiledmpg.image.image import Dataset, Image, Step
 from tiledmpg.image.names import UNNAMED
 from tiledmpg.image.series import Wanted, single_series
 from tiledmpg.readers.pixels import RawPixels
 from tiledmpg.readers.quiet import without_warnings
+from tiledmpg.readers.signs import as_unsigned, with_true_sign
 from tiledmpg.storage.faults import damaged
 from tiledmpg.storage.location import Location
 
 _IMAGE_STACK, _FIRST_STANDARD = 0, 20140
 _IMOD_STAMP, _IMOD_AT = 1146047817, 152
+_SIGNED_BYTES, _FOUR_BITS = 1, 16  # among IMOD's flags
 
 
 def read_mrc(location: Location, wanted: Wanted) -> Dataset:
@@ -27,9 +31,6 @@ def read_mrc(location: Location, wanted: Wanted) -> Dataset:
         header = file.header
     shape = mrcfile.utils.data_shape_from_header(header)
     dtype = mrcfile.utils.data_dtype_from_header(header)
-    stamp, flags = np.frombuffer(header.tobytes(), header.nx.dtype, 2, _IMOD_AT)
-    if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
-        dtype = np.dtype(np.uint8)  # IMOD says whether its bytes are signed
     offset = header.nbytes + int(header.nsymbt)
     size = found.size if (found := location.stamp()) else 0
     if offset + math.prod(shape) * dtype.itemsize > size or min(shape) < 1:
@@ -45,4 +46,17 @@ def read_mrc(location: Location, wanted: Wanted) -> Dataset:
         start = float(header.origin[letter]) or step * int(header[f"n{letter}start"])
         steps[letter] = Step(step, "angstrom", start)
     image = Image(RawPixels(location, offset, shape, dtype), ["t", *names][-len(shape) :], steps)
-    return single_series(wanted, image, [location])
+    return single_series(wanted, _with_true_sign(image, header, location), [location])
+
+
+def _with_true_sign(image: Image, header: Any, location: Location) -> Image:
+    """IMOD says whether its bytes are signed."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.nx.dtype, 2, _IMOD_AT)
+    if image.pixels.dtype != np.int8 or stamp != _IMOD_STAMP:
+        return with_true_sign(image, float(header.dmin), float(header.dmax))
+    if flags & _FOUR_BITS:
+        raise InputError(
+            f"{location.name} packs two pixels in a byte, which is unsupported. "
+            "Convert it with IMOD's newstack."
+        )
+    return image if flags & _SIGNED_BYTES else as_unsigned(image)

@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,8 @@ def read_ndtiff(folder: Location, wanted: Wanted) -> Dataset:
     firsts = dict(zip(reversed(keys["position"]), reversed(entries), strict=True))
     planes = [_tags(folder, firsts[position], position) for position in values["position"]]
     image = with_summary(image, header_of(files[0]).get("Summary", {}), planes)
-    return single_series(wanted, holding(image, grid[..., 0] >= 0), files)
+    dataset = single_series(wanted, holding(image, grid[..., 0] >= 0), files)
+    return replace(dataset, members=[*files, folder / INDEX])
 
 
 def _entries(index: Location) -> list[_Entry]:

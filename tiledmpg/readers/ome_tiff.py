@@ -97,7 +97,13 @@ class _Described:
             )
             for (image, pixels), axes in zip(self._images, self._axes, strict=True)
         ]
-        return choose_series(listed, wanted, self._read_image)
+        return replace(choose_series(listed, wanted, self._read_image), members=self._members())
+
+    def _members(self) -> list[Location]:
+        names = {name for each in self._names_by_uuid.values() for name in each if name}
+        # A lone file may have been renamed, and another may have its old name.
+        others = sorted(names) if len(names) > 1 or not self._is_tiff else []
+        return [self._location, *(_beside(self._location, name) for name in others)]
 
     def _read_image(self, index: int) -> Dataset:
         (element, pixels), axes = self._images[index], self._axes[index]

@@ -141,7 +141,4 @@ def _indices(plane: Element) -> tuple[float, ...]:
 
 def _number(text: str | None) -> float:
     """0 for what is absent, or no finite number."""
-    try:
-        return value if math.isfinite(value := float(text or 0)) else 0.0
-    except ValueError:
-        return 0.0
+    return value if math.isfinite(value := Step(text, None).length) else 0.0

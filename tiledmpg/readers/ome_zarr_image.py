@@ -12,7 +12,7 @@ from tiledmpg.readers.zarr_array import Node, read_array, read_node
 from tiledmpg.readers.zarr_layout import METADATA_FILES
 from tiledmpg.storage.location import LITTER, Location
 
-_OME_KEYS = (
+OME_KEYS = (
     "ome",
     "multiscales",
     "omero",
@@ -48,7 +48,7 @@ def read_plain_array(node: Node) -> Image:
 
 def own_attributes(node: Node) -> Json:
     """The user's attributes, without OME's."""
-    return {key: value for key, value in node.attributes.items() if key not in _OME_KEYS}
+    return {key: value for key, value in node.attributes.items() if key not in OME_KEYS}
 
 
 def inside(node: Node, path: object) -> Node:

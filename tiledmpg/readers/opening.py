@@ -1,8 +1,10 @@
 """Recognise an input by its content, and hand it to its reader."""
 
 import contextlib
+import functools
 import glob
 import pkgutil
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -23,17 +25,26 @@ from tiledmpg.readers.table import (
 from tiledmpg.storage.faults import is_storage_fault, reading, refusal_text
 from tiledmpg.storage.location import JOB_FOLDER, Location, install_command
 from tiledmpg.storage.patterns import matches
-from tiledmpg.storage.retries import with_retries
 
 
-def open_dataset(location: Location, series: Wanted = None) -> Dataset:
+def open_dataset(
+    location: Location, series: Wanted = None, *, forbidden_is_absent: bool = False
+) -> Dataset:
     """Read an input's metadata. Whatever is wrong with it becomes an `InputError`."""
+    open_input = functools.partial(_open_or_refuse, series=series)
     with reading(location, InputError):
-        dataset = with_retries(lambda: _open_or_refuse(location, series), was_there=False)
+        dataset = location.opened_as_input(open_input, forbidden_is_absent)
     for image in dataset.images.values():
         check_dtype(image.pixels.dtype, location.name)
         check_size(image.pixels.shape, image.pixels.dtype, location.name)
     return dataset
+
+
+def path_inside(path: str) -> str:
+    """What an input's path may name inside its file, as "a/b" of `file.h5/a/b`; or nothing."""
+    suffixes = (suffix for reader in READERS if reader.has_paths for suffix in reader.suffixes)
+    found = re.match(rf".*(?:{'|'.join(map(re.escape, suffixes))})[:/]+(.*)", path, re.I | re.S)
+    return found[1] if found else ""
 
 
 def _open_or_refuse(location: Location, series: Wanted) -> Dataset:
@@ -47,8 +58,7 @@ def _open_or_refuse(location: Location, series: Wanted) -> Dataset:
         raise InputError(refusal_text(location.name, error)) from error
 
 
-def _open(given: Location, series: Wanted) -> Dataset:
-    location = given.as_input()
+def _open(location: Location, series: Wanted) -> Dataset:
     # These go first: a web server can serve files without being able to list their folder.
     try:
         dataset = _first_read(_taking("path"), location, series)
@@ -64,9 +74,9 @@ def _open(given: Location, series: Wanted) -> Dataset:
     if (inside := _path_inside_a_file(location)) is not None:
         reader, file, path = inside
         return _load(reader, file)(file, series, path)
-    if given.exists():
+    if location.exists():
         return _open_file(location, series)
-    if glob.has_magic(given.path) and (stack := _stack_among(matches(given))):
+    if glob.has_magic(location.path) and (stack := _stack_among(matches(location))):
         return _load(stack[0], location)(stack[1], series)
     raise InputError(f"The input {location} does not exist. Check the path.")
 

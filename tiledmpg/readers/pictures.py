@@ -2,16 +2,18 @@
 
 import contextlib
 import glob
+import io
 import struct
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import imagecodecs
 import numpy as np
 import PIL.Image
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box
+from tiledmpg.boxes import Box, Shape
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import RGB, Dataset, Image, Step, channel
 from tiledmpg.image.limits import check_limit
@@ -23,18 +25,21 @@ from tiledmpg.storage.location import Location
 _PNG = b"\x89PNG"
 _MOST_PIXELS = 2**30
 _MOST_COMPRESSION = 1100 * 8  # deflate's limit, for pixels of one bit
-_HEADER_BYTES = 2**16
+_LONGEST_FIELD, _END_BYTES = 16, 2**12
 _FINEST_PRINT = 1200  # dots to the inch
 _EXIF_ORIENTATION = 274
+_SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by a PNG's type of colour
+
+Form = tuple[Shape, np.dtype[Any]]
 
 
 class PicturePixels(OpenedOnDemand):
-    """Given another that it is `like`, it is not decoded until it is read."""
+    """Given its `form`, a shape and a dtype, it is not decoded until it is read."""
 
-    def __init__(self, location: Location, like: "PicturePixels | None" = None) -> None:
+    def __init__(self, location: Location, form: Form | None = None) -> None:
         self._location = location
-        known = like or self.opened
-        super().__init__(known.shape, known.dtype, known.shape)
+        shape, dtype = form or (self.opened.shape, self.opened.dtype)
+        super().__init__(shape, dtype, shape)
 
     def open(self) -> Array:
         data = self._location.read()
@@ -63,12 +68,24 @@ class PicturePixels(OpenedOnDemand):
 
 def _decode_png(location: Location, data: bytes) -> Array:
     """Not by Pillow, which cuts 16-bit colours to 8."""
-    width, height = struct.unpack(">II", data[16:24])
-    check_limit(width * height, _MOST_PIXELS, "pixels in one PNG, by its claimed size")
-    if b"IEND" not in data[-4096:] or width * height > _MOST_COMPRESSION * len(data):
-        raise damaged(location, "it ends early")
+    if b"IEND" not in data[-_END_BYTES:]:
+        raise DamagedError(f"{location.name} ends early")
     with decoding():
         return np.asarray(imagecodecs.png_decode(data))
+
+
+def _png_form(location: Location, chunks: Mapping[bytes, bytes]) -> Form:
+    """That of the decoded image, which may be too large to decode."""
+    with decoding():
+        width, height, depth, colours = struct.unpack_from(">IIBB", chunks[b"IHDR"])
+        samples = _SAMPLES[colours]
+    check_limit(width * height, _MOST_PIXELS, "pixels in one PNG, by its claimed size")
+    size = stamp.size if (stamp := location.stamp()) else 0
+    end = location.fetch(-_END_BYTES) or b""
+    if b"IEND" not in end or (size and width * height > _MOST_COMPRESSION * size):
+        raise damaged(location, "it ends early")
+    samples += b"tRNS" in chunks and samples % 2
+    return (height, width, samples)[: 2 + (samples > 1)], np.dtype("u2" if depth > 8 else "u1")
 
 
 def read_png(location: Location, series: Wanted) -> Dataset:
@@ -76,34 +93,35 @@ def read_png(location: Location, series: Wanted) -> Dataset:
     return single_series(series, read_picture(location, {}), [location])
 
 
-def read_picture(location: Location, seen: dict[object, PicturePixels]) -> Image:
-    """Only one of each kind is decoded, and then noted in `seen`."""
-    kind, inches, orientation = _header(location)
-    pixels = PicturePixels(location, seen.get(kind))
-    if seen.setdefault(kind, pixels) is pixels:
-        pixels.close()
+def read_picture(location: Location, seen: dict[object, Form]) -> Image:
+    """Of JPEG and BMP, one of each kind is decoded, and its form is then noted in `seen`."""
+    kind, form, inches, orientation = _header(location)
+    pixels = PicturePixels(location, form or seen.get(kind))
+    seen[kind] = pixels.shape, pixels.dtype
+    pixels.close()
     samples = pixels.shape[2] if len(pixels.shape) > 2 else 1
     image = Image(pixels, "yxs"[: len(pixels.shape)], steps_of_print(inches), is_rgb=samples > 2)
     image = turned(image, orientation)
     return with_alpha(image) if samples in (2, 4) else image
 
 
-def _header(location: Location) -> tuple[object, dict[str, float], int]:
-    """What decides the shape and the dtype, a pixel's size in inches, and the orientation."""
+def _header(location: Location) -> tuple[object, Form | None, dict[str, float], int]:
+    """What decides the form, the form if that is plain, a pixel's inches, and the orientation."""
     with location.open() as file:
-        if not (start := file.read(_HEADER_BYTES)).startswith(_PNG):
+        if not file.read(8).startswith(_PNG):
             with decoding(), PIL.Image.open(file) as picture:
                 orientation = picture.getexif().get(_EXIF_ORIENTATION, 1)
-                return (picture.size, picture.mode), {}, orientation
-    chunks, at = {}, 8
-    while at + 8 <= len(start) and (name := start[at + 4 : at + 8]) != b"IDAT":
-        length = int.from_bytes(start[at : at + 4])
-        chunks[name], at = start[at + 8 : at + 8 + length], at + length + 12
+                return (picture.size, picture.mode), None, {}, orientation
+        chunks = {}
+        while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":
+            length = int.from_bytes(head[:4])
+            chunks[head[4:]] = file.read(min(length, _LONGEST_FIELD))
+            file.seek(length - len(chunks[head[4:]]) + 4, io.SEEK_CUR)
     if int.from_bytes(chunks.get(b"acTL", b"")[:4]) > 1:
         raise InputError(f"{location.name} is an animated PNG. Save its frames as a TIFF.")
     x, y, is_metric = struct.unpack(">IIB", chunks.get(b"pHYs", b"").ljust(9, b"\0")[:9])
     inches = {"y": 1 / (0.0254 * y), "x": 1 / (0.0254 * x)} if is_metric and x and y else {}
-    return (chunks.get(b"IHDR", b"")[:10], b"tRNS" in chunks), inches, 1
+    return _PNG, _png_form(location, chunks), inches, 1
 
 
 def steps_of_print(inches: Mapping[str, float]) -> dict[str, Step]:

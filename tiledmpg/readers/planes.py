@@ -18,7 +18,7 @@ from tiledmpg.image.names import ACROSS_FILES, LIKELY_TIME, UNKNOWN, UNNAMED, me
 from tiledmpg.image.series import ALL, Wanted, single_series
 from tiledmpg.image.views import Widened
 from tiledmpg.readers.file_names import Arrangement, arrange, natural_key
-from tiledmpg.readers.pictures import PicturePixels, read_picture
+from tiledmpg.readers.pictures import Form, read_picture
 from tiledmpg.readers.pixels import Joined, Stacked
 from tiledmpg.readers.table import TIFF_SUFFIXES
 from tiledmpg.readers.tiff import names_other_files, read_tiff
@@ -150,7 +150,7 @@ def _stacked(planes: Sequence[Image | None], arrangement: Arrangement) -> Image:
         key: step
         for key, step in first.steps.items()
         if {meaning_of(key), UNKNOWN} & set(inner)
-        or (key in arrangement.names and step.is_known and float(step.size) != 1)
+        or (key in arrangement.names and step.is_known and step.length != 1)
     }
     image = replace(
         first,
@@ -197,7 +197,7 @@ def _check_alike(files: Sequence[Location], planes: Sequence[Image]) -> None:
 
 def _read_headers(files: Sequence[Location]) -> list[Image]:
     planes = []
-    pictures: dict[object, PicturePixels] = {}
+    pictures: dict[object, Form] = {}
     for file in files:
         try:
             planes.append(plane := _read_header(file, pictures))
@@ -217,7 +217,7 @@ def _read_headers(files: Sequence[Location]) -> list[Image]:
 
 
 @retried
-def _read_header(file: Location, pictures: dict[object, PicturePixels]) -> Image:
+def _read_header(file: Location, pictures: dict[object, Form]) -> Image:
     if file.name.lower().endswith(TIFF_SUFFIXES):
         return read_tiff(file, None).images[""]
     return read_picture(file, pictures)

@@ -67,7 +67,7 @@ READERS = (
     Reader("ND2", "nikon:read_nd2", "file", (b"\xda\xce\xbe\x0a",), extra="nd2"),
     Reader("CZI", "zeiss:read_czi", "file", (b"ZISRAWFILE",), extra="czi"),
     Reader("LIF", "leica:read_lif", "file", (b"p\0\0\0",), extra="lif"),
-    Reader("DeltaVision", "deltavision:read_dv", "file", _PRIISM_MAGIC, extra="mrc", magic_at=96),
+    Reader("DeltaVision", "deltavision:read_dv", "file", _PRIISM_MAGIC, magic_at=96),
     Reader("MRC", "mrc:read_mrc", "file", (b"MAP",), extra="mrc", magic_at=208),
     Reader("Micro-Manager", "micromanager_folder:read_folder", "folder"),
     Reader("Micro-Manager", "micromanager_folder:read_head", "file", suffixes=_INDEXES),

@@ -15,6 +15,7 @@ from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.series import Listed, Wanted, choose_series
 from tiledmpg.readers import micromanager, ndtiff, ome_tiff, scanimage
 from tiledmpg.readers.pixels import RawPixels
+from tiledmpg.readers.slides import slide_of
 from tiledmpg.readers.tiff_dialects import with_dialect
 from tiledmpg.readers.tiff_file import check_is_inside, check_no_damage, complaints, open_tiff
 from tiledmpg.readers.tiff_pixels import SeriesPixels
@@ -23,6 +24,7 @@ from tiledmpg.storage.faults import DamagedError, damaged, decoding
 from tiledmpg.storage.location import Location
 
 _MANY_PAGES = 100
+_BLANK_TILES = "tiles that were not scanned are filled with the background"
 # tifffile's codes for axes, besides those that are the same here.
 _NAMES = {
     "Q": UNNAMED,
@@ -116,13 +118,17 @@ def _read(
         _check_whole(location, tiff, series, offset)
         check_no_damage(location, heard)
         stored = np.dtype(tiff.byteorder + series.dtype.char)
+        slide = slide_of(location, tiff, series)
         pixels: Pixels = (
-            SeriesPixels(location, series, index, options)
+            SeriesPixels(location, series, index, options, slide.background)
             if offset is None
             else RawPixels(location, offset, series.shape, stored)
         )
         image = tagged_image(location, series.keyframe, pixels, listed[index].names or ())
-        image = with_dialect(replace(image, name=listed[index].name), tiff, series)
+        image = replace(image, name=listed[index].name, steps=slide.steps or image.steps)
+        if slide.background and not all(all(page.databytecounts) for page in series):
+            image = replace(image, conversions=(*image.conversions, _BLANK_TILES))
+        image = with_dialect(image, tiff, series)
         return Dataset({"": image.warning(*notes)}, [location])
 
     return choose_series(listed, wanted, read)

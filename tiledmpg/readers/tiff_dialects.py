@@ -19,8 +19,6 @@ def with_dialect(image: Image, tiff: Any, series: Any) -> Image:
     for flag, add in _DIALECTS.items():
         if getattr(tiff, flag):
             return add(image, tiff, series)
-    if match := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", series.keyframe.description):
-        return replace(image, steps=dict.fromkeys("yx", Step(match[1], "um")))
     return image
 
 

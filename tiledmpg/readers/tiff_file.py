@@ -75,6 +75,9 @@ def check_is_inside(location: Location, page: Any) -> None:
     """Refuse a page that lacks some of its tiles or strips."""
     if min(len(page.dataoffsets), len(page.databytecounts)) < math.prod(page.keyframe.chunked):
         raise damaged(location, f"it lacks parts of its claimed shape {page.shape}")
+    # Tiles may be left out on purpose. A strip without bytes was never written.
+    if not page.keyframe.is_tiled and not (all(page.dataoffsets) and all(page.databytecounts)):
+        raise damaged(location, "some of its rows were never written")
     ends = map(operator.add, page.dataoffsets, page.databytecounts)
     if max(ends, default=0) > page.parent.filehandle.size:
         raise damaged(location, "some pixels lie past its end")

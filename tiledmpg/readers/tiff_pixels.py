@@ -7,13 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from tifffile import COMPRESSION
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, relative_to, shape_of
 from tiledmpg.readers.pixels import OpenedOnDemand, RawPixels, flat_index, plane_indices
 from tiledmpg.readers.tiff_file import complaints, open_tiff, page_at
-from tiledmpg.storage.faults import decoding
+from tiledmpg.storage.faults import DamagedError, decoding
 from tiledmpg.storage.location import Location
+
+_END_OF_JPEG = b"\xff\xd9"
 
 
 class _Page(NamedTuple):
@@ -23,8 +26,8 @@ class _Page(NamedTuple):
     offsets: tuple[int, ...]
     byte_counts: tuple[int, ...]
     raw_dtype: np.dtype[Any] | None
-    nodata: float
     decode: Callable[..., Any]
+    end_marker: bytes
 
 
 class _Opened(NamedTuple):
@@ -33,9 +36,13 @@ class _Opened(NamedTuple):
 
 
 class _PagePixels(OpenedOnDemand):
-    """An array whose leading axes count pages like `page`, and whose last axes lie within one."""
+    """An array whose leading axes count pages like `page`, and whose last axes lie within one.
 
-    def __init__(self, page: Any, shape: Shape) -> None:
+    A tile that the file leaves out has the value `background`.
+    """
+
+    def __init__(self, page: Any, shape: Shape, background: float | None = None) -> None:
+        self._background = page.nodata if background is None else background
         self._shaped: Shape = tuple(page.shaped)  # separate samples, depth, rows, columns, samples
         self._leading = next(
             count
@@ -79,8 +86,9 @@ class _PagePixels(OpenedOnDemand):
             page.dataoffsets,
             page.databytecounts,
             stored if self._is_raw and page.is_contiguous else None,
-            key.nodata,
             functools.partial(key.decode, jpegtables=page.jpegtables, jpegheader=key.jpegheader),
+            # NDPI's tiles are parts of one stream.
+            _END_OF_JPEG * (key.compression == COMPRESSION.JPEG and key.jpegheader is None),
         )
 
     def _read_page(self, page: _Page, region: Box, out: Array) -> None:
@@ -95,11 +103,14 @@ class _PagePixels(OpenedOnDemand):
                 ]
                 number = flat_index(cell, counts)
                 target = relative_to(piece, corner_of(region))
-                if not page.byte_counts[number]:
-                    out[target] = page.nodata
+                if not (page.offsets[number] and page.byte_counts[number]):
+                    out[target] = self._background
                     continue
                 file.seek(page.offsets[number])
                 data = file.read(page.byte_counts[number])
+                # JPEG's decoder would fill in the rest.
+                if len(data) < page.byte_counts[number] or data.rfind(page.end_marker) < 0:
+                    raise DamagedError(f"a tile or strip of {page.file.name} is cut short")
                 with decoding():
                     segment = page.decode(data, number)[0]
                 corner = [i * size for i, size in zip(cell, self._cell, strict=True)]
@@ -110,10 +121,15 @@ class SeriesPixels(_PagePixels):
     """A series as tifffile finds it in one file, which it opens with `options`."""
 
     def __init__(
-        self, location: Location, series: Any, index: int, options: dict[str, Any]
+        self,
+        location: Location,
+        series: Any,
+        index: int,
+        options: dict[str, Any],
+        background: float | None,
     ) -> None:
         self._address = (location, index, options)
-        super().__init__(series.keyframe, series.shape)
+        super().__init__(series.keyframe, series.shape, background)
 
     def open(self) -> _Opened:
         location, index, options = self._address

@@ -217,9 +217,4 @@ def read_array(node: Node, usual_separator: str = ".") -> Image:
 
 def with_hidden_absence(image: Image, location: Location) -> Image:
     """For an image of chunks, of which any may be absent."""
-    if not location.hides_absence():
-        return image
-    return image.warning(
-        'the server answers "forbidden" for files that it lacks, so any chunk that it refuses is '
-        "taken as empty. With the right to list the input, the two can be told apart"
-    )
+    return image.warning(*filter(None, [location.refusals_warning()]))

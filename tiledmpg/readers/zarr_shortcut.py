@@ -13,6 +13,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array, Json
 from tiledmpg.boxes import Box, Shape, cells_under, corner_of, grid_shape, pieces, relative_to
+from tiledmpg.storage.blosc import CheckedBlosc
 from tiledmpg.storage.shards import NOWHERE, has_usual_index, index_in, index_size
 from tiledmpg.storage.zarr_store import ChunkFiles, without_chunks
 
@@ -110,7 +111,7 @@ def _coding(metadata: Json) -> tuple[_Decoder, Any] | None:
 def _without_blosc(data: bytes, room: Array) -> Any:
     """Its header has the size. Given more room than that, it would leave the rest as it was."""
     fits = 0 < room.size == int.from_bytes(data[4:8], "little")
-    return numcodecs.Blosc().decode(data, room if fits else None)
+    return CheckedBlosc().decode(data, room if fits else None)
 
 
 _DECODERS: dict[tuple[str, ...], _Decoder] = {

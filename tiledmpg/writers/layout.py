@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledmpg.aliases import Json
 from tiledmpg.boxes import Shape, grid_shape
-from tiledmpg.image.image import Calibration, Dataset, Image, Label
+from tiledmpg.image.image import Calibration, Dataset, Group, Image, Label
 from tiledmpg.image.pixels import Pixels
 from tiledmpg.readers.zarr_layout import METADATA_FILES
 from tiledmpg.storage.location import Location
@@ -18,7 +18,8 @@ from tiledmpg.writers.ome_xml import TYPES, Described, ome_xml
 from tiledmpg.writers.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
 
 OME_VERSIONS = ("0.5", "0.4")
-_XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+OME_XML = "OME/METADATA.ome.xml"
+XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
 
 class Form(NamedTuple):
@@ -59,6 +60,7 @@ class Layout:
     levels: list[Level] = field(default_factory=list)
     groups: dict[str, Json] = field(default_factory=dict)
     companions: dict[str, Location] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
     displaced: list[str] = field(default_factory=list)
     pyramids: dict[str, range] = field(default_factory=dict)
     documents: dict[str, str] = field(default_factory=dict)
@@ -81,9 +83,6 @@ def lay_out(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> Layo
     for path, group in dataset.groups.items():
         layout.groups[path] = ome_metadata.attributes(layout.version, group.ome, group.attributes)
         layout.groups.setdefault(posixpath.dirname(path), {})
-        layout.companions |= {
-            posixpath.join(path, name): place for name, place in group.companions.items()
-        }
     for path, image in dataset.images.items():
         if layout.kind == "zarr":
             array = _array(layout, "", image.axes.sizes, forms[path].dtype, forms[path].shard)
@@ -92,10 +91,31 @@ def lay_out(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> Layo
             )
         else:
             _add_image(layout, path, image, forms[path])
+    if layout.kind == "ome-zarr":
+        layout.companions, layout.labels = companions_of(dataset), list(labels_of(dataset))
     layout.displaced = _displaced(layout)
     for path in layout.displaced:
         del layout.companions[path]
     return layout
+
+
+def companions_of(dataset: Dataset) -> dict[str, Location]:
+    """The input's tables and other files, by their paths in an output."""
+    owners: list[tuple[str, Group | Image]] = [*dataset.groups.items(), *dataset.images.items()]
+    return {
+        posixpath.join(path, name): place
+        for path, owner in owners
+        for name, place in owner.companions.items()
+    }
+
+
+def labels_of(dataset: Dataset) -> dict[str, Label]:
+    """The input's labels, by their paths in an output."""
+    return {
+        posixpath.join(path, "labels", name): label
+        for path, image in dataset.images.items()
+        for name, label in image.labels.items()
+    }
 
 
 def _add_collection(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> None:
@@ -107,31 +127,32 @@ def _add_collection(layout: Layout, dataset: Dataset, forms: Mapping[str, Form])
         layout.groups[path] = ome_metadata.attributes(layout.version, ome, {})
     images = [Described(image, forms[path].dtype) for path, image in dataset.images.items()]
     if all(each.dtype.name in TYPES for each in images):
-        layout.documents["OME/METADATA.ome.xml"] = ome_xml(images)
+        layout.documents[OME_XML] = ome_xml(images)
 
 
 def _attributes(image: Image) -> Json:
     """xarray's names no longer hold if axes were taken out or combined."""
-    names = image.attributes.get(_XARRAY_NAMES)
+    names = image.attributes.get(XARRAY_NAMES)
     is_stale = isinstance(names, list) and len(names) != len(image.letters)
-    return image.attributes | ({_XARRAY_NAMES: list(image.letters)} if is_stale else {})
+    return image.attributes | ({XARRAY_NAMES: list(image.letters)} if is_stale else {})
 
 
 def _displaced(layout: Layout) -> list[str]:
     """Companions that would lie at, above or inside what is written, on any file system."""
     arrays = {level.array.path.casefold() for level in layout.levels}
     written = arrays | {path.casefold() for path in layout.groups}
-    taken = {place for path in written for place in _with_parents(path)}
+    taken = {place for path in written for place in with_parents(path)}
     return [
         path
         for path in layout.companions
         if path.casefold() in taken
-        or arrays.intersection(_with_parents(path.casefold()))
+        or arrays.intersection(with_parents(path.casefold()))
         or posixpath.basename(path).casefold() in METADATA_FILES
     ]
 
 
-def _with_parents(path: str) -> list[str]:
+def with_parents(path: str) -> list[str]:
+    """A path, after each that is above it."""
     names = path.split("/")
     return ["/".join(names[: count + 1]) for count in range(len(names))]
 
@@ -177,10 +198,6 @@ def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
         "omero": ome_metadata.omero(image, dtype, ranges),
     }
     layout.groups[path] = ome_metadata.attributes(layout.version, ome, image.attributes)
-    if layout.kind == "ome-zarr":
-        layout.companions |= {
-            posixpath.join(path, name): place for name, place in image.companions.items()
-        }
     if labels:
         folder = posixpath.join(path, "labels")
         layout.groups[folder] = ome_metadata.attributes(

@@ -13,7 +13,7 @@ from tiledmpg.image.image import Dataset, Image
 from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.reading import read_input
 from tiledmpg.image.units import unit_symbol
-from tiledmpg.readers.ome_xml import parse_xml
+from tiledmpg.readers.ome_xml import parse_xml, whole_number
 from tiledmpg.readers.tiff_file import complaints, open_tiff
 from tiledmpg.storage.faults import is_storage_fault
 from tiledmpg.storage.location import Location
@@ -58,7 +58,7 @@ def write(
 ) -> None:
     """Write each image's levels, whose axes are its own in the order tczyx."""
     images = [_described(image, levels[0].dtype) for image, levels in pyramids]
-    description: str | None = ome_xml(images, json.dumps(provenance))
+    description: bytes | None = ome_xml(images, json.dumps(provenance)).encode()
     with tifffile.TiffWriter(path, bigtiff=True, ome=False, shaped=False) as tiff:
         for described, (_, levels) in zip(images, pyramids, strict=True):
             first = {"subifds": len(levels) - 1, "description": description}
@@ -105,6 +105,14 @@ def read_provenance(location: Location) -> Json | None:
             raise
         return None  # whatever else is wrong with it, it is not ours
     return stored
+
+
+@retried
+def has_additions(location: Location) -> bool:
+    """Whether pages follow those that the XML lists."""
+    with complaints(), open_tiff(location) as tiff:
+        listed = parse_xml(tiff.pages.first.description).iterfind(".//{*}TiffData")
+        return len(tiff.pages) > sum(whole_number(each, "PlaneCount", 1) for each in listed)
 
 
 @retried

@@ -16,7 +16,7 @@ TYPES = {name: name for name in ("uint8", "uint16", "uint32", "int8", "int16", "
 TYPES |= {"float32": "float", "float64": "double"}
 
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_NOT_IN_XML = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 class Described(NamedTuple):
@@ -34,7 +34,10 @@ class Described(NamedTuple):
 
 
 def ome_xml(images: Sequence[Described], provenance: str | None = None) -> str:
-    """With a `provenance`, for a TIFF whose pages hold the images in turn. Else for Zarr."""
+    """With a `provenance`, for a TIFF whose pages hold the images in turn. Else for Zarr.
+
+    It must be stored as UTF-8. Bio-Formats cannot read character references such as `&#181;`.
+    """
     root, first_page = ElementTree.Element("OME", xmlns=_NAMESPACE, Creator="tiledmpg"), 0
     for number, each in enumerate(images):
         element = _add(root, "Image", ID=f"Image:{number}", Name=each.image.name or None)
@@ -46,8 +49,7 @@ def ome_xml(images: Sequence[Described], provenance: str | None = None) -> str:
         annotations = _add(root, "StructuredAnnotations")
         comment = _add(annotations, "CommentAnnotation", ID="Annotation:0", Namespace=PROVENANCE)
         _add(comment, "Value").text = provenance
-    body: bytes = ElementTree.tostring(root, "us-ascii")
-    return f'<?xml version="1.0" encoding="UTF-8"?>{body.decode()}'
+    return f'<?xml version="1.0" encoding="UTF-8"?>{ElementTree.tostring(root, "unicode")}'
 
 
 def _add_pixels(
@@ -84,10 +86,13 @@ def _add_pixels(
 
 
 def _add(parent: ElementTree.Element, tag: str, **attributes: object) -> ElementTree.Element:
-    texts = {
-        key: _NOT_IN_XML.sub("\ufffd", str(v)) for key, v in attributes.items() if v is not None
-    }
+    texts = {key: _plain(str(value)) for key, value in attributes.items() if value is not None}
     return ElementTree.SubElement(parent, tag, texts)
+
+
+def _plain(text: str) -> str:
+    """Only a character reference could keep a tab or a line break in an attribute."""
+    return _NOT_IN_XML.sub("\ufffd", re.sub("[\t\n\r]", " ", text))
 
 
 def _calibration_attributes(image: Image) -> tuple[Json, Json]:

@@ -43,6 +43,9 @@ class Packing(Protocol):
     def read_provenance(self, location: Location) -> Json | None:
         """What `write` stored; None for any other file."""
 
+    def has_additions(self, location: Location) -> bool:
+        """Whether a file that has a provenance holds images which `write` did not store."""
+
     def is_whole(self, location: Location, levels: Sequence[int]) -> bool:
         """Whether nothing is cut off, given how many levels each image has."""
 

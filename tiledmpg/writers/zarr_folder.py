@@ -5,7 +5,7 @@ import json
 import logging
 import pickle
 import posixpath
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,22 +32,17 @@ _log = logging.getLogger(__name__)
 PROVENANCE_KEY = "tiledmpg"
 
 
-def publish(layout: Layout, root: Location, scratch: Location, provenance: Json) -> None:
-    """Write all metadata, the root's last."""
-
-    def write(path: str, files: Iterable[tuple[str, Any]]) -> None:
-        for key, data in files:
-            (root / path / key).write(data, scratch)
-
+def write_inner_files(layout: Layout, root: Location, scratch: Location) -> None:
+    """Copy the companions, and write all metadata but the root's."""
     if layout.kind == "zarr":
-        write("", layout.levels[0].array.documents({PROVENANCE_KEY: provenance}).items())
         return
     for path, place in layout.companions.items():
-        write(path, _files_to_copy(place, layout.zarr_format))
-    write("", ((key, text.encode()) for key, text in layout.documents.items()))
+        for key, data in files_to_copy(place, layout.zarr_format):
+            (root / path / key).write(data, scratch)
     inner = {
         posixpath.join(path, key): data
         for path, documents in (
+            ("", {key: text.encode() for key, text in layout.documents.items()}),
             *((level.array.path, level.array.documents()) for level in layout.levels),
             *(
                 (path, _group_documents(each, layout.zarr_format))
@@ -58,8 +53,17 @@ def publish(layout: Layout, root: Location, scratch: Location, provenance: Json)
         for key, data in documents.items()
     }
     root.write_all(inner, scratch)
-    attributes = layout.groups[""] | {PROVENANCE_KEY: provenance}
-    write("", _group_documents(attributes, layout.zarr_format).items())
+
+
+def publish(layout: Layout, root: Location, scratch: Location, provenance: Json) -> None:
+    """Write the root's metadata, which makes the folder an image."""
+    own = {PROVENANCE_KEY: provenance}
+    if layout.kind == "zarr":
+        documents = layout.levels[0].array.documents(own)
+    else:
+        documents = _group_documents(layout.groups[""] | own, layout.zarr_format)
+    for key, data in documents.items():
+        (root / key).write(data, scratch)
 
 
 def _group_documents(attributes: Json, zarr_format: ZarrFormat) -> dict[str, bytes]:
@@ -76,7 +80,8 @@ def _indented(document: bytes) -> bytes:
     return json.dumps(pickle.loads(document), indent=2).encode()
 
 
-def _files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+def files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
+    """Those of a companion, by key, as an output holds them."""
     with reading(source):
         yield from _files(source, zarr_format)
 
