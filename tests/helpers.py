@@ -62,6 +62,17 @@ def save_ome_zarr(path, pixels, labels=None, axes="yx", zarr_format=2, chunks="a
     return path
 
 
+def save_plate(path, pixels, labels=None, zarr_format=2):
+    """Two wells with a field each, which are `save_ome_zarr`'s."""
+    wells = [{"path": f"A/{n + 1}", "rowIndex": 0, "columnIndex": n} for n in range(2)]
+    plate = {"rows": [{"name": "A"}], "columns": [{"name": "1"}, {"name": "2"}], "wells": wells}
+    root = zarr.create_group(path, zarr_format=zarr_format, attributes={"plate": plate, "by": "me"})
+    for well in wells:
+        root.create_group(well["path"], attributes={"well": {"images": [{"path": "0"}]}})
+        save_ome_zarr(path / well["path"] / "0", pixels, labels, zarr_format=zarr_format)
+    return path
+
+
 def save_linked_ome_tiff(folder, volume):
     """One OME-TIFF, in a file for each plane."""
     folder.mkdir()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tiledmpg.noise.model import NoiseModel
     from tiledmpg.solvers.solve import Solution, bca, bcaf
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchError",

@@ -28,6 +28,7 @@ from tests.helpers import (
     started,
     wait_for,
 )
+from tests.servers import before_file_calls
 from tiledmpg import BatchError, NoiseModel, NoiseWarning, denoise_file, denoise_files
 from tiledmpg.batch import schedule, tasks
 from tiledmpg.batch.entries import Entry
@@ -57,7 +58,8 @@ def test_each_output_is_that_of_the_single_command(suffix, files, cli):
     flags = ["--strength", "1.5", "--dtype", "float32"]
     outcome = cli("batch", "in/*.tif", volume, "--out", "out", "--suffix", suffix, *flags)
     assert outcome.code == 0
-    assert {bar.split(":")[0] for bar in outcome.err.split("\r")[1:]} == {"Denoising 4 file(s)"}
+    bars = [line for line in outcome.err.split("\r") if "%|" in line]  # a cold start adds a notice
+    assert {bar.split(":")[0] for bar in bars} == {"Denoising 4 file(s)"}
     for source in [*files, Path(volume)]:
         assert cli("denoise", source, f"single/{source.stem}{suffix}", *flags).code == 0
     assert snapshot("single").items() <= snapshot("out").items()
@@ -133,6 +135,56 @@ def test_the_files_of_one_dataset_give_one_output(files, cli):
     save_linked_ome_tiff(Path("linked"), noisy((3, 32, 32)))
     assert "are one dataset" in cli("batch", "linked/*", "--out", "out", "--quiet").err
     assert [row["output"] for row in table()] == ["0.ome.zarr"]
+
+
+def test_a_dataset_is_not_opened_again_for_each_of_its_files(files, cli):
+    save_linked_ome_tiff(folder := Path("linked").absolute(), noisy((24, 32, 32)))
+    counts = []
+    for command in (
+        ["denoise", "linked/0.ome.tif", "one.zarr"],
+        ["batch", "linked/*", "--out", "out"],
+    ):
+        with before_file_calls(folder, lambda call, _: counts.append(call == "open")):
+            counts.append(None)
+            assert cli(*command).code == 0
+    middle = counts.index(None, 1)
+    assert sum(counts[middle + 1 :]) < 2 * sum(counts[1:middle])
+
+
+@pytest.mark.parametrize("bad", ["junk.tif", "absent.tif"])
+def test_two_batches_into_one_folder_keep_all_rows(bad, files, cli, monkeypatch):
+    """The second runs from start to end while the first is at its first file."""
+    Path("junk.tif").write_text("no image")
+    run_job, pending = tasks.run_job, [files[2]]
+
+    def overtaken(*arguments):
+        if pending:
+            denoise_files(pending.pop(), "out", quiet=True)
+        return run_job(*arguments)
+
+    monkeypatch.setattr(tasks, "run_job", overtaken)
+    assert cli("batch", *files[:2], bad, "--out", "out", "--workers", 1).code == 1
+    rows = {row["file"]: row["status"] for row in table()}
+    assert rows == dict.fromkeys(["a.tif", "b.tif", "c.tif"], "complete") | {bad: "failed"}
+    assert bad in cli("status", "out").out
+
+
+def test_a_later_batch_of_other_files_hides_no_failure(files, cli):
+    Path("junk.tif").write_text("no image")
+    cli("batch", "junk.tif", "typo.tif", "--out", "out")
+    for _ in range(2):
+        assert cli("batch", files[0], "--out", "out").code == 0
+        assert [row["file"] for row in table()] == ["a.tif", "junk.tif"]
+
+
+def test_namesakes_of_two_batches_have_a_row_each(files, cli):
+    shutil.copy(files[1], "a.tif")
+    for source in (files[0], "a.tif", files[0]):
+        cli("batch", source, "--out", "out")
+    rows = [(os.path.relpath(row["source"]), row["status"], bool(row["gain"])) for row in table()]
+    assert rows == [("a.tif", "failed", False), ("in/a.tif", "complete", True)]
+    assert cli("batch", "a.tif", "--out", "out", "--overwrite").code == 0
+    assert [os.path.relpath(row["source"]) for row in table()] == ["a.tif"]
 
 
 def test_the_shared_sample_covers_all_series_and_conditions_that_take_turns(files):

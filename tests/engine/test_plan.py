@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 
+import imagecodecs
 import numpy as np
 import pytest
 import zarr
@@ -50,6 +51,27 @@ def test_the_least_budget_that_is_named_is_enough(cli, refused, tmp_path):
     assert cli(*command, "--memory", f"{least}MB").code == 0
     cli(*command[:2], tmp_path / "roomy.zarr")
     assert snapshot(tmp_path / "out.zarr") == snapshot(tmp_path / "roomy.zarr")
+
+
+@pytest.mark.parametrize("command", ["denoise", "preview", "batch"])
+def test_a_chunk_past_the_budget_is_refused_before_it_is_read(command, cli, tmp_path):
+    source = empty_array(tmp_path / "in.zarr", (16_000, 16_000), (16_000, 16_000))
+    (source / "c/0").mkdir(parents=True)
+    (source / "c/0/0").write_bytes(b"if this were decoded, it would be called damaged")
+    out = {"batch": ["--noise-from", "shared", "--out", tmp_path / "out"]}.get(
+        command, [tmp_path / ("out.png" if command == "preview" else "out.zarr")]
+    )
+    outcome = cli(command, source, *out, "--memory", "500MB")
+    least = re.search(r"--memory (\d+MB)", outcome.err)[1]
+    (source / "c/0/0").unlink()
+    assert cli("denoise", source, tmp_path / "o.zarr", "--memory", least, "--dry-run").code == 0
+
+
+def test_a_png_past_the_budget_is_refused_before_it_is_decoded(refused, tmp_path, monkeypatch):
+    (tmp_path / "in.png").write_bytes(imagecodecs.png_encode(np.zeros((8000, 8000), "u2")))
+    monkeypatch.setattr(imagecodecs, "png_decode", lambda _: 1 / 0)
+    said = refused("denoise", tmp_path / "in.png", tmp_path / "out.zarr", "--memory", "500MB")
+    assert "Give at least --memory" in said
 
 
 def test_a_dry_run_writes_nothing(cli, tmp_path):

@@ -51,22 +51,29 @@ MOVIE = {"imagej": True, "metadata": {"axes": "TYX"}}
     ("misread", "options", "why"),
     [
         (brighter, MOVIE, "read other pixels"),
-        (changed(names="zyx"), MOVIE, 'axes was "zyx"'),
         (changed(conversions=()), {"photometric": "miniswhite"}, "zero was white"),
     ],
 )
-def test_another_reading_must_start_again(misread, options, why, begun, cli, refused):
+def test_another_reading_is_done_again(misread, options, why, begun, cli, refused):
     command = begun(misread, "--part", "1/2", **options)
-    said = refused(*command)
-    assert all(text in said for text in (why, "0.1.0", "--overwrite"))
-    assert cli(*command, "--overwrite").code == 0
+    refused(*command, "--part", "2/2")
+    outcome = cli(*command)
+    assert outcome.code == 0
+    assert all(text in outcome.err for text in (why, "0.1.0", "done again"))
     assert cli(*command[:2], fresh := command[2].with_name("fresh"), *command[3:]).code == 0
     assert snapshot(command[2]) == snapshot(fresh)
 
 
-def test_a_pyramid_for_another_voxel_size_must_start_again(begun, refused):
+def test_a_pyramid_for_another_voxel_size_is_done_again(begun, cli):
     command = begun(changed(steps={}), until="tiledmpg.job.output.publish", **TALL)
-    assert "another voxel size" in refused(*command)
+    assert "another voxel size" in cli(*command).err
+    assert load_zarr(command[2] / "1").shape == (5, 20, 150)
+
+
+def test_another_input_is_not_taken_for_another_reading(begun, refused):
+    command = begun(changed(), "--part", "1/2", **MOVIE)
+    tifffile.imwrite(command[1], VOLUME[::-1], **MOVIE)
+    assert "input has changed" in refused(*command)
 
 
 def test_the_same_reading_goes_on(begun, cli):
@@ -76,7 +83,8 @@ def test_the_same_reading_goes_on(begun, cli):
     assert (command[2] / "1/c/0/0/0").stat().st_mtime_ns == written
 
 
-def test_other_axes_can_be_finished_as_begun(begun, cli):
+def test_other_axes_can_be_finished_as_begun(begun, cli, refused):
     command = begun(changed(names="zyx"), "--part", "1/2", **MOVIE)
+    assert 'axes was "zyx"' in refused(*command)
     assert cli(*command, "--axes", "zyx").code == 0
     np.testing.assert_array_equal(load_zarr(command[2]), denoise(VOLUME))

@@ -1,4 +1,4 @@
-"""What earlier releases stored still opens. The samples in stored/ are never written again."""
+"""What earlier releases stored still opens. A released sample is never written again."""
 
 import json
 import shutil
@@ -23,11 +23,12 @@ SAMPLES = {
         NoiseModel(2, 100, 3, (0, 0.29), 0, False, ((0, 0, 1, 0.6),), 2.5, 1, 0.5, 0.01),
     ),
 }
+SAMPLES["3"] = SAMPLES["2"]
+FOLDERS = sorted((Path(__file__).parents[1] / "stored").iterdir())
+since_format_2 = pytest.mark.parametrize("stored", FOLDERS[1:], indirect=True)
 
 
-@pytest.fixture(
-    params=sorted((Path(__file__).parents[1] / "stored").iterdir()), ids=lambda path: path.name
-)
+@pytest.fixture(params=FOLDERS, ids=lambda path: path.name)
 def stored(request, tmp_path, monkeypatch):
     monkeypatch.chdir(copy := shutil.copytree(request.param, tmp_path / request.param.name))
     return copy
@@ -42,7 +43,7 @@ def test_an_unfinished_job_resumes(stored):
     np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "complete.ome.zarr"), atol=1)
 
 
-@pytest.mark.parametrize("stored", [Path(__file__).parents[1] / "stored/2"], indirect=True)
+@since_format_2
 def test_an_unfinished_job_that_pools_time_points_resumes(stored):
     out = stored / "pooled-unfinished.zarr"
     written = (out / "c/0/0/0").stat().st_mtime_ns
@@ -51,7 +52,7 @@ def test_an_unfinished_job_that_pools_time_points_resumes(stored):
     np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "pooled-complete.zarr"), atol=1)
 
 
-@pytest.mark.parametrize("stored", [Path(__file__).parents[1] / "stored/2"], indirect=True)
+@since_format_2
 def test_a_batch_is_reported_and_its_shared_settings_are_used_again(stored, cli):
     assert cli("status", "batch").out == "Complete: 1 of 1 files\n"
     save_zarr("later.zarr", noisy((48, 48)))
@@ -63,6 +64,16 @@ def test_a_complete_output_is_recognised(stored, cli):
     out = stored / "complete.ome.zarr"
     assert json.loads(cli("status", out, "--json").out)["complete"]
     assert denoise_file(stored / "in.zarr", out, **SAMPLES[stored.name][0]).plan is None
+
+
+@pytest.mark.parametrize("name", ["complete.ome.zarr", "unfinished.ome.zarr"])
+def test_only_what_its_job_wrote_is_replaced(name, stored, cli):
+    (note := stored / name / "0/c/notes.txt").write_text("mine")
+    assert "0/c/notes.txt" in cli("denoise", "in.zarr", name, "--overwrite").err
+    note.unlink()
+    before = sorted(stored.iterdir())
+    assert cli("denoise", "in.zarr", name, "--overwrite").code == 0
+    assert sorted(stored.iterdir()) == before
 
 
 def test_a_noise_file_is_read(stored):

@@ -1,6 +1,7 @@
 """Any slice equals the same slice of a job's output."""
 
 import functools
+import os
 import pickle
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 
 from tests.helpers import load_zarr, noisy, save_zarr
+from tests.servers import web_server
 from tiledmpg import InputError, JobError, NoiseModel, NoiseWarning, denoise_file, open_denoised
 from tiledmpg.image.axes import Axes
 from tiledmpg.lazy import boxes, cells
@@ -106,7 +108,7 @@ def test_threads_within_a_small_cache(case, monkeypatch):
         np.testing.assert_array_equal(
             lazy[y : y + 90, x : x + 90], expected[y : y + 90, x : x + 90]
         )
-        return sum(cell.nbytes for cell in list(lazy._cells._kept.values()))
+        return sum(cell.pixels.nbytes for cell in list(lazy._cells._kept.values()))
 
     with ThreadPoolExecutor(6) as threads:
         list(threads.map(look, range(30)))
@@ -153,11 +155,58 @@ def test_a_file_has_its_output_s_order_of_axes(tmp_path):
 
 def test_a_damaged_chunk_fails_only_the_slices_that_need_it(tmp_path):
     source = save_zarr(tmp_path / "in.zarr", np.tile(noisy((128, 128)), (1, 8)), (128, 128))
-    lazy = open_denoised(source)
     (source / "c/0/7").write_bytes(b"torn")
+    lazy = open_denoised(source)
     with pytest.raises(JobError, match="Repair the input"):
         lazy[:, -1]
     assert lazy[:, 0].all()
+
+
+@pytest.mark.parametrize("kind", ["tiff", "same time", "zarr", "many files", "web"])
+def test_an_input_that_is_written_again_is_an_error(kind, tmp_path):
+    image = np.tile(noisy((128, 128)), (1, 8))
+    path = tmp_path / ("in.tif" if kind in ("tiff", "same time") else "in.zarr")
+
+    def save(pixels):
+        if path.suffix == ".tif":
+            tifffile.imwrite(path, pixels)
+        else:
+            save_zarr(path, pixels, (2, 32) if kind == "many files" else (128, 128), overwrite=True)
+        if kind == "same time":
+            os.utime(path, (1e9, 1e9))
+
+    save(image)
+    with web_server(tmp_path) as web:
+        lazy = open_denoised(f"{web.url}/in.zarr" if kind == "web" else path, noise=SCMOS)
+        assert lazy[:, :100].mean() == pytest.approx(image[:, :100].mean(), rel=0.01)
+        assert lazy[:, :300].shape == (128, 300)
+        if kind == "many files":  # one that comes late in the listing
+            zarr.open_array(path, mode="r+")[18:20, :32] = 1000
+        else:
+            save(image + 1000)
+        with pytest.raises(JobError, match="has changed since it was opened"):
+            lazy[...]
+
+
+def test_nor_may_it_change_within_one_slice(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "_MOST_PIXELS_MADE", 1)
+    image = np.tile(noisy((128, 128)), (1, 8))
+    pending = [lambda: save_zarr(tmp_path / "in.zarr", image + 9, (128, 128), overwrite=True)]
+    save_zarr(tmp_path / "in.zarr", image, (128, 128))
+    with web_server(tmp_path) as web:
+        lazy = open_denoised(f"{web.url}/in.zarr", noise=SCMOS)
+        monkeypatch.setattr(
+            cells, "cast", lambda *given: (pending and pending.pop()(), given[0])[1]
+        )
+        with pytest.raises(JobError, match="has changed"):
+            lazy[...]
+
+
+def test_a_file_beside_the_image_is_no_change(tmp_path):
+    lazy = open_denoised(source := save_zarr(tmp_path / "in.zarr", noisy((64, 600))))
+    left = lazy[:, :100]
+    (source / "notes.txt").write_text("mine")
+    np.testing.assert_array_equal(lazy[...][:, :100], left)
 
 
 @settings(max_examples=200)

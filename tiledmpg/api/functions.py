@@ -126,6 +126,7 @@ def denoise_file(
     series: int | str | None = None,
     channels: Sequence[int | str] | None = None,
     region: Region | None = None,
+    forbidden_is_absent: bool = False,
     ome_version: str = "0.5",
     keep_z: bool = False,
     workers: int | None = None,
@@ -152,6 +153,8 @@ def denoise_file(
             but labels and thumbnails into one output.
         channels: Which channels, by number from 0 or by name.
         region: Which part, as "z=10:50,y=0:512" or as slices. It cuts the camera's maps too.
+        forbidden_is_absent: Take a chunk as empty if its server refuses it as it does any file
+            that it lacks, like S3 without the right to list.
         ome_version: "0.5" (Zarr v3, sharded) or "0.4" (Zarr v2).
         keep_z: Keep all z planes in every level of the pyramid, as viewers built on Viv need.
         workers: Threads or local processes. By default, the CPUs that this process may use.
@@ -161,7 +164,8 @@ def denoise_file(
         wait: Seconds to wait for a cluster that has no workers.
         part: "I/N": do share I of N. I runs from 1 to N, or from 0 to N - 1.
         dry_run: Only plan, and write nothing.
-        overwrite: Replace an existing image.
+        overwrite: Replace an existing image, once the new one is complete. One that tiledmpg did
+            not write is renamed, not deleted.
         quiet: Show no progress bar.
 
     Raises:

@@ -1,11 +1,12 @@
 """Look into each file before any is denoised, so that the batch can be planned."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+from tiledmpg.engine.plan import COPIES_OF_A_CHUNK, Capacity, check_chunks_fit
 from tiledmpg.errors import failure_text
 from tiledmpg.job.messages import announce_guess
 from tiledmpg.job.selecting import opened_input
@@ -16,7 +17,6 @@ from tiledmpg.storage.location import Location
 from tiledmpg.text import some_of
 
 _OPENED_AT_ONCE = 4  # on a network disk, opening is mostly waiting
-_COPIES_OF_A_CHUNK = 3
 _MAP_BYTES_PER_PIXEL = 48  # while dark frames are summed
 
 
@@ -27,7 +27,8 @@ class Entry:
     Attributes:
         least_bytes: What reading any of it takes.
         may_pass: The error is its storage's, so another part may not have met it.
-        whole: The same for all the files of one dataset, if it is one of several such.
+        files: The files and folders that hold its pixels.
+        members: All the files that open the same dataset, if there are several.
         shared: Its channels' settings, if the batch shares them.
     """
 
@@ -40,46 +41,69 @@ class Entry:
     guess: str | None = None
     error: str | None = None
     may_pass: bool = False
-    whole: int | None = None
+    files: Sequence[Location] = ()
+    members: Sequence[Location] = ()
     shared: tuple[SharedChannel, ...] | None = None
 
 
-def look_into(named: Mapping[str, Location], given: Mapping[str, Any]) -> list[Entry]:
+def look_into(
+    named: Mapping[str, Location], given: Mapping[str, Any], capacity: Capacity
+) -> list[Entry]:
     """One for each input; but only for the first of several files that each open one dataset."""
+    opened: set[Location] = set()
+
+    def look(name: str) -> Entry | None:
+        """Each file of a dataset would open all the others again."""
+        if named[name] in opened:
+            return None
+        entry = _entry(name, named[name], given, capacity)
+        opened.update(entry.members)
+        return entry
+
+    first, *rest = named
+    entries = [look(first)]
     threads = ThreadPoolExecutor(_OPENED_AT_ONCE)
     try:
-        entries = list(threads.map(lambda name: _entry(name, named[name], given), named))
+        entries += threads.map(look, rest)
     finally:
         threads.shutdown(cancel_futures=True)
-    datasets: dict[object, list[Entry]] = {}
-    for entry in entries:
-        datasets.setdefault(entry.whole or entry.name, []).append(entry)
-    for first, *others in datasets.values():
-        if others:
-            files = some_of([entry.source.name for entry in (first, *others)])
-            announce_guess(f"{files} are one dataset, which is written to {first.name}")
-    return [first for first, *_ in datasets.values()]
+    datasets: dict[str, list[str]] = {}
+    head_of: dict[Location, str] = {}
+    kept = []
+    for (name, source), entry in zip(named.items(), entries, strict=True):
+        # Which were passed over depends on the threads' timing, and the result must not.
+        if source not in head_of:
+            kept.append(entry := entry or _entry(name, source, given, capacity))
+            head_of |= dict.fromkeys(entry.members, name)
+        datasets.setdefault(head_of.get(source, name), []).append(source.name)
+    for name, files in datasets.items():
+        if len(files) > 1:
+            announce_guess(f"{some_of(files)} are one dataset, which is written to {name}")
+    return kept
 
 
-def _entry(name: str, source: Location, given: Mapping[str, Any]) -> Entry:
+def _entry(name: str, source: Location, given: Mapping[str, Any], capacity: Capacity) -> Entry:
     """Reads metadata only."""
+    members: Sequence[Location] = ()
     try:
         with opened_input(source, {**given, **dict.fromkeys(MAP_NAMES)}) as found:
             images, axes, guess = found.dataset.images.values(), found.image.axes, found.guess
+        members = found.dataset.members if source in found.dataset.members else ()
+        check_chunks_fit(found.pixels, capacity)
     except Exception as error:
         may_pass = is_storage_fault(error.__cause__ or error)
-        return Entry(name, source, error=failure_text(error), may_pass=may_pass)
+        return Entry(name, source, error=failure_text(error), may_pass=may_pass, members=members)
     chunk = max(math.prod(each.pixels.chunks) * each.pixels.dtype.itemsize for each in images)
     has_maps = any(given.get(each) is not None for each in MAP_NAMES)
     maps = has_maps * _MAP_BYTES_PER_PIXEL * axes.size("y") * axes.size("x")
-    files = frozenset(found.dataset.files)
     return Entry(
         name,
         source,
         pixels=sum(math.prod(each.pixels.shape) for each in images),
         channels=axes.size("c"),
         depth=axes.depth,
-        least_bytes=_COPIES_OF_A_CHUNK * chunk + maps,
+        least_bytes=COPIES_OF_A_CHUNK * chunk + maps,
         guess=guess,
-        whole=hash((files, axes)) if source in files and len(files) > 1 else None,
+        files=found.dataset.files,
+        members=members,
     )

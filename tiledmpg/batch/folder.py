@@ -7,7 +7,6 @@ import contextlib
 import hashlib
 import json
 import os
-from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -17,12 +16,12 @@ from tiledmpg.aliases import Json
 from tiledmpg.engine.ledger import sealed, unsealed
 from tiledmpg.errors import InputError
 from tiledmpg.job.output import Output
-from tiledmpg.job.stages import without_secrets
+from tiledmpg.redaction import without_secrets
 from tiledmpg.storage.location import Location
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TABLE = "tiledmpg-results.csv"
 
 Row = dict[str, str | int | float | None]
@@ -56,45 +55,24 @@ class BatchFolder:
         """One of the batch's own."""
         return self.hidden / f"{key}.json"
 
-    def is_batch(self) -> bool:
-        """Whether a batch was begun here."""
-        return self.file("files").exists()
-
     def output(self, name: str) -> Output:
         """One file's."""
-        return Output(self.root / name)
-
-    def files(self) -> dict[str, str]:
-        """Each input, by the name of its output."""
-        return self.load("files", dict[str, str]) or {}
+        return Output.at(self.root / name)
 
     def drafts(self) -> list[Location]:
         """Those that are still there after a whole run were left by one that was killed."""
         return [self._scratch / name for name in self._scratch.names()]
 
-    def others(self, names: Container[str]) -> dict[str, str]:
-        """The `files` of earlier commands that have an output, and are not among these."""
+    def outcome(self, name: str, source: object) -> Outcome:
+        """That of an input and its output's name. An empty one if no run has ended for them."""
+        # Format 1 went by the name alone, and kept the secrets of URLs.
+        keys = (_outcome_key(f"{name}\0{source}"), _outcome_key(name))
+        found = next(filter(None, (self.load(key, Outcome) for key in keys)), Outcome())
+        return Outcome(found.rows, found.error and without_secrets(found.error))
 
-        def is_begun(output: Output) -> bool:
-            return output.location.exists() or output.ledger.root.exists()
-
-        listed = self.files().items()
-        return {
-            name: of for name, of in listed if name not in names and is_begun(self.output(name))
-        }
-
-    def begin(self, named: Mapping[str, Location]) -> None:
-        """List a command's files with the `others`."""
-        files = {name: without_secrets(str(source)) for name, source in named.items()}
-        self.store("files", dict(sorted((files | self.others(named)).items())))
-
-    def outcome(self, name: str) -> Outcome:
-        """An empty one if no run has ended for that file."""
-        return self.load(_outcome_key(name), Outcome) or Outcome()
-
-    def set_outcome(self, name: str, outcome: Outcome) -> None:
+    def set_outcome(self, name: str, source: object, outcome: Outcome) -> None:
         """In place of any earlier one."""
-        self.store(_outcome_key(name), outcome)
+        self.store(_outcome_key(f"{name}\0{source}"), outcome)
 
     def load(self, key: str, kind: type[T]) -> T | None:
         """None if it is absent or damaged. Raises `InputError` for that of a later release."""
@@ -105,7 +83,7 @@ class BatchFolder:
             return None
         if not isinstance(stored, dict) or (document := unsealed(stored)) is None:
             return None
-        if document.get("format") != FORMAT_VERSION:
+        if document.get("format") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{file} has format {document.get('format')!r}, which this release cannot read. "
                 "Upgrade tiledmpg."

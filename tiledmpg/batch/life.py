@@ -1,6 +1,7 @@
 """A batch's life, from what the user typed to the reports."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ from tiledmpg.aliases import PathLike
 from tiledmpg.batch.entries import Entry, look_into
 from tiledmpg.batch.folder import TABLE, BatchFolder
 from tiledmpg.batch.keywords import digest_of, for_any_process
-from tiledmpg.batch.names import check_apart, check_suffix, output_names
+from tiledmpg.batch.listing import list_files, listed_files, other_outputs
+from tiledmpg.batch.names import check_apart, check_inputs_are_safe, check_suffix, output_names
 from tiledmpg.batch.run import BatchRun
 from tiledmpg.batch.schedule import share_of
 from tiledmpg.batch.shared import with_shared
@@ -17,6 +19,8 @@ from tiledmpg.batch.table import write_table
 from tiledmpg.engine.pools import Pool
 from tiledmpg.errors import BatchError, InputError
 from tiledmpg.job.messages import announce_guess, by_kind, warn
+from tiledmpg.job.output import PARTIAL
+from tiledmpg.job.replacing import SET_ASIDE
 from tiledmpg.job.report import Report
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.location import Location, locate
@@ -24,6 +28,7 @@ from tiledmpg.text import some_of
 from tiledmpg.validation import check_choice
 
 _NOISE_SOURCES = ("each", "shared")
+_BESIDE = re.compile(rf"({re.escape(PARTIAL)}|{re.escape(SET_ASIDE)}(-\d+)?)+$")
 
 
 def run_batch(
@@ -40,8 +45,10 @@ def run_batch(
     is_shared = check_choice("noise_from", noise_from, _NOISE_SOURCES) == "shared"
     named = _named(sources, folder, check_suffix(suffix))
     with contextlib.closing(pool):
-        pool.capacity()  # an unreachable scheduler should fail before anything is written
-        entries = look_into(named, given)
+        # An unreachable scheduler fails here, before anything is written.
+        entries = look_into(named, given, pool.capacity())
+        with _writing_to(folder):
+            check_inputs_are_safe(named.values(), entries, folder, options.overwrite)
         named = {entry.name: entry.source for entry in entries}
         for names, guess in by_kind((e.source.name, filter(None, [e.guess])) for e in entries):
             announce_guess(f"{some_of(names)}: {guess}")
@@ -49,7 +56,7 @@ def run_batch(
         with _writing_to(folder):
             replaces = options.overwrite and not folder.file(mark).exists()
             if is_shared:
-                anew = replaces and not options.part and not folder.others(named)
+                anew = replaces and not options.part and not other_outputs(folder, named)
                 entries = with_shared(entries, folder, given, anew)
         run = BatchRun(mine := share_of(entries, options.part), folder, pool, given)
         if options.dry_run:
@@ -80,8 +87,12 @@ def _named(
     with _writing_to(folder):
         if root.exists() and not is_plain_folder(root) and (root.is_local or root.names()):
             raise InputError(f"{root} is a file or an image. Give a folder for the outputs.")
-        own = {TABLE, *(each for name in folder.files() for each in (name, f"{name}.partial"))}
-    found = expand(sources, lambda it: it == root or (it.parent == root and it.name in own))
+        own = {TABLE, *dict(listed_files(folder))}
+
+    def is_own(place: Location) -> bool:
+        return place == root or (place.parent == root and _BESIDE.sub("", place.name) in own)
+
+    found = expand(sources, is_own)
     named = output_names(found, suffix)
     check_apart(named, root)
     with contextlib.suppress(OSError):
@@ -98,10 +109,12 @@ def _recorded(folder: BatchFolder, named: Mapping[str, Location]) -> Iterator[No
     """The table is written however the work within ends."""
     with _writing_to(folder):
         drafts = folder.drafts()
-        folder.begin(named)
+        list_files(folder, named, prunes=True)
     try:
         yield
     finally:
+        with contextlib.suppress(OSError):  # a command that began meanwhile may have pruned some
+            list_files(folder, named, prunes=False)
         write_table(folder)
     with contextlib.suppress(OSError):
         for draft in drafts:

@@ -3,10 +3,14 @@
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from tiledmpg.batch.entries import Entry
+from tiledmpg.batch.folder import BatchFolder
 from tiledmpg.errors import InputError
+from tiledmpg.job.output import PARTIAL
 from tiledmpg.storage.location import Location
+from tiledmpg.storage.overlap import find_overlap
 from tiledmpg.writers.table import unwritable_text
 
 # Only the last may be any, so that "dose_0.5.tif" and "cell.A.ome.tif" keep what tells them apart.
@@ -52,8 +56,8 @@ def _stem(source: Location) -> str:
 
 
 def check_apart(named: dict[str, Location], folder: Location) -> None:
-    """Each job guards its own input. This guards it from the others, and from the batch's files."""
-    written = {_folded(each) for name in named for each in (name, f"{name}.partial")}
+    """Refuse an input that has the name of an output, or holds the folder, even if it is absent."""
+    written = {_folded(each) for name in named for each in (name, name + PARTIAL)}
     inside = f"{_real(folder).rstrip('/')}/"
     for source in named.values():
         path = f"{_real(source).rstrip('/')}/"
@@ -65,6 +69,23 @@ def check_apart(named: dict[str, Location], folder: Location) -> None:
                 f"The outputs in {folder} would overlap the input {source}. "
                 "Choose another folder or suffix."
             )
+
+
+def check_inputs_are_safe(
+    sources: Iterable[Location], entries: Sequence[Entry], folder: BatchFolder, may_delete: bool
+) -> None:
+    """Each job guards its own input. This guards all that it reads from the other jobs."""
+    outputs = [folder.output(entry.name) for entry in entries]
+    places = [place for output in outputs for place in (output.location, output.partial)]
+    if not (existing := [place for place in places if place.exists()]):
+        return
+    read = [*sources, *(file for entry in entries for file in (*entry.files, *entry.members))]
+    is_thorough = may_delete or any(output.replaces for output in outputs)
+    if overlap := find_overlap(existing, read, is_thorough=is_thorough):
+        raise InputError(
+            f"The output {overlap.output} would overlap the input {overlap.input}, or a link in "
+            "it. Choose another folder or suffix."
+        )
 
 
 def _is_folder(source: Location) -> bool:

@@ -18,7 +18,6 @@ from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.progress import Allowance, Progress
 from tiledmpg.errors import InputError, JobError, failure_text
 from tiledmpg.job.report import Report
-from tiledmpg.job.stages import without_secrets
 from tiledmpg.settings.options import Options
 
 _log = logging.getLogger(__name__)
@@ -40,8 +39,8 @@ class BatchRun:
     def forget_outcomes(self) -> None:
         """So that no output counts as done before it has been replaced."""
         for entry in self._entries:
-            if self._folder.outcome(entry.name) != Outcome():
-                self._folder.set_outcome(entry.name, Outcome())
+            if self._folder.outcome(entry.name, entry.source) != Outcome():
+                self._folder.set_outcome(entry.name, entry.source, Outcome())
 
     def run(self) -> None:
         """Small files come first, so that most results are there early."""
@@ -92,7 +91,9 @@ class BatchRun:
 
     def _task(self, entry: Entry) -> FileTask:
         part = self._given.get("part") if is_for_all_parts(entry) else None
-        is_replaced = self._options.overwrite and self._folder.outcome(entry.name).rows
+        is_replaced = (
+            self._options.overwrite and self._folder.outcome(entry.name, entry.source).rows
+        )
         given = {**self._given, "part": part, "shared": entry.shared, "keeps_equal": is_replaced}
         return FileTask(entry.source, self._folder.root / entry.name, given)
 
@@ -113,15 +114,15 @@ class BatchRun:
                 raise JobError(f"Cannot write to {self._folder.hidden}: {error}.") from error
 
     def _store(self, entry: Entry, result: Report | Failure) -> None:
-        folder, name = self._folder, entry.name
+        folder, name, source = self._folder, entry.name, entry.source
         if isinstance(result, Report) and result.complete:
-            folder.set_outcome(name, Outcome(rows_of(result, self._options.strength)))
+            folder.set_outcome(name, source, Outcome(rows_of(result, self._options.strength)))
         elif isinstance(result, Failure):
             # An output that was refused, and so left as it is, keeps its figures.
-            rows = folder.outcome(name).rows if _is_complete(folder, entry) else ()
-            folder.set_outcome(name, Outcome(rows, result.text))
-        elif folder.outcome(name) != Outcome() and not _is_complete(folder, entry):
-            folder.set_outcome(name, Outcome())
+            rows = folder.outcome(name, source).rows if _is_complete(folder, entry) else ()
+            folder.set_outcome(name, source, Outcome(rows, result.text))
+        elif folder.outcome(name, source) != Outcome() and not _is_complete(folder, entry):
+            folder.set_outcome(name, source, Outcome())
 
 
 def _result(future: Future[Report | Failure]) -> Report | Failure:
@@ -135,5 +136,5 @@ def _is_complete(folder: BatchFolder, entry: Entry) -> bool:
     """Whether there is a whole output, and of this very input."""
     with contextlib.suppress(InputError, OSError):
         provenance = folder.output(entry.name).provenance()
-        return provenance is not None and provenance.source == without_secrets(str(entry.source))
+        return provenance is not None and provenance.source == str(entry.source)
     return False

@@ -26,7 +26,8 @@ def expand(
     """Each input once, in order. A pattern passes over what `is_own`: the batch wrote that."""
     found: dict[Location, None] = {}
     for entry in [given] if isinstance(given, str | os.PathLike) else given:
-        is_list = isinstance(entry, str) and entry.startswith("@") and not locate(entry).exists()
+        is_marked = isinstance(entry, str) and entry.startswith("@")
+        is_list = is_marked and (":/" in str(entry) or not locate(entry).exists())
         for place in _listed(locate(str(entry)[1:])) if is_list else [locate(entry)]:
             found |= dict.fromkeys(_named_by(place, is_own))
             if len(found) > MOST_FILES:
@@ -68,10 +69,14 @@ def _listed(file: Location) -> Iterator[Location]:
             continue
         here = locate(path)
         is_relative = "://" not in path and not os.path.isabs(os.path.expanduser(path))
-        places = [here, locate(f"{file.parent}/{path}")] if is_relative else [here]
+        places = [here, _beside(file, path)] if is_relative else [here]
         # A file's name may begin with "#", too.
         if (place := next(filter(_names_something, places), None)) or not line.startswith("#"):
             yield place or here
+
+
+def _beside(file: Location, path: str) -> Location:
+    return locate(f"{file.parent}/{path}") if file.is_local else file.parent / path
 
 
 def _names_something(place: Location) -> bool:

@@ -2,16 +2,17 @@
 
 from tiledmpg.aliases import Json
 from tiledmpg.batch.folder import BatchFolder
+from tiledmpg.batch.listing import listed_files
 from tiledmpg.errors import InputError
 
 
 def batch_status(folder: BatchFolder) -> Json:
     """`done` and `total` count files."""
-    if not (listed := folder.files()):
+    if not (listed := listed_files(folder)):
         raise InputError(
             f"The list of files in {folder.hidden} is damaged. Run the batch again to mend it."
         )
-    files = [_file_status(folder, name, source) for name, source in listed.items()]
+    files = [_file_status(folder, name, source) for name, source in listed]
     done = sum(file["status"] == "complete" for file in files)
     return {
         "format": 1,
@@ -23,7 +24,7 @@ def batch_status(folder: BatchFolder) -> Json:
 
 
 def _file_status(folder: BatchFolder, name: str, source: str) -> Json:
-    outcome = folder.outcome(name)
+    outcome = folder.outcome(name, source)
     error = outcome.error
     try:
         # Without rows, it is an older output that is still to be replaced.

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 
 from tiledmpg.batch.folder import BatchFolder, Row
+from tiledmpg.batch.listing import listed_files
 from tiledmpg.job.report import Report
 from tiledmpg.readers.file_names import natural_key
 
@@ -67,8 +68,8 @@ def _as_csv(folder: BatchFolder) -> bytes:
 
 
 def _rows(folder: BatchFolder) -> Iterator[Row]:
-    for name, source in sorted(folder.files().items(), key=lambda item: natural_key(item[0])):
-        outcome = folder.outcome(name)
+    for name, source in sorted(listed_files(folder), key=lambda item: natural_key(item[0])):
+        outcome = folder.outcome(name, source)
         status = "failed" if outcome.error else "complete" if outcome.rows else "unfinished"
         file = posixpath.basename(source.replace("\\", "/") if ":\\" in source else source)
         own: Row = {"file": file, "status": status, "error": outcome.error}

@@ -7,6 +7,7 @@ from typing import Any
 
 from tiledmpg.api.functions import denoise_file, denoise_files
 from tiledmpg.batch.folder import BatchFolder
+from tiledmpg.batch.listing import is_batch
 from tiledmpg.batch.status import batch_status
 from tiledmpg.cli.exit_codes import COMPLETE, FAILED
 from tiledmpg.cli.summaries import (
@@ -108,7 +109,7 @@ def preview(source: str, picture: str, **options: Any) -> int:
 def status(target: str, json: bool = False) -> int:
     """Say how far a job or a batch has come. The exit code is 1 while it is unfinished."""
     folder = BatchFolder(locate(target))
-    found = batch_status(folder) if folder.is_batch() else job_status(Output(folder.root))
+    found = batch_status(folder) if is_batch(folder) else job_status(Output.at(folder.root))
     if json:
         print(json_module.dumps(found, indent=2))
     elif "files" in found:

@@ -7,6 +7,7 @@ from typing import Any, NoReturn, TypeVar
 
 from tiledmpg import __version__
 from tiledmpg.errors import InputError
+from tiledmpg.redaction import Url
 
 T = TypeVar("T")
 
@@ -49,7 +50,11 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, Any]:
     arguments = list(arguments)
     if arguments[:2] == ["estimate", "--json"]:
         arguments[1] = "--json=-"  # what follows is the input, and must not be taken for FILE
-    return vars(build_parser().parse_args(arguments))
+    parser = build_parser()
+    known, others = parser.parse_known_args(arguments)
+    if others:
+        parser.error(f"unrecognized arguments: {' '.join(Url.parse(a).address for a in others)}")
+    return vars(known)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -167,6 +172,11 @@ def _add_selection(parser: argparse.ArgumentParser, region: str = "only this par
         metavar="VALUE",
         help="the value of padding, auto (default) or none",
     )
+    add(
+        "--forbidden-is-absent",
+        action="store_true",
+        help="take a chunk as empty if a server refuses it as it does any file that it lacks",
+    )
 
 
 def _add_noise(parser: argparse.ArgumentParser, from_file: bool = True) -> None:
@@ -254,6 +264,6 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
     )
     add("--keep-z", action="store_true", help="all z planes in every level, for vizarr and Viv")
     add("--dry-run", action="store_true", help="print the plan and write nothing")
-    add("--overwrite", action="store_true", help="replace an existing image; never anything else")
+    add("--overwrite", action="store_true", help="replace an image once the new one is complete")
     add("--json", action="store_true", help="print the report as JSON")
     add("--quiet", action="store_true", help="no progress bar and no summary")

@@ -20,8 +20,14 @@ from tiledmpg.boxes import Box, Shape
 from tiledmpg.storage.location import JOB_FOLDER, Location
 from tiledmpg.writers.written import Content
 
+SWAP_FILE = "swap.json"
+
 _FORMAT = 2
 _NAME = re.compile(r"(\d+)(?:to(\d+)by([1-9]\d*))?((?:_\d+-\d+)+)\.json")
+_KEY = re.compile(
+    rf"{re.escape(JOB_FOLDER)}(/(job\.json|{re.escape(SWAP_FILE)}|maps\.npz|unreadable"
+    rf"|done(/{_NAME.pattern})?|scratch(/[0-9a-f]{{32}}(-\d+)?)?|tmp\w{{8}}(/draft\.\w+)?))?"
+)
 _MOST_IN_A_FILE = 64
 
 StoredFile = tuple[int, int, str]  # its size, checksum and mark
@@ -31,13 +37,15 @@ StoredFile = tuple[int, int, str]  # its size, checksum and mark
 class StoredShard:
     """Its place in the grid, its files by key, and what was measured of each channel.
 
-    It `is_filled` if it has one value throughout, because its input was absent.
+    It `is_filled` if it has one value throughout, because its input was absent. Unless it is of
+    a coarser level, or of an earlier release, it has the `shard_checksum` of the input under it.
     """
 
     index: Shape
     files: dict[str, StoredFile]
     sums: list[tuple[int, list[float]]]
     is_filled: bool = False
+    input_checksum: int | None = None
 
     @property
     def content(self) -> Content:
@@ -172,6 +180,11 @@ class Ledger:
             if stamp.mark != mark and crc32((self.root / key).fetch() or b"") != checksum:
                 return False
         return True
+
+
+def is_ledger_key(key: str) -> bool:
+    """Whether a job may have put a file or folder of this key in its output."""
+    return bool(_KEY.fullmatch(key))
 
 
 def _in_files(

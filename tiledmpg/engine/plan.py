@@ -7,7 +7,7 @@ a crash and keeps more workers busy. Every arrangement gives the same bytes.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
@@ -18,12 +18,14 @@ from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
 from tiledmpg.text import sides_text, size_text
 
 PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
+COPIES_OF_A_CHUNK = 3  # while it is decoded
 
 _COMPILER_BYTES = 90_000_000  # on a first run
 _ALLOCATOR_SLACK = 1.08
 IDLE_BYTES = int(_ALLOCATOR_SLACK * PROCESS_BYTES) + _COMPILER_BYTES  # the budget for no window
 _KEPT_BYTES = 40_000_000  # freed by a thread, and kept by the allocator
 _LARGEST_WINDOW = 2**27
+_WINDOW_WITH_HALO, _TILE_BYTES = 2**24, 120_000_000  # no less than the smallest usually take
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE = 2.5e-9
@@ -97,13 +99,30 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
         fitted = stage if operation is stage.operation else replace(stage, operation=operation)
         plans.append(replace(plan, stage=fitted))
     if (least := max(map(_budget_needed, plans))) > capacity.memory:
-        given = size_text(capacity.memory + capacity.others)
-        raise BudgetError(
-            f"A memory budget of {given} cannot hold one tile, with input chunks of "
-            f"{sides_text(stages[0].source.chunks)}. "
-            f"Give at least --memory {math.ceil((least + capacity.others) / 1e7) * 10}MB."
-        )
+        raise _over_budget(least, capacity, stages[0].source)
     return plans
+
+
+def check_chunks_fit(sources: Iterable[Pixels], capacity: Capacity) -> None:
+    """Refuse chunks that no plan could decode. The sample decodes some before there is a plan."""
+    source = max(sources, key=_chunk_bytes)
+    decoding = _ALLOCATOR_SLACK * COPIES_OF_A_CHUNK * _chunk_bytes(source)
+    if _chunk_bytes(source) > BYTES_DECODED_AT_ONCE and IDLE_BYTES + decoding > capacity.memory:
+        window = min(math.prod(source.shape), _WINDOW_WITH_HALO) * source.dtype.itemsize
+        least = IDLE_BYTES + max(decoding, _TILE_BYTES) + _ALLOCATOR_SLACK * window
+        raise _over_budget(least, capacity, source)
+
+
+def _chunk_bytes(source: Pixels) -> int:
+    return math.prod(source.chunks) * source.dtype.itemsize
+
+
+def _over_budget(least: float, capacity: Capacity, source: Pixels) -> BudgetError:
+    return BudgetError(
+        f"A memory budget of {size_text(capacity.memory + capacity.others)} cannot hold one tile, "
+        f"with input chunks of {sides_text(source.chunks)}. "
+        f"Give at least --memory {math.ceil((least + capacity.others) / 1e7) * 10}MB."
+    )
 
 
 def is_tight(plans: Sequence[Windowing], capacity: Capacity) -> bool:
@@ -188,8 +207,8 @@ def window_bytes(stage: Stage, box: Box, threads: int) -> int:
     """The most memory that one window takes."""
     operation, itemsize = stage.operation, stage.source.dtype.itemsize
     pixels = math.prod(shape_of(operation.input_for(box))) * itemsize
-    chunk = math.prod(stage.source.chunks) * itemsize
-    decoding = threads * 3 * max(chunk, min(BYTES_DECODED_AT_ONCE, pixels))
+    chunk = _chunk_bytes(stage.source)
+    decoding = threads * COPIES_OF_A_CHUNK * max(chunk, min(BYTES_DECODED_AT_ONCE, pixels))
     portion, *others = stage.portions(box, threads)
     side_by_side, threads = (threads, 1) if others else (1, threads)
     result = math.prod(shape_of(operation.computed_for(portion))) * stage.array.dtype.itemsize

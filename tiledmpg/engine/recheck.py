@@ -1,16 +1,18 @@
 """Check that finished work is what these stages would make of the input as it is read now."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.boxes import Box, describe, scaled
+from tiledmpg.boxes import Box, describe, map_boxes, pieces, scaled, whole
 from tiledmpg.constant import constant_of
 from tiledmpg.engine.audit import count_verified
 from tiledmpg.engine.ledger import Ledger, PixelsRead, crc32
-from tiledmpg.engine.window import Stage
+from tiledmpg.engine.plan import Windowing
+from tiledmpg.engine.window import Stage, shard_checksum
 from tiledmpg.errors import JobError
 from tiledmpg.image.pixels import Pixels
 from tiledmpg.image.reading import is_absent, read_absent, read_input
@@ -35,6 +37,29 @@ def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
                     continue
             return region
     return None
+
+
+def input_checksum(plans: Sequence[Windowing]) -> int | None:
+    """Read all the input, for the sum that a job's `Totals` have. None if it is damaged."""
+    _log.info("Checking the finished output against the input.")
+    total = 0
+    with reading("the input"), contextlib.suppress(DamagedError):
+        for plan in (plan for plan in plans if plan.stage.phase == 0):
+            windows = pieces(whole(plan.stage.array.grid), plan.window)
+            total += sum(map_boxes(functools.partial(_of_window, plan), windows, plan.concurrency))
+        return total
+    return None
+
+
+def _of_window(plan: Windowing, shards: Box) -> int:
+    stage = plan.stage
+    box = scaled(shards, stage.array.shard, stage.array.shape)
+    wanted = stage.operation.input_for(box)
+    if is_absent(stage.source, wanted):
+        pixels = read_absent(stage.source, wanted)
+    else:
+        pixels = read_input(stage.source, wanted, plan.threads)
+    return sum(shard_checksum(stage, each, pixels, box) for each in pieces(box, stage.array.shard))
 
 
 def _is_as_it_was(source: Pixels, box: Box, read: PixelsRead) -> bool:

@@ -20,14 +20,21 @@ _ONE = 2**1074  # in units of the least float, of which every other is a whole n
 
 @dataclass
 class Totals:
-    """What some shards add up to. Sums are exact, so their order does not matter."""
+    """What some shards add up to. Sums are exact, so their order does not matter.
+
+    `input_checksum` adds those of the shards that have one, and `checksums` counts them.
+    """
 
     stored_bytes: int = 0
+    input_checksum: int = 0
+    checksums: int = 0
     sums: dict[tuple[int, int], int] = field(default_factory=lambda: defaultdict(int))
 
     def add_shard(self, shard: StoredShard) -> None:
         """Count one from a receipt."""
         self.stored_bytes += sum(size for size, *_ in shard.files.values())
+        self.input_checksum += shard.input_checksum or 0
+        self.checksums += shard.input_checksum is not None
         for channel, values in shard.sums:
             for place, value in enumerate(values):
                 top, bottom = (value if math.isfinite(value) else 0.0).as_integer_ratio()
@@ -36,6 +43,8 @@ class Totals:
     def add(self, other: "Totals") -> None:
         """Count those of other shards."""
         self.stored_bytes += other.stored_bytes
+        self.input_checksum += other.input_checksum
+        self.checksums += other.checksums
         for key, value in other.sums.items():
             self.sums[key] += value
 

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import (
     Box,
@@ -17,7 +19,7 @@ from tiledmpg.boxes import (
     scaled,
     shape_of,
 )
-from tiledmpg.constant import is_repeated
+from tiledmpg.constant import constant_of, is_repeated
 from tiledmpg.engine.absence import split_by_absence
 from tiledmpg.engine.ledger import PixelsRead, Receipt, ReceiptName, StoredShard, crc32
 from tiledmpg.engine.operations import Operation, RunTiles, Watcher
@@ -144,6 +146,16 @@ def _stored(
         corner_of(cells_under(shard, stage.array.shard)),
         dict.fromkeys(files, NOT_YET_STORED),
         list(stage.operation.measure(pixels, result, box, shard).items()),
+        input_checksum=None if stage.phase else shard_checksum(stage, shard, pixels, box),
+    )
+
+
+def shard_checksum(stage: Stage, shard: Box, pixels: Array, box: Box) -> int:
+    """That of the input under one shard, given the input for a box. No window changes it."""
+    own = pixels[relative_to(shard, corner_of(stage.operation.input_for(box)))]
+    values = own if constant_of(own) is None else own.flat[:1]
+    return crc32(
+        np.ascontiguousarray(values), crc32(np.array([stage.number, *corner_of(shard)], "<i8"))
     )
 
 

@@ -1,27 +1,37 @@
 """Decide from what is at the output path whether to start, resume, replace or refuse."""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 from tiledmpg import __version__
-from tiledmpg.engine.ledger import Ledger
+from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input, has_pyramid_of
-from tiledmpg.engine.run import INPUT_WAS_UNREADABLE
+from tiledmpg.engine.window import Stage
 from tiledmpg.errors import InputError
 from tiledmpg.job.input import Input
 from tiledmpg.job.output import Output
 from tiledmpg.job.record import Record, read_record
+from tiledmpg.job.same_input import change_since_completion, change_since_start, is_vouched_for
 from tiledmpg.job.stages import layout_of, stages_of
-from tiledmpg.settings.options import Options
+from tiledmpg.writers.layout import Layout
 
 Action = Literal["start", "replace", "resume", "complete"]
-_Decision = tuple[Action, Record | None]
+
+_AS_IT_WAS = "Resume it as it was"
 
 
-def admit(source: Input, output: Output) -> _Decision:
-    """What to do, and the record of the job that is to be resumed or is complete.
+class Decision(NamedTuple):
+    """What to do and where, the record of a job to resume or that is complete, and what to say."""
 
-    It only looks. Raises `InputError` if the job may not run.
-    """
+    action: Action
+    output: Output
+    record: Record | None = None
+    notice: str | None = None
+
+
+def admit(source: Input, output: Output, pool: Pool) -> Decision:
+    """It only looks. Raises `InputError` if the job may not run."""
+    output = Output.at(output.location)
     state = output.state()
     if state == "other":
         raise InputError(
@@ -29,31 +39,34 @@ def admit(source: Input, output: Output) -> _Decision:
             "replaced. Choose another output."
         )
     if state == "complete":
-        provenance = output.provenance()  # which another run may just have cleared
-        return _for_complete(source, output, provenance) if provenance else admit(source, output)
+        if provenance := output.provenance():  # which another run may just have removed
+            return _for_complete(source, output, provenance, pool)
+        return admit(source, output, pool)
     if state == "unfinished":
-        return _for_unfinished(source, output)
+        return _for_unfinished(source, output, pool)
     if state == "absent":
-        return "start", None
-    return _replace(source.options, output, "already exists")
+        return Decision("start", output)
+    return _replace(source, output, "already exists")
 
 
-def _for_complete(source: Input, output: Output, provenance: Record) -> _Decision:
+def _for_complete(source: Input, output: Output, provenance: Record, pool: Pool) -> Decision:
     options = source.options
-    reason = (
-        provenance.difference(options, source.form)
-        or _change_since_completion(source, provenance)
-        or output.damage(provenance, layout_of(source, provenance.setup_of, provenance.contrast))
-    )
-    if reason or (options.overwrite and not options.part and not options.keeps_equal):
-        return _replace(options, output, f"already exists, and {reason}")
-    return "complete", provenance
+    if options.overwrite and not options.part and not options.keeps_equal:
+        return _replace(source, output, "already exists")
+    if not (reason := provenance.difference(options, source.form)):
+        layout, stages = _planned(source, provenance, output)
+        reason = output.damage(provenance, layout) or change_since_completion(
+            source, provenance, stages, pool
+        )
+    if reason:
+        return _replace(source, output, f"already exists, and {reason}")
+    return Decision("complete", output, provenance)
 
 
-def _for_unfinished(source: Input, output: Output) -> _Decision:
+def _for_unfinished(source: Input, output: Output, pool: Pool) -> Decision:
     options, ledger = source.options, output.ledger
-    if output.is_being_cleared():
-        return "replace", None  # an earlier run was allowed to, and died doing it
+    if output.is_being_cleared():  # an earlier run was allowed to replace it
+        return Decision("replace", output.replacing(source.dataset))
     # In this order, since another run may start meanwhile, and stores its record first.
     has_work = any(ledger.names())
     try:
@@ -61,91 +74,72 @@ def _for_unfinished(source: Input, output: Output) -> _Decision:
     except InputError:
         if not options.overwrite:
             raise
-        return _replace(options, output, "holds a damaged job")
+        return _replace(source, output, "holds a damaged job")
     if record is None and has_work:
         if output.state() != "unfinished":  # another run has completed it
-            return admit(source, output)
-        return _replace(options, output, "holds finished windows, but no record of their job")
+            return admit(source, output, pool)
+        return _replace(source, output, "holds finished windows, but no record of their job")
     if not options.overwrite and output.has_other_file(record):
-        return _replace(options, output, "already exists")
+        return _replace(source, output, "already exists")
     if record is None:
-        return "start", None
-    reason = record.difference(options, source.form) or _change_since_start(source, record, ledger)
-    if record.version != __version__ and (
-        reason := reason or _change_of_reading(source, record, ledger)
-    ):
-        finding = (
-            f"holds an unfinished job of tiledmpg {record.version}, and {reason}. If the command "
-            "and the input are as they were, that release read the input otherwise than this one, "
-            "and two readings are never mixed"
-        )
-        return _replace(
-            options, output, finding, "Finish it with the release and the options that began it"
-        )
-    if reason:
-        finding = f"holds an unfinished job, and {reason}"
-        return _replace(options, output, finding, "Resume it as it was")
-    levels = layout_of(source, record.setup_of, record.contrast).levels
-    if tuple(level.array.grid for level in levels) != record.grids:
+        return Decision("start", output)
+    if record.version != __version__:
+        return _for_another_release(source, output, record, pool)
+    if reason := record.difference(options, source.form):
+        return _replace(source, output, f"holds an unfinished job, and {reason}", _AS_IT_WAS)
+    _, stages = _planned(source, record, output)
+    if reason := change_since_start(source, record, stages, ledger, pool):
+        return _replace(source, output, f"holds an unfinished job, and {reason}", _AS_IT_WAS)
+    if tuple(stage.array.grid for stage in stages) != record.grids:
         finding = "holds an unfinished job whose arrays are cut into other shards"
-        return _replace(options, output, finding, "Finish it with the installation that began it")
-    return "resume", record
+        return _replace(source, output, finding, "Finish it with the installation that began it")
+    return Decision("resume", output, record)
+
+
+def _for_another_release(source: Input, output: Output, record: Record, pool: Pool) -> Decision:
+    """That may have made other pixels, or another voxel size, of the same files."""
+    options, begun = source.options, f"holds an unfinished job of tiledmpg {record.version}"
+    as_read_then = replace(options, conversions=record.options.conversions)
+    if reason := record.difference(as_read_then, record.input):
+        return _replace(source, output, f"{begun}, and {reason}", _AS_IT_WAS)
+    is_same_input = is_vouched_for(source, record)
+    if not (reason := record.difference(options, source.form)):
+        _, stages = _planned(source, record, output)
+        if is_same_input:
+            region = changed_input(stages, output.ledger)
+            reason = region and f"it read other pixels within {region}"
+        else:
+            reason = change_since_start(source, record, stages, output.ledger, pool)
+        grids = tuple(stage.array.grid for stage in stages)
+        if not reason and (grids != record.grids or not has_pyramid_of(stages, output.ledger)):
+            reason, is_same_input = "its pyramid was laid out for another voxel size", True
+    if not reason:
+        return Decision("resume", output, record)
+    if not is_same_input or options.part:
+        return _replace(source, output, f"{begun}, and {reason}", _AS_IT_WAS)
+    notice = (
+        f"{output.location} {begun}, which read the input otherwise than this release: {reason}. "
+        "Two readings are never mixed, so its finished work is done again."
+    )
+    return Decision("replace", output.replacing(source.dataset), notice=notice)
+
+
+def _planned(source: Input, record: Record, output: Output) -> tuple[Layout, list[Stage]]:
+    layout = layout_of(source, record.setup_of, record.contrast)
+    return layout, stages_of(layout, record.setup_of, source.options, output.ledger.root)
 
 
 def _replace(
-    options: Options, output: Output, finding: str, otherwise: str = "Choose another output"
-) -> _Decision:
-    location = output.location
+    source: Input, output: Output, finding: str, otherwise: str = "Choose another output"
+) -> Decision:
+    options, location = source.options, output.location
     if not options.overwrite:
-        raise InputError(f"{location} {finding}. {otherwise}, or replace it with --overwrite.")
+        place = output.ledger.root if output.replaces else location
+        raise InputError(f"{place} {finding}. {otherwise}, or replace it with --overwrite.")
     if options.part:
+        places = [each for each in (location, output.partial) if each.exists()]
         raise InputError(
-            f"With --part, the parts would delete each other's work. Remove {location} first."
+            "With --part, the parts would delete each other's work. "
+            f"Remove {' and '.join(map(str, places))} first."
         )
-    if foreign := output.foreign_names():
-        raise InputError(
-            f"{location} also holds {foreign[0]!r}, which is not part of the image, so it is "
-            "not replaced. Move that out, or choose another output."
-        )
-    return "replace", None
-
-
-def _change_since_completion(source: Input, provenance: Record) -> str | None:
-    before, now = provenance.fingerprint, source.fingerprint
-    if before.stamps == now.stamps or (before.content == now.content and now.whole):
-        return None
-    if provenance.source == source.name and _has_chance_fingerprint(source, provenance):
-        return None
-    return f"the input has changed, or was touched, since it was read from {provenance.source}"
-
-
-def _change_since_start(source: Input, record: Record, ledger: Ledger) -> str | None:
-    """An unfinished job has checksums of its input, which settle what the files leave open."""
-    before, now = record.fingerprint, source.fingerprint
-    if before.stamps == now.stamps:
-        return None
-    may_differ = ledger.has_mark(INPUT_WAS_UNREADABLE) or _has_chance_fingerprint(source, record)
-    if before.content != now.content and not may_differ:
-        return f"the input has changed since it was read from {record.source}"
-    layout = layout_of(source, record.setup_of, record.contrast)
-    region = changed_input(stages_of(layout, record.setup_of, source.options, ledger.root), ledger)
-    return region and f"the input has changed within {region}"
-
-
-def _change_of_reading(source: Input, record: Record, ledger: Ledger) -> str | None:
-    """Another release may have taken other pixels or another voxel size from the same files."""
-    layout = layout_of(source, record.setup_of, record.contrast)
-    stages = stages_of(layout, record.setup_of, source.options, ledger.root)
-    if tuple(stage.array.grid for stage in stages) != record.grids or not has_pyramid_of(
-        stages, ledger
-    ):
-        return "its pyramid was laid out for another voxel size"
-    region = changed_input(stages, ledger)
-    return region and f"it read other pixels within {region}"
-
-
-def _has_chance_fingerprint(source: Input, record: Record) -> bool:
-    """0.1.0 took only the links of a web server's folders, and in no fixed order."""
-    is_web = record.source.startswith(("http://", "https://"))
-    place = source.location
-    return is_web and record.version == "0.1.0" and place is not None and place.is_folder()
+    return Decision("replace", output.replacing(source.dataset))

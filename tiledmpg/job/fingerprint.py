@@ -1,53 +1,86 @@
-"""Tell whether the input has changed, at a bounded cost."""
+"""What an input's files are like, at a bounded cost. `same_input` says what that proves."""
 
 import hashlib
 import itertools
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tiledmpg.engine.ledger import crc32
-from tiledmpg.storage.location import LITTER, Location, Stamp
+from tiledmpg.storage.location import Location, Stamp, is_litter
 from tiledmpg.storage.retries import retried
 
 MOST_FILES = 50_000
 _MOST_BYTES_HASHED, _BLOCK_BYTES = 2**27, 2**16
 
+_Listed = tuple[str, Location, Stamp]  # a file's key in a place
+
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """`stamps` changes whenever a file is written. `content` survives a copy.
+    """Digests of an input's files.
 
-    It covers the sizes of the files, and for a small local input (`whole`) their bytes too.
+    Attributes:
+        stamps: Of their sizes and times, which other files may share.
+        content: Of their sizes, and for a small local input (`whole`) their bytes too.
+        identity: Of what no other files share. Empty if the storage gives no such thing, and if
+            the input is `whole`, so that a copy of it gives the same record.
+        state: All that their stamps say. It is not stored.
+        is_identified: Whether the storage gives each file an identity. It is not stored.
+        lacks_access: Whether `content` leaves out a file that may not be read. Nor is that.
     """
 
     stamps: str
     content: str
     whole: bool
+    identity: str = ""
+    state: str = field(default="", compare=False)
+    is_identified: bool = field(default=False, compare=False)
+    lacks_access: bool = field(default=False, compare=False)
+
+    def vouches_for(self, other: "Fingerprint") -> bool:
+        """Whether both are of the same bytes, beyond doubt."""
+        if self.whole and other.whole:
+            return self.content == other.content
+        return bool(self.identity) and self.identity == other.identity
 
 
 def take_fingerprint(files: Sequence[Location]) -> Fingerprint:
     """Of files and folders as they are now. Without any, nothing vouches for the pixels."""
     if not files:
-        return Fingerprint(uuid.uuid4().hex, uuid.uuid4().hex, False)
-    listed = list(itertools.islice(_all_files(files), MOST_FILES))
+        return Fingerprint(uuid.uuid4().hex, uuid.uuid4().hex, False, state=_state([]))
+    listed = list_files(files, MOST_FILES)
     is_small = (
         len(listed) < MOST_FILES and sum(stamp.size for *_, stamp in listed) <= _MOST_BYTES_HASHED
     )
     is_hashed = is_small and files[0].is_local
-    content = (
+    content = [
         (key, stamp.size, is_hashed and _checksum(place / key, stamp.size))
         for key, place, stamp in listed
+    ]
+    is_identified = bool(listed) and all(stamp.identity for *_, stamp in listed)
+    return Fingerprint(
+        stamps=_digest((key, stamp.size, stamp.mark) for key, _, stamp in listed),
+        content=_digest(content),
+        whole=is_hashed,
+        identity=_state(listed) if is_identified and not is_hashed else "",
+        state=_state(listed),
+        is_identified=is_identified,
+        lacks_access=any(checksum is None for *_, checksum in content),
     )
-    return Fingerprint(_stamps(listed), _digest(content), is_hashed)
 
 
 def was_touched(files: Sequence[Location], before: Fingerprint) -> bool:
-    """Whether any file was written since a fingerprint was taken. No file is read."""
-    return _stamps(itertools.islice(_all_files(files), MOST_FILES)) != before.stamps
+    """Whether any file was written since this process took a fingerprint. No file is read."""
+    return _state(list_files(files, MOST_FILES)) != before.state
 
 
-def _stamps(listed: Iterable[tuple[str, Location, Stamp]]) -> str:
+def list_files(places: Sequence[Location], most: int) -> list[_Listed]:
+    """The first files at or below some places."""
+    return list(itertools.islice(_all_files(places), most))
+
+
+def _state(listed: Iterable[_Listed]) -> str:
     return _digest((key, *stamp) for key, _, stamp in listed)
 
 
@@ -55,12 +88,10 @@ def _digest(items: Iterable[object]) -> str:
     return hashlib.sha256("".join(map(repr, items)).encode()).hexdigest()[:32]
 
 
-def _all_files(places: Sequence[Location]) -> Iterator[tuple[str, Location, Stamp]]:
-    """Each with its key in its place."""
+def _all_files(places: Sequence[Location]) -> Iterator[_Listed]:
     for place in places:
         for key, stamp in place.walk():
-            name = key.rpartition("/")[2]
-            if not name.startswith("._") and name not in LITTER:
+            if not is_litter(key.rpartition("/")[2]):
                 yield key, place, stamp
 
 

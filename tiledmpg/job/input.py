@@ -9,6 +9,7 @@ import numpy as np
 
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import Dataset, Image
+from tiledmpg.image.pixels import Pixels
 from tiledmpg.job.channels import Channel, channels_of, fullest, noise_sets, series_text
 from tiledmpg.job.fingerprint import Fingerprint, take_fingerprint
 from tiledmpg.job.record import InputForm
@@ -53,7 +54,16 @@ class Input:
     def files(self) -> list[Location]:
         """All that is read, and that no output may touch."""
         maps = self.options.maps
-        return [*filter(None, [self.location]), *self.dataset.files, *(maps.files if maps else ())]
+        own = [*filter(None, [self.location]), *self.dataset.files, *self.dataset.members]
+        return [*own, *(maps.files if maps else ())]
+
+    @property
+    def pixels(self) -> list[Pixels]:
+        """Those of each image, and of each level of its labels."""
+        images = list(self.dataset.images.values())
+        labels = (label for image in images for label in image.labels.values())
+        levels = [level for label in labels for level in label.levels]
+        return [image.pixels for image in images + levels]
 
     @functools.cached_property
     def sets(self) -> list[Mapping[str, Image]]:

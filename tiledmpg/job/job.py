@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from tiledmpg.job.observer import Observer
 from tiledmpg.job.output import Output
 from tiledmpg.job.record import Record, is_record_of, read_record
 from tiledmpg.job.report import Plan, Report
+from tiledmpg.job.same_input import has_other_patches, is_vouched_for
 from tiledmpg.job.stages import layout_of, stages_of
 from tiledmpg.restore.check import Check
 from tiledmpg.settings.options import Options
@@ -77,14 +79,14 @@ class Job:
     def begin(self) -> bool:
         """Store the record. Of runs that start together, the first to do so decides for all."""
         output = self.output
-        # An old file stays until the new one replaces it, and may be of this very job.
-        if output.file_format and self._options.overwrite:
-            self._replaced = output.location.stamp()
+        # An old result stays until the new one replaces it, and may be of this very job.
+        if output.replaces or (output.file_format and self._options.overwrite):
+            self._replaced = output.stamp()
         if self.action == "resume":
             return True
         try:
             if self.action == "replace":
-                output.clear()
+                output.clear(self.source.dataset)
             self.record.store(output.ledger)
         except OSError as error:
             # Another run of the job may have completed it, and tidied our files away.
@@ -140,17 +142,21 @@ class Job:
         self._check_input_is_unchanged([plan.stage for plan in plans])
         checks = tuple(map(Check.from_sums, tally.totals.by_channel().values()))
         found = check_warnings(checks, record.recipes, source.options, source.channels)
-        was_repaired = record.fingerprint.content != source.fingerprint.content
+        read = sum(math.prod(plan.stage.array.grid) for plan in plans if not plan.stage.phase)
+        totals = tally.totals
         provenance = record.completed(
-            fingerprint=source.fingerprint if was_repaired else record.fingerprint,
             warnings=(*record.warnings, *found),
             checks=checks,
-            stored_bytes=tally.totals.stored_bytes,
+            stored_bytes=totals.stored_bytes,
+            input_checksum=totals.input_checksum if totals.checksums == read else None,
         )
+        if not source.fingerprint.vouches_for(record.fingerprint):  # it was copied or repaired
+            provenance = provenance.completed(fingerprint=source.fingerprint)
         if self.output.file_format:
             self.observer.packing(self.output.location.name)
-        self.output.finish(self._layout, tally, source.dataset, provenance, self._capacity.threads)
-        self.record = provenance
+        self.record = self.output.finish(
+            self._layout, tally, source.dataset, provenance, self._capacity.threads
+        )
         self.observer.warned(found)
 
     def report(self, plans: Sequence[Windowing] = ()) -> Report:
@@ -206,10 +212,16 @@ class Job:
         return Plan.of(plans, self._capacity, seconds)
 
     def _check_input_is_unchanged(self, stages: Sequence[Stage]) -> None:
-        with reading(self.source.name):
-            if not was_touched(self.source.dataset.files, self.source.fingerprint):
-                return
-        if region := changed_input(stages, self.output.ledger):
+        source, record = self.source, self.record
+        with reading(source.name):
+            is_in_doubt = was_touched(source.dataset.files, source.fingerprint)
+            files = source.dataset.files if is_in_doubt else ()
+            if gone := next((file for file in files if not file.exists()), None):
+                raise JobError(f"{gone} is not there any more. Bring it back.")
+        if not is_vouched_for(source, record) and source.location is not None:
+            # Its stamps may not show a change, and another part may have had another input.
+            is_in_doubt |= bool(source.options.part) or has_other_patches(source, record)
+        if is_in_doubt and (region := changed_input(stages, self.output.ledger)):
             raise _InputChangedError(
                 f"The input has changed within {region} while the job ran. "
                 "When it no longer changes, start again with --overwrite."
@@ -220,10 +232,10 @@ class Job:
         output, provenance = self.output, self.output.provenance()
         if provenance is None or provenance.id != self.record.id:
             return False
-        is_old = self._replaced and output.location.stamp() == self._replaced
+        is_old = self._replaced and output.stamp() == self._replaced
         if is_old or output.damage(provenance, self._layout):
             return False
-        output.tidy()
+        output.tidy(provenance)
         self.record = provenance
         return True
 

@@ -1,5 +1,6 @@
 """A job's life, from its paths to its report."""
 
+import logging
 import time
 from collections.abc import Mapping
 from contextlib import closing
@@ -7,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from tiledmpg.aliases import PathLike
+from tiledmpg.engine.plan import check_chunks_fit
 from tiledmpg.engine.pools import Pool
 from tiledmpg.image.image import Image
 from tiledmpg.job.admission import admit
@@ -17,8 +19,11 @@ from tiledmpg.job.output import Output
 from tiledmpg.job.report import Report
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.job.stages import new_record
+from tiledmpg.job.suitability import check_suits
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.location import Location
+
+_log = logging.getLogger(__name__)
 
 
 def run_job(
@@ -32,13 +37,14 @@ def run_job(
     options = Options.checked(given)  # at once, since the input may be slow to open
     output, observer = Output.named(target), observer or Caller(options.quiet)
     with opened_input(path, given, output.kind_for) as source, closing(pool):
-        output.check_suits(source)
+        check_suits(output, source)
+        output = output if options.dry_run else output.recover()
         source, started = source.fingerprinted(), time.monotonic()
         while True:
             job = _choose_settings(source, output, pool, observer, started)
             if job.action == "complete":
                 if not options.dry_run:
-                    output.tidy()
+                    job.output.tidy(job.record)
                 return job.report()
             plans = job.plan()
             if options.dry_run:
@@ -57,11 +63,16 @@ def _choose_settings(
     source: Input, output: Output, pool: Pool, observer: Observer, started: float
 ) -> Job:
     """Those of the job that is there, or else new ones from a sample."""
-    action, record = admit(source, output)
-    if record is None:
-        pool.capacity()  # an unreachable scheduler should fail before the sampling
+    decision = admit(source, output, pool)
+    if decision.record is None:
+        # An unreachable scheduler, too, should fail before the sampling.
+        check_chunks_fit(source.pixels, pool.capacity())
         fresh, layout = new_record(source)
-        action, record = admit(source, output)  # another run may have come meanwhile
-        if record is None:
-            return Job(source, output, pool, observer, action, fresh, started, layout)
-    return Job(source, output, pool, observer, action, record, started)
+        decision = admit(source, output, pool)  # another run may have come meanwhile
+        if decision.record is None:
+            if decision.notice:
+                _log.warning("%s", decision.notice)
+            return Job(
+                source, decision.output, pool, observer, decision.action, fresh, started, layout
+            )
+    return Job(source, decision.output, pool, observer, decision.action, decision.record, started)

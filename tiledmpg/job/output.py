@@ -1,37 +1,41 @@
-"""The output path: what is there already, and whether it may be replaced."""
+"""The output path: what is there already, where the job works, and how its result gets there."""
 
 import contextlib
-import fnmatch
-import glob
+import functools
 import logging
 import re
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.boxes import whole
 from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.tally import Tally
-from tiledmpg.errors import InputError
+from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.image import Dataset
-from tiledmpg.job.input import Input
-from tiledmpg.job.record import Record, parse_record, read_record
+from tiledmpg.job.copies import digests_of_copies
+from tiledmpg.job.inventory import Inventory, take_inventory
+from tiledmpg.job.record import Record, is_record_of, parse_record, read_record
+from tiledmpg.job.replacing import begin_swap, complete_swap, delete_work, own_files, set_aside
 from tiledmpg.readers.ome_zarr import is_image
 from tiledmpg.readers.zarr_array import read_node
 from tiledmpg.readers.zarr_layout import METADATA_FILES
-from tiledmpg.storage.location import JOB_FOLDER, LITTER, Location, locate
+from tiledmpg.storage.location import JOB_FOLDER, Location, Stamp, is_litter, locate
 from tiledmpg.storage.retries import retried
 from tiledmpg.writers.layout import Layout
 from tiledmpg.writers.table import FILE_FORMATS, FileFormat, unwritable_text
 from tiledmpg.writers.written import WrittenPixels
-from tiledmpg.writers.zarr_folder import PROVENANCE_KEY, publish
+from tiledmpg.writers.zarr_folder import PROVENANCE_KEY, publish, write_inner_files
 
 State = Literal["absent", "unfinished", "complete", "image", "other"]
 
 _log = logging.getLogger(__name__)
 
-_CLEARING = "clearing"
+PARTIAL = ".partial"
+
+_NO_INPUT = Dataset({}, [])
+_CLEARING = "clearing"  # the mark of 0.1.0 and 0.2.0, while they deleted an image in place
 
 
 def zarr_kind(dataset: Dataset) -> str:
@@ -41,14 +45,24 @@ def zarr_kind(dataset: Dataset) -> str:
 
 @dataclass(frozen=True)
 class Output:
-    """Where the result goes. A single file is built as Zarr arrays in a folder beside it."""
+    """Where the result goes.
+
+    A single file, and a folder that `replaces` an image, are built in `partial`.
+    """
 
     location: Location
+    replaces: bool = False
+
+    @classmethod
+    def at(cls, location: Location) -> "Output":
+        """The output at a place, with any job that is replacing it."""
+        output = cls(location)
+        return cls(location, not output.file_format and Ledger(output.partial).record_file.exists())
 
     @classmethod
     def named(cls, path: PathLike | Location) -> "Output":
         """Refuse a name that promises another format. A job that already has it may go on."""
-        output = cls(locate(path))
+        output = cls.at(locate(path))
         refusal = unwritable_text(output.location.name)
         if refusal and output.state() not in ("unfinished", "complete"):
             raise InputError(refusal)
@@ -61,10 +75,20 @@ class Output:
         return next((each for each in FILE_FORMATS if name.endswith(each.suffixes)), None)
 
     @property
+    def partial(self) -> Location:
+        """The folder beside the output. If a link leads to a folder, it lies on that one's disk."""
+        is_linked = not self.file_format and self.location.link_target() is not None
+        return (self.location.real() if is_linked else self.location).beside(PARTIAL)
+
+    @property
+    def is_built_beside(self) -> bool:
+        """Whether the job works in `partial`, and what is at `location` stays until the end."""
+        return self.replaces or self.file_format is not None
+
+    @functools.cached_property
     def ledger(self) -> Ledger:
         """That of the job, beside the arrays."""
-        location = self.location
-        return Ledger(type(location)(f"{location.path}.partial") if self.file_format else location)
+        return Ledger(self.partial if self.is_built_beside else self.location)
 
     def kind_for(self, dataset: Dataset) -> str:
         """What the name asks for, or else what the input suggests."""
@@ -73,23 +97,6 @@ class Output:
         return (
             "ome-zarr" if self.location.name.lower().endswith(".ome.zarr") else zarr_kind(dataset)
         )
-
-    def check_suits(self, source: Input) -> None:
-        """Refuse an output that overlaps the input, or whose format cannot hold it."""
-        for place in {self.location, self.ledger.root}:
-            for file in source.files:
-                is_pattern = glob.has_magic(file.path) and not file.exists()
-                matches = (
-                    is_pattern
-                    and place.parent == file.parent
-                    and fnmatch.fnmatch(place.name, file.name)
-                )
-                if matches or file.holds(place) or place.holds(file):
-                    raise InputError(
-                        f"The output {place} overlaps the input {file}. Choose a path outside it."
-                    )
-        if self.file_format:
-            self.file_format.packing.check(source.dataset, source.dtypes.values())
 
     def provenance(self) -> Record | None:
         """The record in a finished output of this program."""
@@ -101,25 +108,25 @@ class Output:
             stored = node.attributes.get(PROVENANCE_KEY) if node else None
         return None if stored is None else parse_record(stored, self.location)
 
+    def stamp(self) -> Stamp | None:
+        """That of the file which makes the output an image."""
+        keys = [""] if self.file_format else METADATA_FILES
+        return next(filter(None, ((self.location / key).stamp() for key in keys)), None)
+
     def state(self) -> State:
         """What is there.
 
         "image" is one that this program did not make; "other" is never touched.
         """
-        work = self.ledger.root
-        # One listing, because other runs of the job may be changing the folder.
-        names = set(work.names()) - set(LITTER)
-        if (work.exists() and not work.is_folder()) or self._is_of_another_format():
+        if not self.is_built_beside:
+            return self._state_of(self.location)
+        if self._is_of_another_format():
             return "other"
-        if JOB_FOLDER in names and self.is_being_cleared():
+        if self.ledger.record_file.exists():
             return "unfinished"
-        if not self.file_format and names & set(METADATA_FILES) and (node := read_node(work)):
-            return "complete" if self.provenance() else "image" if is_image(node) else "other"
-        if names and JOB_FOLDER not in names:
-            return "other"
-        if self.file_format and self.location.exists() and not self.ledger.record_file.exists():
+        if self.has_image():
             return "complete" if self.provenance() else "image"
-        return "unfinished" if names else "absent"
+        return self._state_of(self.ledger.root)
 
     def obstacle(self) -> Location:
         """Which path is in the way, when the state is "other"."""
@@ -132,43 +139,31 @@ class Output:
         provenance = record and self.provenance()
         return not (record and provenance and provenance.id == record.id)
 
-    def foreign_names(self) -> list[str]:
-        """What the folder holds besides its image. Of our own outputs we know every name."""
-        root = self.ledger.root
-        node, record = read_node(root), None if self.file_format else self.provenance()
-        with contextlib.suppress(InputError):
-            record = record or read_record(self.ledger)
-        known = {*METADATA_FILES, *LITTER, JOB_FOLDER, *(record.names if record else ())}
-        if record is None and node is not None and node.array is None:
-            known |= {"OME", *node.children()}
-        is_chunk = re.compile(r"c|(c\.)?\d+(\.\d+)*|\._.*").fullmatch
-        return [name for name in root.names() if name not in known and not is_chunk(name)]
+    def is_being_cleared(self) -> bool:
+        """Whether an earlier release died while it deleted what was here."""
+        return self.ledger.has_mark(_CLEARING)
 
-    def _is_of_another_format(self) -> bool:
-        if not self.file_format or not self.location.exists():
-            return False
-        magic = self.file_format.magic
-        start = None if self.location.is_folder() else self.location.fetch(0, max(map(len, magic)))
-        return not (start or b"").startswith(magic)
+    def replacing(self, dataset: Dataset) -> "Output":
+        """The output for a job that replaces what is here. Raises `InputError` if none may."""
+        output = replace(self, replaces=self.replaces or self.has_image())
+        output._own_work(dataset)
+        if output.is_built_beside:
+            output._own_result(dataset)
+        return output
 
-    def clear(self) -> None:
-        """Empty the folder of arrays. A mark lets the next run go on if this one is cut short."""
-        ledger = self.ledger
-        ledger.mark(_CLEARING)
-        for name in sorted(ledger.root.names(), key=lambda name: name not in METADATA_FILES):
-            if name != JOB_FOLDER:
-                (ledger.root / name).remove()
-        for name in sorted(ledger.folder.names(), key=lambda name: name == _CLEARING):
-            (ledger.folder / name).remove()
+    def clear(self, dataset: Dataset) -> None:
+        """Make room for a new job where it will work."""
+        if (keys := self._own_work(dataset)) is None:
+            set_aside(self.ledger.root)
+        else:
+            delete_work(self.ledger, keys)
 
     def abandon(self) -> None:
         """Remove an unfinished job, unless something else has been put with it."""
-        if self.state() == "unfinished" and not self.foreign_names():
-            self.ledger.root.remove()
-
-    def is_being_cleared(self) -> bool:
-        """Whether a run died in `clear`."""
-        return self.ledger.has_mark(_CLEARING)
+        with contextlib.suppress(InputError):
+            if self.state() == "unfinished" and (keys := self._own_work(_NO_INPUT)) is not None:
+                delete_work(self.ledger, keys)
+                self.ledger.root.remove_if_empty()
 
     def damage(self, provenance: Record, layout: Layout) -> str | None:
         """Whether a finished output has lost data since, judged by its size."""
@@ -191,12 +186,13 @@ class Output:
 
     def finish(
         self, layout: Layout, tally: Tally, dataset: Dataset, provenance: Record, threads: int
-    ) -> None:
-        """Make the stored arrays an image that readers open, and drop the ledger."""
-        root = self.ledger.root
-        if not self.file_format:
-            publish(layout, root, self.ledger.scratch, provenance.document)
-        else:
+    ) -> Record:
+        """Make the stored arrays an image that readers open, and drop the ledger.
+
+        Returns the provenance as it is stored.
+        """
+        root, scratch = self.ledger.root, self.ledger.scratch
+        if self.file_format:
             levels = [
                 WrittenPixels(level.array, root).knowing(contents, whole(level.array.shape))
                 for level, contents in zip(layout.levels, tally.contents, strict=True)
@@ -206,7 +202,50 @@ class Output:
                 for path, numbers in layout.pyramids.items()
             ]
             self._pack(self.file_format, pyramids, provenance.document, threads)
-        self.tidy()
+        else:
+            write_inner_files(layout, root, scratch)
+            copies = digests_of_copies(root, layout)
+            provenance = provenance.completed(labels=tuple(layout.labels), copies=copies)
+            publish(layout, root, scratch, provenance.document)
+            if self.replaces:
+                begin_swap(self.ledger, self.location, self._make_room(dataset))
+                if not complete_swap(self.ledger, self.location):
+                    raise JobError(f"{self.location} was written to while it was replaced.")
+        self.tidy(provenance)
+        return provenance
+
+    def recover(self) -> "Output":
+        """The output, once a swap that was cut short is complete."""
+        if not self.replaces or not complete_swap(self.ledger, self.location):
+            return self
+        if provenance := self.provenance():
+            self.tidy(provenance)
+        return Output.at(self.location)
+
+    def tidy(self, provenance: Record) -> None:
+        """Remove what a finished job no longer needs.
+
+        The record goes first, which tells other runs. The hidden folder, our mark, goes last.
+        """
+        for ledger in map(Ledger, [self.partial, *[self.location] * (not self.file_format)]):
+            try:
+                self._remove_leftovers(ledger, provenance)
+            except OSError as error:
+                _log.warning(
+                    "%s is no longer needed, but cannot be removed (%s).", ledger.folder, error
+                )
+
+    def _remove_leftovers(self, ledger: Ledger, provenance: Record) -> None:
+        if not ledger.folder.is_folder():
+            return
+        if ledger.record_file.exists() and not is_record_of(ledger, provenance.id):
+            return  # another job has begun
+        ledger.record_file.remove()
+        if ledger.root == self.location:
+            delete_work(ledger, Inventory().add_ledger(ledger.root).own)
+        else:
+            delete_work(ledger, take_inventory(ledger.root, provenance, _NO_INPUT).own)
+            ledger.root.remove_if_empty()
 
     @retried
     def _pack(self, file_format: FileFormat, *content: Any) -> None:
@@ -214,23 +253,68 @@ class Output:
         with tempfile.TemporaryDirectory(dir=beside, ignore_cleanup_errors=True) as folder:
             draft = Location(folder) / f"draft{file_format.suffixes[0]}"  # S3 types it by suffix
             file_format.packing.write(draft.path, *content)
+            self._make_room(_NO_INPUT)
             self.location.adopt(draft)
 
-    def tidy(self) -> None:
-        """Remove what a finished job no longer needs.
-
-        The record goes first, which tells other runs. The hidden folder, our mark, goes last.
-        """
-        ledger = self.ledger
-        leftover = ledger.root if self.file_format else ledger.folder
+    def _make_room(self, dataset: Dataset) -> list[str]:
+        """For the finished result. Returns the keys that are to be deleted for it."""
         try:
-            if not ledger.folder.exists():
-                return
-            ledger.record_file.remove()
-            if self.file_format:
-                for name in ledger.root.names():
-                    if name != JOB_FOLDER:
-                        (ledger.root / name).remove()
-            leftover.remove()
-        except OSError as error:
-            _log.warning("%s is no longer needed, but cannot be removed (%s).", leftover, error)
+            if (keys := self._own_result(dataset)) is None:
+                set_aside(self.location)
+        except InputError as error:
+            raise JobError(str(error)) from error
+        return keys or []
+
+    def _own_result(self, dataset: Dataset) -> list[str] | None:
+        """`own_files` of what is at `location`, for a job that works beside it."""
+        if not self.file_format:
+            is_absent = self._state_of(self.location) == "absent"
+            return [] if is_absent else own_files(self.location, self.provenance(), dataset)
+        if not self.location.exists():
+            return []
+        if self.provenance() and not self.file_format.packing.has_additions(self.location):
+            return []
+        return own_files(self.location, None, dataset)
+
+    def _own_work(self, dataset: Dataset) -> list[str] | None:
+        """`own_files` of the folder that the job works in."""
+        ledger = self.ledger
+        if (state := self._state_of(ledger.root)) == "absent":
+            return []
+        if state == "other" or not ledger.folder.is_folder():
+            raise InputError(f"{ledger.root} is in the way. Move it, or choose another output.")
+        if self.is_being_cleared():
+            return own_files(ledger.root, None, dataset)
+        try:
+            record = read_record(ledger)
+        except InputError:
+            return own_files(ledger.root, None, dataset)
+        if record is None and ledger.root.names() == [JOB_FOLDER]:
+            return Inventory().add_ledger(ledger.root).own
+        # Without a record, a run died as it tidied up after the result that is there.
+        is_leftover = record is None and self.is_built_beside
+        return own_files(ledger.root, self.provenance() if is_leftover else record, dataset)
+
+    def has_image(self) -> bool:
+        """Whether a finished image is at `location`, whoever wrote it."""
+        if self.file_format:
+            return self.location.exists()
+        return self._state_of(self.location) in ("complete", "image")
+
+    def _state_of(self, folder: Location) -> State:
+        # One listing, because other runs of the job may be changing the folder.
+        names = {name for name in folder.names() if not is_litter(name)}
+        if folder.exists() and not folder.is_folder():
+            return "other"
+        if JOB_FOLDER in names and (folder != self.location or Ledger(folder).has_mark(_CLEARING)):
+            return "unfinished"
+        if folder == self.location and names & set(METADATA_FILES) and (node := read_node(folder)):
+            return "complete" if self.provenance() else "image" if is_image(node) else "other"
+        return "absent" if not names else "unfinished" if JOB_FOLDER in names else "other"
+
+    def _is_of_another_format(self) -> bool:
+        if not self.file_format or not self.location.exists():
+            return False
+        magic = self.file_format.magic
+        start = None if self.location.is_folder() else self.location.fetch(0, max(map(len, magic)))
+        return not (start or b"").startswith(magic)

@@ -24,10 +24,10 @@ from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Setup
 from tiledmpg.storage.location import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _BYTES_AFTER_THE_ID = 128
-_ADDED_LATER = ("id", "checks", "stored_bytes")
+_ADDED_LATER = ("id", "checks", "stored_bytes", "input_checksum", "copies")
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,15 @@ class Record:
 
     Attributes:
         version: The release that began the job.
+        description, patches: Digests of the input's metadata and of a few of its pixels.
         images: The number of each image's setup, by its path.
         contrast: The display limits of each channel that is measured.
         grids: For each array, the number of shards along each axis.
-        names: What the output will hold at its top level.
+        labels: The paths of those that are copied. None in formats 1 and 2.
         stored_bytes: Of all shards. None until the job is complete.
+        input_checksum: Of all the input's pixels, once the job is complete. None if an earlier
+            release did any of it.
+        copies: The digests of a complete job's labels, tables and attributes, by path.
         document: The record as it is stored, which keeps the format that it began with.
     """
 
@@ -59,15 +63,19 @@ class Record:
     options: Options
     input: InputForm
     fingerprint: Fingerprint
+    description: str = ""
+    patches: tuple[int | None, ...] = ()
     setups: tuple[Setup, ...]
     images: dict[str, int]
     contrast: tuple[tuple[float, float], ...]
     warnings: tuple[str, ...]
     grids: tuple[Shape, ...]
-    names: tuple[str, ...]
+    labels: tuple[str, ...] | None = None
     id: str = ""
     checks: tuple[Check, ...] = ()
     stored_bytes: int | None = None
+    input_checksum: int | None = None
+    copies: dict[str, str] | None = None
     document: Json = field(default_factory=dict, compare=False, repr=False)
 
     @property
@@ -180,7 +188,7 @@ def _typed(document: Json) -> Record:
 
 
 def _migrated(document: Json) -> Json:
-    """What format 1 lacks has defaults. But switches were once stored as the caller passed them."""
+    """What earlier formats lack has defaults. But format 1 stored switches as they were passed."""
 
     def switched(part: Json, *names: str) -> Json:
         return part | {name: bool(part[name]) for name in names}

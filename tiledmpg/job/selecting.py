@@ -36,7 +36,8 @@ def opened_input(
         location, dataset = None, single_series(given.get("series"), source, [])
         dataset = replace(dataset, is_plain_zarr=not dataset.is_collection)
     else:
-        dataset = open_dataset(location := locate(source), given.get("series"))
+        location, is_lenient = locate(source), bool(given.get("forbidden_is_absent"))
+        dataset = open_dataset(location, given.get("series"), forbidden_is_absent=is_lenient)
     with contextlib.closing(dataset):
         yield select_input(location, dataset, given, output(dataset))
 

@@ -9,6 +9,7 @@ from tiledmpg.image.image import Dataset
 from tiledmpg.job.input import Input
 from tiledmpg.job.messages import fit_warnings
 from tiledmpg.job.record import Record
+from tiledmpg.job.same_input import description_of, patches_of
 from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
@@ -33,20 +34,21 @@ def new_record(source: Input) -> tuple[Record, Layout]:
     distinct = tuple({id(setup): setup for setup in setups.values()}.values())
     layout = layout_of(source, setups, contrast)
     arrays = [level.array for level in layout.levels]
-    paths = (*layout.groups, *layout.companions, *(array.path for array in arrays))
     warnings = fit_warnings(fits, options, source.channels)
     record = Record(
         version=__version__,
-        source=without_secrets(source.name),
+        source=source.name,
         options=options,
         input=source.form,
         fingerprint=source.fingerprint,
+        description=description_of(source),
+        patches=patches_of(source),
         setups=distinct,
         images={path: distinct.index(setup) for path, setup in setups.items()},
         contrast=tuple(contrast),
         warnings=(*source.warnings, *warnings, *_left_behind(source.dataset, layout)),
         grids=tuple(array.grid for array in arrays),
-        names=tuple(sorted({path.partition("/")[0] for path in paths} - {""})),
+        labels=tuple(layout.labels),
     )
     return record.identified(), layout
 
@@ -99,12 +101,3 @@ def _left_behind(dataset: Dataset, layout: Layout) -> list[str]:
     formats = (each for each in FILE_FORMATS if each.kind == layout.kind)
     lacks = (each.packing.left_out(image) for each in formats for image in dataset.images.values())
     return list(dict.fromkeys(text for texts in lacks for text in texts))
-
-
-def without_secrets(url: str) -> str:
-    """A URL without its password or signed query, since provenance travels with the image."""
-    scheme, separator, rest = url.partition("://")
-    host, slash, path = rest.partition("/")
-    return (
-        f"{scheme}://{host.rpartition('@')[2]}{slash}{path.partition('?')[0]}" if separator else url
-    )

@@ -58,8 +58,15 @@ class BoxDenoiser:
         return grown(box, self._halo, self._grid.shape)
 
     def __call__(self, box: Box) -> Array:
+        return self.denoised(box, self.read(box))
+
+    def read(self, box: Box) -> Array:
+        """The pixels of `input_for` a box."""
+        return read_input(self._pixels, self.input_for(box), self._threads)
+
+    def denoised(self, box: Box, given: Array) -> Array:
+        """The result in a box, from what was `read` for it."""
         wanted, exact = self.input_for(box), np.promote_types(self._pixels.dtype, np.float32)
-        given = read_input(self._pixels, wanted, self._threads)
         if self._halo is None:
             return compute_box(given, box, self._grid, self._denoise, exact, self._threads)
         result = np.empty(shape_of(box), exact)

@@ -14,6 +14,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, relative_to, scaled, shape_of
 from tiledmpg.image.axes import Axes
 from tiledmpg.lazy.boxes import BoxDenoiser
+from tiledmpg.lazy.watching import Reading
 from tiledmpg.tiling.tiles import cast
 
 _MOST_PIXELS_READ, _MOST_PIXELS_MADE = 2**25, 2**23  # at once, unless one cell needs more
@@ -25,6 +26,13 @@ class _Span(NamedTuple):
     cell: int
     within: Any
     place: slice
+
+
+class _Cell(NamedTuple):
+    """A cell's result, and the reading of the input that it was made from."""
+
+    pixels: Array
+    reading: Reading
 
 
 class Cells:
@@ -40,12 +48,12 @@ class Cells:
     ) -> None:
         self._of_channel, self._axes, self._dtype, self._budget = of_channel, axes, dtype, budget
         self.cell = of_channel(0).cell
-        self._kept: OrderedDict[Shape, Array] = OrderedDict()
+        self._kept: OrderedDict[Shape, _Cell] = OrderedDict()
         self._lock, self._makers = threading.Lock(), threading.Semaphore(threads)
         self.kept_bytes = 0
 
-    def gather(self, chosen: Sequence[Sequence[int]]) -> Array:
-        """The result at some rising indices along each axis."""
+    def gather(self, chosen: Sequence[Sequence[int]], readings: set[Reading]) -> Array:
+        """The result at some rising indices along each axis. Adds the `readings` behind it."""
         result = np.empty(tuple(map(len, chosen)), self._dtype)
         if not result.size:
             return result
@@ -53,7 +61,8 @@ class Cells:
         runs = map(_runs, spans, self._most_together(spans))
         for group in itertools.product(*runs):
             wanted = {tuple(s.cell for s in each): each for each in itertools.product(*group)}
-            for index, cell in self._cells(list(wanted)).items():
+            for index, (cell, reading) in self._cells(list(wanted)).items():
+                readings.add(reading)
                 for axis, span in enumerate(wanted[index]):
                     cell = cell[(*[slice(None)] * axis, span.within)]
                 result[tuple(span.place for span in wanted[index])] = cell
@@ -80,7 +89,7 @@ class Cells:
             counts[axis] = -(-counts[axis] // 2)
         return counts
 
-    def _cells(self, indices: Sequence[Shape]) -> dict[Shape, Array]:
+    def _cells(self, indices: Sequence[Shape]) -> dict[Shape, _Cell]:
         if len(found := self._known(indices)) == len(indices):
             return found
         with self._makers:
@@ -89,28 +98,29 @@ class Cells:
                 found |= self._make(missing)
         return found
 
-    def _known(self, indices: Sequence[Shape]) -> dict[Shape, Array]:
+    def _known(self, indices: Sequence[Shape]) -> dict[Shape, _Cell]:
         with self._lock:
             found = {index: self._kept[index] for index in indices if index in self._kept}
             for index in found:
                 self._kept.move_to_end(index)
         return found
 
-    def _make(self, indices: Sequence[Shape]) -> dict[Shape, Array]:
+    def _make(self, indices: Sequence[Shape]) -> dict[Shape, _Cell]:
         box = self._box([slice(min(along), max(along) + 1) for along in zip(*indices, strict=True)])
-        pixels = cast(self._denoiser(box)(box), self._dtype)
+        denoiser = self._denoiser(box)
+        reading = Reading.of(denoiser.input_for(box), given := denoiser.read(box))
+        pixels = cast(denoiser.denoised(box, given), self._dtype)
+        places = {index: self._box([slice(i, i + 1) for i in index]) for index in indices}
         made = {
-            index: pixels[
-                relative_to(self._box([slice(i, i + 1) for i in index]), corner_of(box))
-            ].copy()
-            for index in indices
+            index: _Cell(pixels[relative_to(place, corner_of(box))].copy(), reading)
+            for index, place in places.items()
         }
         with self._lock:
             for index, cell in made.items():
-                self.kept_bytes += cell.nbytes * (index not in self._kept)
+                self.kept_bytes += cell.pixels.nbytes * (index not in self._kept)
                 self._kept[index] = cell
             while self.kept_bytes > self._budget:
-                self.kept_bytes -= self._kept.popitem(last=False)[1].nbytes
+                self.kept_bytes -= self._kept.popitem(last=False)[1].pixels.nbytes
         return made
 
     def _denoiser(self, box: Box) -> BoxDenoiser:

@@ -13,6 +13,7 @@ from tiledmpg.image.pixels import Pixels
 from tiledmpg.lazy.boxes import BoxDenoiser
 from tiledmpg.lazy.cells import Cells
 from tiledmpg.lazy.indexing import split_index
+from tiledmpg.lazy.watching import InputWatch
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.storage.faults import reading
 from tiledmpg.text import sides_text, size_text
@@ -29,12 +30,13 @@ class DenoisedImage:
     def __init__(
         self,
         pixels: Pixels,
+        watch: InputWatch,
         denoiser_of: Callable[[int], Denoiser],
         dtype: np.dtype[Any],
         cache: int,
         threads: int,
     ) -> None:
-        self._pixels, self._limits = pixels, (cache, threads)
+        self._pixels, self._watch, self._limits = pixels, watch, (cache, threads)
         self._boxes = _ByChannel(pixels, denoiser_of, threads)
         self._axes = self._boxes(0).denoiser.axes
         self._cells = Cells(self._boxes, self._axes, dtype, cache, threads)
@@ -46,8 +48,8 @@ class DenoisedImage:
 
     def __getitem__(self, key: Any) -> Any:
         chosen, arranging = split_index(key, self.shape)
-        with reading("the input"):
-            return self._cells.gather(chosen)[arranging]
+        with reading("the input"), self._watch.over_a_slice(self._pixels) as readings:
+            return self._cells.gather(chosen, readings)[arranging]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -63,7 +65,8 @@ class DenoisedImage:
 
     def __reduce__(self) -> tuple[Any, ...]:
         every = [self._boxes(channel).denoiser for channel in range(self._axes.size("c"))]
-        return DenoisedImage, (self._pixels, every.__getitem__, self.dtype, *self._limits)
+        source = self._pixels, self._watch
+        return DenoisedImage, (*source, every.__getitem__, self.dtype, *self._limits)
 
     def close(self) -> None:
         """Let go of the input's files. A later slice opens them again."""

@@ -15,9 +15,11 @@ from tiledmpg.job.observer import Observer
 from tiledmpg.job.output import zarr_kind
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.lazy.image import DenoisedImage
+from tiledmpg.lazy.watching import InputWatch
 from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
+from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
 from tiledmpg.text import some_of
 from tiledmpg.validation import check_count
@@ -39,6 +41,8 @@ class LazySource:
                 f"An array holds one image, and the input has {len(paths):,}. "
                 f"Choose one as the series: {some_of(paths)}."
             )
+        with reading(found.name, InputError):
+            self._watch = InputWatch(found.name, found.dataset.files)
         (self._tuner,) = found.tuners()
         self._observer, self._lock = observer, threading.Lock()
         self._announced: set[int] = set()
@@ -49,6 +53,7 @@ class LazySource:
         """The result at one strength."""
         return DenoisedImage(
             self.input.image.pixels,
+            self._watch,
             functools.partial(self._denoiser, strength),
             self.input.dtypes[self.input.path],
             0 if cache == 0 else parse_memory(cache, "cache"),

@@ -11,8 +11,9 @@ from tiledmpg.aliases import Array
 from tiledmpg.api.functions import denoise_file
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import Calibration
+from tiledmpg.job.replacing import set_aside
 from tiledmpg.job.report import Report
-from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Panel, Sheet
+from tiledmpg.preview.sheet import GAP, LINE, MARGIN, SOFTWARE, Panel, Sheet, maker_of
 from tiledmpg.readers.zarr_array import read_node
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
@@ -52,14 +53,16 @@ def run_demo(folder: str) -> DemoResult:
         1, 0.6, _SHAPE[2], dtype=np.float32
     )
     noisy, truth = photograph(photons), SCMOS.offset + SCMOS.gain * photons
-    zarr.create_array(
-        source.path, data=noisy, chunks=(32, 128, 128), attributes=dict(_MARK), overwrite=is_ours
-    )
+    # Not made anew, which would delete whatever was put in its folder.
+    form: Any = {"shape": _SHAPE, "dtype": noisy.dtype, "chunks": (32, 128, 128)}
+    zarr.open_array(source.path, mode="a", attributes=dict(_MARK), **form)[...] = noisy
     report = denoise_file(source.path, target.path, overwrite=True)
     denoised = np.asarray(zarr.open_array(target.path, mode="r")[...])
 
     before, after = (psnr(image, truth, SCMOS.gain * _PEAK_PHOTONS) for image in (noisy, denoised))
     titles = [f"noisy, {before:.1f} dB", f"denoised, {after:.1f} dB", "truth"]
+    if picture.exists() and maker_of(picture) != SOFTWARE:
+        set_aside(picture)
     _draw([noisy, denoised, truth], titles).save(picture)
     return DemoResult(report, before, after, picture)
 

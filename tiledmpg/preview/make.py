@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import PIL.Image
 
 from tiledmpg.aliases import PathLike
 from tiledmpg.engine.estimate import job_seconds
-from tiledmpg.engine.plan import Capacity, plan_stages
+from tiledmpg.engine.plan import Capacity, check_chunks_fit, plan_stages
 from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
 from tiledmpg.image.axes import Axes
@@ -18,6 +17,7 @@ from tiledmpg.image.selection import Region, parse_region
 from tiledmpg.job.input import Input
 from tiledmpg.job.messages import announce_guess, fit_warnings, notes, warn
 from tiledmpg.job.output import Output
+from tiledmpg.job.replacing import set_aside
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.job.stages import layout_of, stages_of
 from tiledmpg.noise.missing import measured_values
@@ -25,14 +25,14 @@ from tiledmpg.noise.model import is_silent, zero_of_intensity
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
 from tiledmpg.preview.draw import ChannelView, draw_preview
 from tiledmpg.preview.rows import cut_rows
-from tiledmpg.preview.sheet import SOFTWARE, shortened
+from tiledmpg.preview.sheet import SOFTWARE, maker_of, shortened
 from tiledmpg.restore.check import Check
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Setup, Tuner
 from tiledmpg.settings.survey import Survey, channel_count
-from tiledmpg.storage.faults import DamagedError, decoding
 from tiledmpg.storage.location import Location, locate
+from tiledmpg.storage.overlap import find_overlap
 from tiledmpg.text import duration_text, sides_text
 
 MOST_CHANNELS_SHOWN, MOST_STRENGTHS = 16, 6
@@ -64,7 +64,8 @@ def make_preview(
             for channel in range(channel_count(each))
             if channel in shown.get("c", [channel])
         ]
-        _check_picture(source, location)
+        is_foreign = _check_picture(source, location)
+        check_chunks_fit(source.pixels, capacity)
         _check_counts(len(strengths), len(channels))
         announce_guess(source.guess)
         tuners = list(source.tuners())
@@ -79,7 +80,10 @@ def make_preview(
         f"{fields}{sides_text(axes.shape)} ({axes.letters}). The whole job should take about "
         f"{duration_text(seconds)} on {capacity.threads} core(s)."
     )
-    draw_preview(shortened(locate(path).name), summary, views, names).save(location)
+    sheet = draw_preview(shortened(locate(path).name), summary, views, names)
+    if is_foreign:
+        set_aside(location)
+    sheet.save(location)
     return seconds
 
 
@@ -159,17 +163,19 @@ def _column_name(options: Options) -> str:
     return f"denoised, λ1 {options.lambda1:g}, λ2 {options.lambda2:g}"
 
 
-def _check_picture(source: Input, picture: Location) -> None:
+def _check_picture(source: Input, picture: Location) -> bool:
+    """Returns whether it replaces a PNG of another program."""
     if not picture.name.lower().endswith(".png"):
         raise InputError(f"The preview is a PNG, so {picture.name} must end in .png.")
-    if any(place.holds(picture) for place in source.files):
+    if find_overlap([picture], source.files, is_thorough=picture.exists()):
         raise InputError(
             f"The picture {picture} would overwrite or lie in the input. Choose a path outside it."
         )
-    maker = _maker(picture) if picture.exists() else SOFTWARE
+    maker = maker_of(picture) if picture.exists() else SOFTWARE
     if maker != SOFTWARE and (maker is None or not source.options.overwrite):
         fix = "" if maker is None else ", or add --overwrite"
         raise InputError(f"{picture} exists and is not a preview. Choose another name{fix}.")
+    return maker != SOFTWARE
 
 
 def _check_counts(strengths: int, channels: int) -> None:
@@ -180,12 +186,3 @@ def _check_counts(strengths: int, channels: int) -> None:
             f"A preview shows at most {MOST_CHANNELS_SHOWN} of these {channels} channels. "
             "Choose with --channels or --series."
         )
-
-
-def _maker(picture: Location) -> str | None:
-    """The program that a PNG names as its maker; None if the file is no PNG."""
-    try:
-        with picture.open() as file, decoding(), PIL.Image.open(file, formats=["PNG"]) as image:
-            return str(image.info.get("Software", ""))
-    except (DamagedError, IsADirectoryError):
-        return None

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import PIL.Image
 from matplotlib import colormaps, patheffects
 from matplotlib.figure import Figure
 
@@ -14,6 +15,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.errors import InputError
 from tiledmpg.image.image import Calibration
 from tiledmpg.image.units import unit_symbol
+from tiledmpg.storage.faults import DamagedError, decoding
 from tiledmpg.storage.location import Location
 
 SOFTWARE = "tiledmpg"
@@ -125,3 +127,12 @@ def _draw_scale_bar(axes: Any, panel: Panel, pixel: Calibration) -> None:
     axes.plot([left, right], [level, level], **line, **style(4))
     place = (right + 6 / width, level - 4 / height) if is_under else (left, level + 7 / height)
     axes.text(*place, f"{length:g} {symbol or 'px'}", size=8, **style(2))
+
+
+def maker_of(picture: Location) -> str | None:
+    """The program that a PNG names as its maker; None if the file is no PNG."""
+    try:
+        with picture.open() as file, decoding(), PIL.Image.open(file, formats=["PNG"]) as image:
+            return str(image.info.get("Software", ""))
+    except (DamagedError, IsADirectoryError):
+        return None

@@ -149,6 +149,7 @@ class Options:
     shared: tuple[SharedChannel, ...] | None = _option(None, lambda _, channels: channels)
 
     maps: CameraMaps | None = field(default=None, compare=False)
+    forbidden_is_absent: bool = _option(False, _switch, stored=False)
     part: tuple[int, int] | None = _option(None, _part, stored=False)
     dry_run: bool = _option(False, _switch, stored=False)
     overwrite: bool = _option(False, _switch, stored=False)

@@ -86,7 +86,7 @@ class Writing(Notices):
             run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
         except JobError:
             if not isinstance(subject.source, Location):  # it could never be resumed
-                output.abandon()
+                Output.at(output.location).abandon()
             raise
         with opened_input(output.location, {}) as result:
             return stored_levels(output.location, result.image)
