@@ -94,6 +94,16 @@ def test_a_brief_refusal_at_any_moment_loses_nothing(name, hides_absence, folder
             assert read() == expected, first
 
 
+@pytest.mark.parametrize("first", range(3))
+def test_refusals_from_before_any_file_was_served_are_no_absence(first, folder, monkeypatch):
+    """The first two requests find that there is no zarr.json."""
+    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,) * 12)
+    with web_server(folder) as web:
+        for count in (10, 25, 60, 90):
+            web.trouble = refusing_from(first, count)
+            Read(f"{web.url}/in.zarr/s0").holds(VOLUME, "zyx")
+
+
 def test_half_a_second_of_refusals_never_becomes_pixels(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(retries, "RETRY_DELAYS", (0.25, 1))
     image, out, began = noisy((600, 600)), tmp_path / "out.zarr", []

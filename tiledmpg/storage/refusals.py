@@ -28,12 +28,10 @@ class _Opening:
     Attributes:
         guess: A refusal that was taken for absence before there was a witness.
         passed_over: The files that were taken as absent.
-        has_met_absence: The server has said "not found".
     """
 
     guess: RefusedError | None = None
     passed_over: set[str] = field(default_factory=set)
-    has_met_absence: bool = False
 
 
 @dataclass
@@ -97,25 +95,20 @@ class Refusals:
         )
 
     def _open(self, open_input: Callable[[], T]) -> T:
-        """Once there is a witness, a second try settles any guess."""
+        """Once there is a witness, a second try settles any guess. Without one, it is a refusal."""
         self._opening = opening = _Opening()
         try:
             opened = open_input()
         except (InputError, OSError):
             if opening.guess and self.witness:
                 return self._open(open_input)
-            if opening.guess and not opening.has_met_absence:
+            if opening.guess:
                 raise opening.guess from None
             raise
         return self._open(open_input) if opening.guess and self.witness else opened
 
     def _answer(self, place: Place, request: Callable[[Place], T]) -> T:
-        try:
-            answer = request(place)
-        except FileNotFoundError:
-            if self._opening:
-                self._opening.has_met_absence = True
-            raise
+        answer = request(place)
         if self.witness is None and not isinstance(answer, list):  # a listing is no file
             remote: Any = place
             self.witness = replace(remote, refusals=None)
