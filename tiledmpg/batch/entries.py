@@ -93,7 +93,7 @@ def _entry(name: str, source: Location, given: Mapping[str, Any], capacity: Capa
     except Exception as error:
         may_pass = is_storage_fault(error.__cause__ or error)
         return Entry(name, source, error=failure_text(error), may_pass=may_pass, members=members)
-    chunk = max(math.prod(each.pixels.chunks) * each.pixels.dtype.itemsize for each in images)
+    chunk = max(each.pixels.chunk_bytes for each in images)
     has_maps = any(given.get(each) is not None for each in MAP_NAMES)
     maps = has_maps * _MAP_BYTES_PER_PIXEL * axes.size("y") * axes.size("x")
     return Entry(

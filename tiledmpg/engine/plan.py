@@ -105,16 +105,12 @@ def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
 
 def check_chunks_fit(sources: Iterable[Pixels], capacity: Capacity) -> None:
     """Refuse chunks that no plan could decode. The sample decodes some before there is a plan."""
-    source = max(sources, key=_chunk_bytes)
-    decoding = _ALLOCATOR_SLACK * COPIES_OF_A_CHUNK * _chunk_bytes(source)
-    if _chunk_bytes(source) > BYTES_DECODED_AT_ONCE and IDLE_BYTES + decoding > capacity.memory:
+    source = max(sources, key=lambda each: each.chunk_bytes)
+    decoding = _ALLOCATOR_SLACK * COPIES_OF_A_CHUNK * source.chunk_bytes
+    if source.chunk_bytes > BYTES_DECODED_AT_ONCE and IDLE_BYTES + decoding > capacity.memory:
         window = min(math.prod(source.shape), _WINDOW_WITH_HALO) * source.dtype.itemsize
         least = IDLE_BYTES + max(decoding, _TILE_BYTES) + _ALLOCATOR_SLACK * window
         raise _over_budget(least, capacity, source)
-
-
-def _chunk_bytes(source: Pixels) -> int:
-    return math.prod(source.chunks) * source.dtype.itemsize
 
 
 def _over_budget(least: float, capacity: Capacity, source: Pixels) -> BudgetError:
@@ -207,7 +203,7 @@ def window_bytes(stage: Stage, box: Box, threads: int) -> int:
     """The most memory that one window takes."""
     operation, itemsize = stage.operation, stage.source.dtype.itemsize
     pixels = math.prod(shape_of(operation.input_for(box))) * itemsize
-    chunk = _chunk_bytes(stage.source)
+    chunk = stage.source.chunk_bytes
     decoding = threads * COPIES_OF_A_CHUNK * max(chunk, min(BYTES_DECODED_AT_ONCE, pixels))
     portion, *others = stage.portions(box, threads)
     side_by_side, threads = (threads, 1) if others else (1, threads)

@@ -1,5 +1,6 @@
 """The one class through which all formats are read."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,11 @@ class Pixels:
         self.shape: Shape = tuple(shape)
         self.dtype = native(dtype)
         self.chunks: Shape = tuple(chunks or (1,) * len(shape))
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The size of a decoded chunk."""
+        return math.prod(self.chunks) * self.dtype.itemsize
 
     def read(self, box: Box, out: Array) -> None:
         """Copy a box into `out`. Several threads may do so at once."""

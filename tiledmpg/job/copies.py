@@ -14,8 +14,8 @@ from tiledmpg.engine.ledger import crc32
 from tiledmpg.image.image import Dataset, Group, Image, Label
 from tiledmpg.job.record import Record
 from tiledmpg.readers.ome_zarr_image import OME_KEYS
-from tiledmpg.storage.location import Kind, Location, is_litter
-from tiledmpg.writers.layout import XARRAY_NAMES, Layout, companions_of, labels_of, with_parents
+from tiledmpg.storage.location import Kind, Location, is_litter, with_parents
+from tiledmpg.writers.layout import XARRAY_NAMES, Layout, companions_of, labels_of
 from tiledmpg.writers.zarr_folder import PROVENANCE_KEY, files_to_copy
 
 _NOT_THE_USERS = {*OME_KEYS, "series", PROVENANCE_KEY, XARRAY_NAMES}

@@ -17,10 +17,9 @@ from tiledmpg.image.image import Dataset
 from tiledmpg.job.copies import Copies
 from tiledmpg.job.record import Record
 from tiledmpg.readers.zarr_array import read_json
-from tiledmpg.readers.zarr_layout import METADATA_FILES
-from tiledmpg.storage.location import JOB_FOLDER, Kind, Location, is_litter
+from tiledmpg.readers.zarr_layout import METADATA_FILES, OME_XML
+from tiledmpg.storage.location import JOB_FOLDER, Kind, Location, is_litter, with_parents
 from tiledmpg.storage.overlap import PROBE_NAME
-from tiledmpg.writers.layout import OME_XML, with_parents
 from tiledmpg.writers.pyramid import level_count
 
 _NUMBER = re.compile(r"0|[1-9][0-9]*")
@@ -76,7 +75,7 @@ class _Stocktaking:
             image = f"/{label}".partition("/labels/")[0][1:]
             self._most_levels[image] = max(self._most_levels.get(image, 0), len(levels))
         self._chunks: list[str] = []
-        self._is_leftover = not any((root / name).exists() for name in METADATA_FILES)
+        self._has_metadata = any((root / name).exists() for name in METADATA_FILES)
 
     def inventory(self) -> Inventory:
         if self._record.options.output == "zarr":
@@ -84,7 +83,7 @@ class _Stocktaking:
         else:
             self._group("")
         found = self._found
-        if self._record.is_complete and not self._is_leftover:
+        if self._record.is_complete and self._has_metadata:
             stamps = filter(None, ((self._root / key).stamp() for key in self._chunks))
             found.has_other_pixels = sum(each.size for each in stamps) != self._record.stored_bytes
             found.foreign += self._copies.edited_labels(found.has_other_pixels)

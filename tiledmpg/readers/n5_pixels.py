@@ -58,7 +58,7 @@ class N5Pixels(Pixels):
 
     def read(self, box: Box, out: Array) -> None:
         todo, decoder = list(pieces(box, self.chunks)), self._decoder()
-        room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
+        room = BYTES_DECODED_AT_ONCE // self.chunk_bytes
         for start in range(0, len(todo), step := min(max(room, 1), 8 * _FETCHED_AT_ONCE)):
             batch = todo[start : start + step]
             fetched = map_boxes(self._fetch, batch, min(len(batch), _FETCHED_AT_ONCE))

@@ -21,10 +21,10 @@ from tiledmpg.readers.ome_zarr_image import (
     read_plain_array,
 )
 from tiledmpg.readers.zarr_array import Node, read_node, with_hidden_absence
+from tiledmpg.readers.zarr_layout import OME_XML
 from tiledmpg.storage.location import Location
 
-_OME_XML = "OME/METADATA.ome.xml"
-_XML_IS_LEFT = f"{_OME_XML} is not copied, since it describes the input's own pixels"
+_XML_IS_LEFT = f"{OME_XML} is not copied, since it describes the input's own pixels"
 
 
 def is_image(node: Node) -> bool:
@@ -62,7 +62,7 @@ def _read_dataset(node: Node, series: Wanted) -> Dataset:
         raise InputError(
             f"{node.location} is a Zarr group with no image in it. Give the path of an array."
         )
-    text = None if "plate" in ome else read_metadata(node.location / _OME_XML)
+    text = None if "plate" in ome else read_metadata(node.location / OME_XML)
     described = ome_xml.parse_xml(text).findall("{*}Image") if text else []
     described = described if len(described) == len(found) else []
     names = [element.get("Name", "") for element in described] or list(found)
@@ -153,6 +153,6 @@ def _read_plate(node: Node) -> Dataset:
     images = {path: read_image(field) for path, field in _fields(node).items()}
     if not images:
         raise InputError(f"The plate {node.location} has no fields. Copy the whole plate again.")
-    if (node.location / _OME_XML).exists():
+    if (node.location / OME_XML).exists():
         images = {path: image.warning(_XML_IS_LEFT) for path, image in images.items()}
     return Dataset(images, [node.location], groups)

@@ -5,7 +5,6 @@ import functools
 import heapq
 import itertools
 import json
-import math
 import pickle
 import re
 from collections.abc import Iterator
@@ -160,7 +159,7 @@ class ZarrPixels(OpenedOnDemand):
         if self.opened.shortcut.read(box, out):
             return
         # Zarr decodes all chunks of a request at once, so requests are kept small.
-        room = BYTES_DECODED_AT_ONCE // (math.prod(self.chunks) * self.dtype.itemsize)
+        room = BYTES_DECODED_AT_ONCE // self.chunk_bytes
         batch = list(self.chunks)
         for axis, spanned in reversed(list(enumerate(shape_of(cells_under(box, self.chunks))))):
             batch[axis] = self.shape[axis] if spanned <= room else batch[axis] * max(room, 1)

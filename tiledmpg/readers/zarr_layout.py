@@ -17,6 +17,7 @@ from tiledmpg.errors import InputError
 from tiledmpg.storage.location import LITTER, Location
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+OME_XML = "OME/METADATA.ome.xml"
 
 _FILES_TRIED = 1000
 

@@ -165,10 +165,12 @@ class Location:
     def below(self, key: str) -> Iterator[tuple[str, Kind]]:
         """An entry of this folder and all that it holds, a folder last. Links are not followed."""
         place = self / key
-        if place.link_target() is None and place.is_folder():
+        if place.link_target() is not None:
+            yield key, "link"
+        elif place.is_folder():
             yield from _inside(self, key)
-        elif place.link_target() is not None or place.exists():
-            yield key, "file" if place.link_target() is None else "link"
+        elif place.exists():
+            yield key, "file"
 
     def stamp(self) -> Stamp | None:
         """None if there is no such file."""
@@ -240,7 +242,7 @@ class Location:
                 disk.write_draft(draft, data)
             flush_disk(scratch.path)
             disk.make_folder(self.path)
-            for folder in dict.fromkeys(above for key in files for above in _folders_above(key)):
+            for folder in dict.fromkeys(above for key in files for above in with_parents(key)[:-1]):
                 disk.add_folder(f"{self.path}/{folder}")
             for path in list(drafts):
                 disk.move(drafts[path], path)
@@ -374,6 +376,6 @@ def _kind(entry: os.DirEntry[str]) -> Kind:
     return "link" if entry.is_symlink() else "folder" if entry.is_dir() else "file"
 
 
-def _folders_above(key: str) -> Iterator[str]:
-    """From the outermost."""
-    return itertools.accumulate(key.split("/")[:-1], "{}/{}".format)
+def with_parents(key: str) -> list[str]:
+    """A key, after each folder that is above it."""
+    return list(itertools.accumulate(key.split("/"), "{}/{}".format))

@@ -86,16 +86,17 @@ def _remote_overlap(outputs: list[Location], inputs: list[Location]) -> Overlap 
 def _reached(place: Location, most: int | None) -> Iterator[Location]:
     """A local place, and each that its links lead to or through."""
     yield place
-    entries = itertools.islice(_entries_below(place, set()), most)
+    entries = itertools.islice(_entries_below(place), most)
     for link in itertools.chain([place], (entry for entry, is_link in entries if is_link)):
         step: Location | None = link
         while step and (step := step.link_target()):
             yield step
 
 
-def _entries_below(folder: Location, seen: set[object]) -> Iterator[tuple[Location, bool]]:
+def _entries_below(folder: Location) -> Iterator[tuple[Location, bool]]:
     """All that a folder holds, also behind links, and whether each is one. Shallow ones first."""
     waiting = [folder]
+    seen: set[object] = set()
     for place in waiting:
         if not place.is_folder() or place.inode() in seen:
             continue

@@ -18,7 +18,7 @@ import fsspec
 from tiledmpg.aliases import Json
 from tiledmpg.redaction import Url
 from tiledmpg.storage.driver_errors import os_error, with_os_errors
-from tiledmpg.storage.location import Kind, Location, Stamp
+from tiledmpg.storage.location import Kind, Location, Stamp, with_parents
 from tiledmpg.storage.refusals import Refusals
 from tiledmpg.storage.remote_file import BLOCK_BYTES, checked_file
 from tiledmpg.storage.retries import retried
@@ -171,7 +171,7 @@ class RemoteLocation(Location):
         assert isinstance(target, RemoteLocation)
         files = {key: stamp.size for key, stamp in self.walk()}
         _side_by_side(lambda key: (self / key)._copy_to(target / key, files[key]), files)
-        folders = {f"{above}/" for key in files for above in _with_parents(key)[1:]}
+        folders = {f"{above}/" for key in files if key for above in ("", *with_parents(key)[:-1])}
         self.remove_all([*files, *sorted(folders, reverse=True)])
 
     @retried
@@ -276,7 +276,3 @@ def _side_by_side(action: Callable[[str], None], keys: Iterable[str]) -> None:
     with ThreadPoolExecutor(_ASKED_AT_ONCE) as pool:
         while some := list(itertools.islice(left, 64 * _ASKED_AT_ONCE)):
             list(pool.map(action, some))
-
-
-def _with_parents(key: str) -> list[str]:
-    return [key, *_with_parents(posixpath.dirname(key))] if key else [key]

@@ -11,14 +11,13 @@ from tiledmpg.aliases import Json
 from tiledmpg.boxes import Shape, grid_shape
 from tiledmpg.image.image import Calibration, Dataset, Group, Image, Label
 from tiledmpg.image.pixels import Pixels
-from tiledmpg.readers.zarr_layout import METADATA_FILES
-from tiledmpg.storage.location import Location
+from tiledmpg.readers.zarr_layout import METADATA_FILES, OME_XML
+from tiledmpg.storage.location import Location, with_parents
 from tiledmpg.writers import ome_metadata, pyramid
 from tiledmpg.writers.ome_xml import TYPES, Described, ome_xml
 from tiledmpg.writers.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
 
 OME_VERSIONS = ("0.5", "0.4")
-OME_XML = "OME/METADATA.ome.xml"
 XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
 
@@ -149,12 +148,6 @@ def _displaced(layout: Layout) -> list[str]:
         or arrays.intersection(with_parents(path.casefold()))
         or posixpath.basename(path).casefold() in METADATA_FILES
     ]
-
-
-def with_parents(path: str) -> list[str]:
-    """A path, after each that is above it."""
-    names = path.split("/")
-    return ["/".join(names[: count + 1]) for count in range(len(names))]
 
 
 def _calibrations(image: Image) -> dict[str, Calibration]:
