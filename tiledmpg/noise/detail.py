@@ -82,7 +82,7 @@ def details(spectrum: Spectrum) -> tuple[Detail, Detail]:
     """
 
     def step(axis: int) -> int:
-        for step in range(1, _LONGEST_STEP):
+        for step in (1, 2):
             filters = [_taps(step * (axis == other)) for other in range(3)]
             if spectrum.power(filters).item() > _LEAST_POWER * np.sum(_taps(1) ** 2):
                 return step

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.colour import measure_spectrum
-from tiledmpg.noise.grain import is_jpeg, is_noise_free
+from tiledmpg.noise.grain import is_jpeg
 from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level
-from tiledmpg.noise.local import LocalLevel
+from tiledmpg.noise.local import variation_of
 from tiledmpg.noise.mend import spectrum_of_mending, without_strays, without_stripes
 from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, Term, findings, is_silent, with_line
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.pixels import share_of_noisy_pixels
-from tiledmpg.noise.points import Readings
+from tiledmpg.noise.points import are_of_one_level, points_of
+from tiledmpg.noise.readings import Readings
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.noise.stripes import measure_stripes
 
@@ -71,23 +71,16 @@ class _Measured(NamedTuple):
 
 def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
     """Fit what `camera` leaves open."""
-    crops = sample.crops
-    is_rounded = all(np.array_equal(crop, np.rint(crop), equal_nan=True) for crop in crops)
-    was_compressed = is_rounded and is_jpeg(crops)
-    if not was_compressed and is_noise_free(crops, is_rounded):
+    cells = Readings(sample.crops)
+    if cells.weight.sum() < 1:
+        return _fit_from_differences(sample.crops, camera)
+    if not cells.has_noise or is_jpeg(sample.crops):
         return _silent(camera)
-    if (measured := _measure_all(sample)) is None:
-        return _fit_from_differences(crops, camera)
-    free, points, is_one_level = measured
+    free, points, is_one_level = _measure_all(sample, cells)
     line = (fit_one_level if is_one_level else fit_line)(points, camera)
     # A camera that is given in full, and that the image bears out, is taken at its word.
     is_known = None not in astuple(camera) and not findings(free)
-    fit = NoiseFit(line if is_known else with_line(free, line), points)
-    if was_compressed:
-        return replace(fit, warnings=(_FITS_BADLY.format("the image was JPEG-compressed"),))
-    if _is_too_quiet(free, points, is_rounded):
-        return replace(fit, warnings=(_FITS_BADLY.format(_TOO_QUIET),))
-    return _held_against(fit, free)
+    return _held_against(NoiseFit(line if is_known else with_line(free, line), points), free)
 
 
 def check_model(sample: Sample, model: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
@@ -97,43 +90,33 @@ def check_model(sample: Sample, model: NoiseModel, warning: str = _GIVEN_FITS_BA
     return fit if free.warnings else _held_against(fit, free.model, warning)
 
 
-def _measure_all(sample: Sample) -> _Measured | None:
-    """Stripes first, since they need no model. Noisy pixels need one, and then refine it."""
-    saturation = saturation_level(sample.crops)
-    sample = sample._replace(crops=without_outliers(sample.crops, np.inf))
+def _measure_all(sample: Sample, cells: Readings) -> _Measured:
+    """Stripes need no model. Noisy pixels need one, and then refine it."""
+    crops = without_outliers(sample.crops, np.inf)
     flaws = NoiseModel(
         1,
-        row_noise=measure_stripes(sample.crops),
-        column_noise=measure_stripes([crop.swapaxes(1, 2) for crop in sample.crops]),
+        row_noise=measure_stripes(crops),
+        column_noise=measure_stripes([crop.swapaxes(1, 2) for crop in crops]),
     )
-    destriped = [without_stripes(crop, flaws, (0, 0, 0)) for crop in sample.crops]
-    if (first := _measure(destriped, flaws, saturation)) is None:
-        return None
+    first = _measure(cells, flaws, sample.crops)
     has_map = sample.excess[0] is not None
-    share = share_of_noisy_pixels(sample.mended(first.model) if has_map else destriped, first.model)
+    share = share_of_noisy_pixels(sample.mended(first.model), first.model)
     if not share and not has_map:
         return first
     flaws = replace(first.model, noisy_pixels=share)
-    spectrum = spectrum_of_mending(*sample, first.model)
-    return _measure(sample.mended(flaws), flaws, saturation, spectrum)
+    mended = sample.mended(flaws)
+    return _measure(Readings(mended, spectrum_of_mending(*sample, first.model)), flaws, mended)
 
 
-def _measure(
-    crops: Sequence[Array], flaws: NoiseModel, saturation: float, presumed: tuple[Term, ...] = ()
-) -> _Measured | None:
-    """The spectrum needs no line, the line needs the spectrum, and the variation needs both."""
-    spectrum = Spectrum(measure_spectrum(crops) or presumed)
-    readings = Readings(crops, spectrum)
-    if not readings.are_enough:
-        return None
-    points = readings.points(saturation)
-    is_one_level = readings.are_of_one_level(points) and not any((c < 0).any() for c in crops)
+def _measure(cells: Readings, flaws: NoiseModel, crops: Sequence[Array]) -> _Measured:
+    """The line needs the spectrum, and the variation needs both."""
+    points, spectrum = points_of(cells), cells.spectrum
+    is_one_level = are_of_one_level(cells) and not (cells.patches < 0).any()
     line = (fit_one_level if is_one_level else fit_line)(points, Camera())
     axes = 3 if any(len(crop) > 1 for crop in crops) else 2
     correlation = spectrum.between_neighbours()[-axes:] if spectrum.terms else ()
     model = replace(with_line(flaws, line), spectrum=spectrum.terms, correlation=correlation)
-    variation = LocalLevel.of(model, is_deep=False).variation(crops, model)
-    return _Measured(replace(model, variation=variation), points, is_one_level)
+    return _Measured(replace(model, variation=variation_of(cells, model)), points, is_one_level)
 
 
 def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
@@ -155,14 +138,6 @@ def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BA
     else:
         return fit
     return NoiseFit(given, fit.points, (warning.format(fault),))
-
-
-def _is_too_quiet(model: NoiseModel, points: Points, is_rounded: bool) -> bool:
-    """Whether the model needs more photons than a pixel holds, or little more than rounding."""
-    brightest = float(points.level.max())
-    if np.ptp(points.level) ** 2 > _MOST_PHOTONS * model.variance(brightest):
-        return True
-    return is_rounded and model.variance(brightest) < 2 * ROUNDING_VARIANCE < brightest / 2
 
 
 def _silent(camera: Camera) -> NoiseFit:

@@ -10,6 +10,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.detail import Detail, Rows, details
 from tiledmpg.noise.model import NOTABLE_VARIATION, NoiseModel, photon_of
+from tiledmpg.noise.readings import Readings
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.noise.threads import for_crops
 
@@ -162,19 +163,18 @@ class LocalLevel:
         believed: Array = 1 + (ratio - 1) * (1 - doubted * clear / surprise)
         return believed
 
-    def variation(self, crops: Sequence[Array], model: NoiseModel) -> float:
-        """`NoiseModel.variation` in a sample, without what chance and sharp objects explain."""
 
-        def ratios_in(crop: Array) -> Array:
-            raws = self._raws_of_sample(crop, model)
-            fine, wider = (self._pooled(raw)[1][raws[0] != 1] for raw in raws)  # 1 only if empty
-            return np.asarray(np.minimum(fine, np.maximum(_agreed(fine, wider), 1)))
-
-        if not (ratios := np.concatenate(for_crops(ratios_in, crops))).size:
-            return 1.0
-        low, high = np.quantile(ratios, [0.05, 0.95])
-        excess = math.log(high / low) ** 2 - _TWENTIETHS_APART_IN_SD**2 * self._error / 9
-        return round(math.exp(math.sqrt(max(excess, 0))), 1)
+def variation_of(cells: Readings, model: NoiseModel) -> float:
+    """`NoiseModel.variation` in a sample, without what chance explains."""
+    prior = photon_of(model) ** 2 / _CELL
+    ratio = (cells.variance + prior) / (model.variance(cells.level) + prior)
+    weight = _means(cells.weight)
+    sure = weight > 0.5 * np.median(weight[weight > 0])
+    pooled = _means(cells.weight * ratio)[sure] / weight[sure]
+    low, high = np.quantile(pooled, [0.05, 0.95])
+    chance = 2 * details(cells.spectrum)[0].overlap / _CELL**2 / 7
+    excess = math.log(high / low) ** 2 - _TWENTIETHS_APART_IN_SD**2 * chance
+    return round(math.exp(math.sqrt(max(excess, 0))), 1)
 
 
 def _without_specimen(fine: Array, wider: Array) -> Array:
