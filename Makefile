@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak test-versions test-oldest test-newest test-slurm test-install test-napari
+.PHONY: demo test lint weights soak test-versions test-oldest test-newest test-slurm test-install test-napari
 
 demo: $(VENV)/.package
 	$(BIN)/tiledmpg demo
@@ -20,6 +20,12 @@ lint: $(VENV)/.tools
 # Random jobs on slow and failing storage: make soak SOAK="--minutes 60"
 soak: $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak $(SOAK)
+
+# Train the noise network anew. PyTorch gets an environment of its own, which nothing else uses.
+weights:
+	$(PYTHON) -m venv $(VENV)-training
+	$(VENV)-training/bin/pip install --quiet --editable . --requirement training/requirements.txt
+	OPENBLAS_NUM_THREADS=1 $(VENV)-training/bin/python -m training.train $(TRAINING)
 
 # The job tests, with Zarr, Dask and fsspec at each end of what pyproject.toml allows.
 test-versions: test-oldest test-newest

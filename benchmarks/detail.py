@@ -8,6 +8,7 @@ the frames before any processing. `--mosaics` tries tiles of unlike exposure ins
 import argparse
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -17,7 +18,7 @@ from scipy import ndimage
 from benchmarks.common import print_table
 from benchmarks.situations import Bench, Case
 from tiledmpg import NoiseWarning, denoise
-from tiledmpg.synthetic import SCMOS
+from tiledmpg.synthetic import SCMOS, uneven_camera
 
 PEAKS = (20, 200, 2000, 20_000)
 LARGEST_SIDE = 1200
@@ -57,12 +58,17 @@ def sharp_cases(image: np.ndarray, seed: int) -> Iterator[tuple[str, int, Case]]
     }
     *_, y, x = np.indices(sharp.shape, sparse=True)
     exposure = 2 ** bench.rng.uniform(-2, 0, (8, 8))[y // 70 % 8, x // 70 % 8]
+    excess = (uneven_camera(sharp.shape[-2:], seed=seed)["variance_map"] - 15).clip(0)
     for peak in PEAKS:
         for name, scene in scenes.items():
             yield name, peak, bench.after(peak * scene, np.asarray)
         for name, step in steps.items():
             yield name, peak, bench.after(peak * sharp, step)
         yield "tiles of unlike exposure", peak, bench.evened_out(peak * sharp, exposure)
+        raw = bench.after(peak * sharp, np.asarray)
+        strays = bench.rng.normal(0, excess**0.5, sharp.shape)
+        yield "noisy pixels", peak, replace(raw, noisy=np.rint(raw.noisy + strays).clip(0))
+        yield "row noise", peak, bench.striped(peak * sharp, 1 + peak**0.5 / 4, 0)
 
 
 def mosaics(image: np.ndarray, seed: int) -> Iterator[tuple[str, int, Case]]:

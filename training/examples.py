@@ -13,6 +13,8 @@ RECORDINGS_OF_A_SCENE = 10
 BLOCK = 2 * CELL
 # Along one axis. As in the filter, none is zero.
 FREQUENCIES = np.fft.fftfreq(BLOCK) + 0.5 / BLOCK
+_PLACES = np.arange(BLOCK) + 0.5
+WAVES = np.exp(-2j * np.pi * np.outer(FREQUENCIES, _PLACES)) * np.sin(np.pi * _PLACES / BLOCK)
 
 _SCENE_SIDE = 192
 
@@ -54,10 +56,8 @@ def _example(recorded: Recording) -> Example:
 
 def _spectrum(noise: Array) -> Array:
     """The half of it that the other mirrors, with a mean of one."""
-    places = np.arange(BLOCK) + 0.5
-    waves = np.exp(-2j * np.pi * np.outer(FREQUENCIES, places)) * np.sin(np.pi * places / BLOCK)
     blocks = sliding_window_view(noise, (BLOCK, BLOCK), (1, 2))[:, ::CELL, ::CELL]
-    power = np.abs(waves[: BLOCK // 2] @ blocks.reshape(-1, BLOCK, BLOCK) @ waves.T) ** 2
+    power = np.abs(WAVES[: BLOCK // 2] @ blocks.reshape(-1, BLOCK, BLOCK) @ WAVES.T) ** 2
     totals = power.mean((1, 2), keepdims=True)
     power = np.mean(power / (totals + totals.mean() + 1e-30), 0) + 1e-30
     return power / power.mean()

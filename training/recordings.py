@@ -36,21 +36,22 @@ class Recording(NamedTuple):
 
 def recording(rng: Random, light: Array) -> Recording:
     """Planes of `SIDE` pixels from a larger scene. Their outer `MARGIN` is not to be used."""
-    photons = _views(rng, light) * log_uniform(rng, 0.5, 40_000)
+    is_sparse = rng.random() < 0.06
+    photons = _views(rng, light) * log_uniform(rng, *((0.02, 2) if is_sparse else (0.7, 40_000)))
     if rng.random() < 0.14:
-        return Recording(_without_noise(rng, photons))
+        return Recording(_with_padding(rng, _without_noise(rng, photons)))
     shading = _shading(rng) if rng.random() < 0.22 else np.float32(1)
     haze = np.float32(0)
     if rng.random() < 0.06:
         haze = photons.max() * log_uniform(rng, 0.1, 3) * _shading(rng)
     # The noisy planes and their truth go through every step together.
-    pair, is_white = _detected(rng, photons * shading + haze)
+    pair, is_white = _detected(rng, photons * shading + haze, is_sparse)
     pair = (pair - haze) / (shading if rng.random() < 0.8 else 1)
-    for _ in range(rng.choice(3, p=[0.58, 0.36, 0.06])):
+    for _ in range(rng.choice(3, p=[0.5, 0.41, 0.09])):
         pair, is_white = _FILTERS[rng.integers(len(_FILTERS))](rng, pair), False
     pair = _with_tone_curve(rng, pair)
     if rng.random() < 0.75:
-        step = float(np.std(pair[0] - pair[1])) * log_uniform(rng, 0.02, 1.5) + 1e-9
+        step = float(np.std(pair[0] - pair[1])) * log_uniform(rng, 0.02, 2.2) + 1e-9
         pair[0] = np.rint(pair[0] / step) * step
     return Recording(_with_flaws(rng, pair), pair[0] - pair[1], is_white)
 
@@ -81,13 +82,15 @@ def _shading(rng: Random) -> Array:
     return np.exp(depth * logs).astype("f4")
 
 
-def _detected(rng: Random, photons: Array) -> tuple[Array, bool]:
+def _detected(rng: Random, photons: Array, is_sparse: bool) -> tuple[Array, bool]:
     """What a detector gives and its mean, in photons; and whether its noise is white."""
     counts, kind = rng.poisson(photons).astype("f4"), rng.random()
     read = rng.standard_normal(photons.shape, np.float32)
-    if kind < 0.1:
+    if kind < 0.1 + 0.2 * is_sparse:
         return np.stack([counts, photons]), True
-    if kind < 0.68:
+    if kind < 0.68 and not is_sparse:
+        if rng.random() < 0.1:  # the pixels' own gains
+            counts *= rng.normal(1, log_uniform(rng, 0.003, 0.03), counts.shape)
         read *= log_uniform(rng, 0.3, 4) if rng.random() < 0.8 else log_uniform(rng, 4, 60)
         if rng.random() < 0.3:
             is_noisy = rng.random(read.shape) < log_uniform(rng, 0.003, 0.1)
@@ -100,8 +103,8 @@ def _detected(rng: Random, photons: Array) -> tuple[Array, bool]:
         tail = rng.uniform(0.05, 0.65) ** lags * np.cos(lags * rng.choice([0, 0, 1.5 * rng.random()]))
         axis = -1 if rng.random() < 0.7 else -2
         pair = ndimage.convolve1d(pair, tail / tail.sum(), axis, origin=-3)
-    pair[0] += read * log_uniform(rng, 0.02, 1)
-    if rng.random() < 0.4:
+    pair[0] += read * log_uniform(rng, 0.01, 1)
+    if rng.random() < 0.4 + 0.3 * is_sparse:
         pair = (pair - rng.uniform(0, 0.3)).clip(0)
     return pair, not trails
 
@@ -135,6 +138,16 @@ def _deconvolved(rng: Random, pair: Array) -> Array:
         return (1 + floor) * optics / (optics**2 + floor)
 
     return _filtered(pair, wiener)
+
+
+def _deconvolved_iteratively(rng: Random, pair: Array) -> Array:
+    """By Richardson and Lucy's method."""
+    given = pair.clip(0) + pair[0].std() * log_uniform(rng, 0.02, 1) + 1e-6
+    sigma = (0, 0, *[rng.uniform(0.8, 2)] * 2)
+    estimate = ndimage.gaussian_filter(given, sigma) if rng.random() < 0.7 else given
+    for _ in range(int(log_uniform(rng, 2, 15))):
+        estimate = estimate * ndimage.gaussian_filter(given / ndimage.gaussian_filter(estimate, sigma), sigma)
+    return estimate
 
 
 def _resampled(rng: Random, pair: Array) -> Array:
@@ -173,13 +186,51 @@ def _coloured(rng: Random, pair: Array) -> Array:
     return _filtered(pair, response)
 
 
+def _low_passed(rng: Random, pair: Array) -> Array:
+    """A plateau of any outline and steepness, with a shoulder or a rebound beyond it."""
+    norm = log_uniform(rng, 0.9, 5)
+    cutoffs, orders = np.sort(rng.uniform(0.06, 0.55, 2)), rng.uniform(2, 9, 2)
+    share, floor = rng.choice([0, 1, rng.random()]), rng.choice([0, 1]) * rng.uniform(-0.3, 0.4)
+
+    def response(y: Array, x: Array) -> Array:
+        radius = (np.abs(y) ** norm + np.abs(x) ** norm) ** (1 / norm)
+        inner, outer = (1 / (1 + (radius / c) ** n) for c, n in zip(cutoffs, orders, strict=True))
+        return floor + (1 - floor) * (share * inner + (1 - share) * outer)
+
+    return _filtered(pair, response)
+
+
 def _demosaiced(rng: Random, pair: Array) -> Array:
-    y, x = np.indices((SIDE, SIDE)) % 2
-    if rng.random() < 0.5:
-        kept, taps = y == x, np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4
-    else:
-        kept, taps = y * x == 1, np.outer([1, 2, 1], [1, 2, 1]) / 4
-    return ndimage.convolve(pair * kept, taps[None, None], mode="mirror")
+    """A colour camera's pixels, interpolated and then mixed into one colour or into grey."""
+    y, x = (np.indices((SIDE, SIDE)) + rng.integers(2, size=(2, 1, 1))) % 2
+    mix = np.eye(3)[rng.integers(3)] + rng.choice([0, 0.2, 0.5]) * rng.uniform(-0.4, 1, 3)
+    lobe = rng.choice([0, 1]) * rng.uniform(0.05, 0.25)  # of a cubic, and none if linear
+
+    def between(frequency: Array) -> Array:
+        return (1 + lobe) * np.cos(2 * np.pi * frequency) - lobe * np.cos(6 * np.pi * frequency)
+
+    def square(y: Array, x: Array) -> Array:
+        return (1 + between(y)) * (1 + between(x))
+
+    def sensed(kept: Array) -> Array:
+        """White balance amplifies the noise of one colour more than another's."""
+        return kept * np.stack([pair[1] + log_uniform(rng, 0.7, 1.8) * (pair[0] - pair[1]), pair[1]])
+
+    red, blue = (_filtered(sensed(kept), square) for kept in (y * x == 1, y + x == 0))
+    green = _filtered(sensed(y != x), lambda y, x: 1 + (between(y) + between(x)) / 2)
+    colours = np.stack([red, green, blue])
+    if rng.random() < 0.6:  # cameras smooth the hue, and take the detail from the green
+        blur = (0, 0, 0, *[log_uniform(rng, 0.6, 3)] * 2)
+        colours = green + ndimage.gaussian_filter(colours - green, blur)
+    return np.tensordot(mix / mix.sum(), colours, 1).astype("f4")
+
+
+def _leaked(rng: Random, pair: Array) -> Array:
+    """A little of each pixel's signal reaches its neighbours, as in most real detectors."""
+    shares = log_uniform(rng, 0.005, 0.06) * rng.random(2) * 2
+    for axis, share in zip((-1, -2), shares, strict=True):
+        pair = ndimage.convolve1d(pair, [share, 1 - 2 * share, share], axis)
+    return pair
 
 
 def _median_filtered(_: Random, pair: Array) -> Array:
@@ -188,9 +239,10 @@ def _median_filtered(_: Random, pair: Array) -> Array:
 
 _FILTERS = (
     *(_resampled,) * 6,
-    *(_smoothed, _coloured) * 4,
+    *(_smoothed, _coloured, _low_passed, _demosaiced, _leaked) * 3,
     *(_shifted, _sharpened, _deconvolved) * 2,
     _demosaiced,
+    _deconvolved_iteratively,
     _median_filtered,
 )
 
@@ -216,13 +268,21 @@ def _with_flaws(rng: Random, pair: Array) -> Array:
         pixels += is_hot * (sd + pixels.std()) * log_uniform(rng, 10, 300)
     if rng.random() < 0.1:
         pixels = np.minimum(pixels, np.quantile(pixels, 1 - log_uniform(rng, 0.002, 0.4)))
-    if rng.random() < 0.04:
-        pixels[rng.random(pixels.shape) < log_uniform(rng, 0.002, 0.35)] = np.nan
-    if rng.random() < 0.15:
-        y, x = np.indices((SIDE, SIDE)) - SIDE / 2
-        fill = np.nan if rng.random() < 0.7 else np.nanquantile(pixels, rng.uniform(0, 0.3))
-        for plane in pixels[: rng.integers(1, PLANES + 1)]:
-            angle = rng.integers(4) * np.pi / 2 + (rng.random() < 0.5) * rng.random()
+    if rng.random() < 0.05:
+        chance = ndimage.gaussian_filter(rng.random(pixels.shape), (0, *[rng.choice([0, 0, 2])] * 2))
+        pixels[chance < np.quantile(chance, log_uniform(rng, 0.002, 0.4))] = np.nan
+    return _with_padding(rng, pixels)
+
+
+def _with_padding(rng: Random, pixels: Array) -> Array:
+    """Where a plane ends, or a stitched image has no tile."""
+    if rng.random() < 0.8:
+        return pixels
+    y, x = np.indices((SIDE, SIDE)) - SIDE / 2
+    fill = np.nan if rng.random() < 0.75 else np.nanquantile(pixels, rng.uniform(0, 0.3))
+    for plane in pixels[: rng.integers(1, PLANES + 1)]:
+        for _ in range(rng.integers(1, 3)):
+            angle = rng.integers(4) * np.pi / 2 + (rng.random() < 0.4) * rng.random()
             plane[y * np.cos(angle) + x * np.sin(angle) > rng.uniform(-12, 30)] = fill
     return pixels
 
@@ -261,7 +321,10 @@ def _as_jpeg(rng: Random, raw: Array) -> Array:
     grey = ((raw - low) / (high - low) * rng.uniform(60, 255)).clip(0, 255).astype("u1")
     shift, file = rng.integers(0, 8, 2) * (rng.random() < 0.6), io.BytesIO()
     picture = PIL.Image.fromarray(np.roll(np.concatenate(grey), shift, (0, 1)))
-    picture.save(file, "JPEG", quality=int(rng.integers(25, 91)))
+    if rng.random() < 0.85:
+        picture.save(file, "JPEG", quality=int(rng.integers(25, 94)))
+    else:
+        picture.save(file, "JPEG2000", irreversible=True, quality_layers=[rng.uniform(8, 30)])
     return np.roll(np.array(PIL.Image.open(file), float), -shift, (0, 1)).reshape(raw.shape)
 
 

@@ -12,19 +12,23 @@ from torch.nn import functional
 
 from tiledmpg.noise import network
 from tiledmpg.noise.features import STEPS
-from training.examples import BLOCK, FREQUENCIES, RECORDINGS_OF_A_SCENE, Example, examples
+from training.examples import BLOCK, FREQUENCIES, RECORDINGS_OF_A_SCENE, WAVES, Example, examples
+from training.optimiser import RotatedAdam
 
 Weights = dict[str, torch.Tensor]
 
-WIDTH, LAYERS, POOLS, POOLED_WIDTH = 64, 4, 4, 96
-BATCH, LEARNING_RATE = 32, 2e-3
+WIDTH, LAYERS, POOLS, POOLED_WIDTH, SAMPLE_WIDTH = 64, 4, 4, 80, 160
+BATCH, LEARNING_RATE, WARM_UP = 32, 2.5e-3, 200
 HELD_OUT = 2048
 LEAST_DOUBT, LEAST_POWER = 0.02, 0.02
 
-_Y, _X = np.meshgrid(FREQUENCIES[: BLOCK // 2], FREQUENCIES, indexing="ij")
-_COSINES = np.cos(2 * np.pi * np.tensordot(network.LAGS, [_Y.ravel(), _X.ravel()], 1))
+# The network gives the true spectrum, on a fine grid. Blocks show it blurred by their window.
+_FINE = np.fft.fftfreq(2 * BLOCK)
+_COSINES = np.cos(2 * np.pi * np.tensordot(network.LAGS, np.meshgrid(_FINE, _FINE, indexing="ij"), 1))
+_BLUR = np.abs(np.fft.fft(WAVES, len(_FINE))) ** 2
+_BLUR = _BLUR[:, -np.arange(len(_FINE))] / _BLUR.sum(1, keepdims=True)
 # The filter has most to decide at low frequencies, and few of the spectrum's values lie there.
-_IMPORTANCE = 1 / np.hypot(_Y, _X).ravel().clip(0.08)
+_IMPORTANCE = 1 / np.hypot.outer(FREQUENCIES[: BLOCK // 2], FREQUENCIES).ravel().clip(0.08)
 
 
 def _affine(values: torch.Tensor, matrix: torch.Tensor, bias: torch.Tensor) -> torch.Tensor:
@@ -55,10 +59,12 @@ def first_weights(features: int) -> Weights:
         "first": (features, 2 * WIDTH),
         "second": (2 * WIDTH, WIDTH),
         "cell": (WIDTH, 2 * len(STEPS)),
-        "third": (2 * POOLED_WIDTH, 2 * POOLED_WIDTH),
-        "sample": (2 * POOLED_WIDTH, 1 + len(network.LAGS)),
+        **{name: (SAMPLE_WIDTH,) * 2 for name in ("third", "fourth", "fifth", "sixth")},
+        "sample": (SAMPLE_WIDTH, 1 + len(network.LAGS)),
         "last_say": (WIDTH, POOLS),
-        "last_pool": (POOLS * WIDTH, 2 * POOLED_WIDTH),
+        "last_pool": (POOLS * WIDTH, SAMPLE_WIDTH),
+        "measured_say": (WIDTH, POOLS),
+        "measured_pool": (POOLS * features, SAMPLE_WIDTH),
     }
     for layer in range(LAYERS):
         sizes |= {f"{layer}_{name}": (WIDTH, WIDTH) for name in ("own", "near", "out")}
@@ -83,29 +89,30 @@ def losses(weights: Weights, every: Example, chosen: np.ndarray) -> torch.Tensor
     of_shares = (error / doubt.detach().clamp(max=1) ** 0.5 * scored).sum()
     of_doubts = ((error.detach() / doubt + doubt.log()) * scored).sum()
 
-    power = (judged.cosines @ torch.from_numpy(_COSINES).float()).softmax(1) * _COSINES.shape[1]
-    apart = ((power + LEAST_POWER) / (truth.power.flatten(1) + LEAST_POWER)).log().abs()
-    importance = torch.from_numpy(_IMPORTANCE / _IMPORTANCE.sum()).float()
+    cosines, blur, importance = (
+        torch.from_numpy(each).float() for each in (_COSINES, _BLUR, _IMPORTANCE / _IMPORTANCE.sum())
+    )
+    power = (judged.cosines @ cosines.flatten(1)).softmax(1) * len(_FINE) ** 2
+    power = blur[: BLOCK // 2] @ power.reshape(-1, *cosines.shape[1:]) @ blur.T
+    apart = ((power + LEAST_POWER) / (truth.power + LEAST_POWER)).log().abs().flatten(1)
     of_spectrum = (apart @ importance * (1 - truth.has_none)).mean()
     of_none = functional.binary_cross_entropy_with_logits(judged.log_odds_of_none, truth.has_none)
-    return torch.stack([of_shares, 0.1 * of_doubts, 2 * of_spectrum, 0.5 * of_none])
+    return torch.stack([of_shares, 0.1 * of_doubts, 3 * of_spectrum, 0.5 * of_none])
 
 
 def train(every: Example, seed: int, steps: int) -> Weights:
     """The first `HELD_OUT` examples only show the progress."""
     torch.manual_seed(seed)
+    torch.set_flush_denormal(True)
+    torch.set_num_threads(1)  # a second gains little, and would change the result
     rng, weights = np.random.default_rng(seed), first_weights(every.features.shape[-1])
-    optimiser = torch.optim.AdamW(weights.values(), weight_decay=0.03, betas=(0.9, 0.98), fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, LEARNING_RATE, steps, pct_start=0.04, anneal_strategy="linear", cycle_momentum=False
-    )
+    optimisers = list(map(RotatedAdam, weights.values()))
     start = time.monotonic()
     for step in range(1, steps + 1):
-        optimiser.zero_grad()
         losses(weights, every, rng.integers(HELD_OUT, len(every.features), BATCH)).sum().backward()
         torch.nn.utils.clip_grad_norm_(weights.values(), 1)
-        optimiser.step()
-        schedule.step()
+        for optimiser in optimisers:
+            optimiser.step(LEARNING_RATE * min(step / WARM_UP, 1 - step / steps))
         if step % (steps // 10) == 0:
             with torch.no_grad():
                 parts = np.arange(2 * HELD_OUT).reshape(2, -1, BATCH)
@@ -127,8 +134,8 @@ def main() -> None:
     """Make the examples, train, and write the weights."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=30_000)
-    parser.add_argument("--steps", type=int, default=80_000)
+    parser.add_argument("--scenes", type=int, default=18_000)
+    parser.add_argument("--steps", type=int, default=24_000)
     parser.add_argument("--out", type=Path, default=Path(network.__file__).with_name("weights.npz"))
     options = parser.parse_args()
     every = make_examples(options.seed, options.scenes)

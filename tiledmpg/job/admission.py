@@ -4,8 +4,10 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from tiledmpg import __version__
+from tiledmpg.engine.plan import plan_stages
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input, has_pyramid_of
+from tiledmpg.engine.reproduce import unreproduced
 from tiledmpg.engine.window import Stage
 from tiledmpg.errors import InputError
 from tiledmpg.job.input import Input
@@ -97,7 +99,7 @@ def _for_unfinished(source: Input, output: Output, pool: Pool) -> Decision:
 
 
 def _for_another_release(source: Input, output: Output, record: Record, pool: Pool) -> Decision:
-    """That may have made other pixels, or another voxel size, of the same files."""
+    """That may have read the same files otherwise, or have denoised them by another method."""
     options, begun = source.options, f"holds an unfinished job of tiledmpg {record.version}"
     as_read_then = replace(options, conversions=record.options.conversions)
     if reason := record.difference(as_read_then, record.input):
@@ -113,13 +115,16 @@ def _for_another_release(source: Input, output: Output, record: Record, pool: Po
         grids = tuple(stage.array.grid for stage in stages)
         if not reason and (grids != record.grids or not has_pyramid_of(stages, output.ledger)):
             reason, is_same_input = "its pyramid was laid out for another voxel size", True
+        if not reason and (region := unreproduced(plan_stages(stages, pool.capacity()), output.ledger)):
+            reason, is_same_input = f"it denoised {region} by another method", True
     if not reason:
         return Decision("resume", output, record)
     if not is_same_input or options.part:
-        return _replace(source, output, f"{begun}, and {reason}", _AS_IT_WAS)
+        otherwise = "Run it once without --part" if is_same_input else _AS_IT_WAS
+        return _replace(source, output, f"{begun}, and {reason}", otherwise)
     notice = (
-        f"{output.location} {begun}, which read the input otherwise than this release: {reason}. "
-        "Two readings are never mixed, so its finished work is done again."
+        f"{output.location} {begun}, which this release cannot go on with: {reason}. "
+        "Two kinds of result are never mixed, so its finished work is done again."
     )
     return Decision("replace", output.replacing(source.dataset), notice=notice)
 

@@ -38,8 +38,8 @@ def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
     dtype = array.dtype if options.dtype is None else np.dtype(given["dtype"])  # in its byte order
     channels = [Channel(n, is_rounded=dtype.kind != "f") for n in range(image.axes.size("c"))]
     tuner = Tuner({"": image}, options)
-    warn(fit_warnings([survey.fit for survey in tuner.surveys], options, channels))
     setup = tuner.setups()[""]
+    warn(fit_warnings([each.fit for each in tuner.surveys], options, channels, setup.channels))
     for note in notes(setup.channels, channels):
         _log.info("%s.", note)
     denoiser, grid = Denoiser(setup, options), setup.grid

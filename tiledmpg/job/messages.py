@@ -27,6 +27,15 @@ _DITHERED = (
     "--dtype float32 is the better way"
 )
 _COULD_POOL = "neighbouring time points agree, so --over-time would remove clearly more noise"
+_FLAWS_LEFT = "stripes and noisy pixels are left in, since removing them changed the intensity"
+_HELD_BACK = (
+    "smoothing is held back to {:.0%} of its usual strength, since in a trial on this image "
+    "more than that removed detail or changed the intensity"
+)
+_LEFT_AS_IT_IS = (
+    "the image is returned unchanged, since in a trial on it even the lightest smoothing "
+    "removed detail or changed the intensity"
+)
 _NOTABLY_PERSISTENT = 0.05
 
 
@@ -47,21 +56,41 @@ def announce_guess(guess: str | None) -> None:
 
 
 def fit_warnings(
-    fits: Sequence[NoiseFit], options: Options, channels: Sequence[Channel]
+    fits: Sequence[NoiseFit],
+    options: Options,
+    channels: Sequence[Channel],
+    recipes: Sequence[Recipe] = (),
 ) -> list[str]:
-    """What the user should know of the noise fits. The model as written does not use them."""
+    """What the user should know of the noise fits, and of any `recipes` that were made of them.
+
+    The model as written does not use them.
+    """
     if options.lambda1 is not None:
         return []
-    return _by_channel([fit.warnings for fit in fits], channels)
+    texts = [list(fit.warnings) for fit in fits]
+    for own, recipe in zip(texts, recipes, strict=False):
+        if not recipe.restraint.strength:
+            own.append(_LEFT_AS_IT_IS)
+    return _by_channel(texts, channels)
 
 
 def notes(recipes: Sequence[Recipe], channels: Sequence[Channel]) -> list[str]:
     """What was found and done that is no cause for worry."""
     texts = [
-        filter(None, (findings_text(r.noise), _DITHERED * r.dither, *_time_notes(r)))
-        for r in recipes
+        filter(None, (*_noise_notes(r), _DITHERED * r.dither, *_time_notes(r))) for r in recipes
     ]
     return _by_channel(texts, channels)
+
+
+def _noise_notes(recipe: Recipe) -> Iterator[str]:
+    restraint = recipe.restraint
+    if not restraint.strength:
+        return
+    yield findings_text(recipe.noise)
+    if restraint.leaves_flaws:
+        yield _FLAWS_LEFT
+    if restraint.strength < 1:
+        yield _HELD_BACK.format(restraint.strength)
 
 
 def _time_notes(recipe: Recipe) -> list[str]:

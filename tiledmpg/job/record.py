@@ -21,7 +21,7 @@ from tiledmpg.job.fingerprint import Fingerprint
 from tiledmpg.restore.check import Check
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup
+from tiledmpg.settings.setups import Setup, recipes_of
 from tiledmpg.storage.location import Location
 
 FORMAT_VERSION = 3
@@ -95,12 +95,8 @@ class Record:
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
-        """One for each channel that is measured. Fields of a plate may differ in how many."""
-        fullest: dict[int, tuple[Recipe, ...]] = {}
-        for setup in self.setups:
-            known = fullest.get(setup.first_channel, ())
-            fullest[setup.first_channel] = max(known, setup.channels, key=len)
-        return tuple(recipe for first in sorted(fullest) for recipe in fullest[first])
+        """One for each channel that is measured."""
+        return recipes_of(self.setups)
 
     def identified(self) -> "Record":
         """A new record with its id, and just as any later run will read it."""

@@ -13,7 +13,7 @@ from tiledmpg.job.same_input import description_of, patches_of
 from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup
+from tiledmpg.settings.setups import Setup, recipes_of
 from tiledmpg.storage.location import Location
 from tiledmpg.writers.layout import Form, Layout, Level, lay_out
 from tiledmpg.writers.stored_array import StoredArray
@@ -34,7 +34,7 @@ def new_record(source: Input) -> tuple[Record, Layout]:
     distinct = tuple({id(setup): setup for setup in setups.values()}.values())
     layout = layout_of(source, setups, contrast)
     arrays = [level.array for level in layout.levels]
-    warnings = fit_warnings(fits, options, source.channels)
+    warnings = fit_warnings(fits, options, source.channels, recipes_of(distinct))
     record = Record(
         version=__version__,
         source=source.name,

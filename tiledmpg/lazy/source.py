@@ -75,6 +75,6 @@ class LazySource:
                 which = f"channel {named.number}: " * (len(source.channels) > 1)
                 for note in notes([setup.channels[channel]], [named]):
                     _log.info("%s%s.", which, note)
-                found = fit_warnings([fit], source.options, [named])
+                found = fit_warnings([fit], source.options, [named], [setup.channels[channel]])
                 self._observer.warned([which + text for text in found])
         return Denoiser(setup, source.options)

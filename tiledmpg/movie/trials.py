@@ -89,7 +89,7 @@ class _Trial:
         z_scale = min(recipe.solver.coupling[0], 1.0)
         self.pooling = Pooling(0, z_scale, is_deep, _persistent_share(clips, recipe.noise))
         crops = [clip.frames[clip.own] for clip in clips]
-        self._probes = probes_of(crops, recipe.noise) if clips else []
+        self._probes = probes_of(crops, recipe) if clips else []
         self.can_tell = sum(int(probe.counted.sum()) for probe in self._probes) >= _FEWEST_PIXELS
 
     def gain(self, reach: int) -> float:

@@ -54,15 +54,12 @@ def describe(patches: Array) -> Description:
     low, high = (pick.reduce(patches, (1, 2), keepdims=True) for pick in (np.fmin, np.fmax))
     low, span = np.nan_to_num(low), np.where(high > low, high - low, 1)
     values = ((patches - low) / span).astype(np.float32)
-    is_whole = np.ones((len(patches), len(_STARTS), len(_STARTS)), bool)
-    if is_missing.any():
-        values = np.where(is_missing, mean_around(values), values)
-        in_blocks = _windows(np.ones(_BLOCK, np.float32))
-        is_whole = in_blocks @ np.isnan(values) @ in_blocks.T == 0
-        values = np.nan_to_num(values)
+    values, is_whole = _filled(values)
+    missing = cell_means(inner(is_missing))
+    is_whole &= missing <= 1 / 2
     details = {steps: detail(values, steps) for steps in STEPS}
     energy = np.stack([cell_means(each**2) for each in details.values()], -1)
-    level = low + span * cell_means(_inner(values))
+    level = low + span * cell_means(inner(values))
 
     logs = np.log(np.concatenate([energy, _band_powers(values)], -1) + _NEGLIGIBLE)
     typical = logs[..., : len(STEPS)].mean(-1)
@@ -76,9 +73,11 @@ def describe(patches: Array) -> Description:
         np.where(varies, absolute - reference, 0).clip(-16, 16) / 2,
         np.arcsinh((level - darkest) / sd).clip(max=10) / 2,
         np.full(level.shape, np.log(np.clip(_least_step(patches) / sd, 0.01, 100)) / 2),
-        4 * cell_means(_inner(is_missing)),
-        *(2 * cell_means(_inner(values) == _inner(values, *by)) for by in ((0, 1), (1, 0))),
+        4 * missing,
+        4 * _block_means(is_missing),
+        *(2 * cell_means(inner(values) == inner(values, *by)) for by in ((0, 1), (1, 0))),
         *(each for step in (1, 2, 4) for each in _shape(values, details[step, step], step)),
+        *(np.broadcast_to(each, level.shape) for each in _periodicity(details[1, 1], is_whole)),
     )
     spectrum = (logs - typical[..., None]).clip(-12, 16) / 2
     features = np.concatenate([np.stack(scalars, -1), spectrum], -1, dtype=np.float32)
@@ -96,10 +95,10 @@ def detail(patches: Array, steps: tuple[int, int]) -> Array:
     return np.asarray(((above - here) + (below - here)) / 6)
 
 
-def cell_means(inner: Array) -> Array:
+def cell_means(covered: Array) -> Array:
     """The mean in each cell, from the part of each patch that cells cover."""
     means = np.eye(len(_STARTS), dtype=np.float32).repeat(CELL, 1) / CELL
-    return np.asarray(means @ inner @ means.T)
+    return np.asarray(means @ covered @ means.T)
 
 
 def mean_around(values: Array) -> Array:
@@ -113,9 +112,22 @@ def mean_around(values: Array) -> Array:
     return np.asarray(total / np.where(count > 0, count, np.nan))
 
 
-def _inner(patches: Array, down: int = 0, across: int = 0) -> Array:
+def inner(patches: Array, down: int = 0, across: int = 0) -> Array:
     """The part that cells cover, or that moved by some pixels."""
     return patches[:, *(slice(_MARGIN + by, PATCH - _MARGIN + by) for by in (down, across))]
+
+
+def _filled(values: Array) -> tuple[Array, Array]:
+    """Patches whose gaps are filled from their rims, and the blocks that this has made whole."""
+    for _ in range(_MARGIN):
+        if (gappy := np.isnan(values).any((1, 2))).any():
+            values[gappy] = np.where(np.isnan(values[gappy]), mean_around(values[gappy]), values[gappy])
+    return np.nan_to_num(values), _block_means(np.isnan(values)) == 0
+
+
+def _block_means(patches: Array) -> Array:
+    means = _windows(np.full(_BLOCK, 1 / _BLOCK, np.float32))
+    return np.asarray(means @ patches.astype(np.float32) @ means.T)
 
 
 def _least_step(patches: Array) -> float:
@@ -130,17 +142,31 @@ def _shape(values: Array, fine: Array, step: int) -> list[Array]:
     def rms(each: Array) -> Array:
         return np.asarray(np.sqrt(cell_means(each * each) + _NEGLIGIBLE))
 
-    middle, size = _inner(values), np.abs(fine)
+    middle, size = inner(values), np.abs(fine)
     sides = ((0, step), (0, -step), (step, 0), (-step, 0))
-    around = sum(_inner(values, *by) - middle for by in sides) / np.float32(4)
+    around = sum(inner(values, *by) - middle for by in sides) / np.float32(4)
     light = middle + around
-    light -= cell_means(light).repeat(CELL, 1).repeat(CELL, 2)
+    light -= by_pixel(cell_means(light))
     return [
         4 * cell_means(size) / rms(fine) - 3,
         4 * cell_means(np.abs(around)) / rms(around) - 3,
         4 * cell_means(around * np.abs(around)) / rms(around) ** 2,
         8 * cell_means(size * light) / (rms(fine) * rms(light)),
     ]
+
+
+def _periodicity(fine: Array, is_whole: Array) -> Array:
+    """How the detail's size repeats in each patch: JPEG, a colour mosaic and enlarging show so."""
+    size = np.abs(fine)
+    size *= by_pixel(is_whole / (cell_means(size) + np.float32(_NEGLIGIBLE)))
+    profiles = np.stack([size.mean(1), size.mean(2)]).reshape(2, len(size), -1, CELL).mean(2)
+    strengths = np.abs(np.fft.rfft(profiles))
+    relative = strengths[..., 1:] / (strengths[..., :1] + _NEGLIGIBLE)
+    return np.arcsinh(30 * relative).swapaxes(1, 2).reshape(-1, len(size), 1, 1)
+
+
+def by_pixel(of_cells: Array) -> Array:
+    return of_cells.repeat(CELL, 1).repeat(CELL, 2)
 
 
 def _windows(taps: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.grain import is_jpeg
 from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level
-from tiledmpg.noise.local import variation_of
+from tiledmpg.noise.local import ceiling_of, variation_of
 from tiledmpg.noise.mend import spectrum_of_mending, without_strays, without_stripes
 from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, Term, findings, is_silent, with_line
 from tiledmpg.noise.outliers import saturation_level, without_outliers
@@ -59,6 +59,7 @@ class NoiseFit:
     model: NoiseModel
     points: Points = _NO_POINTS
     warnings: tuple[str, ...] = ()
+    ceiling: float = 1.0
 
 
 class _Measured(NamedTuple):
@@ -67,6 +68,7 @@ class _Measured(NamedTuple):
     model: NoiseModel
     points: Points
     is_one_level: bool
+    cells: Readings
 
 
 def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
@@ -76,17 +78,17 @@ def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
         return _fit_from_differences(sample.crops, camera)
     if not cells.has_noise or is_jpeg(sample.crops):
         return _silent(camera)
-    free, points, is_one_level = _measure_all(sample, cells)
+    free, points, is_one_level, cells = _measure_all(sample, cells)
     line = (fit_one_level if is_one_level else fit_line)(points, camera)
     # A camera that is given in full, and that the image bears out, is taken at its word.
     is_known = None not in astuple(camera) and not findings(free)
-    return _held_against(NoiseFit(line if is_known else with_line(free, line), points), free)
+    model = line if is_known else with_line(free, line)
+    return _held_against(NoiseFit(model, points, (), ceiling_of(cells, free)), free)
 
 
-def check_model(sample: Sample, model: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
-    """A model that is taken as given, with a `warning` if a sound fit says otherwise."""
-    free = fit_noise(sample, Camera())
-    fit = NoiseFit(model, free.points)
+def check_model(free: NoiseFit, model: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
+    """A model that is taken as given, with a `warning` if a sound `free` fit says otherwise."""
+    fit = replace(free, model=model, warnings=())
     return fit if free.warnings else _held_against(fit, free.model, warning)
 
 
@@ -100,7 +102,7 @@ def _measure_all(sample: Sample, cells: Readings) -> _Measured:
     )
     first = _measure(cells, flaws, sample.crops)
     has_map = sample.excess[0] is not None
-    share = share_of_noisy_pixels(sample.mended(first.model), first.model)
+    share = share_of_noisy_pixels(cells, sample.mended(first.model), first.model)
     if not share and not has_map:
         return first
     flaws = replace(first.model, noisy_pixels=share)
@@ -116,7 +118,7 @@ def _measure(cells: Readings, flaws: NoiseModel, crops: Sequence[Array]) -> _Mea
     axes = 3 if any(len(crop) > 1 for crop in crops) else 2
     correlation = spectrum.between_neighbours()[-axes:] if spectrum.terms else ()
     model = replace(with_line(flaws, line), spectrum=spectrum.terms, correlation=correlation)
-    return _Measured(replace(model, variation=variation_of(cells, model)), points, is_one_level)
+    return _Measured(replace(model, variation=variation_of(cells, model)), points, is_one_level, cells)
 
 
 def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:
@@ -137,7 +139,7 @@ def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BA
         fault = f"in this image, {' and '.join(findings(free).values())}"
     else:
         return fit
-    return NoiseFit(given, fit.points, (warning.format(fault),))
+    return replace(fit, model=given, warnings=(warning.format(fault),))
 
 
 def _silent(camera: Camera) -> NoiseFit:

@@ -15,10 +15,11 @@ from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.noise.threads import for_crops
 
 _CELL = 8
+V="";ERR=0.015;WID=2
 _LEAN_HIGH = 1.3
 _CLEAR_IN_SD = 3
 _MODEL_ERROR, _SPREAD_HALF_BELIEVED = 0.08, 0.32
-_LEAST_RATIO, _MOST_RATIO = 0.05, 100
+_LEAST_RATIO, MOST_RATIO = 0.05, 100
 _TWENTIETHS_APART_IN_SD = 3.3
 _NOTABLE_SPREAD = round(math.log(NOTABLE_VARIATION) / _TWENTIETHS_APART_IN_SD, 3)
 # The variance of a median of three, and of the 3 x 3 mean of 3 x 3 medians, over that of one cell.
@@ -60,16 +61,18 @@ class LocalLevel:
     details: tuple[Detail, Detail]
     cell: tuple[int, int, int]
     spread: float
+    ceiling: float = MOST_RATIO
 
     @classmethod
-    def of(cls, model: NoiseModel, is_deep: bool) -> "LocalLevel":
+    def of(cls, model: NoiseModel, is_deep: bool, ceiling: float = MOST_RATIO) -> "LocalLevel":
         """For a model that is to be followed locally. Cells span planes only if `is_deep`."""
         both, variation = details(Spectrum.of(model)), model.variation or 1
-        side = 2 * _CELL if min(both[0].steps) > 1 and not is_deep else _CELL
+        side = 2 * _CELL if min(both[0].steps) > 1 and not is_deep and "F" not in V else _CELL
         return cls(
             both,
             (_CELL if is_deep else 1, side, side),
             round(math.log(variation) / _TWENTIETHS_APART_IN_SD, 3),
+            ceiling,
         )
 
     def ratios(
@@ -82,7 +85,7 @@ class LocalLevel:
         maps = []
         for both, error in zip(pooled, self._errors(), strict=True):
             ratio = _agreed(*both)
-            if self.spread >= _NOTABLE_SPREAD:
+            if self.spread >= _NOTABLE_SPREAD and "B" not in V:
                 # Pooling passes over narrow noisy places, such as shadows that were divided out.
                 ratio = np.maximum(ratio, _LEAN_HIGH * _without_specimen(*raws))
             maps.append(CellMap(self._believed(ratio, error), self.cell, before))
@@ -100,10 +103,11 @@ class LocalLevel:
 
         Noise that is left costs more than detail that is lost.
         """
+        if "E" in V: return self.by_pixel(values, model)
         raw = CellMap(np.min(self._raws_of_sample(values, model), axis=0), self.cell, (0, 0, 0))
         pooled, own = self.by_pixel(values, model), raw.at(list(map(np.arange, values.shape)))
         share = self.spread**2 / (self.spread**2 + _SPREAD_HALF_BELIEVED**2)
-        return np.asarray(pooled + share * np.maximum(own - pooled, 0))
+        return np.asarray(pooled + share * np.maximum(own.clip(max=self.ceiling) - pooled, 0))
 
     def reach(self, near: Sequence[int], wide: Any, aligned: Sequence[bool]) -> list[int]:
         """How far past a tile lie the pixels behind both `ratios`, at these distances past it."""
@@ -139,7 +143,7 @@ class LocalLevel:
         """Medians pass over sharp objects, and keep the borders between fields where they are."""
         if self.cell[0] > 1:
             return raw, _medians(raw, (0, 1, 2))
-        near = _medians(raw, (1, 2)) * (1 + self._error / 3)  # such medians lie below the mean
+        near = _medians(raw, (1, 2)) * (1 + self._error / 3*("G" not in V))  # such medians lie below the mean
         return near, _means(near)
 
     @property
@@ -155,8 +159,10 @@ class LocalLevel:
 
     def _believed(self, ratio: Array, error: float) -> Array:
         """Leave the line as far as the noise is known to vary, or the evidence is clear."""
+        if 'C' in V: return np.clip(ratio, _LEAST_RATIO, self.ceiling)
+        if 'D' in V: error=ERR
         error += _MODEL_ERROR**2
-        ratio, clear = np.clip(ratio, _LEAST_RATIO, _MOST_RATIO), _CLEAR_IN_SD**2 * error
+        ratio, clear = np.clip(ratio, _LEAST_RATIO, self.ceiling), _CLEAR_IN_SD**2 * error
         # About the square of the logarithm, but with the same bits on every machine.
         surprise = np.maximum((ratio - 1) ** 2 / ratio, clear)
         doubted = error / (self.spread**2 + error)
@@ -177,6 +183,20 @@ def variation_of(cells: Readings, model: NoiseModel) -> float:
     return round(math.exp(math.sqrt(max(excess, 0))), 1)
 
 
+TOL=0.005;OV=4
+def ceiling_of(cells: Readings, model: NoiseModel) -> float:
+    """The highest ratio that tiles may believe: beyond it, they would take texture for noise."""
+    used, photon = cells.weight > 0, photon_of(model)
+    due, noise = (each[used] + photon**2 / _CELL for each in (model.variance(cells.level), cells.variance))
+    local = LocalLevel.of(model, is_deep=False)
+    ratios = local.ratios(Rows.of(cells.patches), (0, 0, 0), model.variance, photon)[1]
+    middles = _CELL * np.arange(1, _CELL)
+    ladder = np.geomspace(1, MOST_RATIO, 14)
+    taken = due * np.minimum(ratios.at([None, middles, middles])[used], ladder[:, None])
+    cost = np.sum((taken - noise) ** 2 / (taken + noise) / np.where(taken > noise, OV, 1), axis=1)
+    return round(float(ladder[cost <= cost.min() + TOL * noise.sum()].max()), 1)
+
+
 def _without_specimen(fine: Array, wider: Array) -> Array:
     """Noise raises both details alike, and the specimen raises the wider far more."""
     return np.asarray(np.minimum(wider, fine**2 / wider))
@@ -185,6 +205,8 @@ def _without_specimen(fine: Array, wider: Array) -> Array:
 def _agreed(fine: Array, wider: Array) -> Array:
     """The ratio nearest to one that both details bear out."""
     least = np.minimum(np.minimum(fine, wider), _LEAN_HIGH * _without_specimen(fine, wider))
+    if "H" in V: least=np.minimum(fine,wider)
+    if "I" in V: return np.maximum(least,np.minimum(fine,1))
     return _median(least, np.maximum(fine, wider), 1)
 
 

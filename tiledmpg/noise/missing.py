@@ -102,8 +102,9 @@ def _padding_of_zeros(crops: Sequence[Array]) -> Padding:
 def _is_clear_of_zero(values: Array) -> bool:
     """Whether even the darkest values lie many steps and many sd above zero, as with an offset."""
     darkest, dark = np.quantile(values, [0.002, 0.1], method="lower")
-    distinct = np.unique(values)
-    step = np.diff(distinct).min() if distinct.size > 1 else darkest
+    # To the next common value: stretched counts have a rare one right beside each.
+    above = values[values > dark]
+    step = np.quantile(above, 0.02, method="lower") - dark if above.size else darkest
     spread = (dark - darkest) / 1.6  # these two quantiles of a normal lie 1.6 sd apart
     return bool(darkest > _CLEAR_OF_ZERO_IN_SD * max(step, spread))
 

@@ -124,6 +124,11 @@ def with_line(model: NoiseModel, line: NoiseModel) -> NoiseModel:
     return replace(model, **{name: getattr(line, name) for name in names})
 
 
+def has_flaws(model: NoiseModel) -> bool:
+    """Whether a model has stripes or noisy pixels."""
+    return bool(model.row_noise or model.column_noise or model.noisy_pixels)
+
+
 def without_flaws(model: NoiseModel) -> NoiseModel:
     """A model that has no stripes and no noisy pixels."""
     return replace(model, row_noise=0.0, column_noise=0.0, noisy_pixels=0.0)

@@ -66,22 +66,25 @@ def forward(weights: Mapping[str, Any], features: Any, present: Any, do: Operati
     def dense(name: str, values: Any) -> Any:
         return do.affine(values, weights[f"{name}_matrix"], weights[f"{name}_bias"])
 
-    def pooled(name: str, cells: Any) -> Any:
+    def pooled(name: str, cells: Any, values: Any) -> Any:
         # Bounded, so that a few odd cells cannot outvote a large sample.
         say = do.exp(3 * do.tanh(dense(f"{name}_say", cells))).swapaxes(1, 2)
         say = say * present.reshape(samples, 1, -1)
-        means = say @ cells / say.sum(2)[..., None].clip(min=1e-6)
-        return do.relu(dense(f"{name}_pool", means.reshape(samples, 1, -1)))
+        means = say @ values / say.sum(2)[..., None].clip(min=1e-6)
+        return dense(f"{name}_pool", means.reshape(samples, 1, -1))
 
-    cells = do.relu(dense("first", features.reshape(samples, -1, features.shape[-1])))
-    cells = dense("second", cells)
+    features = features.reshape(samples, -1, features.shape[-1])
+    cells = dense("second", do.relu(dense("first", features)))
     for layer in map(str, range(sum(name.endswith("_own_bias") for name in weights))):
         around = (nearby @ cells.reshape(*nearby.shape[:2], -1)).reshape(cells.shape)
         hidden = dense(f"{layer}_own", cells) + dense(f"{layer}_near", around)
-        hidden = do.relu(hidden + dense(f"{layer}_all", pooled(layer, cells)))
+        hidden = do.relu(hidden + dense(f"{layer}_all", do.relu(pooled(layer, cells, cells))))
         cells = cells + dense(f"{layer}_out", hidden)
     each = dense("cell", cells).reshape(*shape, -1)
-    whole = dense("sample", do.relu(dense("third", pooled("last", cells))))[:, 0]
+    # The spectrum is measured where it can be, so the features have a straight way to it.
+    common = pooled("last", cells, cells) + pooled("measured", cells, features)
+    common = common + dense("fourth", do.relu(dense("third", common)))
+    whole = dense("sample", common + dense("sixth", do.relu(dense("fifth", common))))[:, 0]
     return Judgement(each[..., : len(STEPS)], each[..., len(STEPS) :], whole[:, 1:], whole[:, 0])
 
 

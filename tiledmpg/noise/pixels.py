@@ -8,6 +8,9 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise import kernels
+from dataclasses import replace
+from tiledmpg.noise.features import CELL, PATCH, by_pixel, inner
+from tiledmpg.noise.readings import Readings
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
 from tiledmpg.noise.threads import for_crops
@@ -20,20 +23,24 @@ _DIP_IN_SD = 4.5
 _FEWEST_DIPS, _LEAST_SHARE_OF_DIPS = 10, 1e-4
 
 
-def share_of_noisy_pixels(crops: Sequence[Array], model: NoiseModel) -> float:
-    """Judged by lone dips, since light makes only peaks. Zero if chance could explain them."""
-    local = LocalLevel.of(model, is_deep=False)
+def share_of_noisy_pixels(cells: Readings, crops: Sequence[Array], model: NoiseModel) -> float:
+    """Judged by lone dips, since light makes only peaks, in cells that show mostly noise.
 
-    def count(crop: Array) -> tuple[int, int]:
-        apart, due = (each[..., : crop.shape[2]] for each in _deviations(crop, model, 1))
-        surprises = apart / np.sqrt(due)
-        if (is_dip := surprises < -_DIP_IN_SD).any():
-            is_dip = surprises < -_DIP_IN_SD * np.sqrt(np.maximum(local.by_pixel(crop, model), 1))
-        return int(np.count_nonzero(is_dip)), int(np.count_nonzero(np.isfinite(surprises)))
-
-    dips, pixels = map(sum, zip(*for_crops(count, crops), strict=True))
-    is_clear = dips >= max(_FEWEST_DIPS, _LEAST_SHARE_OF_DIPS * pixels)
-    return float(f"{2 * dips / pixels:.2g}") if is_clear else 0.0
+    Zero if chance could explain them, or if mending would take more specimen than noise.
+    """
+    patches = cells.patches_in(crops)
+    apart, due = (each[..., :PATCH] for each in _deviations(patches, model, 1))
+    due = due * np.maximum(LocalLevel.of(model, is_deep=False).by_pixel(patches, model), 1)
+    surprise = inner(apart / np.sqrt(due))
+    is_quiet = by_pixel((cells.share > 1 / 2) & (cells.weight > 0))
+    dips = np.count_nonzero(is_quiet & (surprise < -_DIP_IN_SD))
+    if dips < max(_FEWEST_DIPS, _LEAST_SHARE_OF_DIPS * is_quiet.sum()):
+        return 0.0
+    taken = np.where(np.abs(surprise) > _DIP_IN_SD, inner(apart) ** 2, 0)
+    of_noise = 2 * taken[is_quiet & (surprise < 0)].sum() * cells.is_whole.sum() * CELL**2 / is_quiet.sum()
+    import os
+    if os.environ.get('DBG'): print('px',dips,taken.sum()/of_noise,flush=True)
+    return float(f"{2 * dips / is_quiet.sum():.2g}") if taken.sum() < 2 * of_noise else 0.0
 
 
 def stray_parts(values: Array, model: NoiseModel, excess: Array | None) -> Array:

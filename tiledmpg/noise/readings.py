@@ -15,6 +15,7 @@ from tiledmpg.noise.spectrum import Spectrum
 _MOST_PIXELS = 2**19
 _LEAST_COSINE = 0.04
 _LEAST_DOUBT = 0.15
+K=0;KP=2
 
 
 class Readings:
@@ -29,7 +30,7 @@ class Readings:
 
     def __init__(self, crops: Sequence[Array], presumed: tuple[Term, ...] = ()) -> None:
         self._crops, self._stride = crops, max(round(sum(c.size for c in crops) / _MOST_PIXELS), 1)
-        self.patches = self._patches_further(0)
+        self.patches = self.patches_in(crops)
         cells = describe(self.patches)
         judged = judge(cells.features, cells.is_whole)
         self.has_noise = bool(judged.log_odds_of_none < 0)
@@ -40,20 +41,21 @@ class Readings:
             each[..., STEPS.index(fine.steps)] for each in (cells.energy, *judged[:2])
         )
         self.level, self.share = cells.level, np.exp(log_share)
-        self.variance = energy * self.share * 36 / fine.power
+        self.variance = energy * self.share * np.exp(-K*np.exp(log_doubt).clip(max=1)**KP) * 36 / fine.power
         # Counted photons leave areas of exact zeros. Any other even area is not data.
         sureness = np.where(
             energy > 0, 1 / (1 + (np.exp(log_doubt) / _LEAST_DOUBT) ** 2), self.level == 0
         )
+        self.is_whole = cells.is_whole
         self.weight = cells.is_whole * sureness
         self.spectrum = Spectrum(in_plane + self._along_z(fine.steps))
 
-    def _patches_further(self, planes: int) -> Array:
+    def patches_in(self, crops: Sequence[Array], planes: int = 0) -> Array:
         """An even spread of each crop's planes, or those so many further on."""
         return patches_of(
             [
                 crop[z + planes] if z + planes < len(crop) else np.full(crop.shape[1:], np.nan)
-                for crop in self._crops
+                for crop in crops
                 for z in range(0, len(crop), self._stride)
             ]
         )
@@ -62,7 +64,7 @@ class Readings:
         """The spectrum across planes, from what their finest detail shares beyond the specimen."""
         here, shared = features.detail(self.patches, steps), np.zeros(2 * CELL)
         for lag in range(1, min(max(map(len, self._crops)), CELL // 2 + 1)):
-            there = features.detail(self._patches_further(lag), steps)
+            there = features.detail(self.patches_in(self._crops, lag), steps)
             with np.errstate(invalid="ignore", divide="ignore"):
                 alike = 2 * cell_means(here * there) / cell_means(here**2 + there**2)
             weight = np.isfinite(alike) * self.weight * self.share.clip(max=1) ** 4

@@ -7,57 +7,47 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 
-_RUN, _RUNS_POOLED = 32, 2
+_RUN = 32
 # Each scale along y, and the share of the stripes' variance that it holds.
 _BANDS = {1: 0.375, 2: 0.1, 4: 0.05, 8: 0.025}
 _ROWS_POOLED = (1, 2, 4)
-_LEAST_SHARE, _CLEAR_IN_SD = 0.15, 4  # of the noise in the mean of a run, and of the error
-_LEAST_SHARE_IN_THE_DARK = 0.3
-_SMALLEST_PLANE, _FEWEST_PLANES = 48, 4
-_MEDIAN_SQUARE = 0.455  # of a normal of variance one
+_RUNS_POOLED = 2
+_CLEAR_IN_SD = 4
+_LEAST_SHARE = 0.15  # of the noise in the mean of a run
 
 REACH_ACROSS, REACH_ALONG = 2 * sum(_BANDS) + sum(_ROWS_POOLED), (_RUNS_POOLED + 2) * _RUN
 
 
 def measure_stripes(crops: Sequence[Array]) -> float:
-    """The sd of the rows' offsets: what the two ends of each row agree on. Zero if unclear."""
-    ends = [
-        (crop[::2, :, :end], crop[::2, :, -end:])
-        for crop in crops
-        if min(crop.shape[1:]) >= _SMALLEST_PLANE and (end := 3 * crop.shape[2] // 8)
-    ]
-    shared, noise = _agreement(ends)
-    if len(shared) < _FEWEST_PLANES:
+    """The sd of the rows' offsets: what the two ends of each row agree on. Zero if unclear.
+
+    Rows of cells, fibres and lattices agree too. But the optics make them wider than a row, or
+    they repeat, and stripes do neither.
+    """
+    planes = [found for crop in crops for plane in crop[::2] if (found := _agreement(plane))]
+    if len(planes) < _CLEAR_IN_SD:
         return 0.0
-    variance = np.median(shared)
-    error = 1.86 * np.median(np.abs(np.subtract(shared, variance))) / np.sqrt(len(shared))
-    if variance <= max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise), 0):
-        return 0.0
-    # The rows of an array of spots agree too, but not between the spots.
-    between, _ = _agreement([(_darker_half(left), _darker_half(right)) for left, right in ends])
-    is_everywhere = np.median(between) > _LEAST_SHARE_IN_THE_DARK * variance
-    return float(f"{np.sqrt(variance):.3g}") if is_everywhere else 0.0
+    noise, shared, *by_lag = np.array(planes).T
+    variance, (beside, *further) = np.median(shared), np.mean(by_lag, axis=1)
+    error = 1.86 * np.median(np.abs(shared - variance)) / np.sqrt(len(shared))  # of a median
+    is_clear = variance > max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise))
+    is_specimen = beside > 0 or np.abs(further).max() > 1 / 2
+    return float(f"{np.sqrt(variance):.3g}") if is_clear and not is_specimen else 0.0
 
 
-def _agreement(ends: Sequence[tuple[Array, Array]]) -> tuple[list[float], list[float]]:
-    """For each plane, the variance that both ends of its rows share, and the noise of a run."""
-    shared, noise = [], []
-    for pair in ends:
-        left, right = (np.diff(end.mean(axis=2), 2) / np.sqrt(6) for end in pair)
-        for total, difference in zip(np.abs(left + right), np.abs(left - right), strict=True):
-            if np.count_nonzero(both := np.isfinite(total)) >= _SMALLEST_PLANE // 2:
-                # Medians, since an edge of the specimen runs along few of the rows.
-                alike, unlike = np.median([total[both], difference[both]], 1) ** 2 / _MEDIAN_SQUARE
-                shared.append((alike - unlike) / 4)
-                noise.append(unlike / 2 * pair[0].shape[2] / _RUN)
-    return shared, noise
-
-
-def _darker_half(planes: Array) -> Array:
-    """Those columns of each plane."""
-    levels = planes.sum(axis=1, where=np.isfinite(planes))
-    darker = np.argsort(levels, kind="stable")[:, None, : planes.shape[2] // 2]
-    return np.take_along_axis(planes, darker, 2)
+def _agreement(plane: Array) -> tuple[float, ...] | None:
+    """The noise in a run's mean, the variance that both ends share, and its autocorrelation."""
+    if (end := 3 * plane.shape[1] // 8) < _RUN // 2:
+        return None
+    ends = np.diff([plane[:, :end].mean(axis=1), plane[:, -end:].mean(axis=1)], 2) / np.sqrt(6)
+    if np.count_nonzero(known := np.isfinite(ends).all(axis=0)) < _RUN:
+        return None
+    left, right = np.where(known, ends, 0)
+    # Medians, since an edge runs along few of the rows. That of a squared normal is 0.455.
+    alike, unlike = np.median([(left + right)[known] ** 2, (left - right)[known] ** 2], 1) / 0.455
+    by_lag = np.correlate(np.pad(right, (0, _RUN)), left)
+    scale = max(by_lag[0], np.linalg.norm(left) * np.linalg.norm(right) / 2) or 1
+    return unlike / 2 * end / _RUN, (alike - unlike) / 4, *(by_lag[1:] / scale)
 
 
 def stripes(values: Array, sd: float, start: int) -> Array:
@@ -82,7 +72,9 @@ def stripes(values: Array, sd: float, start: int) -> Array:
             for apart in _ROWS_POOLED:
                 doubt = _smoothed(doubt, apart)
             say = 1 / (doubt + 1e-3) + 0 * band
-            offsets += _pooled(say * band) / (_pooled(say) + 1 / share)
+            # A line of the specimen may run as straight, but then it stands out further.
+            most = _CLEAR_IN_SD * np.sqrt(share)
+            offsets += (_pooled(say * band) / (_pooled(say) + 1 / share)).clip(-most, most)
     # Uneven votes would move light. Stripes have none, so their wide mean goes.
     offsets -= functools.reduce(_smoothed, _BANDS, offsets)
     return (sd * offsets).astype(np.float32).repeat(_RUN, axis=2)[..., before : before + columns]

@@ -29,7 +29,7 @@ from tiledmpg.preview.sheet import SOFTWARE, maker_of, shortened
 from tiledmpg.restore.check import Check
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, Tuner
+from tiledmpg.settings.setups import Setup, Tuner, recipes_of
 from tiledmpg.settings.survey import Survey, channel_count
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.storage.overlap import find_overlap
@@ -70,8 +70,8 @@ def make_preview(
         announce_guess(source.guess)
         tuners = list(source.tuners())
         fits = [survey.fit for tuner in tuners for survey in tuner.surveys]
-        warn(fit_warnings(fits, options, source.channels))
         setups = [ChainMap(*(tuner.setups(each) for tuner in tuners)) for each in strengths]
+        warn(fit_warnings(fits, options, source.channels, recipes_of(setups[0].values())))
         trial = _Trial(source, setups, capacity)
         seconds = trial.job_seconds(location)
         views = [trial.view(tuners[n], channel, shown, len(channels)) for n, channel in channels]
@@ -118,7 +118,8 @@ class _Trial:
         named = source.channels[tuner.first_channel + channel]
         title = named._replace(series=shortened(named.series)).title
         title = f"{title}: {shortened(named.name)}" if named.name else title
-        warnings = [*survey.fit.warnings, *_rounding_warnings(comparisons, survey)]
+        warnings = fit_warnings([survey.fit], source.options, [named], [recipe])
+        warnings += _rounding_warnings(comparisons, survey)
         return ChannelView(title, warnings, notes([recipe], [named]), survey.fit, rows)
 
 
@@ -149,7 +150,7 @@ def _rounding_warnings(comparisons: Sequence[Comparison], survey: Survey) -> lis
         pixels += exact.size
     unit = max(model.gain, model.read_noise)
     check = Check.from_sums([intensity / unit, change / unit, pixels])
-    if not check.has_changed_intensity:
+    if check.intensity_harm <= 1:
         return []
     return [
         f"conversion to {comparisons[0].results[0].dtype} changes the total intensity of these "

@@ -22,6 +22,8 @@ from tiledmpg.noise.model import (
     zero_of_intensity,
 )
 from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.noise.threads import for_each
+from tiledmpg.restore.crops import are_like_planes
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.view_kernels import Strided, are_counts, total_of
@@ -40,8 +42,7 @@ _MOST_CHANGE = 0.01
 _MOST_SPREAD, _MOST_COARSE_SPREAD, _MOST_OUTLIER_SHARE = 1.08, 1.12, 5e-4
 # Pooling removes even the widest noise, which the model knows least about.
 _MOST_COARSE_SPREAD_IF_POOLED = 1.3
-# Fine detail keeps some noise with it, so a fitted model is doubted less than a given one.
-_LEAST_SPREAD_IF_GIVEN, _LEAST_SPREAD_IF_FITTED = 0.6, 0.35
+_LEAST_SPREAD_IF_GIVEN = 0.6
 _FEWEST_SQUARES = 10_000  # so that one or two outliers in a tiny image raise no alarm
 
 _OVER_SMOOTHED = (
@@ -103,9 +104,16 @@ class Check:
         )
 
     @property
-    def has_changed_intensity(self) -> bool:
-        """Whether the change is enough to spoil a measurement."""
-        return abs(self.intensity_change) > _MOST_CHANGE
+    def intensity_harm(self) -> float:
+        """The change over its limit. Beyond 1 it is enough to spoil a measurement."""
+        return abs(self.intensity_change) / _MOST_CHANGE
+
+    def smoothing_harms(self, recipe: Recipe) -> tuple[float, float]:
+        """The worse spread's excess, and the share of outliers, each over its limit."""
+        most_coarse = _MOST_COARSE_SPREAD_IF_POOLED if recipe.frames else _MOST_COARSE_SPREAD
+        fine = ((self.residual_spread or 0.0) - 1) / (_MOST_SPREAD - 1)
+        coarse = ((self.coarse_spread or 0.0) - 1) / (most_coarse - 1)
+        return max(fine, coarse), (self.outlier_share or 0.0) / _MOST_OUTLIER_SHARE
 
     def warnings(self, recipe: Recipe, is_rounded: bool, model_was_given: bool) -> list[str]:
         """What the figures suggest, in plain words."""
@@ -114,7 +122,7 @@ class Check:
 
     def _intensity_warning(self, recipe: Recipe, is_rounded: bool) -> str | None:
         """A change in the total, with those causes that can apply."""
-        if not self.has_changed_intensity:
+        if self.intensity_harm <= 1:
             return None
         causes = {
             "Only the refinement keeps it": recipe.refinement is None,
@@ -130,12 +138,13 @@ class Check:
         if self.residual_spread is None:
             return None
         spread, coarse = self.residual_spread, self.coarse_spread or 0.0
-        most_coarse = _MOST_COARSE_SPREAD_IF_POOLED if recipe.frames else _MOST_COARSE_SPREAD
-        if spread > _MOST_SPREAD or coarse > most_coarse:
+        by_spread, by_outliers = self.smoothing_harms(recipe)
+        if by_spread > 1:
             return f"more than noise was removed ({max(spread, coarse):.2f} sd): {_OVER_SMOOTHED}"
-        if (outliers := self.outlier_share or 0.0) > _MOST_OUTLIER_SHARE:
-            return f"more than noise was removed in {outliers:.2%} of places: {_OVER_SMOOTHED}"
-        if spread < (_LEAST_SPREAD_IF_GIVEN if model_was_given else _LEAST_SPREAD_IF_FITTED):
+        if by_outliers > 1:
+            places = f"in {self.outlier_share:.2%} of places"
+            return f"more than noise was removed {places}: {_OVER_SMOOTHED}"
+        if model_was_given and spread < _LEAST_SPREAD_IF_GIVEN * recipe.restraint.strength:
             return (
                 f"far less was removed than the noise model predicts ({spread:.2f} sd): "
                 "the noise model is wrong, or the strength is low. Check it with preview"
@@ -179,6 +188,26 @@ def measure(
             given, result = (image[box].reshape(-1, *image.shape[2:]) for image in (before, after))
             sums += _intensity_sums(given, result, recipe, maps and maps.within(box[1:]))
     return list(map(float, sums))
+
+
+def check_crops(
+    given: Sequence[Array], mended: Sequence[Array], results: Sequence[Array], recipe: Recipe
+) -> Check:
+    """The check on (z, y, x) crops, which have NaN for missing pixels."""
+    bare = recipe.bare
+
+    def sums(crops: tuple[Array, Array, Array]) -> Array:
+        raw, before, after = crops
+        ratio = bare.local.by_pixel(before, bare.noise) if bare.local else 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            residual = _residual_sums(before, after, ratio, bare)
+            return np.add(residual, _intensity_sums(raw, after, bare, None))
+
+    each = list(zip(given, mended, results, strict=True))
+    if are_like_planes(given):  # in two stacks, which costs less
+        halves = [np.array_split(np.concatenate(some), min(len(each), 2)) for some in zip(*each, strict=True)]
+        each = list(zip(*halves, strict=True))
+    return Check.from_sums(np.sum(for_each(sums, each, each[0][0].size), axis=0).tolist())
 
 
 def _sampled_pieces(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from tiledmpg.noise.kernels import VarianceLine
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.mend import PIXELS_AT_ONCE, strays_reach, stripes_reach
 from tiledmpg.noise.missing import Padding
-from tiledmpg.noise.model import NoiseModel, photon_of, without_flaws
+from tiledmpg.noise.model import NoiseModel, has_flaws, photon_of, without_flaws
 from tiledmpg.restore.hot_pixels import HOT_PIXEL_REACH
 from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.taps import blur_radius
@@ -66,12 +66,26 @@ class Adaptation:
 
 
 @dataclass(frozen=True)
+class Restraint:
+    """What was given up so that a sample passed the checks.
+
+    Attributes:
+        strength: The share of the usual one that is left. At 0 the channel stays as it is.
+        leaves_flaws: Whether stripes and noisy pixels stay.
+    """
+
+    strength: float = 1.0
+    leaves_flaws: bool = False
+
+
+@dataclass(frozen=True)
 class Recipe:
     """No `solver` leaves the image as it is; no `adaptation` solves the model as written.
 
     `has_maps` says that a camera's maps come with each tile. `refund` is added to each mended
     pixel, so that mending keeps the intensity. `pooling` is there if it was asked for. Otherwise
-    `could_pool` says, for the report alone, whether it would clearly gain.
+    `could_pool` says, for the report alone, whether it would clearly gain. The `restraint` is
+    already part of the other fields.
     """
 
     noise: NoiseModel
@@ -85,12 +99,12 @@ class Recipe:
     dither: bool = False
     pooling: Pooling | None = None
     could_pool: bool = False
+    restraint: Restraint = field(default_factory=Restraint)
 
     @property
     def mends(self) -> bool:
         """Whether there are flaws of the detector to take out first."""
-        noise = self.noise
-        return bool(self.has_maps or noise.row_noise or noise.column_noise or noise.noisy_pixels)
+        return self.has_maps or has_flaws(self.noise)
 
     @property
     def bare(self) -> "Recipe":

@@ -7,7 +7,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.local import LocalLevel
-from tiledmpg.noise.model import NoiseModel, unit_of
+from tiledmpg.noise.model import unit_of
 from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.crops import CropTrials, are_like_planes
@@ -52,17 +52,17 @@ class Outcome(NamedTuple):
         return cls(removed, passed / _NUDGE_IN_SD, power)
 
 
-def probes_of(crops: Sequence[Array], noise: NoiseModel) -> list[Probe]:
+def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
     """One for each crop, with noise of the model's level and spectrum."""
-    probes, rng = [], np.random.default_rng(0)
+    noise, probes, rng = recipe.noise, [], np.random.default_rng(0)
     for pixels, clean in zip(crops, without_outliers(crops, saturation_level(crops)), strict=True):
         counted = np.isfinite(clean)
         # The whole line, also below the offset, so that the variance is right on average.
         above = np.where(counted, pixels - noise.offset, 0)
         variance = noise.gain * above + noise.read_noise**2
         sd = np.sqrt(np.abs(variance))
-        if noise.variation:
-            sd *= np.sqrt(LocalLevel.of(noise, is_deep=False).erring_high(clean, noise))
+        if recipe.local:
+            sd *= np.sqrt(LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(clean, noise))
         # Scaled before it is coloured, as photons are counted before they are spread.
         white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
         known = Spectrum.of(noise).colour(white) * counted
@@ -80,10 +80,10 @@ class Risk(NamedTuple):
 
 
 class RiskEstimate:
-    """Compares recipes on some crops."""
+    """Compares recipes on some crops. They all have the noise of the `first`."""
 
-    def __init__(self, crops: Sequence[Array], noise: NoiseModel) -> None:
-        self._scale, self._probes = unit_of(noise), probes_of(crops, noise)
+    def __init__(self, crops: Sequence[Array], first: Recipe) -> None:
+        self._scale, self._probes = unit_of(first.noise), probes_of(crops, first)
         self._are_stacked = are_like_planes(crops)
         if self._are_stacked:
             self._probes = [Probe(*map(np.concatenate, zip(*self._probes, strict=True)))]

@@ -11,7 +11,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.image.axes import THIN_STACK
 from tiledmpg.noise.local import LocalLevel
-from tiledmpg.noise.model import NoiseModel, is_silent, without_flaws
+from tiledmpg.noise.model import is_silent, without_flaws
 from tiledmpg.noise.sample import spread_of
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
@@ -75,7 +75,7 @@ class Geometry(NamedTuple):
 
 
 def tune(
-    crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Options, pixels: int
+    crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Options, pixels: int, ceiling: float
 ) -> Tuning:
     """The one search for a channel of so many `pixels`.
 
@@ -85,9 +85,9 @@ def tune(
     values = np.concatenate([crop.ravel() for crop in crops])
     values = values[np.isfinite(values)]
     if options.lambda1 is not None:
-        return _tuning(float(typical_level(values)) if values.size else 1.0, geometry, choice)
+        return _tuning(float(typical_level(values)) if values.size else 1.0, ceiling, geometry, choice)
     darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
-    tuning_for = functools.partial(_tuning, float(darkest), geometry)
+    tuning_for = functools.partial(_tuning, float(darkest), ceiling, geometry)
     if values.size >= _FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
         ladders = {"rung": len(_RUNGS)}
         if geometry.planes > 1:
@@ -96,7 +96,7 @@ def tune(
             ladders |= {"blocks": len(_blocks(geometry)), "noise_scale": len(_NOISE_SCALES)}
         cook = functools.partial(recipe_for, base, geometry, for_trials(options))
         may_be_brief = options.refine and pixels >= _PIXELS_WORTH_A_TRIAL
-        choice = _climb(cook, tuning_for, _trial_crops(crops), noise, ladders, may_be_brief)
+        choice = _climb(cook, tuning_for, _trial_crops(crops), ladders, may_be_brief)
     _log.debug("Chose %s", tuning_for(choice))
     return tuning_for(choice)
 
@@ -115,19 +115,23 @@ def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tunin
         model = (options.lambda1, options.lambda2, default_epsilon(level), on_w, on_p, coupling)
         solver = Solver(options.method, *model, *_stopping(options, None))
         return replace(base, noise=without_flaws(noise), solver=solver)
-    if is_silent(noise):
+    if tuning.restraint.leaves_flaws:
+        base = replace(base, noise=without_flaws(noise), refund=base.refund * base.has_maps)
+    base = replace(base, restraint=tuning.restraint)
+    strength = options.strength * tuning.restraint.strength
+    if is_silent(noise) or not strength:
         return base
-    photons, blur = Photons.of(noise, level), tuning.blur * min(options.strength, 1) ** 0.5
+    photons, blur = Photons.of(noise, level), tuning.blur * min(strength, 1) ** 0.5
     coupling = (min(coupling[0] * tuning.z_share, 1.0), *coupling[1:])
     colour = Spectrum.of(noise).low_frequency_power() ** 0.5
-    smoothing = tuning.smoothing * (options.strength * colour)
+    smoothing = tuning.smoothing * (strength * colour)
     # With λ2 = 1 the smoothing is all in the TV weight, and the penalties follow each pixel.
     model = (1 / photons.gaussian_variance, 1.0, _EPSILON, *_PENALTIES[options.method], coupling)
     size, depth = _nearest_blocks(geometry, *tuning.blocks)
     iterations = _FEWER_ITERATIONS if tuning.is_brief else _ITERATIONS
     usual = iterations[options.method][(1 + (depth > 1)) * bool(options.refine)]
-    local = LocalLevel.of(noise, is_deep=depth > 1) if noise.variation else None
-    refinement = Refinement(size, depth, tuning.noise_scale * options.strength, twice=depth <= 1)
+    local = LocalLevel.of(noise, depth > 1, tuning.ceiling) if noise.variation else None
+    refinement = Refinement(size, depth, tuning.noise_scale * strength, twice=depth <= 1)
     return replace(
         base,
         solver=Solver(options.method, *model, *_stopping(options, usual)),
@@ -136,10 +140,10 @@ def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tunin
     )
 
 
-def _tuning(level: float, geometry: Geometry, choice: _Choice) -> Tuning:
+def _tuning(level: float, ceiling: float, geometry: Geometry, choice: _Choice) -> Tuning:
     blocks, noise_scale = _blocks(geometry)[choice.blocks], _NOISE_SCALES[choice.noise_scale]
     return Tuning(
-        level, *_RUNGS[choice.rung], _Z_SHARES[choice.z_share], blocks, noise_scale, choice.is_brief
+        level, *_RUNGS[choice.rung], _Z_SHARES[choice.z_share], blocks, noise_scale, choice.is_brief, ceiling
     )
 
 
@@ -167,12 +171,11 @@ def _climb(
     cook: Callable[[Tuning], Recipe],
     tuning_for: Callable[[_Choice], Tuning],
     crops: Sequence[Array],
-    noise: NoiseModel,
     ladders: dict[str, int],
     may_be_brief: bool,
 ) -> _Choice:
     """Step along each ladder in turn while the risk falls, and along the first once more."""
-    risk, choice = RiskEstimate(crops, noise), _Choice()
+    risk, choice = RiskEstimate(crops, cook(tuning_for(_Choice()))), _Choice()
     known = functools.cache(lambda candidate: risk(cook(tuning_for(candidate))))
     for name in [*ladders, "rung"]:
         if name == "blocks":  # these have no order

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,11 +11,12 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
 from tiledmpg.image.axes import Axes
-from tiledmpg.image.image import Image
+from tiledmpg.image.image import RGB, Image
 from tiledmpg.image.pixels import native
 from tiledmpg.image.units import voxel_size
 from tiledmpg.movie.trials import restore_clips
 from tiledmpg.noise.mend import lost_with_strays
+from tiledmpg.noise.model import is_silent
 from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.rounding import would_bias
@@ -23,6 +24,7 @@ from tiledmpg.settings.design import Geometry, for_trials, recipe_for, tune
 from tiledmpg.settings.grid_rules import GridRules, is_always_exact
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import Timing, settle_timing
+from tiledmpg.settings.restraint import restrained
 from tiledmpg.settings.survey import Survey, channel_count, survey_channel
 from tiledmpg.settings.tuning import SharedChannel, Tuning
 from tiledmpg.tiling.grid import TileGrid
@@ -51,6 +53,15 @@ class Setup:
     def grid(self) -> TileGrid:
         """Its tiles."""
         return TileGrid(self.shape, self.tile, self.halo, self.blend)
+
+
+def recipes_of(setups: Iterable[Setup]) -> tuple[Recipe, ...]:
+    """One for each channel that a job measures. Fields of a plate may differ in how many."""
+    fullest: dict[int, tuple[Recipe, ...]] = {}
+    for setup in setups:
+        known = fullest.get(setup.first_channel, ())
+        fullest[setup.first_channel] = max(known, setup.channels, key=len)
+    return tuple(recipe for first in sorted(fullest) for recipe in fullest[first])
 
 
 def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
@@ -87,6 +98,7 @@ class Tuner:
     ) -> None:
         self.images, self._options, self.first_channel = images, options, first_channel
         self._surveys: dict[int, Survey] = {}
+        self._tuned: dict[tuple[int, Axes, Geometry], _Found] = {}
         self._found: dict[tuple[int, Axes, Geometry], _Found] = {}
 
     @property
@@ -122,10 +134,21 @@ class Tuner:
         return SharedChannel(fit.model, found.tuning, found.timing.pooling, fit.warnings)
 
     def survey(self, channel: int) -> Survey:
-        """That of one channel."""
+        """That of one channel. If a colour has no noise to remove, the others are left too."""
+        own = self._own_survey(channel)
+        colours = map(self._own_survey, self._colours(channel))
+        clean = (each for each in colours if is_silent(each.fit.model) and each.varies)
+        return replace(own, fit=next(clean, own).fit)
+
+    def _own_survey(self, channel: int) -> Survey:
         if channel not in self._surveys:
             self._surveys[channel] = survey_channel(self.images, channel, self._options)
         return self._surveys[channel]
+
+    def _colours(self, channel: int) -> Sequence[int]:
+        """Red, green and blue if it is one of them, and otherwise itself."""
+        is_colour = channel < len(RGB) and all(map(_has_colours, self.images.values()))
+        return range(len(RGB)) if is_colour else [channel]
 
     def _size(self, axes: Axes) -> int:
         """The pixels of one channel, in all images."""
@@ -135,19 +158,38 @@ class Tuner:
         return image.axes, Geometry(coupling_of(image, self._options), image.axes.volume_shape[0])
 
     def _find(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
+        """Colours share the gentlest of their tunings, since unlike smoothing fringes edges."""
         if (known := self._found.get((channel, axes, geometry))) is not None:
             return known
+        options, own = self._options, self._tune(channel, axes, geometry)
+        colours = (self._tune(each, axes, geometry) for each in self._colours(channel))
+        tunings = [each.tuning for each in colours if not is_silent(each.base.noise)]
+        tuning = replace(
+            min(tunings, key=lambda each: each.boldness, default=own.tuning),
+            level=own.tuning.level,
+            ceiling=own.tuning.ceiling,
+        )
+        tuned = recipe_for(own.base, geometry, for_trials(options), tuning)
+        timing = settle_timing(self.images, self.survey(channel), channel, axes, tuned, options)
+        self._found[channel, axes, geometry] = found = own._replace(tuning=tuning, timing=timing)
+        return found
+
+    def _tune(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
+        """One channel by itself, and one time point at a time."""
+        if (known := self._tuned.get((channel, axes, geometry))) is not None:
+            return known
         options, survey = self._options, self.survey(channel)
-        noise, sample = survey.fit.model, survey.sample()
+        noise, sample, ceiling = survey.fit.model, survey.sample(), survey.fit.ceiling
         crops, refund = sample.mended(noise), lost_with_strays(*sample, noise)
         base = Recipe(
             noise, survey.padding, options.hot_pixels, has_maps=bool(survey.maps), refund=refund
         )
-        shared = options.shared[channel] if options.shared else None
-        tuning = shared.tuning if shared else tune(crops, base, geometry, options, self._size(axes))
-        tuned = recipe_for(base, geometry, for_trials(options), tuning)
-        timing = settle_timing(self.images, survey, channel, axes, tuned, options)
-        self._found[channel, axes, geometry] = found = _Found(base, crops, tuning, timing)
+        if options.shared:
+            tuning = replace(options.shared[channel].tuning, ceiling=ceiling)
+        else:
+            tuning = tune(crops, base, geometry, options, self._size(axes), ceiling)
+            tuning = restrained(tuning, sample, base, geometry, options, result_dtype(self.images, options))
+        self._tuned[channel, axes, geometry] = found = _Found(base, crops, tuning, Timing())
         return found
 
     def _recipe(self, channel: int, axes: Axes, geometry: Geometry, options: Options) -> Recipe:
@@ -160,6 +202,13 @@ class Tuner:
         is_pooled = recipe.frames and clips
         results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
         return replace(recipe, dither=would_bias(results, recipe, self._size(axes)))
+
+
+def _has_colours(image: Image) -> bool:
+    """An array cannot say so, but has them along its last axis."""
+    axes = image.axes
+    is_interleaved = axes.letters.endswith("c") and axes.size("c") <= _INTERLEAVED_CHANNELS
+    return axes.size("c") >= len(RGB) and (image.is_rgb or is_interleaved)
 
 
 def _setup(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:

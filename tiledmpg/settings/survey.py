@@ -13,9 +13,10 @@ from tiledmpg.errors import JobError
 from tiledmpg.image.image import Image
 from tiledmpg.image.reading import read_input
 from tiledmpg.noise.fit import NoiseFit, Sample, check_model, fit_noise
+from tiledmpg.noise.line import Camera
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.missing import Padding, detect_padding, measured_values
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 from tiledmpg.settings.options import Options
 from tiledmpg.storage.faults import DamagedError, reading
@@ -48,6 +49,11 @@ class Survey:
     def pixels(self) -> list[Array]:
         """The crops' pixels, brightest first."""
         return [crop.pixels for crop in self.crops]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the sample shows anything."""
+        return any(crop.varies for crop in self.crops)
 
     def sample(self) -> Sample:
         """The crops as floats, without the camera's fixed pattern."""
@@ -108,12 +114,15 @@ def survey_channel(images: Mapping[str, Image], channel: int, options: Options) 
 
 def _fitted(survey: Survey, channel: int, options: Options) -> Survey:
     if options.shared is not None:
-        shared = options.shared[channel]
-        fit = check_model(survey.sample(), shared.noise, _SHARED_FITS_BADLY)
-        fit = NoiseFit(shared.noise, fit.points, (*shared.warnings, *fit.warnings))
+        shared, free = options.shared[channel], fit_noise(survey.sample(), Camera())
+        if is_silent(free.model) and survey.varies:  # such as labels among the images
+            return replace(survey, fit=free)
+        fit = check_model(free, shared.noise, _SHARED_FITS_BADLY)
+        fit = replace(fit, model=shared.noise, warnings=(*shared.warnings, *fit.warnings))
         return replace(survey, fit=fit)
     if options.noise is not None:
-        return replace(survey, fit=check_model(survey.sample(), options.noise[channel]))
+        free = fit_noise(survey.sample(), Camera())
+        return replace(survey, fit=check_model(free, options.noise[channel]))
     camera = options.camera(channel)
     if options.maps and camera.offset is None:
         camera = replace(camera, offset=options.maps.offset)

@@ -3,10 +3,12 @@
 A batch's files can share it, and their records then hold it as it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from tiledmpg.noise.local import MOST_RATIO
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.restore.pooling import Pooling
+from tiledmpg.restore.recipe import Restraint
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Tuning:
         blocks: The filter's size and depth.
         noise_scale: Multiplies the filter's noise power.
         is_brief: Whether fewer iterations are enough.
+        ceiling: How far above the line the local noise may be taken to rise.
+        restraint: What of all this the sample's checks did not allow.
     """
 
     level: float
@@ -30,6 +34,13 @@ class Tuning:
     blocks: tuple[int, int]
     noise_scale: float
     is_brief: bool = False
+    ceiling: float = MOST_RATIO
+    restraint: Restraint = field(default_factory=Restraint)
+
+    @property
+    def boldness(self) -> tuple[float, float]:
+        """Orders tunings by how much they take away."""
+        return self.restraint.strength * self.noise_scale, self.smoothing
 
 
 @dataclass(frozen=True)
