@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.noise.features import CELL, STEPS, cell_means, describe, detail
 from training.recordings import MARGIN, Recording, recording
-from training.scenes import Array, scene
+from training.scenes import Array, dense_scene, scene
 
 RECORDINGS_OF_A_SCENE = 10
 BLOCK = 2 * CELL
@@ -30,10 +30,10 @@ class Example(NamedTuple):
     has_none: Array
 
 
-def examples(seed: tuple[int, ...]) -> Example:
+def examples(seed: int, number: int, is_dense: bool) -> Example:
     """Those of one scene, stacked."""
-    rng = np.random.default_rng(seed)
-    light = scene(rng, _SCENE_SIDE)
+    rng = np.random.default_rng((seed, number))
+    light = (dense_scene if is_dense else scene)(rng, _SCENE_SIDE)
     made = [_example(recording(rng, light)) for _ in range(RECORDINGS_OF_A_SCENE)]
     return Example(*map(np.stack, zip(*made, strict=True)))
 

@@ -27,9 +27,23 @@ def scene(rng: Random, side: int) -> Array:
     if rng.random() < 0.25:
         light *= _islands(rng, size, fineness)
     light = _through_optics(rng, _with_contrast(rng, _scaled(light), fineness), fineness)
-    if rng.random() < 0.3:
-        return _scaled(light[::fineness, ::fineness])
-    return _scaled(light.reshape(side, fineness, side, fineness).mean((1, 3)))
+    return _sampled(rng, light, fineness)
+
+
+def dense_scene(rng: Random, side: int) -> Array:
+    """One fine texture with no empty place. It is the hardest to tell from smoothed noise."""
+    fineness = int(rng.choice([1, 2, 3], p=[0.2, 0.5, 0.3]))
+    size, grain = side * fineness, fineness * log_uniform(rng, 1.9, 7)
+    light = np.zeros((size, size), np.float32)
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        light += _scaled(_grains(rng, size, grain * log_uniform(rng, 0.7, 1.4)))
+    light *= np.exp(log_uniform(rng, 0.01, 0.3) * _fractal(rng, size, fineness))
+    light = _with_contrast(rng, _scaled(light), fineness)
+    if rng.random() < 0.5:
+        light = _through_optics(rng, light, fineness)
+    else:
+        light = ndimage.gaussian_filter(light, fineness * rng.uniform(0.1, 0.5))
+    return _sampled(rng, light, fineness)
 
 
 def labels(rng: Random, side: int) -> Array:
@@ -43,6 +57,14 @@ def labels(rng: Random, side: int) -> Array:
 def smooth_field(rng: Random, size: int, length: float) -> Array:
     """A normal random field that varies over about `length` pixels."""
     return _field(rng, size, np.exp(-2 * (np.pi * length * _radius(size)) ** 2 / 2))
+
+
+def _sampled(rng: Random, light: Array, fineness: int) -> Array:
+    """Decimated or binned."""
+    if rng.random() < 0.3:
+        return _scaled(light[::fineness, ::fineness])
+    side = len(light) // fineness
+    return _scaled(light.reshape(side, fineness, side, fineness).mean((1, 3)))
 
 
 def _scaled(light: Array) -> Array:
@@ -151,6 +173,23 @@ def _layers(rng: Random, size: int, fineness: int) -> Array:
         shape = smooth_field(rng, size, fineness * log_uniform(rng, 1.2, 15))
         light = np.where(shape > rng.uniform(0, 1.5), shade, light)
     return light
+
+
+def _grains(rng: Random, size: int, grain: float) -> Array:
+    """Packed bodies with dark gaps between them, a sponge, or crowded granules."""
+    kind = rng.random()
+    if kind < 0.45:
+        numbers, distance = _territories(rng, size, max(grain, 2))
+        own = rng.lognormal(0, rng.uniform(0.05, 0.5), numbers.max() + 1)[numbers]
+        return own * np.exp(-((distance / rng.uniform(0.4, 1)) ** rng.uniform(1.5, 5)))
+    radius = _radius(size, rng.choice([1, 1, log_uniform(rng, 1, 2.5)]), _angle(rng)) * grain
+    dip = 1 - rng.choice([0, 1]) * rng.random() * np.exp(-((radius / 0.3) ** 2))  # of packing
+    field = _field(rng, size, dip / (1 + (radius / 0.6) ** rng.uniform(1.3, 4)))
+    if kind < 0.6:
+        return np.minimum(np.abs(field + rng.normal()) * rng.uniform(0.5, 2), 1) + rng.random()
+    if kind < 0.8:
+        return 1.05 + np.tanh((field - rng.normal(0, 0.6)) * log_uniform(rng, 0.3, 3))
+    return np.exp(log_uniform(rng, 0.05, 0.7) * field)
 
 
 def _striations(rng: Random, size: int, fineness: int) -> Array:

@@ -4,6 +4,7 @@ import argparse
 import itertools
 import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ Weights = dict[str, torch.Tensor]
 
 WIDTH, LAYERS, POOLS, POOLED_WIDTH, SAMPLE_WIDTH = 64, 4, 4, 80, 160
 BATCH, LEARNING_RATE, WARM_UP = 32, 2.5e-3, 200
-HELD_OUT = 2048
+HELD_OUT, SCENES_FOR_A_DENSE_ONE = 2048, 6
 LEAST_DOUBT, LEAST_POWER = 0.02, 0.02
 
 # The network gives the true spectrum, on a fine grid. Blocks show it blurred by their window.
@@ -41,10 +42,11 @@ _OPERATIONS = network.Operations(_affine, torch.relu, torch.exp, torch.tanh, tor
 
 
 def make_examples(seed: int, scenes: int) -> Example:
-    """All of them, in memory: about 400 kB for each scene."""
-    count, seeds = scenes * RECORDINGS_OF_A_SCENE, [(seed, number) for number in range(scenes)]
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        made = pool.imap(examples, seeds, 20)
+    """Of so many mixed scenes and some dense ones, in memory: about 420 kB for each scene."""
+    tasks = [(seed, n, n >= scenes) for n in range(scenes + scenes // SCENES_FOR_A_DENSE_ONE)]
+    count = len(tasks) * RECORDINGS_OF_A_SCENE
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        made = pool.map(examples, *zip(*tasks, strict=True), chunksize=20)
         first = next(made)
         every = Example(*(np.empty((count, *each.shape[1:]), each.dtype) for each in first))
         for number, some in enumerate(itertools.chain([first], made)):

@@ -53,14 +53,14 @@ def test_stray_parts_match_numpy(share):
     near = trimmed.mean(axis=0)
     far = ring((0, 2), (0, -2), (2, 0), (-2, 0))[1:-1].mean(axis=0)
     apart = values - near
-    variance = model.variance(near + 0.15 * apart)
-    due = 1.15 * variance + 1.5**2 * np.maximum((near - far) ** 2 - variance, 0)
+    variance = model.variance(near)
+    due = variance + 1.5**2 * np.maximum((near - far) ** 2 - variance, 0)
     due += 4 * np.maximum(trimmed.var(axis=0) - 2 * variance, 0)
     total, count = (
         scipy.ndimage.convolve1d(each, np.ones(17), 0, mode="constant")
         for each in (apart**2 / due, np.ones(values.shape))
     )
-    odds = (total / count / (1 + 7 / count**0.625)) ** 8 if share else 0
+    odds = (total / count / (1 + 8 / count**0.625)) ** 8 if share else 0
     ratio = np.maximum(total / count * odds / (1 + odds), 0 if share else excess / due)
     found = stray_parts(values, model, None if share else excess)
     np.testing.assert_allclose(found, apart * ratio / (1 + ratio), atol=1e-3)

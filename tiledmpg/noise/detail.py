@@ -1,4 +1,4 @@
-"""Read the noise's variance in small cells, from detail that is too fine for the optics."""
+"""Measure the finest detail in small cells. Unless the specimen is as fine, that is its noise."""
 
 import functools
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import grid_shape
 from tiledmpg.compiled.simd import LANES, whole_vectors
-from tiledmpg.noise.kernels import LEVEL_WEIGHT, sum_cells
+from tiledmpg.noise.features import STEPS
+from tiledmpg.noise.kernels import WHITE_POWER, sum_cells
 from tiledmpg.noise.spectrum import Spectrum
 
-_LONGEST_STEP = 4
 _LEAST_POWER = 0.45  # along one axis, of what white noise would give
 
 
@@ -70,7 +70,7 @@ class Detail:
         some = np.maximum(count, 1)
         if (rows.zero, rows.unit) != (0, 1):
             some = some.astype(np.float64)
-        level = rows.zero + level / (some * LEVEL_WEIGHT) * rows.unit
+        level = rows.zero + level / (some * WHITE_POWER) * rows.unit
         return Cells(count, level, squares / (some * self.power) * rows.unit**2)
 
 
@@ -82,11 +82,12 @@ def details(spectrum: Spectrum) -> tuple[Detail, Detail]:
     """
 
     def step(axis: int) -> int:
-        for step in (1, 2):
+        *finer, widest = sorted({steps[0] for steps in STEPS})
+        for step in finer:
             filters = [_taps(step * (axis == other)) for other in range(3)]
             if spectrum.power(filters).item() > _LEAST_POWER * np.sum(_taps(1) ** 2):
                 return step
-        return _LONGEST_STEP
+        return widest
 
     down, across = step(1), step(2)
     return _detail(spectrum, down, across), _detail(spectrum, 2 * down, 2 * across)

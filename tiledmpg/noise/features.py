@@ -16,8 +16,7 @@ CELL = 8
 PATCH = CELL * CELL
 STEPS = tuple(itertools.product((1, 2, 4), repeat=2))
 
-_BLOCK, _MARGIN = 2 * CELL, CELL // 2
-_STARTS = range(0, PATCH - CELL, CELL)
+_MARGIN = CELL // 2
 _NEGLIGIBLE = 1e-12  # an energy, in a patch whose range is one
 
 
@@ -97,7 +96,7 @@ def detail(patches: Array, steps: tuple[int, int]) -> Array:
 
 def cell_means(covered: Array) -> Array:
     """The mean in each cell, from the part of each patch that cells cover."""
-    means = np.eye(len(_STARTS), dtype=np.float32).repeat(CELL, 1) / CELL
+    means = np.eye(PATCH // CELL - 1, dtype=np.float32).repeat(CELL, 1) / CELL
     return np.asarray(means @ covered @ means.T)
 
 
@@ -126,7 +125,7 @@ def _filled(values: Array) -> tuple[Array, Array]:
 
 
 def _block_means(patches: Array) -> Array:
-    means = _windows(np.full(_BLOCK, 1 / _BLOCK, np.float32))
+    means = _windows(np.full(2 * CELL, 1 / (2 * CELL), np.float32))
     return np.asarray(means @ patches.astype(np.float32) @ means.T)
 
 
@@ -171,14 +170,14 @@ def by_pixel(of_cells: Array) -> Array:
 
 def _windows(taps: Array) -> Array:
     """Rows of `taps` for each block along a patch."""
-    placed = [np.pad(np.atleast_2d(taps), ((0, 0), (at, PATCH - _BLOCK - at))) for at in _STARTS]
-    return np.concatenate(placed)
+    placed = np.pad(np.atleast_2d(taps), ((0, 0), (0, PATCH - 2 * CELL)))
+    return np.concatenate([np.roll(placed, at, 1) for at in range(0, PATCH - CELL, CELL)])
 
 
 @functools.cache
 def _fourier_tables() -> tuple[Array, Array, Array, Array]:
     """Hann-tapered waves along y and x, a constant's share of each, and the band of each."""
-    window = np.sin(np.pi * (np.arange(_BLOCK) + 0.5) / _BLOCK) ** 2
+    window = np.sin(np.pi * (np.arange(2 * CELL) + 0.5) / (2 * CELL)) ** 2
     along_x = np.fft.fft(np.diag(window / np.linalg.norm(window))).T.astype(np.complex64)
     along_y = along_x[: CELL + 1]
     constant = np.outer(along_y.sum(1), along_x.sum(1)).ravel()
@@ -192,8 +191,9 @@ def _band_powers(values: Array) -> Array:
     """The power of each block, less its mean, in bands of frequencies."""
     along_y, along_x, constant, bands = _fourier_tables()
     waves = (along_y @ values).reshape(-1, PATCH) @ along_x.T
-    waves = waves.reshape(len(values), len(_STARTS), -1, len(_STARTS), _BLOCK).swapaxes(2, 3)
+    blocks = PATCH // CELL - 1
+    waves = waves.reshape(len(values), blocks, -1, blocks, 2 * CELL).swapaxes(2, 3)
     waves = waves.reshape(-1, len(constant))
     waves -= waves[:, :1] * constant
     powers = (waves.real**2 + waves.imag**2) @ bands
-    return np.asarray(powers.reshape(len(values), len(_STARTS), len(_STARTS), -1))
+    return np.asarray(powers.reshape(len(values), blocks, blocks, -1))

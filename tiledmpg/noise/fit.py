@@ -1,37 +1,31 @@
 """Fit a `NoiseModel` to crops of one channel, and say where it cannot be trusted."""
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.grain import is_jpeg
+from tiledmpg.noise.jpeg import is_jpeg
 from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level
-from tiledmpg.noise.local import ceiling_of, variation_of
 from tiledmpg.noise.mend import spectrum_of_mending, without_strays, without_stripes
-from tiledmpg.noise.model import ROUNDING_VARIANCE, NoiseModel, Term, findings, is_silent, with_line
-from tiledmpg.noise.outliers import saturation_level, without_outliers
+from tiledmpg.noise.model import NoiseModel, findings, is_silent, with_line
 from tiledmpg.noise.pixels import share_of_noisy_pixels
 from tiledmpg.noise.points import are_of_one_level, points_of
 from tiledmpg.noise.readings import Readings
-from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.noise.stripes import measure_stripes
+from tiledmpg.noise.variation import ceiling_of, variation_of
 
-_MOST_PHOTONS = 2e5  # more than the pixel of a camera holds
 _MOST_RATIO_TO_MEASURED = 1.5
-_NO_POINTS = Points(np.empty(0), np.empty(0), np.empty(0))
 
 _NO_NOISE = (
-    "no noise was found, so the image is returned unchanged: it is constant or noise-free, "
-    "or so processed that the noise model fits badly"
+    "no noise was found to remove, so the image is returned unchanged. It looks like labels or a "
+    "mask, or as if it was compressed (JPEG), denoised or averaged. Raw camera data gains most"
 )
-_FITS_BADLY = "the noise model fits badly: {}. Raw camera data gives the best result"
 _GIVEN_FITS_BADLY = (
     "the noise model that was given fits badly: {}. Check the values, or leave them out"
 )
-_TOO_QUIET = "the image has less noise than any camera gives, as after denoising"
 _TOO_FEW = (
     "the noise model fits badly: too few pixels lie together to fit it. "
     "Give the camera's --gain, --offset and --read-noise"
@@ -54,32 +48,27 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """A model, the points that it was fitted to, and what the user should know."""
+    """A model, the points that it was fitted to, and what the user should know.
+
+    `ceiling` is how far above the line tiles may take this specimen's noise to rise.
+    """
 
     model: NoiseModel
-    points: Points = _NO_POINTS
+    points: Points = field(default_factory=lambda: Points(*np.empty((3, 0))))
     warnings: tuple[str, ...] = ()
     ceiling: float = 1.0
-
-
-class _Measured(NamedTuple):
-    """The model that nothing constrains, and what it rests on."""
-
-    model: NoiseModel
-    points: Points
-    is_one_level: bool
-    cells: Readings
 
 
 def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
     """Fit what `camera` leaves open."""
     cells = Readings(sample.crops)
-    if cells.weight.sum() < 1:
+    if not cells.variance[cells.is_measured].any():
         return _fit_from_differences(sample.crops, camera)
     if not cells.has_noise or is_jpeg(sample.crops):
         return _silent(camera)
-    free, points, is_one_level, cells = _measure_all(sample, cells)
-    line = (fit_one_level if is_one_level else fit_line)(points, camera)
+    free, cells = _with_flaws(sample, cells)
+    points = points_of(cells)
+    line = _line(cells, points, camera)
     # A camera that is given in full, and that the image bears out, is taken at its word.
     is_known = None not in astuple(camera) and not findings(free)
     model = line if is_known else with_line(free, line)
@@ -92,33 +81,31 @@ def check_model(free: NoiseFit, model: NoiseModel, warning: str = _GIVEN_FITS_BA
     return fit if free.warnings else _held_against(fit, free.model, warning)
 
 
-def _measure_all(sample: Sample, cells: Readings) -> _Measured:
-    """Stripes need no model. Noisy pixels need one, and then refine it."""
-    crops = without_outliers(sample.crops, np.inf)
-    flaws = NoiseModel(
-        1,
-        row_noise=measure_stripes(crops),
-        column_noise=measure_stripes([crop.swapaxes(1, 2) for crop in crops]),
-    )
-    first = _measure(cells, flaws, sample.crops)
-    has_map = sample.excess[0] is not None
-    share = share_of_noisy_pixels(cells, sample.mended(first.model), first.model)
-    if not share and not has_map:
-        return first
-    flaws = replace(first.model, noisy_pixels=share)
-    mended = sample.mended(flaws)
-    return _measure(Readings(mended, spectrum_of_mending(*sample, first.model)), flaws, mended)
+def _with_flaws(sample: Sample, cells: Readings) -> tuple[NoiseModel, Readings]:
+    """The model that nothing constrains, and its readings. Mending noisy pixels changes both."""
+    axes = 3 if any(len(crop) > 1 for crop in sample.crops) else 2
+    stripes = {
+        "row_noise": measure_stripes(sample.crops),
+        "column_noise": measure_stripes([crop.swapaxes(1, 2) for crop in sample.crops]),
+    }
+    first = _model(cells, axes, stripes)
+    share = share_of_noisy_pixels(cells, sample.mended(first), first)
+    if not share and sample.excess[0] is None:
+        return first, cells
+    mended = sample.mended(replace(first, noisy_pixels=share))
+    cells = Readings(mended, spectrum_of_mending(*sample, first))
+    return _model(cells, axes, {**stripes, "noisy_pixels": share}), cells
 
 
-def _measure(cells: Readings, flaws: NoiseModel, crops: Sequence[Array]) -> _Measured:
-    """The line needs the spectrum, and the variation needs both."""
-    points, spectrum = points_of(cells), cells.spectrum
-    is_one_level = are_of_one_level(cells) and not (cells.patches < 0).any()
-    line = (fit_one_level if is_one_level else fit_line)(points, Camera())
-    axes = 3 if any(len(crop) > 1 for crop in crops) else 2
-    correlation = spectrum.between_neighbours()[-axes:] if spectrum.terms else ()
-    model = replace(with_line(flaws, line), spectrum=spectrum.terms, correlation=correlation)
-    return _Measured(replace(model, variation=variation_of(cells, model)), points, is_one_level, cells)
+def _model(cells: Readings, axes: int, flaws: Mapping[str, Any]) -> NoiseModel:
+    terms, line = cells.spectrum.terms, _line(cells, points_of(cells), Camera())
+    correlation = cells.spectrum.between_neighbours()[-axes:] if terms else ()
+    model = replace(line, spectrum=terms, correlation=correlation, **flaws)
+    return replace(model, variation=variation_of(cells, model))
+
+
+def _line(cells: Readings, points: Points, camera: Camera) -> NoiseModel:
+    return (fit_one_level if are_of_one_level(cells) else fit_line)(points, camera)
 
 
 def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:

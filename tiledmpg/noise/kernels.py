@@ -20,11 +20,9 @@ from tiledmpg.compiled.simd import (
     zeros,
 )
 
-LEVEL_WEIGHT = 36  # the sum of the detail's squared taps
+WHITE_POWER = 36  # the sum of the detail's squared taps
 
-_VARIANCE_OF_DEVIATION = 1.15  # a pixel's own, and that of its neighbours' trimmed mean
 _SPOT_OVER_LIFT, _TEXTURE_OVER_SCATTER = 1.5, 4
-_TOWARD_PIXEL = 0.15  # photons have a longer tail above their mean than below
 
 
 @inline
@@ -146,13 +144,12 @@ def deviations(
             deviation = (lowest + highest - total) / 6
             scatter = (squares - lowest * lowest - highest * highest) / 6 - deviation * deviation
             near = own - deviation
-            level = near + _TOWARD_PIXEL * deviation
-            variance = maximum(line.slope * level + line.intercept, line.floor)
+            variance = maximum(line.slope * near + line.intercept, line.floor)
             lift = near - _median_of_four(image, at, 2 * width, 2)
             spot = _SPOT_OVER_LIFT**2 * maximum(lift * lift - variance, 0)
             texture = _TEXTURE_OVER_SCATTER * maximum(scatter - 2 * variance, 0)
             store(apart, row * width + x, deviation)
-            store(due, row * width + x, _VARIANCE_OF_DEVIATION * variance + spot + texture)
+            store(due, row * width + x, variance + spot + texture)
 
 
 @kernel

@@ -32,18 +32,16 @@ class Points(NamedTuple):
 
 
 def fit_line(points: Points, camera: Camera) -> NoiseModel:
-    """Least squares on relative errors. Points far above the line, as texture gives, count less."""
+    """Least squares on relative errors."""
     level, variance, error = points
     floor = 1e-3 * variance[variance > 0].min() if variance.any() else 1.0
-    expected, trust = np.maximum(variance, floor), np.ones_like(variance)
+    expected = np.maximum(variance, floor)
     for _ in range(12):
         spread = expected * np.hypot(error, _MODEL_ERROR)
-        model = _solve(points, trust / spread**2, camera)
+        model = _solve(points, spread**-2, camera)
         fitted = model.variance(level)
         # Halfway, in logs, so that a line through zero cannot pin itself there.
         expected = np.maximum(np.sqrt(np.maximum(fitted, variance / 4) * expected), floor)
-        excess = (variance - fitted) / (expected * np.hypot(error, _MODEL_ERROR))
-        trust = 1 / (1 + (excess / np.where(excess > 0, 2, 4)) ** 2)
     # More digits would only record the order in which a machine happened to add.
     scale = max(model.gain, model.read_noise, float(np.sqrt(variance.max())))
     digits = 6 - math.floor(math.log10(scale)) if scale else 0

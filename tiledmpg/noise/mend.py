@@ -9,22 +9,18 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import corner_of, grown, pieces, relative_to, whole
-from tiledmpg.noise.model import NoiseModel, Term, is_silent, unit_of
+from tiledmpg.noise.model import NoiseModel, Term, is_silent
 from tiledmpg.noise.pixels import PLANES_POOLED, STRAY_REACH, stray_parts
-from tiledmpg.noise.stripes import REACH_ACROSS, REACH_ALONG, stripes
+from tiledmpg.noise.stripes import reach_of_stripes, stripes
 
 PIXELS_AT_ONCE = 2**18
-_HOT_IN_SD = 30
 
 
 def stripes_reach(model: NoiseModel) -> tuple[int, int, int]:
     """How far `without_stripes` looks along z, y and x."""
     rows, columns = bool(model.row_noise), bool(model.column_noise)
-    return (
-        0,
-        rows * REACH_ACROSS + columns * REACH_ALONG,
-        rows * REACH_ALONG + columns * REACH_ACROSS,
-    )
+    across, along = reach_of_stripes()
+    return 0, rows * across + columns * along, rows * along + columns * across
 
 
 def strays_reach(model: NoiseModel, has_excess: bool) -> tuple[int, int, int]:
@@ -62,13 +58,13 @@ def lost_with_strays(
 ) -> float:
     """What `without_strays` takes from a pixel on average, since photons scatter lopsidedly.
 
-    It is a hundredth of a photon or so. The light of hot pixels is not counted.
+    It is a hundredth of a photon or so.
     """
     if not any(strays_reach(model, excess[0] is not None)):
         return 0.0
     pairs = zip(crops, excess, strict=True)
     parts = np.concatenate([(c - without_strays(c, model, known)).ravel() for c, known in pairs])
-    parts = parts[np.abs(parts) < _HOT_IN_SD * unit_of(model)]
+    parts = parts[np.isfinite(parts)]
     return float(f"{parts.mean():.3g}") if parts.size else 0.0
 
 

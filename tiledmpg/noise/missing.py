@@ -10,9 +10,8 @@ from tiledmpg.aliases import Array
 
 _LARGEST_SQUARE = 8
 _CHANCE_OF_FALSE_PADDING = 1e-12
-_MOST_ZEROS_BESIDE_PADDING = 0.55
 _CLEAR_OF_ZERO_IN_SD = 4
-_FEWEST_PIXELS_OF_A_RIM, _LEAST_SHARE_OF_A_RIM = 50, 0.2
+_LEAST_SHARE_OF_A_RIM = 0.2
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ def _has_dark_rim(crops: Sequence[Array], padding: Padding) -> bool:
             rims.append(crop[_grow(missing, 1) & ~missing])
             inner.append(crop[_grow(near, 2) & ~near])
     rim, further = np.concatenate(rims), np.concatenate(inner)
-    if min(rim.size, further.size) < _FEWEST_PIXELS_OF_A_RIM:
+    if min(rim.size, further.size) < _LARGEST_SQUARE**2:
         return False
     darkest, dark = np.quantile(further, [0.02, 0.25])
     return bool(np.mean(rim < darkest - 3 * (dark - darkest)) > _LEAST_SHARE_OF_A_RIM)
@@ -92,7 +91,7 @@ def _padding_of_zeros(crops: Sequence[Array]) -> Padding:
     if _is_clear_of_zero(values):
         return Padding(0.0)
     chance = _chance_of_zero(crops, float(np.abs(values).min()))
-    if chance > _MOST_ZEROS_BESIDE_PADDING:
+    if chance ** (_LARGEST_SQUARE - 1) ** 2 > _CHANCE_OF_FALSE_PADDING:
         return Padding()
     # A square must be too unlikely even in a patch darker than any that was sampled.
     side = math.sqrt(math.log(_CHANCE_OF_FALSE_PADDING) / math.log(max(chance, 0.3)))

@@ -11,11 +11,9 @@ from tiledmpg.errors import InputError
 from tiledmpg.validation import check_finite, check_number
 
 MOST_CORRELATION = 0.9
-ROUNDING_VARIANCE = 1 / 12  # what rounding to whole numbers adds
-NOTABLE_VARIATION, _NOTABLE_CORRELATION = 2, 0.15
+_NOTABLE_VARIATION, _NOTABLE_CORRELATION = 2, 0.15
 _MOST_READ_NOISE_IN_PHOTONS = 30
 _LONGEST_LAG, _MOST_WEIGHT = 8, 100
-_AMOUNTS = ("gain", "read_noise", "white_share", "row_noise", "column_noise", "noisy_pixels")
 
 Term = tuple[int, int, int, float]
 
@@ -60,8 +58,9 @@ class NoiseModel:
     def __post_init__(self) -> None:
         if not isinstance(self.correlation, tuple | list | np.ndarray) or len(self.correlation) > 3:
             raise InputError("correlation must be a list of at most 3 numbers, for z, y and x.")
+        amounts = ("gain", "read_noise", "white_share", "row_noise", "column_noise", "noisy_pixels")
         checked = {
-            **{name: check_number(name, getattr(self, name), zero=True) for name in _AMOUNTS},
+            **{name: check_number(name, getattr(self, name), zero=True) for name in amounts},
             "offset": check_finite("offset", self.offset),
             "correlation": tuple(check_finite("correlation", value) for value in self.correlation),
             "spectrum": _checked_terms(self.spectrum),
@@ -143,7 +142,7 @@ def findings(model: NoiseModel) -> dict[str, str]:
     """How the noise differs from a plain camera's, in words, by the name of the field."""
     found = {
         "variation": (
-            (model.variation or 1) >= NOTABLE_VARIATION,
+            (model.variation or 1) >= _NOTABLE_VARIATION,
             f"noise varies {round(model.variation or 1)}-fold across the image",
         ),
         "correlation": (

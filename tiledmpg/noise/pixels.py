@@ -8,23 +8,19 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise import kernels
-from dataclasses import replace
-from tiledmpg.noise.features import CELL, PATCH, by_pixel, inner
-from tiledmpg.noise.readings import Readings
+from tiledmpg.noise.features import PATCH, by_pixel, inner
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import NoiseModel, unit_of
-from tiledmpg.noise.threads import for_crops
+from tiledmpg.noise.readings import Readings
 
 PLANES_POOLED, STRAY_REACH = 8, 2
 
-_LEAST_VARIANCE_IN_PHOTONS = 0.1
-_SHARE_WITHOUT_DOUBT, _LEAST_DOUBT = 0.4, 6
-_DIP_IN_SD = 4.5
-_FEWEST_DIPS, _LEAST_SHARE_OF_DIPS = 10, 1e-4
+_DOUBT = 8  # see `kernels.keep_stray_parts`
+_STRAY_IN_SD, _LEAST_SHARE = 4.5, 1e-4
 
 
 def share_of_noisy_pixels(cells: Readings, crops: Sequence[Array], model: NoiseModel) -> float:
-    """Judged by lone dips, since light makes only peaks, in cells that show mostly noise.
+    """Judged by lone peaks and dips in cells that show mostly noise.
 
     Zero if chance could explain them, or if mending would take more specimen than noise.
     """
@@ -32,15 +28,15 @@ def share_of_noisy_pixels(cells: Readings, crops: Sequence[Array], model: NoiseM
     apart, due = (each[..., :PATCH] for each in _deviations(patches, model, 1))
     due = due * np.maximum(LocalLevel.of(model, is_deep=False).by_pixel(patches, model), 1)
     surprise = inner(apart / np.sqrt(due))
-    is_quiet = by_pixel((cells.share > 1 / 2) & (cells.weight > 0))
-    dips = np.count_nonzero(is_quiet & (surprise < -_DIP_IN_SD))
-    if dips < max(_FEWEST_DIPS, _LEAST_SHARE_OF_DIPS * is_quiet.sum()):
+    is_quiet = by_pixel((cells.share > 1 / 2) & cells.is_measured)
+    taken = np.where(np.abs(surprise) > _STRAY_IN_SD, inner(apart), 0)
+    # Light makes lone peaks, and a stain lone dips. Noise makes as many of both.
+    strays = min((taken[is_quiet & (sign * taken > 0)] for sign in (1, -1)), key=len)
+    if len(strays) <= _LEAST_SHARE * is_quiet.sum() + 1:
         return 0.0
-    taken = np.where(np.abs(surprise) > _DIP_IN_SD, inner(apart) ** 2, 0)
-    of_noise = 2 * taken[is_quiet & (surprise < 0)].sum() * cells.is_whole.sum() * CELL**2 / is_quiet.sum()
-    import os
-    if os.environ.get('DBG'): print('px',dips,taken.sum()/of_noise,flush=True)
-    return float(f"{2 * dips / is_quiet.sum():.2g}") if taken.sum() < 2 * of_noise else 0.0
+    of_noise = 2 * np.sum(strays**2) / is_quiet.sum()
+    of_specimen = np.mean(taken[by_pixel(cells.is_measured)] ** 2) - of_noise
+    return float(f"{2 * len(strays) / is_quiet.sum():.2g}") if of_specimen < of_noise else 0.0
 
 
 def stray_parts(values: Array, model: NoiseModel, excess: Array | None) -> Array:
@@ -54,10 +50,7 @@ def stray_parts(values: Array, model: NoiseModel, excess: Array | None) -> Array
     known = np.zeros_like(apart)
     if excess is not None:
         known[..., :columns] = excess / unit_of(model) ** 2
-    doubt = (
-        round(max(2 * math.log(_SHARE_WITHOUT_DOUBT / share), _LEAST_DOUBT)) if share else np.inf
-    )
-    evidence = (len(values), PLANES_POOLED * bool(share), np.float32(doubt))
+    evidence = (len(values), PLANES_POOLED * bool(share), np.float32(_DOUBT if share else np.inf))
     kernels.keep_stray_parts(apart.ravel(), due.ravel(), known.ravel(), *evidence)
     apart *= np.float32(unit_of(model))
     return apart[..., :columns]
@@ -73,7 +66,7 @@ def _deviations(values: Array, model: NoiseModel, scale: float) -> tuple[Array, 
     padded[..., : columns + 2 * STRAY_REACH] = np.pad(values - model.offset, margins, "reflect")
     flat /= np.float32(unit_of(model))
     dark = (model.read_noise / unit_of(model)) ** 2
-    line = np.array([model.gain / unit_of(model), dark, max(dark, _LEAST_VARIANCE_IN_PHOTONS)])
+    line = np.array([model.gain / unit_of(model), dark, max(dark, float(np.finfo(np.float32).eps))])
     apart, due = np.empty((2, planes, rows, width), np.float32)
     scaled = kernels.VarianceLine(*(scale * line).astype(np.float32))
     kernels.deviations(flat, padded.shape, scaled, apart.ravel(), due.ravel())

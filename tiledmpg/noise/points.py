@@ -3,7 +3,6 @@
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.noise.detail import details
 from tiledmpg.noise.features import CELL, mean_around
 from tiledmpg.noise.line import Points
 from tiledmpg.noise.readings import Readings
@@ -11,7 +10,7 @@ from tiledmpg.noise.readings import Readings
 
 def points_of(cells: Readings) -> Points:
     """In bins of equal count, and in narrower ones toward the rare bright end."""
-    used = cells.weight > 0
+    used = cells.is_measured
     around = mean_around(np.where(used, cells.level, np.nan))
     # Sorting by a cell's own mean would sort the background by its noise.
     sd = _sd_of_level(cells, np.fmax(cells.variance, mean_around(cells.variance)))
@@ -25,14 +24,13 @@ def points_of(cells: Readings) -> Points:
         np.add.reduceat((cells.weight * each)[used][order], starts)
         for each in (1, cells.level, cells.variance)
     )
-    chance = 2 * details(cells.spectrum)[0].overlap / CELL**2
-    return Points(level / total, variance / total, np.sqrt(chance / total))
+    return Points(level / total, variance / total, np.sqrt(cells.chance / total))
 
 
 def are_of_one_level(cells: Readings) -> bool:
     """Whether the cells are lit, and differ in level by no more than their noise."""
-    level, variance = (each[cells.weight > 0] for each in (cells.level, cells.variance))
-    if level.mean() <= 0:
+    level, variance = (each[cells.is_measured] for each in (cells.level, cells.variance))
+    if level.mean() <= 0 or (cells.patches < 0).any():
         return False
     sd = _sd_of_level(cells, variance.mean())
     apart, tail = np.abs(level - level.mean()) / sd, 5 * sd / level.mean()  # of few photons

@@ -10,12 +10,14 @@ from tiledmpg.aliases import Array
 _RUN = 32
 # Each scale along y, and the share of the stripes' variance that it holds.
 _BANDS = {1: 0.375, 2: 0.1, 4: 0.05, 8: 0.025}
-_ROWS_POOLED = (1, 2, 4)
 _RUNS_POOLED = 2
 _CLEAR_IN_SD = 4
 _LEAST_SHARE = 0.15  # of the noise in the mean of a run
 
-REACH_ACROSS, REACH_ALONG = 2 * sum(_BANDS) + sum(_ROWS_POOLED), (_RUNS_POOLED + 2) * _RUN
+
+def reach_of_stripes() -> tuple[int, int]:
+    """How far `stripes` looks across the rows, and along them."""
+    return 3 * sum(_BANDS) - max(_BANDS), (_RUNS_POOLED + 2) * _RUN
 
 
 def measure_stripes(crops: Sequence[Array]) -> float:
@@ -69,8 +71,7 @@ def stripes(values: Array, sd: float, start: int) -> Array:
             finer, smooth = smooth, _smoothed(smooth, scale)
             band = finer - smooth
             doubt = _mean([(band - _moved(band, 2, by)) ** 2 / 2 for by in (1, -1)])
-            for apart in _ROWS_POOLED:
-                doubt = _smoothed(doubt, apart)
+            doubt = functools.reduce(_smoothed, list(_BANDS)[:-1], doubt)
             say = 1 / (doubt + 1e-3) + 0 * band
             # A line of the specimen may run as straight, but then it stands out further.
             most = _CLEAR_IN_SD * np.sqrt(share)

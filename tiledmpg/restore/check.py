@@ -15,7 +15,6 @@ from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import stripes_reach
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import (
-    ROUNDING_VARIANCE,
     NoiseModel,
     is_silent,
     unit_of,
@@ -29,6 +28,7 @@ from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.view_kernels import Strided, are_counts, total_of
 
 _SQUARE = 4
+_ROUNDING_VARIANCE = 1 / 12
 _STEPS_TO_NEARBY, _SHARE_OF_NEARBY = (1, 2, 4, 1), 0.02  # together, eight pixels
 # Spreads need only a sample of the image's pieces.
 _PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 256), (16, 32, 128)
@@ -261,7 +261,7 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
     rounding = np.zeros(1)
     if after.dtype.kind != "f":
         share = by_square(level) / area % 1
-        rounding = share * (1 - share) if recipe.dither else np.array(ROUNDING_VARIANCE)
+        rounding = share * (1 - share) if recipe.dither else np.array(_ROUNDING_VARIANCE)
         rounding = rounding * by_square(1 / scale)
     # In a smooth result, all pixels of a square are rounded the same way, unless they are dithered.
     together = rounding * (1 if recipe.dither else area)

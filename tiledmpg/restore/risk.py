@@ -8,7 +8,6 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import unit_of
-from tiledmpg.noise.outliers import saturation_level, without_outliers
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.crops import CropTrials, are_like_planes
 from tiledmpg.restore.recipe import Recipe
@@ -55,14 +54,14 @@ class Outcome(NamedTuple):
 def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
     """One for each crop, with noise of the model's level and spectrum."""
     noise, probes, rng = recipe.noise, [], np.random.default_rng(0)
-    for pixels, clean in zip(crops, without_outliers(crops, saturation_level(crops)), strict=True):
-        counted = np.isfinite(clean)
+    for pixels in crops:
+        counted = np.isfinite(pixels)
         # The whole line, also below the offset, so that the variance is right on average.
         above = np.where(counted, pixels - noise.offset, 0)
         variance = noise.gain * above + noise.read_noise**2
         sd = np.sqrt(np.abs(variance))
         if recipe.local:
-            sd *= np.sqrt(LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(clean, noise))
+            sd *= np.sqrt(LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(pixels, noise))
         # Scaled before it is coloured, as photons are counted before they are spread.
         white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
         known = Spectrum.of(noise).colour(white) * counted
