@@ -1,8 +1,8 @@
 """Is the result ever worse than the raw data? Sharp, dense specimens, from dim to very bright.
 
-Each picture or volume that you name is shrunk, which makes it sharp and averages its own noise away.
-It is then the truth behind a simulated recording. "Told" is tiledmpg with the true noise model on
-the frames before any processing. `--mosaics` tries tiles of unlike exposure instead.
+Each picture or volume that you name is shrunk, which makes it sharp and averages most of its own
+noise away. It is then the truth behind a simulated recording. "Told" is tiledmpg with the true
+noise model on the frames before any processing. `--mosaics` tries tiles of unlike exposure instead.
 """
 
 import argparse

@@ -51,7 +51,9 @@ def _example(recorded: Recording) -> Example:
         power = power if recorded.is_white else _spectrum(noise)
     log_share = np.log(share).clip(-14, 3).astype("f2")
     has_none = np.array(recorded.noise is None)
-    return Example(features.astype("f2"), is_whole, is_scored, log_share, power.astype("f4"), has_none)
+    return Example(
+        features.astype("f2"), is_whole, is_scored, log_share, power.astype("f4"), has_none
+    )
 
 
 def _spectrum(noise: Array) -> Array:

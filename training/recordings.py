@@ -100,7 +100,9 @@ def _detected(rng: Random, photons: Array, is_sparse: bool) -> tuple[Array, bool
     pair = np.stack([rng.gamma(counts * evenness) / evenness, photons]).astype("f4")
     if trails := kind > 0.8:
         lags = np.arange(6)
-        tail = rng.uniform(0.05, 0.65) ** lags * np.cos(lags * rng.choice([0, 0, 1.5 * rng.random()]))
+        tail = rng.uniform(0.05, 0.65) ** lags * np.cos(
+            lags * rng.choice([0, 0, 1.5 * rng.random()])
+        )
         axis = -1 if rng.random() < 0.7 else -2
         pair = ndimage.convolve1d(pair, tail / tail.sum(), axis, origin=-3)
     pair[0] += read * log_uniform(rng, 0.01, 1)
@@ -146,7 +148,9 @@ def _deconvolved_iteratively(rng: Random, pair: Array) -> Array:
     sigma = (0, 0, *[rng.uniform(0.8, 2)] * 2)
     estimate = ndimage.gaussian_filter(given, sigma) if rng.random() < 0.7 else given
     for _ in range(int(log_uniform(rng, 2, 15))):
-        estimate = estimate * ndimage.gaussian_filter(given / ndimage.gaussian_filter(estimate, sigma), sigma)
+        estimate = estimate * ndimage.gaussian_filter(
+            given / ndimage.gaussian_filter(estimate, sigma), sigma
+        )
     return estimate
 
 
@@ -214,7 +218,9 @@ def _demosaiced(rng: Random, pair: Array) -> Array:
 
     def sensed(kept: Array) -> Array:
         """White balance amplifies the noise of one colour more than another's."""
-        return kept * np.stack([pair[1] + log_uniform(rng, 0.7, 1.8) * (pair[0] - pair[1]), pair[1]])
+        return kept * np.stack(
+            [pair[1] + log_uniform(rng, 0.7, 1.8) * (pair[0] - pair[1]), pair[1]]
+        )
 
     red, blue = (_filtered(sensed(kept), square) for kept in (y * x == 1, y + x == 0))
     green = _filtered(sensed(y != x), lambda y, x: 1 + (between(y) + between(x)) / 2)
@@ -269,7 +275,9 @@ def _with_flaws(rng: Random, pair: Array) -> Array:
     if rng.random() < 0.1:
         pixels = np.minimum(pixels, np.quantile(pixels, 1 - log_uniform(rng, 0.002, 0.4)))
     if rng.random() < 0.05:
-        chance = ndimage.gaussian_filter(rng.random(pixels.shape), (0, *[rng.choice([0, 0, 2])] * 2))
+        chance = ndimage.gaussian_filter(
+            rng.random(pixels.shape), (0, *[rng.choice([0, 0, 2])] * 2)
+        )
         pixels[chance < np.quantile(chance, log_uniform(rng, 0.002, 0.4))] = np.nan
     return _with_padding(rng, pixels)
 
@@ -297,7 +305,9 @@ def _without_noise(rng: Random, photons: Array) -> Array:
         return numbers.reshape(2, SIDE, 2, SIDE).swapaxes(1, 2).reshape(-1, SIDE, SIDE) * 1.0
     if kind < 0.16:
         smooth = ndimage.gaussian_filter(photons, (0, 1, 1))
-        return 1.0 * np.digitize(smooth, np.quantile(smooth, np.sort(rng.random(rng.integers(1, 4)))))
+        return 1.0 * np.digitize(
+            smooth, np.quantile(smooth, np.sort(rng.random(rng.integers(1, 4))))
+        )
     if kind < 0.26:
         # Sharp texture without noise is too like the same with a little.
         clean = ndimage.gaussian_filter(photons, (0, *[rng.uniform(0.7, 2.5)] * 2)).astype(float)

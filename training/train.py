@@ -25,7 +25,9 @@ LEAST_DOUBT, LEAST_POWER = 0.02, 0.02
 
 # The network gives the true spectrum, on a fine grid. Blocks show it blurred by their window.
 _FINE = np.fft.fftfreq(2 * BLOCK)
-_COSINES = np.cos(2 * np.pi * np.tensordot(network.LAGS, np.meshgrid(_FINE, _FINE, indexing="ij"), 1))
+_COSINES = np.cos(
+    2 * np.pi * np.tensordot(network.LAGS, np.meshgrid(_FINE, _FINE, indexing="ij"), 1)
+)
 _BLUR = np.abs(np.fft.fft(WAVES, len(_FINE))) ** 2
 _BLUR = _BLUR[:, -np.arange(len(_FINE))] / _BLUR.sum(1, keepdims=True)
 # The filter has most to decide at low frequencies, and few of the spectrum's values lie there.
@@ -35,7 +37,9 @@ _IMPORTANCE = 1 / np.hypot.outer(FREQUENCIES[: BLOCK // 2], FREQUENCIES).ravel()
 def _affine(values: torch.Tensor, matrix: torch.Tensor, bias: torch.Tensor) -> torch.Tensor:
     """As a convolution, which on some CPUs is three times as fast as PyTorch's matrix product."""
     picture = values[:, None].permute(0, 3, 1, 2)
-    return functional.conv2d(picture, matrix.T[..., None, None], bias).permute(0, 2, 3, 1).squeeze(1)
+    return (
+        functional.conv2d(picture, matrix.T[..., None, None], bias).permute(0, 2, 3, 1).squeeze(1)
+    )
 
 
 _OPERATIONS = network.Operations(_affine, torch.relu, torch.exp, torch.tanh, torch.from_numpy)
@@ -61,7 +65,7 @@ def first_weights(features: int) -> Weights:
         "first": (features, 2 * WIDTH),
         "second": (2 * WIDTH, WIDTH),
         "cell": (WIDTH, 2 * len(STEPS)),
-        **{name: (SAMPLE_WIDTH,) * 2 for name in ("third", "fourth", "fifth", "sixth")},
+        **dict.fromkeys(("third", "fourth", "fifth", "sixth"), (SAMPLE_WIDTH,) * 2),
         "sample": (SAMPLE_WIDTH, 1 + len(network.LAGS)),
         "last_say": (WIDTH, POOLS),
         "last_pool": (POOLS * WIDTH, SAMPLE_WIDTH),
@@ -92,7 +96,8 @@ def losses(weights: Weights, every: Example, chosen: np.ndarray) -> torch.Tensor
     of_doubts = ((error.detach() / doubt + doubt.log()) * scored).sum()
 
     cosines, blur, importance = (
-        torch.from_numpy(each).float() for each in (_COSINES, _BLUR, _IMPORTANCE / _IMPORTANCE.sum())
+        torch.from_numpy(each).float()
+        for each in (_COSINES, _BLUR, _IMPORTANCE / _IMPORTANCE.sum())
     )
     power = (judged.cosines @ cosines.flatten(1)).softmax(1) * len(_FINE) ** 2
     power = blur[: BLOCK // 2] @ power.reshape(-1, *cosines.shape[1:]) @ blur.T

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import load_zarr, noisy, save_zarr
+from tests.helpers import load_zarr, noisy, save_zarr, snapshot
 from tiledmpg import NoiseModel, denoise_file, denoise_files
 
 # For each format: the options that its jobs were begun with, and the model in its noise file.
@@ -23,7 +23,7 @@ SAMPLES = {
         NoiseModel(2, 100, 3, (0, 0.29), 0, False, ((0, 0, 1, 0.6),), 2.5, 1, 0.5, 0.01),
     ),
 }
-SAMPLES["3"] = SAMPLES["2"]
+SAMPLES["3"] = SAMPLES["4"] = SAMPLES["2"]
 FOLDERS = sorted((Path(__file__).parents[1] / "stored").iterdir())
 since_format_2 = pytest.mark.parametrize("stored", FOLDERS[1:], indirect=True)
 
@@ -34,13 +34,26 @@ def stored(request, tmp_path, monkeypatch):
     return copy
 
 
-def test_an_unfinished_job_resumes(stored):
+@pytest.mark.parametrize("stored", [FOLDERS[0], FOLDERS[-1]], indirect=True)
+def test_an_unfinished_job_resumes_if_its_finished_work_is_reproduced(stored):
     out = stored / "unfinished.ome.zarr"
     written = (out / "0/c/0/0").stat().st_mtime_ns
     assert denoise_file(stored / "in.zarr", out, quiet=True, **SAMPLES[stored.name][0]).complete
     assert (out / "0/c/0/0").stat().st_mtime_ns == written
     # Another kind of CPU may round a value the other way.
     np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "complete.ome.zarr"), atol=1)
+
+
+@pytest.mark.parametrize("stored", FOLDERS[1:-1], indirect=True)
+def test_an_unfinished_job_of_another_method_is_done_again_whole(stored, cli, refused):
+    flags = ["--tile", "24,272", "--noise", "noise.json", "--offset-map", "offset.tif"]
+    command = ["denoise", *flags, "--rounding", "dither", "in.zarr"]
+    assert "without --part" in refused(*command, "unfinished.ome.zarr", "--part", "2/2")
+    outcome = cli(*command, "unfinished.ome.zarr")
+    assert outcome.code == 0
+    assert all(text in outcome.err for text in ("another method", "done again"))
+    assert cli(*command, "fresh.ome.zarr").code == 0
+    assert snapshot("unfinished.ome.zarr") == snapshot("fresh.ome.zarr")
 
 
 @since_format_2

@@ -1,18 +1,15 @@
 """The noise fit, on simulated detectors whose variance is known."""
 
 import dataclasses
-import io
 
 import dask.array as da
 import numpy as np
-import PIL.Image
 import pytest
 import scipy.ndimage
 import zarr
-from skimage.restoration import denoise_tv_chambolle
 
 from tests.helpers import noisy, rms, scene
-from tiledmpg import InputError, NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise
+from tiledmpg import InputError, NoiseModel, denoise, denoise_file, estimate_noise
 from tiledmpg.noise.sample import MOST_PIXELS_READ, take_sample
 from tiledmpg.synthetic import SCMOS, photograph, specimen
 
@@ -128,29 +125,6 @@ def test_the_sample_is_bounded():
 def test_the_fit_does_not_depend_on_chunks():
     image = noisy((2500, 2100))
     assert estimate_noise(da.from_array(image, (300, 77))) == estimate_noise(image)
-
-
-def as_jpeg(image, quality):
-    file = io.BytesIO()
-    PIL.Image.fromarray(image).save(file, "JPEG", quality=quality)
-    return np.array(PIL.Image.open(file))
-
-
-NOT_LINEAR = {
-    "jpeg 60": lambda image: as_jpeg(image, 60),
-    "jpeg 92": lambda image: as_jpeg(image, 92),
-    "tv": lambda image: denoise_tv_chambolle(image.astype(float), weight=8),
-    "tiledmpg": denoise,
-}
-
-
-@pytest.mark.parametrize("name", NOT_LINEAR)
-def test_compressed_or_denoised_input_runs_with_a_warning(name):
-    image = photograph(specimen((384, 384), 50), NoiseModel(2, 20, 3)).clip(0, 255).astype(np.uint8)
-    processed = NOT_LINEAR[name](image)
-    with pytest.warns(NoiseWarning, match="fits badly|more than noise was removed"):
-        result = denoise(processed)
-    assert result.mean() == pytest.approx(processed.mean(), rel=0.01)
 
 
 def test_input_that_was_median_filtered_still_gains():

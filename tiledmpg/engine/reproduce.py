@@ -1,4 +1,4 @@
-"""Make finished shards again, to see whether today's method can go on with an earlier one's work."""
+"""Make finished shards again, to see whether today's method can go on with earlier work."""
 
 import logging
 import math
@@ -11,7 +11,8 @@ from tiledmpg.boxes import Box, describe, scaled, shape_of
 from tiledmpg.engine.audit import count_verified
 from tiledmpg.engine.ledger import Ledger
 from tiledmpg.engine.operations import RunTiles
-from tiledmpg.engine.plan import Windowing
+from tiledmpg.engine.plan import Capacity, Windowing, plan_stages
+from tiledmpg.engine.window import Stage
 from tiledmpg.image.reading import read_input
 from tiledmpg.storage.faults import reading
 from tiledmpg.writers.written import Content, WrittenPixels
@@ -22,16 +23,16 @@ MOST_PIXELS_REMADE = 2**29
 _COUNTS_OF_A_CAMERA = 2**16
 
 
-def unreproduced(plans: Sequence[Windowing], ledger: Ledger) -> str | None:
-    """Name a finished region that these plans do not give again within one count.
+def unreproduced(stages: Sequence[Stage], ledger: Ledger, capacity: Capacity) -> str | None:
+    """Name a finished region that these stages do not give again within one count.
 
     Of a large job, a spread of shards stands for the rest, but only if it keeps every bit.
     """
     _log.info("Checking that this release gives the finished work again.")
-    tally = count_verified(ledger, [plan.stage.array.grid for plan in plans])
+    tally = count_verified(ledger, [stage.array.grid for stage in stages])
     finished = [
         (plan, index)
-        for plan in plans
+        for plan in plan_stages(stages, capacity)
         if isinstance(plan.stage.operation, RunTiles)
         for index in np.argwhere(tally.contents[plan.stage.number] == Content.PIXELS)
     ]
@@ -65,4 +66,5 @@ def _count(plan: Windowing, stored: Array) -> float:
     """One count. An input of floats may have been scaled down from a camera's."""
     if plan.stage.source.dtype.kind != "f" or stored.dtype.kind != "f":
         return 1.0
-    return min(float(np.abs(stored).max(where=np.isfinite(stored), initial=0)) / _COUNTS_OF_A_CAMERA, 1.0)
+    largest = float(np.abs(stored).max(where=np.isfinite(stored), initial=0))
+    return min(largest / _COUNTS_OF_A_CAMERA, 1.0)

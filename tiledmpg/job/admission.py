@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from tiledmpg import __version__
-from tiledmpg.engine.plan import plan_stages
 from tiledmpg.engine.pools import Pool
 from tiledmpg.engine.recheck import changed_input, has_pyramid_of
 from tiledmpg.engine.reproduce import unreproduced
@@ -12,7 +11,7 @@ from tiledmpg.engine.window import Stage
 from tiledmpg.errors import InputError
 from tiledmpg.job.input import Input
 from tiledmpg.job.output import Output
-from tiledmpg.job.record import Record, read_record
+from tiledmpg.job.record import FORMAT_VERSION, Record, read_record
 from tiledmpg.job.same_input import change_since_completion, change_since_start, is_vouched_for
 from tiledmpg.job.stages import layout_of, stages_of
 from tiledmpg.writers.layout import Layout
@@ -85,7 +84,7 @@ def _for_unfinished(source: Input, output: Output, pool: Pool) -> Decision:
         return _replace(source, output, "already exists")
     if record is None:
         return Decision("start", output)
-    if record.version != __version__:
+    if (record.version, record.format) != (__version__, FORMAT_VERSION):
         return _for_another_release(source, output, record, pool)
     if reason := record.difference(options, source.form):
         return _replace(source, output, f"holds an unfinished job, and {reason}", _AS_IT_WAS)
@@ -115,7 +114,7 @@ def _for_another_release(source: Input, output: Output, record: Record, pool: Po
         grids = tuple(stage.array.grid for stage in stages)
         if not reason and (grids != record.grids or not has_pyramid_of(stages, output.ledger)):
             reason, is_same_input = "its pyramid was laid out for another voxel size", True
-        if not reason and (region := unreproduced(plan_stages(stages, pool.capacity()), output.ledger)):
+        if not reason and (region := unreproduced(stages, output.ledger, pool.capacity())):
             reason, is_same_input = f"it denoised {region} by another method", True
     if not reason:
         return Decision("resume", output, record)

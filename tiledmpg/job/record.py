@@ -24,7 +24,7 @@ from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Setup, recipes_of
 from tiledmpg.storage.location import Location
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _BYTES_AFTER_THE_ID = 128
 _ADDED_LATER = ("id", "checks", "stored_bytes", "input_checksum", "copies")

@@ -14,7 +14,7 @@ from tiledmpg.aliases import Array
 
 CELL = 8
 PATCH = CELL * CELL
-STEPS = tuple(itertools.product((1, 2, 4), repeat=2))
+STEPS = tuple(itertools.product((1, 2, 4), (1, 2, 4)))
 
 _MARGIN = CELL // 2
 _NEGLIGIBLE = 1e-12  # an energy, in a patch whose range is one
@@ -120,7 +120,9 @@ def _filled(values: Array) -> tuple[Array, Array]:
     """Patches whose gaps are filled from their rims, and the blocks that this has made whole."""
     for _ in range(_MARGIN):
         if (gappy := np.isnan(values).any((1, 2))).any():
-            values[gappy] = np.where(np.isnan(values[gappy]), mean_around(values[gappy]), values[gappy])
+            values[gappy] = np.where(
+                np.isnan(values[gappy]), mean_around(values[gappy]), values[gappy]
+            )
     return np.nan_to_num(values), _block_means(np.isnan(values)) == 0
 
 
@@ -143,7 +145,7 @@ def _shape(values: Array, fine: Array, step: int) -> list[Array]:
 
     middle, size = inner(values), np.abs(fine)
     sides = ((0, step), (0, -step), (step, 0), (-step, 0))
-    around = sum(inner(values, *by) - middle for by in sides) / np.float32(4)
+    around = np.asarray(sum(inner(values, *by) - middle for by in sides) / np.float32(4))
     light = middle + around
     light -= by_pixel(cell_means(light))
     return [
@@ -165,6 +167,7 @@ def _periodicity(fine: Array, is_whole: Array) -> Array:
 
 
 def by_pixel(of_cells: Array) -> Array:
+    """Each cell's value at each of its pixels."""
     return of_cells.repeat(CELL, 1).repeat(CELL, 2)
 
 

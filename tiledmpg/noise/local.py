@@ -17,6 +17,7 @@ MOST_RATIO = 100.0
 _LEAN_HIGH = 1.3  # noise that is left in a narrow place costs more than detail that is lost there
 _CLEAR_DEPARTURE = 0.135  # the square of a ratio's logarithm that chance rarely reaches
 
+
 class CellMap(NamedTuple):
     """A value for each cell of a tile, which starts `before` pixels into the first one."""
 

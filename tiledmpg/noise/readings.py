@@ -14,7 +14,10 @@ from tiledmpg.noise.spectrum import Spectrum
 
 _PIXELS_READ = 2**19
 _LEAST_COSINE = 0.02
-K=2;KP=2;KT=0;WD=7
+K = 2
+KP = 2
+KT = 0
+WD = 7
 
 
 class Readings:
@@ -49,7 +52,7 @@ class Readings:
         doubt = self.doubt = np.exp(judged.log_doubt).mean(-1)
         caution = np.exp(-K * (doubt - KT).clip(0) ** KP)
         self.variance = energy * self.share * caution * WHITE_POWER / fine.power
-        self.weight = self.is_measured / (1 + (WD*np.where(energy>0,doubt,0))**2)
+        self.weight = self.is_measured / (1 + (WD * np.where(energy > 0, doubt, 0)) ** 2)
         self.spectrum = Spectrum(in_plane + self._along_z(crops, fine.steps))
 
     def patches_in(self, crops: Sequence[Array], planes: int = 0) -> Array:
@@ -72,7 +75,9 @@ class Readings:
             weight = np.isfinite(alike) * self.is_measured * self.share.clip(max=1) ** 4
             if not weight.any():
                 break
-            seen, noise = (np.average(a, weights=weight) for a in (np.nan_to_num(alike), self.share))
+            seen, noise = (
+                np.average(a, weights=weight) for a in (np.nan_to_num(alike), self.share)
+            )
             # The specimen's part may be the same in both planes, or not alike at all.
             correlations[lag] = np.median([1 + (seen - 1) / noise, seen / noise, 0])
             if abs(correlations[lag]) < _LEAST_COSINE:

@@ -12,7 +12,8 @@ from tiledmpg.noise.model import NoiseModel, photon_of
 from tiledmpg.noise.readings import Readings
 
 _SLIGHT_ERROR = 0.005  # of the noise's power
-OV=4
+OV = 4
+
 
 def variation_of(cells: Readings, model: NoiseModel) -> float:
     """`NoiseModel.variation` in a sample, without what chance explains."""
@@ -29,14 +30,16 @@ def variation_of(cells: Readings, model: NoiseModel) -> float:
 def ceiling_of(cells: Readings, model: NoiseModel) -> float:
     """The highest ratio to the line that tiles may believe.
 
-    They judge by the fine detail alone, which texture raises too. So their judgement is held against
-    the network's, and gets the highest ceiling with which it errs about least.
+    They judge by the fine detail alone, which texture raises too. So their judgement is held
+    against the network's, and gets the highest ceiling with which it errs about least.
     """
     noise, due = (each[cells.is_measured] for each in _noise_and_line(cells, model))
     local, middles = LocalLevel.of(model, is_deep=False), np.arange(CELL, PATCH, CELL)
     _, ratios = local.ratios(Rows.of(cells.patches), (0, 0, 0), model.variance, photon_of(model))
     ceilings = np.geomspace(1, MOST_RATIO, 14)
-    taken = due * np.minimum(ratios.at([None, middles, middles])[cells.is_measured], ceilings[:, None])
+    taken = due * np.minimum(
+        ratios.at([None, middles, middles])[cells.is_measured], ceilings[:, None]
+    )
     # About what a Wiener filter loses: all the noise that it misses, and a quarter of any excess.
     errors = np.sum((taken - noise) ** 2 / (taken + noise) / np.where(taken > noise, OV, 1), axis=1)
     return round(float(ceilings[errors <= errors.min() + _SLIGHT_ERROR * noise.sum()].max()), 1)

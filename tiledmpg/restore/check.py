@@ -205,7 +205,10 @@ def check_crops(
 
     each = list(zip(given, mended, results, strict=True))
     if are_like_planes(given):  # in two stacks, which costs less
-        halves = [np.array_split(np.concatenate(some), min(len(each), 2)) for some in zip(*each, strict=True)]
+        halves = [
+            np.array_split(np.concatenate(some), min(len(each), 2))
+            for some in zip(*each, strict=True)
+        ]
         each = list(zip(*halves, strict=True))
     return Check.from_sums(np.sum(for_each(sums, each, each[0][0].size), axis=0).tolist())
 

@@ -61,7 +61,9 @@ def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
         variance = noise.gain * above + noise.read_noise**2
         sd = np.sqrt(np.abs(variance))
         if recipe.local:
-            sd *= np.sqrt(LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(pixels, noise))
+            sd *= np.sqrt(
+                LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(pixels, noise)
+            )
         # Scaled before it is coloured, as photons are counted before they are spread.
         white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
         known = Spectrum.of(noise).colour(white) * counted

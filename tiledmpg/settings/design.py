@@ -75,7 +75,12 @@ class Geometry(NamedTuple):
 
 
 def tune(
-    crops: Sequence[Array], base: Recipe, geometry: Geometry, options: Options, pixels: int, ceiling: float
+    crops: Sequence[Array],
+    base: Recipe,
+    geometry: Geometry,
+    options: Options,
+    pixels: int,
+    ceiling: float,
 ) -> Tuning:
     """The one search for a channel of so many `pixels`.
 
@@ -85,7 +90,9 @@ def tune(
     values = np.concatenate([crop.ravel() for crop in crops])
     values = values[np.isfinite(values)]
     if options.lambda1 is not None:
-        return _tuning(float(typical_level(values)) if values.size else 1.0, ceiling, geometry, choice)
+        return _tuning(
+            float(typical_level(values)) if values.size else 1.0, ceiling, geometry, choice
+        )
     darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
     tuning_for = functools.partial(_tuning, float(darkest), ceiling, geometry)
     if values.size >= _FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
@@ -143,7 +150,13 @@ def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tunin
 def _tuning(level: float, ceiling: float, geometry: Geometry, choice: _Choice) -> Tuning:
     blocks, noise_scale = _blocks(geometry)[choice.blocks], _NOISE_SCALES[choice.noise_scale]
     return Tuning(
-        level, *_RUNGS[choice.rung], _Z_SHARES[choice.z_share], blocks, noise_scale, choice.is_brief, ceiling
+        level,
+        *_RUNGS[choice.rung],
+        _Z_SHARES[choice.z_share],
+        blocks,
+        noise_scale,
+        choice.is_brief,
+        ceiling,
     )
 
 

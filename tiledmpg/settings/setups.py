@@ -188,7 +188,9 @@ class Tuner:
             tuning = replace(options.shared[channel].tuning, ceiling=ceiling)
         else:
             tuning = tune(crops, base, geometry, options, self._size(axes), ceiling)
-            tuning = restrained(tuning, sample, base, geometry, options, result_dtype(self.images, options))
+            tuning = restrained(
+                tuning, sample, base, geometry, options, result_dtype(self.images, options)
+            )
         self._tuned[channel, axes, geometry] = found = _Found(base, crops, tuning, Timing())
         return found
 
