@@ -1,4 +1,4 @@
-"""A job of an earlier release never mixes that release's reading of a file with this one's."""
+"""A job of an earlier release never mixes that release's reading or method with this one's."""
 
 import contextlib
 import dataclasses
@@ -9,6 +9,7 @@ import tifffile
 
 from tests.helpers import load_zarr, noisy, snapshot
 from tiledmpg import denoise
+from tiledmpg.noise.local import LocalLevel
 from tiledmpg.readers import tiff
 from tiledmpg.readers.pixels import Rescaled
 
@@ -60,6 +61,19 @@ def test_another_reading_is_done_again(misread, options, why, begun, cli, refuse
     outcome = cli(*command)
     assert outcome.code == 0
     assert all(text in outcome.err for text in (why, "0.1.0", "done again"))
+    assert cli(*command[:2], fresh := command[2].with_name("fresh"), *command[3:]).code == 0
+    assert snapshot(command[2]) == snapshot(fresh)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_work_of_another_method_is_done_again(dtype, begun, cli, refused, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalLevel, "_raw", lambda *given, raw=LocalLevel._raw: raw(*given) / 9)
+        command = [*begun(changed(), "--part", "1/2", "--dtype", dtype, **MOVIE), "--dtype", dtype]
+    assert "without --part" in refused(*command, "--part", "2/2")
+    outcome = cli(*command)
+    assert outcome.code == 0
+    assert all(text in outcome.err for text in ("another method", "0.1.0", "done again"))
     assert cli(*command[:2], fresh := command[2].with_name("fresh"), *command[3:]).code == 0
     assert snapshot(command[2]) == snapshot(fresh)
 

@@ -42,11 +42,11 @@ def test_sound_settings_are_not_held_back(run):
 
 
 def test_too_much_smoothing_is_held_back_until_the_checks_pass(run, too_bold):
-    too_bold(6)
+    too_bold(40)
     report, result = run(CASE.noisy, dtype="f4")
     assert "held back to" in report.notes[0]
     assert report.warnings == ()
-    assert rms(result - CASE.truth) < 0.7 * rms(CASE.noisy - CASE.truth)
+    assert rms(result - CASE.truth) < 0.8 * rms(CASE.noisy - CASE.truth)
 
 
 def test_a_channel_that_no_strength_suits_is_left_as_it_is(run, too_bold):

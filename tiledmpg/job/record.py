@@ -27,6 +27,7 @@ from tiledmpg.storage.location import Location
 FORMAT_VERSION = 4
 
 _BYTES_AFTER_THE_ID = 128
+_SPREAD_OF_UNEVEN_NOISE = 0.21
 _ADDED_LATER = ("id", "checks", "stored_bytes", "input_checksum", "copies")
 
 
@@ -184,14 +185,23 @@ def _typed(document: Json) -> Record:
 
 
 def _migrated(document: Json) -> Json:
-    """What earlier formats lack has defaults. But format 1 stored switches as they were passed."""
+    """What earlier formats lack has defaults, with two exceptions.
+
+    Format 1 stored switches as they were passed. Formats 2 and 3 had a spread for `is_uneven`.
+    """
 
     def switched(part: Json, *names: str) -> Json:
         return part | {name: bool(part[name]) for name in names}
 
+    def recipe(stored: Json) -> Json:
+        adaptation = stored.get("adaptation") or {}
+        if "spread" in (local := adaptation.get("local") or {}):
+            local = local | {"is_uneven": local["spread"] >= _SPREAD_OF_UNEVEN_NOISE}
+            stored = stored | {"adaptation": adaptation | {"local": local}}
+        return switched(stored, "hot_pixels")
+
     setups = [
-        setup | {"channels": [switched(recipe, "hot_pixels") for recipe in setup["channels"]]}
-        for setup in document["setups"]
+        setup | {"channels": list(map(recipe, setup["channels"]))} for setup in document["setups"]
     ]
     options = switched(document["options"], "refine", "hot_pixels")
     return document | {"options": options, "setups": setups}

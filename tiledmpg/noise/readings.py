@@ -6,7 +6,7 @@ import numpy as np
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.detail import details
-from tiledmpg.noise.features import CELL, STEPS, cell_means, describe, detail, patches_of
+from tiledmpg.noise.features import CELL, STEPS, cell_means, describe, detail, inner, patches_of
 from tiledmpg.noise.kernels import WHITE_POWER
 from tiledmpg.noise.model import Term
 from tiledmpg.noise.network import LAGS, judge
@@ -45,7 +45,8 @@ class Readings:
             each[..., STEPS.index(fine.steps)] for each in (cells.energy, judged.log_share)
         )
         # Counted photons leave areas of exact zeros. Any other even area is not data.
-        self.is_measured = cells.is_whole & ((energy > 0) | (cells.level == 0))
+        is_data = (energy > 0) & ~_is_saturated(self.patches) | (cells.level == 0)
+        self.is_measured = cells.is_whole & is_data
         self.level, self.share = cells.level, np.exp(log_share)
         self.chance = 2 * fine.overlap / CELL**2
         # In doubt, err low: that costs a part of a small gain, and erring high erases the specimen.
@@ -85,6 +86,16 @@ class Readings:
         power = np.maximum(1 + 2 * np.fft.fft(correlations).real, _LEAST_COSINE)
         cosines = 2 * np.fft.ifft(np.log(power)).real
         return _notable([(z, 0, 0) for z in range(1, CELL)], cosines[1:CELL])
+
+
+def _is_saturated(patches: Array) -> Array:
+    """The cells whose pixels pile up at their highest value."""
+    side = patches.shape[1] // CELL - 1
+    cells = inner(patches).reshape(-1, side, CELL, side, CELL).swapaxes(2, 3)
+    cells = cells.reshape(-1, side, side, CELL**2)
+    is_top = cells == np.fmax.reduce(cells, -1, keepdims=True)
+    is_next = cells == np.fmax.reduce(np.where(is_top, np.nan, cells), -1, keepdims=True)
+    return np.asarray(is_top.sum(-1) > is_next.sum(-1) + 1)
 
 
 def _notable(lags: Sequence[tuple[int, int, int]], cosines: Array) -> tuple[Term, ...]:
