@@ -218,7 +218,8 @@ def test_no_search_finds_a_recipe_whose_tiles_leave_a_mark(data, planes, method,
         Options(method=method, refine=refine),
     )
     blocks = data.draw(st.integers(0, len(design._blocks(geometry)) - 1))
-    tuning = design._tuning(100.0, geometry, design._Choice(len(design._RUNGS) - 1, 3, blocks))
+    choice = design._Choice(len(design._RUNGS) - 1, 3, blocks)
+    tuning = design._tuning(100.0, 100.0, geometry, choice)
     noise = data.draw(st.sampled_from([NoiseModel(2), FLAWED]))
     recipe = design.recipe_for(Recipe(noise, Padding(0.0, 9)), geometry, options, tuning)
     rules = GridRules(Axes("zyx", (planes if planes < 9 else 9000, 9000, 9000)), (recipe,))

@@ -122,7 +122,7 @@ def tiles(draw, kind):
     noise = replace(SCMOS, variation=draw(st.sampled_from([None, 3.0])), **flaws)
     base, coupling = Recipe(noise, Padding(0.0)), (draw(st.sampled_from([0.3, 1.0])), 1.0, 1.0)
     design = base, Geometry(coupling, planes), Options()
-    recipe = recipe_for(*design, tune([np.full((1, 2, 2), 110.0)], *design, 4))
+    recipe = recipe_for(*design, tune([np.full((1, 2, 2), 110.0)], *design, 4, 100.0))
     blocks = Refinement(draw(st.sampled_from([8, 16, 32])), depth, 1.0, twice=not depth)
     pooling = Pooling(2, coupling[0], bool(depth))
     recipe = replace(

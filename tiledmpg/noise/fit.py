@@ -105,7 +105,9 @@ def _model(cells: Readings, axes: int, flaws: Mapping[str, Any]) -> NoiseModel:
 
 
 def _line(cells: Readings, points: Points, camera: Camera) -> NoiseModel:
-    return (fit_one_level if are_of_one_level(cells) else fit_line)(points, camera)
+    if are_of_one_level(cells):
+        return fit_one_level(points, camera, may_be_counts=not (cells.patches < 0).any())
+    return fit_line(points, camera)
 
 
 def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BADLY) -> NoiseFit:

@@ -53,15 +53,15 @@ def fit_line(points: Points, camera: Camera) -> NoiseModel:
     return replace(model, **rounded)
 
 
-def fit_one_level(points: Points, camera: Camera) -> NoiseModel:
+def fit_one_level(points: Points, camera: Camera, may_be_counts: bool) -> NoiseModel:
     """A flat image shows no slope, and a fitted one would be chance.
 
-    It is taken for photons above zero or, if it is too quiet for that, for a dark frame.
+    It is taken for photons above zero or, if it cannot be that or is too quiet, for a dark frame.
     """
     if camera.gain is not None or camera.offset is not None:
         return fit_line(points, camera)
     lit = fit_line(points, Camera(offset=0.0, read_noise=camera.read_noise or 0.0))
-    if camera.read_noise is None and lit.gain < _LEAST_PLAUSIBLE_GAIN:
+    if camera.read_noise is None and (lit.gain < _LEAST_PLAUSIBLE_GAIN or not may_be_counts):
         return fit_line(points, replace(camera, gain=0.0))
     return replace(lit, offset_guessed=True)
 

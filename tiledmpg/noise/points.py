@@ -28,12 +28,10 @@ def points_of(cells: Readings) -> Points:
 
 
 def are_of_one_level(cells: Readings) -> bool:
-    """Whether the cells are lit, and differ in level by no more than their noise."""
+    """Whether the cells differ in level by no more than their noise."""
     level, variance = (each[cells.is_measured] for each in (cells.level, cells.variance))
-    if level.mean() <= 0 or (cells.patches < 0).any():
-        return False
     sd = _sd_of_level(cells, variance.mean())
-    apart, tail = np.abs(level - level.mean()) / sd, 5 * sd / level.mean()  # of few photons
+    apart, tail = np.abs(level - level.mean()) / sd, 5 * sd / max(level.mean(), sd)  # few photons
     return bool(np.sqrt(np.mean(apart**2)) < 1.8 and apart.max() < 7 + tail)
 
 
