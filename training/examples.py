@@ -30,11 +30,13 @@ class Example(NamedTuple):
     has_none: Array
 
 
-def examples(seed: int, number: int, is_dense: bool) -> Example:
-    """Those of one scene, stacked."""
+def examples(seed: int, number: int, kind: str) -> Example:
+    """The examples of one scene, stacked. Its kind is mixed, dense or filtered."""
     rng = np.random.default_rng((seed, number))
-    light = (dense_scene if is_dense else scene)(rng, _SCENE_SIDE)
-    made = [_example(recording(rng, light)) for _ in range(RECORDINGS_OF_A_SCENE)]
+    light = (dense_scene if kind == "dense" else scene)(rng, _SCENE_SIDE)
+    made = [
+        _example(recording(rng, light, kind == "filtered")) for _ in range(RECORDINGS_OF_A_SCENE)
+    ]
     return Example(*map(np.stack, zip(*made, strict=True)))
 
 

@@ -34,7 +34,7 @@ class Recording(NamedTuple):
     is_white: bool = False
 
 
-def recording(rng: Random, light: Array) -> Recording:
+def recording(rng: Random, light: Array, is_filtered: bool = False) -> Recording:
     """Planes of `SIDE` pixels from a larger scene. Their outer `MARGIN` is not to be used."""
     is_sparse = rng.random() < 0.06
     photons = _views(rng, light) * log_uniform(rng, *((0.02, 2) if is_sparse else (0.7, 40_000)))
@@ -47,8 +47,9 @@ def recording(rng: Random, light: Array) -> Recording:
     # The noisy planes and their truth go through every step together.
     pair, is_white = _detected(rng, photons * shading + haze, is_sparse)
     pair = (pair - haze) / (shading if rng.random() < 0.8 else 1)
-    for _ in range(rng.choice(3, p=[0.5, 0.41, 0.09])):
-        pair, is_white = _FILTERS[rng.integers(len(_FILTERS))](rng, pair), False
+    filters = (_filtered_in_camera,) if is_filtered else _FILTERS
+    for _ in range(1 if is_filtered else rng.choice(3, p=[0.5, 0.41, 0.09])):
+        pair, is_white = filters[rng.integers(len(filters))](rng, pair), False
     pair = _with_tone_curve(rng, pair)
     if rng.random() < 0.75:
         step = float(np.std(pair[0] - pair[1])) * log_uniform(rng, 0.02, 2.2) + 1e-9
@@ -229,6 +230,30 @@ def _demosaiced(rng: Random, pair: Array) -> Array:
         blur = (0, 0, 0, *[log_uniform(rng, 0.6, 3)] * 2)
         colours = green + ndimage.gaussian_filter(colours - green, blur)
     return np.tensordot(mix / mix.sum(), colours, 1).astype("f4")
+
+
+def _filtered_in_camera(rng: Random, pair: Array) -> Array:
+    """A chain of small kernels, as in a colour camera: they smooth, sharpen, and add blotches."""
+    kernels = [(rng.uniform(0.3, 1.25), rng.uniform(-0.2, 0.5)) for _ in range(rng.integers(1, 3))]
+    if (kind := rng.random()) < 0.2:
+        pair, kernels = _demosaiced(rng, pair), kernels[1:]
+    elif kind < 0.7:  # the green pixels alone, and the kernel that fills their gaps
+        pair = pair * 2 * ((np.indices((SIDE, SIDE)).sum(0) + rng.integers(2)) % 2).astype("f4")
+        kernels = [(0.5, 0.0), *kernels[: rng.integers(3)]]
+    sharpness = (rng.random() < 0.7) * log_uniform(rng, 0.3, 5), log_uniform(rng, 0.5, 1.6)
+    blotches = (rng.random() < 0.55) * log_uniform(rng, 0.1, 1.5), log_uniform(rng, 1, 3.5)
+
+    def response(y: Array, x: Array) -> Array:
+        down, across = 1 - np.cos(2 * np.pi * y), 1 - np.cos(2 * np.pi * x)
+        fine, wide = (
+            np.exp(-2 * (np.pi * sigma) ** 2 * (y**2 + x**2)) for _, sigma in (sharpness, blotches)
+        )
+        gain = (1 + sharpness[0] * (1 - fine)) * (1 + blotches[0] * wide) / (1 + blotches[0])
+        for sides, corners in kernels:
+            gain = gain * (1 - sides * (down + across) / 2 + corners * sides * down * across)
+        return gain
+
+    return _filtered(pair, response)
 
 
 def _leaked(rng: Random, pair: Array) -> Array:

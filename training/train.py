@@ -20,7 +20,7 @@ Weights = dict[str, torch.Tensor]
 
 WIDTH, LAYERS, POOLS, POOLED_WIDTH, SAMPLE_WIDTH = 64, 4, 4, 80, 160
 BATCH, LEARNING_RATE, WARM_UP = 32, 2.5e-3, 200
-HELD_OUT, SCENES_FOR_A_DENSE_ONE = 2048, 6
+HELD_OUT, SCENES_FOR_A_HARD_ONE = 2048, 6
 LEAST_DOUBT, LEAST_POWER = 0.02, 0.02
 
 # The network gives the true spectrum, on a fine grid. Blocks show it blurred by their window.
@@ -46,8 +46,13 @@ _OPERATIONS = network.Operations(_affine, torch.relu, torch.exp, torch.tanh, tor
 
 
 def make_examples(seed: int, scenes: int) -> Example:
-    """Of so many mixed scenes and some dense ones, in memory: about 420 kB for each scene."""
-    tasks = [(seed, n, n >= scenes) for n in range(scenes + scenes // SCENES_FOR_A_DENSE_ONE)]
+    """The examples of so many mixed scenes and some hard ones: about 420 kB for each scene.
+
+    Dense texture and filtered noise are the hardest to tell apart, so there is more of both.
+    """
+    hard = scenes // SCENES_FOR_A_HARD_ONE
+    kinds = ["mixed"] * scenes + ["dense"] * hard + ["filtered"] * hard
+    tasks = [(seed, number, kind) for number, kind in enumerate(kinds)]
     count = len(tasks) * RECORDINGS_OF_A_SCENE
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         made = pool.map(examples, *zip(*tasks, strict=True), chunksize=20)

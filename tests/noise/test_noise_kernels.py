@@ -60,7 +60,7 @@ def test_stray_parts_match_numpy(share):
         scipy.ndimage.convolve1d(each, np.ones(17), 0, mode="constant")
         for each in (apart**2 / due, np.ones(values.shape))
     )
-    odds = (total / count / (1 + 8 / count**0.625)) ** 8 if share else 0
+    odds = (total / count / (1 + 13 / count**0.625)) ** 8 if share else 0
     ratio = np.maximum(total / count * odds / (1 + odds), 0 if share else excess / due)
     found = stray_parts(values, model, None if share else excess)
     np.testing.assert_allclose(found, apart * ratio / (1 + ratio), atol=1e-3)

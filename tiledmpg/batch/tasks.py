@@ -12,7 +12,7 @@ from tiledmpg.errors import failure_text
 from tiledmpg.job.life import run_job
 from tiledmpg.job.observer import Observer
 from tiledmpg.job.report import Report
-from tiledmpg.noise.threads import sampling_on_this_thread
+from tiledmpg.restore.threads import sampling_on_this_thread
 from tiledmpg.storage.location import Location
 
 

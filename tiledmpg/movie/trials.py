@@ -14,11 +14,11 @@ from tiledmpg.movie.clip import restore_clip
 from tiledmpg.noise.detail import Rows, details
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.noise.threads import largest_of
 from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.risk import Outcome, probes_of
+from tiledmpg.restore.threads import largest_of
 
 REACHES = ((12, 6, 3, 1), (6, 3, 1))  # for planes, and for volumes, whose halo costs more
 NEAREST = 2

@@ -61,6 +61,11 @@ class Detail:
     power: float
     overlap: float
 
+    @property
+    def shows_noise(self) -> bool:
+        """Whether it holds a fair share of the noise."""
+        return self.power > WHITE_POWER * _LEAST_POWER**2 / 2
+
     def cells(self, rows: Rows, cell: Sequence[int], before: Sequence[int] = (0, 0, 0)) -> Cells:
         """The cells of an array that starts `before` pixels into the first one."""
         extent = np.add((*rows.shape[:2], rows.columns), before).tolist()

@@ -21,7 +21,7 @@ _MOST_RATIO_TO_MEASURED = 1.5
 
 _NO_NOISE = (
     "no noise was found to remove, so the image is returned unchanged. It looks like labels or a "
-    "mask, or as if it was compressed (JPEG), denoised or averaged. Raw camera data gains most"
+    "mask, or as if it was compressed (JPEG), denoised or much enlarged. Raw camera data gains most"
 )
 _GIVEN_FITS_BADLY = (
     "the noise model that was given fits badly: {}. Check the values, or leave them out"

@@ -15,7 +15,7 @@ from tiledmpg.noise.readings import Readings
 
 PLANES_POOLED, STRAY_REACH = 8, 2
 
-_DOUBT = 8  # see `kernels.keep_stray_parts`
+_DOUBT = 13  # see `kernels.keep_stray_parts`
 _STRAY_IN_SD, _LEAST_SHARE = 4.5, 1e-4
 
 

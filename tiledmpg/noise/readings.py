@@ -3,21 +3,31 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.aliases import Array
 from tiledmpg.noise.detail import details
-from tiledmpg.noise.features import CELL, STEPS, cell_means, describe, detail, inner, patches_of
+from tiledmpg.noise.features import (
+    CELL,
+    PATCH,
+    STEPS,
+    cell_means,
+    describe,
+    detail,
+    inner,
+    patches_of,
+)
 from tiledmpg.noise.kernels import WHITE_POWER
 from tiledmpg.noise.model import Term
-from tiledmpg.noise.network import LAGS, judge
+from tiledmpg.noise.network import LAGS, Judgement, judge
 from tiledmpg.noise.spectrum import Spectrum
 
+SH=1
 _PIXELS_READ = 2**19
 _LEAST_COSINE = 0.02
-K = 2
-KP = 2
-KT = 0
-WD = 7
+_SLIGHT_SPECIMEN = 0.12  # its share of the widest detail
+_MOST_MISFIT = 0.008  # the mean square of a spectrum's relative error
+_DOUBT_THAT_HALVES_A_WEIGHT = 0.14
 
 
 class Readings:
@@ -28,19 +38,20 @@ class Readings:
         spectrum: That of the noise; `presumed` where it seems white.
         is_measured: The cells that say something of the noise.
         level, variance: Each cell's mean, and the variance of its noise.
+        weight: How much it should count, for the network's doubt.
         share: How much of its finest detail is noise.
         chance: The relative variance of `variance` in pure noise.
     """
 
     def __init__(self, crops: Sequence[Array], presumed: tuple[Term, ...] = ()) -> None:
-        self._stride = max(round(sum(crop.size for crop in crops) / _PIXELS_READ), 1)
+        self._planes = _chosen_planes(crops)
         self.patches = self.patches_in(crops)
         cells = describe(self.patches)
         judged = judge(cells.features, cells.is_whole)
-        self.has_noise = bool(judged.log_odds_of_none < 0)
-        self.odds = judged.log_odds_of_none
-        in_plane = _notable([(0, *lag) for lag in LAGS], judged.cosines) or presumed
+        in_plane = _in_plane(self.patches, judged, cells.is_whole) or presumed
         fine = details(Spectrum(in_plane))[0]
+        # Noise too smooth for any detail to show it cannot be told from the specimen.
+        self.has_noise = bool(judged.log_odds_of_none < 0) and fine.shows_noise
         energy, log_share = (
             each[..., STEPS.index(fine.steps)] for each in (cells.energy, judged.log_share)
         )
@@ -49,22 +60,18 @@ class Readings:
         self.is_measured = cells.is_whole & is_data
         self.level, self.share = cells.level, np.exp(log_share)
         self.chance = 2 * fine.overlap / CELL**2
-        # In doubt, err low: that costs a part of a small gain, and erring high erases the specimen.
-        doubt = self.doubt = np.exp(judged.log_doubt).mean(-1)
-        caution = np.exp(-K * (doubt - KT).clip(0) ** KP)
-        self.variance = energy * self.share * caution * WHITE_POWER / fine.power
-        self.weight = self.is_measured / (1 + (WD * np.where(energy > 0, doubt, 0)) ** 2)
+        # In doubt, err low as far as the specimen shows. There it costs a part of a small gain, and
+        # erring high erases detail. In little but noise, erring low would leave worms.
+        doubt, shown = np.exp(judged.log_doubt).mean(-1), -judged.log_share.mean(-1).clip(max=0)
+        self.variance = energy * self.share * np.exp(-doubt * shown) * WHITE_POWER / fine.power
+        doubt *= (energy > 0) * (1 + SH * shown) / _DOUBT_THAT_HALVES_A_WEIGHT
+        self.weight = self.is_measured / (1 + doubt**2)
         self.spectrum = Spectrum(in_plane + self._along_z(crops, fine.steps))
 
     def patches_in(self, crops: Sequence[Array], planes: int = 0) -> Array:
         """The same patches in other crops of these shapes, or so many planes further on."""
-        return patches_of(
-            [
-                crop[z] if z < len(crop) else np.full(crop.shape[1:], np.nan)
-                for crop in crops
-                for z in range(planes, len(crop) + planes, self._stride)
-            ]
-        )
+        wanted = [(crops[number], z + planes) for number, z in self._planes]
+        return patches_of([crop[z] if z < len(crop) else crop[0] * np.nan for crop, z in wanted])
 
     def _along_z(self, crops: Sequence[Array], steps: tuple[int, int]) -> tuple[Term, ...]:
         """The spectrum across planes, from what their finest detail shares beyond the specimen."""
@@ -86,6 +93,46 @@ class Readings:
         power = np.maximum(1 + 2 * np.fft.fft(correlations).real, _LEAST_COSINE)
         cosines = 2 * np.fft.ifft(np.log(power)).real
         return _notable([(z, 0, 0) for z in range(1, CELL)], cosines[1:CELL])
+
+
+def _chosen_planes(crops: Sequence[Array]) -> list[tuple[int, int]]:
+    """Each as its crop's number and its z. Bright ones may be rare, so more of those are kept."""
+    planes = [(number, z) for number, crop in enumerate(crops) for z in range(len(crop))]
+    light = np.concatenate([np.nansum(crop, (1, 2)) for crop in crops])
+    step = max(round(sum(crop.size for crop in crops) / _PIXELS_READ), 1)
+    ranks = np.linspace(0, 1, -(-len(planes) // step)) ** step * (len(planes) - 1)
+    return [planes[at] for at in np.unique(np.argsort(-light)[ranks.round().astype(int)])]
+
+
+def _in_plane(patches: Array, judged: Judgement, is_whole: Array) -> tuple[Term, ...]:
+    """The network's spectrum. In a sample of little but noise, flat blocks may correct it."""
+    lags = [(0, *lag) for lag in LAGS]
+    if not (terms := _notable(lags, judged.cosines)) or not is_whole.any():
+        return ()
+    trust = np.exp(-((np.median(judged.log_share[is_whole, -1]) / _SLIGHT_SPECIMEN) ** 2))
+    return _notable(lags, judged.cosines + trust * _missed_cosines(patches, Spectrum(terms)))
+
+
+def _missed_cosines(patches: Array, spectrum: Spectrum) -> Array:
+    """What the flatter half of the blocks adds to each of `LAGS`.
+
+    Its low frequencies may be specimen, so it counts only if the spectrum errs at high ones too.
+    """
+    side, expected = PATCH // 2, spectrum.in_plane()[::2, ::2]
+    blocks = sliding_window_view(patches, (side, side), (1, 2))[:, :: side // 2, :: side // 2]
+    if len(blocks := blocks[np.ptp(blocks, (3, 4)) > 0]) < side:
+        return np.zeros(len(LAGS))
+    window, ring = np.hanning(side), np.hypot.outer(*[np.fft.fftfreq(side, 1 / side)] * 2).round()
+    waves = np.fft.fft2((blocks - blocks.mean((1, 2), keepdims=True)) * np.outer(window, window))
+    power, is_high = np.abs(waves) ** 2 / expected, ring > side / 5
+    power /= power[:, is_high].mean(1)[:, None, None]
+    flatter = power[np.argsort(power[:, ring <= 1].sum(1))[: len(power) // 2]]
+    error = np.log(flatter.mean(0))
+    # The blocks were chosen by the lowest frequencies, so those are continued from the next.
+    error[ring <= 2] = 2 * error[ring == 3].mean() - error[ring == 5].mean()
+    error -= np.average(error, weights=expected * is_high)
+    misfit = np.average((error**2 - 1 / len(flatter)) * is_high, weights=expected)
+    return np.asarray(2 * np.fft.ifft2(error).real[*np.transpose(LAGS)] * (misfit > _MOST_MISFIT))
 
 
 def _is_saturated(patches: Array) -> Array:

@@ -11,9 +11,6 @@ from tiledmpg.noise.local import MOST_RATIO, LocalLevel
 from tiledmpg.noise.model import NoiseModel, photon_of
 from tiledmpg.noise.readings import Readings
 
-_SLIGHT_ERROR = 0.005  # of the noise's power
-OV = 4
-
 
 def variation_of(cells: Readings, model: NoiseModel) -> float:
     """`NoiseModel.variation` in a sample, without what chance explains."""
@@ -31,7 +28,7 @@ def ceiling_of(cells: Readings, model: NoiseModel) -> float:
     """The highest ratio to the line that tiles may believe.
 
     They judge by the fine detail alone, which texture raises too. So their judgement is held
-    against the network's, and gets the highest ceiling with which it errs about least.
+    against the network's, and gets the ceiling with which it errs least.
     """
     noise, due = (each[cells.is_measured] for each in _noise_and_line(cells, model))
     local, middles = LocalLevel.of(model, is_deep=False), np.arange(CELL, PATCH, CELL)
@@ -40,9 +37,8 @@ def ceiling_of(cells: Readings, model: NoiseModel) -> float:
     taken = due * np.minimum(
         ratios.at([None, middles, middles])[cells.is_measured], ceilings[:, None]
     )
-    # About what a Wiener filter loses: all the noise that it misses, and a quarter of any excess.
-    errors = np.sum((taken - noise) ** 2 / (taken + noise) / np.where(taken > noise, OV, 1), axis=1)
-    return round(float(ceilings[errors <= errors.min() + _SLIGHT_ERROR * noise.sum()].max()), 1)
+    errors = np.sum((taken - noise) ** 2 / (taken + noise), axis=1)  # about what the filter loses
+    return round(float(ceilings[errors.argmin()]), 1)
 
 
 def _noise_and_line(cells: Readings, model: NoiseModel) -> tuple[Array, Array]:

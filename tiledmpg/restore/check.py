@@ -21,10 +21,10 @@ from tiledmpg.noise.model import (
     zero_of_intensity,
 )
 from tiledmpg.noise.spectrum import Spectrum
-from tiledmpg.noise.threads import for_each
 from tiledmpg.restore.crops import are_like_planes
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.threads import for_each
 from tiledmpg.restore.view_kernels import Strided, are_counts, total_of
 
 _SQUARE = 4

@@ -9,9 +9,9 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import whole
 from tiledmpg.compiled.arena import Arena
-from tiledmpg.noise.threads import THREADS, for_each, largest_of
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.threads import THREADS, for_each, largest_of
 from tiledmpg.restore.tile import Pilot, refine, restore_tile, solve_pilot, stays_constant
 from tiledmpg.restore.wiener import Canvas
 

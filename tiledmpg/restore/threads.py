@@ -33,11 +33,6 @@ def for_each(function: Callable[[S], T], items: Sequence[S], pixels: int) -> lis
         return list(pool.map(function, items))
 
 
-def for_crops(function: Callable[[Array], T], crops: Sequence[Array]) -> list[T]:
-    """The same for arrays."""
-    return for_each(function, crops, largest_of(crops))
-
-
 def largest_of(crops: Sequence[Array]) -> int:
-    """In pixels."""
+    """The size of the largest crop, in pixels."""
     return max((crop.size for crop in crops), default=0)
