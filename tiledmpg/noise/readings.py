@@ -11,6 +11,7 @@ from tiledmpg.noise.features import (
     CELL,
     PATCH,
     STEPS,
+    Description,
     cell_means,
     describe,
     detail,
@@ -22,12 +23,11 @@ from tiledmpg.noise.model import Term
 from tiledmpg.noise.network import LAGS, Judgement, judge
 from tiledmpg.noise.spectrum import Spectrum
 
-SH=1
 _PIXELS_READ = 2**19
 _LEAST_COSINE = 0.02
-_SLIGHT_SPECIMEN = 0.12  # its share of the widest detail
+_SLIGHT_SHARE = 0.12
 _MOST_MISFIT = 0.008  # the mean square of a spectrum's relative error
-_DOUBT_THAT_HALVES_A_WEIGHT = 0.14
+_DOUBT_THAT_HALVES_A_WEIGHT, _SHARE_AT_A_HOT_PIXEL = 0.14, 0.003
 
 
 class Readings:
@@ -38,7 +38,7 @@ class Readings:
         spectrum: That of the noise; `presumed` where it seems white.
         is_measured: The cells that say something of the noise.
         level, variance: Each cell's mean, and the variance of its noise.
-        weight: How much it should count, for the network's doubt.
+        weight: How much it should count: less in doubt, or where the noise is next to nothing.
         share: How much of its finest detail is noise.
         chance: The relative variance of `variance` in pure noise.
     """
@@ -48,7 +48,7 @@ class Readings:
         self.patches = self.patches_in(crops)
         cells = describe(self.patches)
         judged = judge(cells.features, cells.is_whole)
-        in_plane = _in_plane(self.patches, judged, cells.is_whole) or presumed
+        in_plane = _in_plane(self.patches, cells, judged) or presumed
         fine = details(Spectrum(in_plane))[0]
         # Noise too smooth for any detail to show it cannot be told from the specimen.
         self.has_noise = bool(judged.log_odds_of_none < 0) and fine.shows_noise
@@ -64,8 +64,8 @@ class Readings:
         # erring high erases detail. In little but noise, erring low would leave worms.
         doubt, shown = np.exp(judged.log_doubt).mean(-1), -judged.log_share.mean(-1).clip(max=0)
         self.variance = energy * self.share * np.exp(-doubt * shown) * WHITE_POWER / fine.power
-        doubt *= (energy > 0) * (1 + SH * shown) / _DOUBT_THAT_HALVES_A_WEIGHT
-        self.weight = self.is_measured / (1 + doubt**2)
+        unfit = np.hypot(doubt / _DOUBT_THAT_HALVES_A_WEIGHT, _SHARE_AT_A_HOT_PIXEL / self.share)
+        self.weight = self.is_measured / (1 + (unfit * (energy > 0)) ** 2)
         self.spectrum = Spectrum(in_plane + self._along_z(crops, fine.steps))
 
     def patches_in(self, crops: Sequence[Array], planes: int = 0) -> Array:
@@ -104,12 +104,15 @@ def _chosen_planes(crops: Sequence[Array]) -> list[tuple[int, int]]:
     return [planes[at] for at in np.unique(np.argsort(-light)[ranks.round().astype(int)])]
 
 
-def _in_plane(patches: Array, judged: Judgement, is_whole: Array) -> tuple[Term, ...]:
+def _in_plane(patches: Array, cells: Description, judged: Judgement) -> tuple[Term, ...]:
     """The network's spectrum. In a sample of little but noise, flat blocks may correct it."""
-    lags = [(0, *lag) for lag in LAGS]
+    lags, is_whole = [(0, *lag) for lag in LAGS], cells.is_whole
     if not (terms := _notable(lags, judged.cosines)) or not is_whole.any():
         return ()
-    trust = np.exp(-((np.median(judged.log_share[is_whole, -1]) / _SLIGHT_SPECIMEN) ** 2))
+    # Blobs on an even ground may be photons that were smoothed. But they may be puncta, so stay.
+    if np.mean(cells.energy[is_whole, 0] == 0) > _SLIGHT_SHARE:
+        return terms if min(Spectrum(terms).between_neighbours()[1:]) < _SLIGHT_SHARE else ()
+    trust = np.exp(-((np.median(judged.log_share[is_whole, -1]) / _SLIGHT_SHARE) ** 2))
     return _notable(lags, judged.cosines + trust * _missed_cosines(patches, Spectrum(terms)))
 
 
