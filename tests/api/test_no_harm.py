@@ -52,6 +52,15 @@ def test_crowded_cells_of_a_few_pixels_are_kept(shape):
     assert case.default() > case.decibels(case.noisy) - 0.1
 
 
+@pytest.mark.parametrize("peak", [2, 5, 20, 500])
+def test_puncta_in_the_dark_are_not_taken_for_smoothed_photons(peak):
+    rng = np.random.default_rng(peak)
+    squares = ((np.indices((256, 256)) - rng.uniform(0, 256, (100, 2, 1, 1))) ** 2).sum(axis=1)
+    truth = peak * (rng.lognormal(0, 0.5, (100, 1, 1)) * np.exp(-squares / 3.4)).sum(axis=0)
+    counts = rng.poisson(truth).astype(np.uint16)
+    assert rms(denoise(counts, dtype="f4") - truth) < rms(counts - truth)
+
+
 def test_mosaics_of_unlike_exposure_beat_any_blur():
     for name, peak, case in mosaics(specimen((512, 512), 1, seed=2), seed=2):
         assert case.default() > case.best_blur(), (name, peak)

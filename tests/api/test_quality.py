@@ -38,6 +38,14 @@ def test_real_images(data):
     assert np.mean(scores) > 34.5
 
 
+@pytest.mark.parametrize("name", ["Confocal_FISH_1", "TwoPhoton_BPAE_G_1", "TwoPhoton_BPAE_R_1"])
+def test_a_real_colour_cameras_smooth_noise_is_not_taken_for_texture(name, data):
+    real = {stem: (raw * 1.0, truth * 1.0) for stem, raw, truth in pairs(data)}
+    truth = 30 + gaussian_filter(real[name][1], 1.5)
+    image = truth + np.subtract(*real["WideField_BPAE_G_1"])
+    assert psnr(denoise(image), truth, 1) > best_blur(image, truth) - 0.3
+
+
 def test_the_command_gains_on_real_images(data, cli, tmp_path):
     gains = []
     for name, raw, truth in pairs(data):

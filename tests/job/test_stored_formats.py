@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import load_zarr, noisy, save_zarr
+from tests.helpers import load_zarr, noisy, save_zarr, snapshot
 from tiledmpg import NoiseModel, denoise_file, denoise_files
 
 # For each format: the options that its jobs were begun with, and the model in its noise file.
@@ -34,6 +34,7 @@ def stored(request, tmp_path, monkeypatch):
     return copy
 
 
+@pytest.mark.parametrize("stored", [FOLDERS[0], *FOLDERS[3:]], indirect=True)
 def test_an_unfinished_job_resumes(stored):
     out = stored / "unfinished.ome.zarr"
     written = (out / "0/c/0/0").stat().st_mtime_ns
@@ -43,15 +44,24 @@ def test_an_unfinished_job_resumes(stored):
     np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "complete.ome.zarr"), atol=1)
 
 
+@pytest.mark.parametrize("stored", FOLDERS[1:3], indirect=True)
+def test_an_unfinished_job_that_mended_pixels_otherwise_is_done_again_whole(stored, cli):
+    flags = ["--tile", "24,272", "--noise", "noise.json", "--offset-map", "offset.tif"]
+    command = ["denoise", *flags, "--rounding", "dither", "in.zarr"]
+    outcome = cli(*command, "unfinished.ome.zarr")
+    assert outcome.code == 0
+    assert all(text in outcome.err for text in ("another method", "done again"))
+    assert cli(*command, "fresh.ome.zarr").code == 0
+    assert snapshot("unfinished.ome.zarr") == snapshot("fresh.ome.zarr")
+
+
 @since_format_2
 def test_an_unfinished_job_that_pools_time_points_resumes(stored):
     out = stored / "pooled-unfinished.zarr"
     written = (out / "c/0/0/0").stat().st_mtime_ns
     assert denoise_file(stored / "movie.zarr", out, over_time=True, quiet=True).complete
     assert (out / "c/0/0/0").stat().st_mtime_ns == written
-    apart = np.abs(load_zarr(out).astype(int) - load_zarr(stored / "pooled-complete.zarr"))
-    assert apart[:16].max() <= 1  # its finished shard
-    assert np.mean(apart > 1) < 0.001
+    np.testing.assert_allclose(load_zarr(out), load_zarr(stored / "pooled-complete.zarr"), atol=1)
 
 
 @since_format_2

@@ -44,7 +44,7 @@ class LocalLevel:
     """Gives the variance in each cell as a ratio to the line. Cells are anchored to the image.
 
     Attributes:
-        details: A fine one, and a wider one that must bear out any rise.
+        details: A fine one, and a wider one that must bear it out.
         cell: Its extent along z, y and x. The first cell's middle is the image's corner.
         is_uneven: Whether the noise is known to vary, so that one cell alone is believed too.
         ceiling: The highest ratio. Beyond it, this specimen's texture would pass for noise.
@@ -69,13 +69,14 @@ class LocalLevel:
         own_fine, own_wider = (self._raw(each, rows, before, line, photon) for each in self.details)
         maps = []
         for fine, wider in zip(self._pooled(own_fine), self._pooled(own_wider), strict=True):
-            # The specimen only adds detail, and adds more to the wider. So a fall is sure.
-            ratio = np.minimum(fine, np.maximum(wider, 1))
             if self.is_uneven:
+                # The specimen only adds detail, and adds more to the wider. So a fall is sure.
+                ratio = np.minimum(fine, np.maximum(wider, 1))
                 # Pooling passes over narrow noisy places, such as shadows that were divided out.
                 own = np.minimum(own_wider, own_fine**2 / own_wider)
                 ratio = np.maximum(ratio, _LEAN_HIGH * own)
             else:
+                ratio = _median(fine, wider, 1)
                 # About the square of the logarithm, but with the same bits on every machine.
                 departure = np.maximum((ratio - 1) ** 2 / ratio, _CLEAR_DEPARTURE)
                 ratio = 1 + (ratio - 1) * (1 - _CLEAR_DEPARTURE / departure)
@@ -133,11 +134,9 @@ class LocalLevel:
         return near, _means(near)
 
 
-def _median(first: Array, second: Array, third: Array) -> Array:
-    median: Array = np.maximum(
-        np.minimum(first, second), np.minimum(np.maximum(first, second), third)
-    )
-    return median
+def _median(first: Array, second: Array, third: Array | int) -> Array:
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return np.asarray(np.maximum(low, np.minimum(high, third)))
 
 
 def _neighbours(values: Array, axis: int) -> tuple[Array, Array]:

@@ -45,9 +45,9 @@ class Operations(NamedTuple):
     array: Callable[[Array], Any] = np.asarray
 
 
-def judge(features: Array, is_whole: Array) -> Judgement:
-    """The shipped network's judgement of one sample's cells."""
-    judged = forward(_weights(), features[None], is_whole[None].astype(np.float32), Operations())
+def judge(features: Array, say: Array) -> Judgement:
+    """The shipped network's judgement of one sample's cells. Each has no `say`, or 1 or more."""
+    judged = forward(_weights(), features[None], say[None].astype(np.float32), Operations())
     return Judgement(*(each[0].astype(np.float64) for each in judged))
 
 

@@ -6,18 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.aliases import Array
+from tiledmpg.noise import features
 from tiledmpg.noise.detail import details
-from tiledmpg.noise.features import (
-    CELL,
-    PATCH,
-    STEPS,
-    Description,
-    cell_means,
-    describe,
-    detail,
-    inner,
-    patches_of,
-)
+from tiledmpg.noise.features import CELL, PATCH, STEPS, Description, cell_means, detail, inner
 from tiledmpg.noise.kernels import WHITE_POWER
 from tiledmpg.noise.model import Term
 from tiledmpg.noise.network import LAGS, Judgement, judge
@@ -46,8 +37,10 @@ class Readings:
     def __init__(self, crops: Sequence[Array], presumed: tuple[Term, ...] = ()) -> None:
         self._planes = _chosen_planes(crops)
         self.patches = self.patches_in(crops)
-        cells = describe(self.patches)
-        judged = judge(cells.features, cells.is_whole)
+        cells = features.describe(self.patches)
+        # The brighter a patch, the more say it has, since the few bright ones decide the gain.
+        rank = np.argsort(np.argsort(-(cells.level * cells.is_whole).max((1, 2))))
+        judged = judge(cells.features, cells.is_whole * (len(rank) / (1 + rank))[:, None, None])
         in_plane = _in_plane(self.patches, cells, judged) or presumed
         fine = details(Spectrum(in_plane))[0]
         # Noise too smooth for any detail to show it cannot be told from the specimen.
@@ -71,7 +64,7 @@ class Readings:
     def patches_in(self, crops: Sequence[Array], planes: int = 0) -> Array:
         """The same patches in other crops of these shapes, or so many planes further on."""
         wanted = [(crops[number], z + planes) for number, z in self._planes]
-        return patches_of([crop[z] if z < len(crop) else crop[0] * np.nan for crop, z in wanted])
+        return features.patches_of([a[z] if z < len(a) else a[0] * np.nan for a, z in wanted])
 
     def _along_z(self, crops: Sequence[Array], steps: tuple[int, int]) -> tuple[Term, ...]:
         """The spectrum across planes, from what their finest detail shares beyond the specimen."""
