@@ -18,7 +18,7 @@ _PIXELS_READ = 2**19
 _LEAST_COSINE = 0.02
 _SLIGHT_SHARE = 0.12
 _MOST_MISFIT = 0.008  # the mean square of a spectrum's relative error
-_DOUBT_THAT_HALVES_A_WEIGHT, _SHARE_AT_A_HOT_PIXEL = 0.14, 0.003
+_DOUBT_THAT_HALVES_A_WEIGHT, _SHARE_AT_A_HOT_PIXEL = 0.1, 0.003
 
 
 class Readings:
@@ -44,7 +44,7 @@ class Readings:
         in_plane = _in_plane(self.patches, cells, judged) or presumed
         fine = details(Spectrum(in_plane))[0]
         # Noise too smooth for any detail to show it cannot be told from the specimen.
-        self.has_noise = bool(judged.log_odds_of_none < 0) and fine.shows_noise
+        self.has_noise = bool(judged.log_odds_of_none < 1) and fine.shows_noise
         energy, log_share = (
             each[..., STEPS.index(fine.steps)] for each in (cells.energy, judged.log_share)
         )
@@ -56,7 +56,8 @@ class Readings:
         # In doubt, err low as far as the specimen shows. There it costs a part of a small gain, and
         # erring high erases detail. In little but noise, erring low would leave worms.
         doubt, shown = np.exp(judged.log_doubt).mean(-1), -judged.log_share.mean(-1).clip(max=0)
-        self.variance = energy * self.share * np.exp(-doubt * shown) * WHITE_POWER / fine.power
+        caution = np.exp(-doubt * shown**2 / 2)
+        self.variance = energy * self.share * caution * WHITE_POWER / fine.power
         unfit = np.hypot(doubt / _DOUBT_THAT_HALVES_A_WEIGHT, _SHARE_AT_A_HOT_PIXEL / self.share)
         self.weight = self.is_measured / (1 + (unfit * (energy > 0)) ** 2)
         self.spectrum = Spectrum(in_plane + self._along_z(crops, fine.steps))
