@@ -13,6 +13,9 @@ from tiledmpg.restore.crops import CropTrials, are_like_planes
 from tiledmpg.restore.recipe import Recipe
 
 _NUDGE_IN_SD = 0.1
+# Fitted noise may include some of the specimen's grain, and lost detail hurts more than kept noise.
+# A result that passes only a small share of the noise is of an image too dim to show any grain.
+_LEAN_TO_DETAIL, _SHARE_WITHOUT_GRAIN = 0.03, 0.015
 # The noise that a Wiener filter passes is about its error, so large blocks must gain 0.05 dB.
 _PRICE_OF_SLOW_BLOCKS = 0.006
 
@@ -93,5 +96,6 @@ class RiskEstimate:
         recipe = recipe.plane_by_plane if self._are_stacked else recipe
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
         removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
-        total = removed + 2 * passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow)
+        lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
+        total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
         return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))
