@@ -69,14 +69,13 @@ class LocalLevel:
         own_fine, own_wider = (self._raw(each, rows, before, line, photon) for each in self.details)
         maps = []
         for fine, wider in zip(self._pooled(own_fine), self._pooled(own_wider), strict=True):
+            # Interpolation dulls the fine detail in some places, and objects raise the wider.
+            ratio = _median(fine, wider, 1)
             if self.is_uneven:
-                # The specimen only adds detail, and adds more to the wider. So a fall is sure.
-                ratio = np.minimum(fine, np.maximum(wider, 1))
                 # Pooling passes over narrow noisy places, such as shadows that were divided out.
                 own = np.minimum(own_wider, own_fine**2 / own_wider)
                 ratio = np.maximum(ratio, _LEAN_HIGH * own)
             else:
-                ratio = _median(fine, wider, 1)
                 # About the square of the logarithm, but with the same bits on every machine.
                 departure = np.maximum((ratio - 1) ** 2 / ratio, _CLEAR_DEPARTURE)
                 ratio = 1 + (ratio - 1) * (1 - _CLEAR_DEPARTURE / departure)

@@ -53,10 +53,10 @@ class Readings:
         self.is_measured = cells.is_whole & is_data
         self.level, self.share = cells.level, np.exp(log_share)
         self.chance = 2 * fine.overlap / CELL**2
-        # In doubt, err low as far as the specimen shows. There it costs a part of a small gain, and
-        # erring high erases detail. In little but noise, erring low would leave worms.
+        # In doubt, err low, and more so where the specimen shows. That costs a part of a small
+        # gain, while erring high erases detail. Mild doubt changes nothing, or worms would stay.
         doubt, shown = np.exp(judged.log_doubt).mean(-1), -judged.log_share.mean(-1).clip(max=0)
-        caution = np.exp(-doubt * shown**2 / 2)
+        caution = 1 / (1 + 2 * (doubt * (1 + shown)) ** 4)
         self.variance = energy * self.share * caution * WHITE_POWER / fine.power
         unfit = np.hypot(doubt / _DOUBT_THAT_HALVES_A_WEIGHT, _SHARE_AT_A_HOT_PIXEL / self.share)
         self.weight = self.is_measured / (1 + (unfit * (energy > 0)) ** 2)
