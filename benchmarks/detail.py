@@ -3,6 +3,9 @@
 Each picture or volume that you name is shrunk, which makes it sharp and averages most of its own
 noise away. It is then the truth behind a simulated recording. "Told" is tiledmpg with the true
 noise model on the frames before any processing. `--mosaics` tries tiles of unlike exposure instead.
+
+What is left of an image's own noise counts as specimen, though nothing could tell it from noise.
+At many photons that decides the result, unless you give `--clean`.
 """
 
 import argparse
@@ -93,12 +96,14 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("images", type=Path, nargs="+")
     arguments.add_argument("--mosaics", action="store_true")
+    arguments.add_argument("--clean", action="store_true", help="denoise each image first")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", NoiseWarning)
     kinds: dict[str, list[list[float]]] = {}
     peaks: dict[str, list[list[float]]] = {}
     for seed, path in enumerate(options.images):
-        for name, peak, case in (mosaics if options.mosaics else sharp_cases)(load(path), seed):
+        image = denoise(load(path)) if options.clean else load(path)
+        for name, peak, case in (mosaics if options.mosaics else sharp_cases)(image, seed):
             plain = case.best_blur() if options.mosaics else case.decibels(case.noisy)
             leads = (case.default() - np.array([plain, told(case)])).tolist()
             kinds.setdefault(name, []).append(leads)

@@ -122,7 +122,7 @@ def _missed_cosines(patches: Array, spectrum: Spectrum) -> Array:
     window, ring = np.hanning(side), np.hypot.outer(*[np.fft.fftfreq(side, 1 / side)] * 2).round()
     waves = np.fft.fft2((blocks - blocks.mean((1, 2), keepdims=True)) * np.outer(window, window))
     power, is_high = np.abs(waves) ** 2 / expected, ring > side / 5
-    power /= power[:, is_high].mean(1)[:, None, None]
+    power /= np.sum(power * expected * (ring > 2), (1, 2), keepdims=True)
     flatter = power[np.argsort(power[:, ring <= 1].sum(1))[: len(power) // 2]]
     error = np.log(flatter.mean(0))
     # The blocks were chosen by the lowest frequencies, so those are continued from the next.
