@@ -102,7 +102,7 @@ def main() -> None:
     kinds: dict[str, list[list[float]]] = {}
     peaks: dict[str, list[list[float]]] = {}
     for seed, path in enumerate(options.images):
-        image = denoise(load(path)) if options.clean else load(path)
+        image = denoise(load(path)).clip(0) if options.clean else load(path)
         for name, peak, case in (mosaics if options.mosaics else sharp_cases)(image, seed):
             plain = case.best_blur() if options.mosaics else case.decibels(case.noisy)
             leads = (case.default() - np.array([plain, told(case)])).tolist()
