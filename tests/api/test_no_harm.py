@@ -12,7 +12,7 @@ import zarr
 from scipy import ndimage, spatial
 from skimage.restoration import denoise_tv_chambolle
 
-from benchmarks.detail import binned, mosaics, sharp_cases, told
+from benchmarks.detail import binned, load, mosaics, sharp_cases, told
 from benchmarks.situations import Bench
 from tests.helpers import load_zarr, noisy, rms, scene
 from tests.readers.reading import Read
@@ -64,6 +64,12 @@ def test_puncta_in_the_dark_are_not_taken_for_smoothed_photons(peak):
 def test_mosaics_of_unlike_exposure_beat_any_blur():
     for name, peak, case in mosaics(specimen((512, 512), 1, seed=2), seed=2):
         assert case.default() > case.best_blur(), (name, peak)
+
+
+@pytest.mark.parametrize(("name", "seed"), [("actin", 0), ("foci", 1)])
+def test_dim_mosaics_that_are_mostly_background_beat_any_blur(name, seed, data):
+    for tiles, peak, case in mosaics(load(data / f"clean/{name}.tif"), seed):
+        assert peak > 15 or case.default() > case.best_blur(), tiles
 
 
 @pytest.mark.parametrize(("period", "jitter"), [(7, 0), (12, 0.5), (20, 1), (31, 0)])

@@ -9,6 +9,8 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.noise.model import NoiseModel
 
+# No number of cells makes a point surer, or the background of a mosaic would set the slope.
+_MODEL_ERROR = 0.1
 _PLAUSIBLE_READ_NOISE_IN_PHOTONS = 3
 _LEAST_PLAUSIBLE_GAIN = 0.3
 
@@ -36,7 +38,7 @@ def fit_line(points: Points, camera: Camera) -> NoiseModel:
     floor = 1e-3 * variance[variance > 0].min() if variance.any() else 1.0
     expected = np.maximum(variance, floor)
     for _ in range(12):
-        model = _solve(points, (expected * error) ** -2, camera)
+        model = _solve(points, (expected * np.hypot(error, _MODEL_ERROR)) ** -2, camera)
         fitted = model.variance(level)
         # Halfway, in logs, so that a line through zero cannot pin itself there.
         expected = np.maximum(np.sqrt(np.maximum(fitted, variance / 4) * expected), floor)
