@@ -10,7 +10,7 @@ from tiledmpg.aliases import Array
 from tiledmpg.noise.model import NoiseModel
 
 # No number of cells makes a point surer, or the background of a mosaic would set the slope.
-_MODEL_ERROR = 0.1
+_MODEL_ERROR = 0.06
 _PLAUSIBLE_READ_NOISE_IN_PHOTONS = 3
 _LEAST_PLAUSIBLE_GAIN = 0.3
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.noise.features import mean_around
 from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.model import unit_of
 from tiledmpg.noise.spectrum import Spectrum
@@ -58,6 +59,8 @@ def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
         counted = np.isfinite(pixels)
         # The whole line, also below the offset, so that the variance is right on average.
         above = np.where(counted, pixels - noise.offset, 0)
+        if recipe.local and recipe.local.is_uneven:  # a noisy place's own pixels scatter too far
+            above = (above + 8 * np.nan_to_num(mean_around(pixels - noise.offset))) * counted / 9
         variance = noise.gain * above + noise.read_noise**2
         sd = np.sqrt(np.abs(variance))
         if recipe.local:
