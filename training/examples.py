@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.noise.features import CELL, STEPS, cell_means, describe, detail
-from training.recordings import MARGIN, Recording, recording
-from training.scenes import Array, dense_scene, scene
+from training.recordings import MARGIN, Odds, Recording, recording
+from training.scenes import Array, dense_scene, scene, sparse_scene
 
 RECORDINGS_OF_A_SCENE = 10
 BLOCK = 2 * CELL
@@ -15,6 +15,14 @@ BLOCK = 2 * CELL
 FREQUENCIES = np.fft.fftfreq(BLOCK) + 0.5 / BLOCK
 _PLACES = np.arange(BLOCK) + 0.5
 WAVES = np.exp(-2j * np.pi * np.outer(FREQUENCIES, _PLACES)) * np.sin(np.pi * _PLACES / BLOCK)
+
+# All but the first are hard to tell apart, so they get more examples than chance would give them.
+KINDS = {
+    "mixed": (scene, Odds()),
+    "dense": (dense_scene, Odds()),
+    "filtered": (scene, Odds(of_filtering=1)),
+    "sparse": (sparse_scene, Odds(of_counting=0.4)),
+}
 
 _SCENE_SIDE = 192
 
@@ -31,12 +39,10 @@ class Example(NamedTuple):
 
 
 def examples(seed: int, number: int, kind: str) -> Example:
-    """The examples of one scene, stacked. Its kind is mixed, dense or filtered."""
-    rng = np.random.default_rng((seed, number))
-    light = (dense_scene if kind == "dense" else scene)(rng, _SCENE_SIDE)
-    made = [
-        _example(recording(rng, light, kind == "filtered")) for _ in range(RECORDINGS_OF_A_SCENE)
-    ]
+    """The examples of one scene, stacked. Its kind is one of `KINDS`."""
+    rng, (specimen, odds) = np.random.default_rng((seed, number)), KINDS[kind]
+    light = specimen(rng, _SCENE_SIDE)
+    made = [_example(recording(rng, light, odds)) for _ in range(RECORDINGS_OF_A_SCENE)]
     return Example(*map(np.stack, zip(*made, strict=True)))
 
 

@@ -34,10 +34,17 @@ class Recording(NamedTuple):
     is_white: bool = False
 
 
-def recording(rng: Random, light: Array, is_filtered: bool = False) -> Recording:
+class Odds(NamedTuple):
+    """The chance of a detector that counts photons, and of a camera that filters its pixels."""
+
+    of_counting: float = 0.1
+    of_filtering: float = 0.0
+
+
+def recording(rng: Random, light: Array, odds: Odds) -> Recording:
     """Planes of `SIDE` pixels from a larger scene. Their outer `MARGIN` is not to be used."""
-    is_sparse = rng.random() < 0.06
-    photons = _views(rng, light) * log_uniform(rng, *((0.02, 2) if is_sparse else (0.7, 40_000)))
+    is_starved, is_filtered = rng.random() < 0.06, rng.random() < odds.of_filtering
+    photons = _views(rng, light) * log_uniform(rng, *((0.02, 2) if is_starved else (0.7, 40_000)))
     if rng.random() < 0.14:
         return Recording(_with_padding(rng, _without_noise(rng, photons)))
     shading = _shading(rng) if rng.random() < 0.22 else np.float32(1)
@@ -45,7 +52,7 @@ def recording(rng: Random, light: Array, is_filtered: bool = False) -> Recording
     if rng.random() < 0.06:
         haze = photons.max() * log_uniform(rng, 0.1, 3) * _shading(rng)
     # The noisy planes and their truth go through every step together.
-    pair, is_white = _detected(rng, photons * shading + haze, is_sparse)
+    pair, is_white = _detected(rng, photons * shading + haze, is_starved, odds)
     pair = (pair - haze) / (shading if rng.random() < 0.8 else 1)
     filters = (_filtered_in_camera,) if is_filtered else _FILTERS
     for _ in range(1 if is_filtered else rng.choice(3, p=[0.5, 0.41, 0.09])):
@@ -83,13 +90,13 @@ def _shading(rng: Random) -> Array:
     return np.exp(depth * logs).astype("f4")
 
 
-def _detected(rng: Random, photons: Array, is_sparse: bool) -> tuple[Array, bool]:
+def _detected(rng: Random, photons: Array, is_starved: bool, odds: Odds) -> tuple[Array, bool]:
     """What a detector gives and its mean, in photons; and whether its noise is white."""
     counts, kind = rng.poisson(photons).astype("f4"), rng.random()
     read = rng.standard_normal(photons.shape, np.float32)
-    if kind < 0.1 + 0.2 * is_sparse:
+    if rng.random() < odds.of_counting + 0.2 * is_starved:
         return np.stack([counts, photons]), True
-    if kind < 0.68 and not is_sparse:
+    if kind < 0.65 and not is_starved:
         if rng.random() < 0.1:  # the pixels' own gains
             counts *= rng.normal(1, log_uniform(rng, 0.003, 0.03), counts.shape)
         read *= log_uniform(rng, 0.3, 4) if rng.random() < 0.8 else log_uniform(rng, 4, 60)
@@ -99,7 +106,7 @@ def _detected(rng: Random, photons: Array, is_sparse: bool) -> tuple[Array, bool
         return np.stack([counts + read, photons]), True
     evenness = log_uniform(rng, 1, 10)  # of a multiplier's pulses
     pair = np.stack([rng.gamma(counts * evenness) / evenness, photons]).astype("f4")
-    if trails := kind > 0.8:
+    if trails := kind > 0.77:
         lags = np.arange(6)
         tail = rng.uniform(0.05, 0.65) ** lags * np.cos(
             lags * rng.choice([0, 0, 1.5 * rng.random()])
@@ -107,7 +114,7 @@ def _detected(rng: Random, photons: Array, is_sparse: bool) -> tuple[Array, bool
         axis = -1 if rng.random() < 0.7 else -2
         pair = ndimage.convolve1d(pair, tail / tail.sum(), axis, origin=-3)
     pair[0] += read * log_uniform(rng, 0.01, 1)
-    if rng.random() < 0.4 + 0.3 * is_sparse:
+    if rng.random() < 0.4 + 0.3 * is_starved:
         pair = (pair - rng.uniform(0, 0.3)).clip(0)
     return pair, not trails
 
@@ -293,7 +300,7 @@ def _with_flaws(rng: Random, pair: Array) -> Array:
     pixels, sd = pair[0].astype(float), float(np.median(np.abs(pair[0] - pair[1]))) * 1.5
     for shape in ((PLANES, SIDE, 1), (PLANES, 1, SIDE)):
         if rng.random() < 0.06:
-            pixels += rng.normal(0, sd * log_uniform(rng, 0.1, 1.2), shape)
+            pixels += rng.normal(0, sd * log_uniform(rng, 0.1, 3), shape)
     if rng.random() < 0.08:
         is_hot = rng.random(pixels.shape) < log_uniform(rng, 1e-4, 3e-3)
         pixels += is_hot * (sd + pixels.std()) * log_uniform(rng, 10, 300)

@@ -46,6 +46,24 @@ def dense_scene(rng: Random, side: int) -> Array:
     return _sampled(rng, light, fineness)
 
 
+def sparse_scene(rng: Random, side: int) -> Array:
+    """Beads, molecules or a few fibres on an empty ground. Smoothed photons look much alike."""
+    fineness = 2
+    size, count = side * fineness, int(log_uniform(rng, 2e-4, 0.015) * side**2)
+    heights = rng.lognormal(0, rng.choice([0, 1, 1]) * rng.random(), count)
+    light = _dots(size, rng.uniform(0, size, (2, count)), heights)
+    light = _scaled(ndimage.gaussian_filter(light, fineness * log_uniform(rng, 0.3, 2.5)))
+    if rng.random() < 0.3:
+        bodies = (_filaments, _cells)[rng.integers(2)](rng, size, fineness)
+        is_there = smooth_field(rng, size, fineness * log_uniform(rng, 3, 20)) > rng.uniform(0, 1.5)
+        light = light * rng.random() + _scaled(bodies * is_there)
+    if rng.random() < 0.4:
+        light = _through_optics(rng, light, fineness)
+    else:
+        light = ndimage.gaussian_filter(light, fineness * rng.uniform(0.3, 0.9))
+    return _sampled(rng, light, fineness) + (rng.random() < 0.3) * log_uniform(rng, 1e-4, 0.05)
+
+
 def labels(rng: Random, side: int) -> Array:
     """Numbered objects, which may touch."""
     numbers, distance = _territories(rng, side, log_uniform(rng, 3, 50))

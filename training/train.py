@@ -13,7 +13,15 @@ from torch.nn import functional
 
 from tiledmpg.noise import network
 from tiledmpg.noise.features import STEPS
-from training.examples import BLOCK, FREQUENCIES, RECORDINGS_OF_A_SCENE, WAVES, Example, examples
+from training.examples import (
+    BLOCK,
+    FREQUENCIES,
+    KINDS,
+    RECORDINGS_OF_A_SCENE,
+    WAVES,
+    Example,
+    examples,
+)
 from training.optimiser import RotatedAdam
 
 Weights = dict[str, torch.Tensor]
@@ -46,12 +54,9 @@ _OPERATIONS = network.Operations(_affine, torch.relu, torch.exp, torch.tanh, tor
 
 
 def make_examples(seed: int, scenes: int) -> Example:
-    """The examples of so many mixed scenes and some hard ones: about 420 kB for each scene.
-
-    Dense texture and filtered noise are the hardest to tell apart, so there is more of both.
-    """
-    hard = scenes // SCENES_FOR_A_HARD_ONE
-    kinds = ["mixed"] * scenes + ["dense"] * hard + ["filtered"] * hard
+    """The examples of so many mixed scenes and some hard ones: about 420 kB for each scene."""
+    mixed, *hard = KINDS
+    kinds = [mixed] * scenes + hard * (scenes // SCENES_FOR_A_HARD_ONE)
     tasks = [(seed, number, kind) for number, kind in enumerate(kinds)]
     count = len(tasks) * RECORDINGS_OF_A_SCENE
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -147,7 +152,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scenes", type=int, default=18_000)
-    parser.add_argument("--steps", type=int, default=24_000)
+    parser.add_argument("--steps", type=int, default=28_000)
     parser.add_argument("--out", type=Path, default=Path(network.__file__).with_name("weights.npz"))
     options = parser.parse_args()
     every = make_examples(options.seed, options.scenes)

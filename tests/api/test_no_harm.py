@@ -52,11 +52,12 @@ def test_crowded_cells_of_a_few_pixels_are_kept(shape):
     assert case.default() > case.decibels(case.noisy) - 0.1
 
 
-@pytest.mark.parametrize("peak", [2, 5, 20, 500])
-def test_puncta_in_the_dark_are_not_taken_for_smoothed_photons(peak):
+@pytest.mark.parametrize("width", [2, 3.4])
+@pytest.mark.parametrize("peak", [2, 5, 20, 100, 500])
+def test_puncta_in_the_dark_are_not_taken_for_smoothed_photons(peak, width):
     rng = np.random.default_rng(peak)
     squares = ((np.indices((256, 256)) - rng.uniform(0, 256, (100, 2, 1, 1))) ** 2).sum(axis=1)
-    truth = peak * (rng.lognormal(0, 0.5, (100, 1, 1)) * np.exp(-squares / 3.4)).sum(axis=0)
+    truth = peak * (rng.lognormal(0, 0.5, (100, 1, 1)) * np.exp(-squares / width)).sum(axis=0)
     counts = rng.poisson(truth).astype(np.uint16)
     assert rms(denoise(counts, dtype="f4") - truth) < rms(counts - truth)
 
@@ -150,6 +151,14 @@ def before_and_after(path, **options):
 def test_a_light_sheet_kidney_keeps_its_tubules(data):
     raw, result = before_and_after(data / "clean/kidney.tif")
     assert np.mean(np.abs(result - raw) > 5 * np.sqrt(raw)) < 0.001
+
+
+def test_cells_beside_a_cut_between_sections_keep_their_height(data):
+    raw, result = (each[19] for each in before_and_after(data / "volumes/stitched_brain.tif"))
+    height = ndimage.gaussian_filter(raw, 1.5) - ndimage.gaussian_filter(raw, 10)
+    is_cell = (height == ndimage.maximum_filter(height, 7)) & (height > 150)
+    lost = ndimage.gaussian_filter(raw - result, 1.5)
+    assert lost[is_cell].sum() < 0.07 * height[is_cell].sum()
 
 
 def test_real_rows_of_nuclei_are_no_stripes(data):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from benchmarks.situations import Bench, planes, stacks
+from benchmarks.situations import Bench, planes, scenes, stacks
 from tests.helpers import load_zarr, noisy, rms, save_zarr
 from tiledmpg import NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise
 from tiledmpg.synthetic import SCMOS, photograph, specimen
@@ -58,7 +58,7 @@ def test_tiles_give_the_bits_of_the_whole_image(name, data):
 
 
 @pytest.mark.parametrize("shape", [(400, 400), (32, 128, 128)])
-@pytest.mark.parametrize("peak", [3, 50, 2000])
+@pytest.mark.parametrize("peak", [3, 50, 2000, 20_000])
 def test_nothing_is_found_in_plain_camera_noise(shape, peak):
     model = estimate_noise(noisy(shape, peak))
     assert (model.row_noise, model.column_noise, model.noisy_pixels) == (0, 0, 0)
@@ -71,6 +71,18 @@ def test_stripes_are_measured_and_removed():
     assert (model.row_noise, model.column_noise) == pytest.approx((1.5, 0.8), rel=0.2)
     error = denoise(case.noisy, dtype="f4") - case.truth
     assert rms(np.diff(error.mean(axis=2))) < 0.15
+
+
+def test_stripes_are_found_in_a_plane_of_one_crop():
+    case = Bench(0).striped(specimen((128, 128), 10), rows=3, columns=0)
+    model = estimate_noise(case.noisy)
+    assert (model.row_noise, model.column_noise) == pytest.approx((3, 0), rel=0.3)
+
+
+def test_fields_that_were_shifted_apart_do_not_pass_a_dense_specimen_for_noise(data):
+    *_, widefield = scenes(data / "fmd/gt")
+    case = dict(planes(widefield, Bench(7)))["fields shifted by part of a pixel"]
+    assert case.default() > case.best_blur()
 
 
 def test_strong_stripes_in_a_volume_raise_no_alarm_and_fit_a_small_budget(tmp_path):

@@ -1,6 +1,7 @@
 """Absent chunks are not computed, and give what stored ones of their fill value would."""
 
 import os
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -72,8 +73,9 @@ def test_the_output_is_that_of_stored_chunks(fill, dtype, layout, options, tmp_p
             tmp_path / name, island(fill, dtype), (64, 64), fill_value=fill, config=config, **layout
         )
         report = denoise_file(source, out := tmp_path / f"{name}.ome.zarr", quiet=True, **options)
-        outputs.append((pixel_files(out), report.checks, sum(pixels_read)))
-    assert outputs[0][:2] == outputs[1][:2]
+        outputs.append((pixel_files(out), astuple(*report.checks), sum(pixels_read)))
+    assert outputs[0][0] == outputs[1][0]
+    assert outputs[0][1] == pytest.approx(outputs[1][1], rel=1e-9)  # sums in another order
     assert outputs[1][2] < 0.7 * outputs[0][2]
     if "region" not in options:
         np.testing.assert_array_equal(load_zarr(out), denoise(island(fill, dtype), **options))

@@ -27,18 +27,19 @@ def measure_stripes(crops: Sequence[Array]) -> float:
     they repeat, and stripes do neither.
     """
     planes = [found for crop in crops for plane in crop[::2] if (found := _agreement(plane))]
-    if len(planes) < _CLEAR_IN_SD:
+    if not planes:
         return 0.0
-    noise, shared, *by_lag = np.array(planes).T
+    noise, shared, chance, *by_lag = np.array(planes).T
     variance, (beside, *further) = np.median(shared), np.mean(by_lag, axis=1)
-    error = 1.86 * np.median(np.abs(shared - variance)) / np.sqrt(len(shared))  # of a median
+    spread = 1.86 * np.median(np.abs(shared - variance))  # a median's error, times the root of n
+    error = max(spread / np.sqrt(len(shared)), np.sum(chance**-2.0) ** -0.5)
     is_clear = variance > max(_CLEAR_IN_SD * error, _LEAST_SHARE * np.median(noise))
     is_specimen = beside > 0 or np.abs(further).max() > 1 / 2
     return float(f"{np.sqrt(variance):.3g}") if is_clear and not is_specimen else 0.0
 
 
 def _agreement(plane: Array) -> tuple[float, ...] | None:
-    """The noise in a run's mean, the variance that both ends share, and its autocorrelation."""
+    """The noise in a run's mean, the variance that both ends share, its error and correlations."""
     if (end := 3 * plane.shape[1] // 8) < _RUN // 2:
         return None
     ends = np.diff([plane[:, :end].mean(axis=1), plane[:, -end:].mean(axis=1)], 2) / np.sqrt(6)
@@ -49,7 +50,8 @@ def _agreement(plane: Array) -> tuple[float, ...] | None:
     alike, unlike = np.median([(left + right)[known] ** 2, (left - right)[known] ** 2], 1) / 0.455
     by_lag = np.correlate(np.pad(right, (0, _RUN)), left)
     scale = max(by_lag[0], np.linalg.norm(left) * np.linalg.norm(right) / 2) or 1
-    return unlike / 2 * end / _RUN, (alike - unlike) / 4, *(by_lag[1:] / scale)
+    chance = np.sqrt(alike * unlike / known.sum()) + 1e-30
+    return unlike / 2 * end / _RUN, (alike - unlike) / 4, chance, *(by_lag[1:] / scale)
 
 
 def stripes(values: Array, sd: float, start: int) -> Array:

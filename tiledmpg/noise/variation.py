@@ -13,8 +13,9 @@ from tiledmpg.noise.readings import Readings
 
 
 def variation_of(cells: Readings, model: NoiseModel) -> float:
-    """`NoiseModel.variation` in a sample, without what chance explains."""
-    noise, due = _noise_and_line(cells, model)
+    """`NoiseModel.variation` in a sample, without what chance or caution explains."""
+    least, due = _noise_and_line(cells, model)
+    noise = due.clip(least, least + cells.likeliest - cells.variance)
     pooled = mean_around(np.where(cells.is_measured, noise / due, np.nan))[cells.is_measured]
     if not (pooled := pooled[np.isfinite(pooled)]).size:
         return 1.0

@@ -19,6 +19,7 @@ _NUDGE_IN_SD = 0.1
 _LEAN_TO_DETAIL, _SHARE_WITHOUT_GRAIN = 0.03, 0.015
 # The noise that a Wiener filter passes is about its error, so large blocks must gain 0.05 dB.
 _PRICE_OF_SLOW_BLOCKS = 0.006
+_SPOT, _SHARE_OF_OBJECTS, _CLEAR_RISE = 4, 0.02, 0.15
 
 
 class Probe(NamedTuple):
@@ -102,3 +103,25 @@ class RiskEstimate:
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
         total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
         return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))
+
+    def harms_objects(self, recipe: Recipe, other: Recipe) -> bool:
+        """Whether it errs clearly more at small objects, which hardly count in the total."""
+        contrasts = [_contrast(probe.pixels) for probe in self._probes]
+        least = np.quantile(np.concatenate(contrasts, axis=None), 1 - _SHARE_OF_OBJECTS)
+        probes = [
+            probe._replace(counted=probe.counted & (contrast > least))
+            for probe, contrast in zip(self._probes, contrasts, strict=True)
+        ]
+        own, others = (Outcome.of(probes, self._restore(each)) for each in (recipe, other))
+        rise = own.removed - others.removed + 2 * (own.passed - others.passed)
+        return rise > _CLEAR_RISE * others.passed
+
+
+def _contrast(crop: Array) -> Array:
+    """How far the spot of each pixel stands out in its plane."""
+    planes, rows, columns = crop.shape
+    margins = [(0, 0), (0, -rows % _SPOT), (0, -columns % _SPOT)]
+    padded = np.pad(crop, margins, "edge")
+    spots = padded.reshape(planes, -1, _SPOT, padded.shape[2] // _SPOT, _SPOT).mean((2, 4))
+    contrast = np.nan_to_num(spots - mean_around(mean_around(spots)))
+    return np.asarray(contrast.repeat(_SPOT, 1).repeat(_SPOT, 2)[:, :rows, :columns])

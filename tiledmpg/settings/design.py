@@ -192,8 +192,14 @@ def _climb(
     known = functools.cache(lambda candidate: risk(cook(tuning_for(candidate))))
     for name in [*ladders, "rung"]:
         if name == "blocks":  # these have no order
-            choice = min(
-                (choice._replace(blocks=place) for place in range(ladders[name])), key=known
+            usual_blocks = cook(tuning_for(choice))
+            ranked = sorted((choice._replace(blocks=at) for at in range(ladders[name])), key=known)
+            # Deep blocks suit the background, but may spread an object that lies in few planes.
+            choice = next(
+                each
+                for each in ranked
+                if tuning_for(each).blocks[1] <= tuning_for(choice).blocks[1]
+                or not risk.harms_objects(cook(tuning_for(each)), usual_blocks)
             )
             continue
         for step in (1, -1):
