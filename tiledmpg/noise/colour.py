@@ -13,8 +13,7 @@ from tiledmpg.noise.spectrum import Spectrum
 
 _LEAST_COSINE = 0.02
 _SLIGHT_SHARE = 0.12  # of specimen in the widest detail
-_MOST_MISFIT = 0.008  # the mean square of a spectrum's relative error
-_MOST_UNLIKENESS = 0.25  # the sd of the blocks' slopes, of which chance gives 0.19
+_MOST_MISFIT = 0.25  # the mean square of a spectrum's log error, over the variance among blocks
 
 
 def in_plane(patches: Array, cells: Description, judged: Judgement) -> tuple[Term, ...]:
@@ -48,7 +47,7 @@ def _missed_cosines(patches: Array, spectrum: Spectrum) -> Array:
     """What the flatter half of the blocks adds to each of `LAGS`.
 
     Its low frequencies may be specimen, so it counts only if the spectrum errs at high ones too,
-    and if all blocks have one spectrum, as fields that were shifted apart do not.
+    by more than the blocks differ. Fields that were shifted apart share no spectrum.
     """
     side, expected = PATCH // 2, spectrum.in_plane()[::2, ::2]
     blocks = sliding_window_view(patches, (side, side), (1, 2))[:, :: side // 2, :: side // 2]
@@ -65,7 +64,7 @@ def _missed_cosines(patches: Array, spectrum: Spectrum) -> Array:
     error -= np.average(error, weights=expected * is_high)
     misfit = np.average((error**2 - 1 / len(flatter)) * is_high, weights=expected)
     high, higher = (np.tensordot(power, expected * (ring > side / n)) for n in (5, 3))
-    counts = misfit > _MOST_MISFIT and np.log(higher / (high - higher)).std() < _MOST_UNLIKENESS
+    counts = misfit > _MOST_MISFIT * np.log(higher / (high - higher)).var()
     return np.asarray(2 * np.fft.ifft2(error).real[*np.transpose(LAGS)] * counts)
 
 
