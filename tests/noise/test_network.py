@@ -48,7 +48,8 @@ def test_pure_noise_is_all_noise_and_has_its_spectrum(sigma):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), sigma)
     cells = Readings([noise[None]])
     assert cells.has_noise
-    assert over_truth(cells, noise.var()) == pytest.approx(1, abs=0.15)
+    # The mean, as in the fit. A cell holds few independent values, so the median lies lower.
+    assert cells.variance[cells.is_measured].mean() == pytest.approx(noise.var(), rel=0.15)
     true = np.mean(noise[1:] * noise[:-1]) / noise.var()
     assert cells.spectrum.between_neighbours() == pytest.approx((0, true, true), abs=0.05)
 

@@ -40,8 +40,8 @@ class Readings:
         judged = judge(cells.features, cells.is_whole * (len(rank) / (1 + rank))[:, None, None])
         in_plane = colour.in_plane(self.patches, cells, judged) or presumed
         fine = details(Spectrum(in_plane))[0]
-        # Even odds are not enough for none. Noise too smooth for any detail passes for specimen.
-        self.has_noise = bool(judged.log_odds_of_none < 1) and fine.shows_noise
+        # Noise too smooth for any detail to show it cannot be told from the specimen.
+        self.has_noise = bool(judged.log_odds_of_none < 0) and fine.shows_noise
         at, doubts = STEPS.index(fine.steps), np.exp(judged.log_doubt)
         energy, self.share = cells.energy[..., at], np.exp(judged.log_share[..., at])
         # Counted photons leave areas of exact zeros. Any other even area is not data.
