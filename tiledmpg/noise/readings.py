@@ -40,8 +40,10 @@ class Readings:
         judged = judge(cells.features, cells.is_whole * (len(rank) / (1 + rank))[:, None, None])
         in_plane = colour.in_plane(self.patches, cells, judged) or presumed
         fine = details(Spectrum(in_plane))[0]
+        # The more there seems to be to remove, the surer it must be that there is none.
+        seeming = np.sum(np.exp(judged.log_share[cells.is_whole, -1])) / (cells.is_whole.sum() or 1)
         # Noise too smooth for any detail to show it cannot be told from the specimen.
-        self.has_noise = bool(judged.log_odds_of_none < 0) and fine.shows_noise
+        self.has_noise = bool(judged.log_odds_of_none < 2 * seeming) and fine.shows_noise
         at, doubts = STEPS.index(fine.steps), np.exp(judged.log_doubt)
         energy, self.share = cells.energy[..., at], np.exp(judged.log_share[..., at])
         # Counted photons leave areas of exact zeros. Any other even area is not data.
@@ -51,7 +53,7 @@ class Readings:
         # In doubt, err low, and more so where the specimen shows. That costs a part of a small
         # gain, while erring high erases detail. Mild doubt changes nothing, or worms would stay.
         shown = -judged.log_share.mean(-1).clip(max=0)
-        caution = np.minimum(1 + 2 * (doubts[..., at] * (1 + 2 * shown)) ** 4, 8)
+        caution = np.minimum(1 + (doubts[..., at] * (1 + 2.5 * shown)) ** 4, 8)
         self.likeliest = energy * self.share * WHITE_POWER / fine.power
         self.variance = self.likeliest / caution
         unfit = np.hypot(doubts.mean(-1) / _HALVING_DOUBT, _SHARE_AT_A_HOT_PIXEL / self.share)
