@@ -46,6 +46,7 @@ def denoise(
     dtype: DTypeLike | None = None,
     hot_pixels: bool = False,
     rounding: str = "auto",
+    compact: bool = False,
     offset_map: Any = None,
     variance_map: Any = None,
     gain_map: Any = None,
@@ -61,7 +62,8 @@ def denoise(
         image: An array of 2 to 5 axes, of integers or floats.
         axes: Letters from "tczyx". z, y and x are denoised together; each c is separate, and
             so is each t unless `over_time` is set.
-            By default 2D is "yx", and 3D is "zyx", or "yxc" if the last axis has 3 or 4 entries.
+            By default 2D is "yx". 3D is "yxc" if the last axis has 3 or 4 entries, "zyx" if a
+            sample shows a volume, and otherwise "tyx".
         spacing: The voxel size along each spatial axis, in any one unit.
         noise: One `NoiseModel`, or one for each channel. Fitted from the image by default.
         strength: 1 is the automatic choice. Larger is smoother.
@@ -76,10 +78,14 @@ def denoise(
         tile: The size of a tile, in pixels: one number, or one for each spatial axis.
         halo: How far a tile sees into its neighbours. By default, as far as the method reaches.
         blend: How far tiles fade into each other. By default half the halo, if that is too short.
-        dtype: Of the result; by default the input's. Integers are rounded and clipped.
+        dtype: Of the result. By default, or with "auto", the input's where whole numbers can hold
+            the result, and float32 where they cannot. "input" always keeps the type. Integers are
+            rounded and clipped.
         hot_pixels: First replace single pixels that are too sharp to be part of the specimen.
         rounding: How floats become integers: "nearest", "dither", or "auto" to dither only where
-            the nearest would change the intensity.
+            the nearest could change the intensity. Either of the first two keeps the input's type.
+        compact: Keep only the precision that the noise justifies, so that the result compresses
+            far better. No pixel moves by more than an eighth of the noise's standard deviation.
         offset_map: Each pixel's offset, as a (y, x) array or an image file. With any of the maps,
             the result has no fixed pattern, and keeps the mean offset and the mean gain.
         variance_map: Each pixel's variance without light, in counts².
@@ -118,6 +124,7 @@ def denoise_file(
     dtype: DTypeLike | None = None,
     hot_pixels: bool = False,
     rounding: str = "auto",
+    compact: bool = False,
     offset_map: Any = None,
     variance_map: Any = None,
     gain_map: Any = None,
@@ -212,7 +219,8 @@ def open_denoised(
 ) -> DenoisedImage:
     """A lazy array of the pixels that `denoise_file` would write to a name that ends in ".zarr".
 
-    Each channel that is used takes a bounded sample. Beyond that, only what is sliced is read.
+    Each channel takes a bounded sample: on opening if the dtype depends on it, and otherwise when
+    it is first used. Beyond that, only what is sliced is read.
 
     Args:
         source: The path or URL of any supported input, or an array as for `denoise`.

@@ -8,6 +8,8 @@ from typing import Any
 
 from tiledmpg.engine.plan import COPIES_OF_A_CHUNK, Capacity, check_chunks_fit
 from tiledmpg.errors import failure_text
+from tiledmpg.image.image import Image
+from tiledmpg.job.guessing import putting_off
 from tiledmpg.job.messages import announce_guess
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.settings.map_files import MAP_NAMES
@@ -29,7 +31,8 @@ class Entry:
         may_pass: The error is its storage's, so another part may not have met it.
         files: The files and folders that hold its pixels.
         members: All the files that open the same dataset, if there are several.
-        shared: Its channels' settings, if the batch shares them.
+        is_unsettled: Only its pixels can tell what an axis is. Until then it counts as frames.
+        shared: Its channels' settings, if the batch shares them; and with them `shared_dtype`.
     """
 
     name: str
@@ -43,7 +46,10 @@ class Entry:
     may_pass: bool = False
     files: Sequence[Location] = ()
     members: Sequence[Location] = ()
+    dtypes: frozenset[str] = frozenset()
+    is_unsettled: bool = False
     shared: tuple[SharedChannel, ...] | None = None
+    shared_dtype: str | None = None
 
 
 def look_into(
@@ -56,7 +62,7 @@ def look_into(
         """Each file of a dataset would open all the others again."""
         if named[name] in opened:
             return None
-        entry = _entry(name, named[name], given, capacity)
+        entry = entry_of(name, named[name], given, capacity)
         opened.update(entry.members)
         return entry
 
@@ -73,7 +79,7 @@ def look_into(
     for (name, source), entry in zip(named.items(), entries, strict=True):
         # Which were passed over depends on the threads' timing, and the result must not.
         if source not in head_of:
-            kept.append(entry := entry or _entry(name, source, given, capacity))
+            kept.append(entry := entry or entry_of(name, source, given, capacity))
             head_of |= dict.fromkeys(entry.members, name)
         datasets.setdefault(head_of.get(source, name), []).append(source.name)
     for name, files in datasets.items():
@@ -82,11 +88,13 @@ def look_into(
     return kept
 
 
-def _entry(name: str, source: Location, given: Mapping[str, Any], capacity: Capacity) -> Entry:
+def entry_of(name: str, source: Location, given: Mapping[str, Any], capacity: Capacity) -> Entry:
     """Reads metadata only."""
     members: Sequence[Location] = ()
+    unsettled: list[Image] = []
     try:
-        with opened_input(source, {**given, **dict.fromkeys(MAP_NAMES)}) as found:
+        without_maps = {**given, **dict.fromkeys(MAP_NAMES)}
+        with opened_input(source, without_maps, judge=putting_off(unsettled)) as found:
             images, axes, guess = found.dataset.images.values(), found.image.axes, found.guess
         members = found.dataset.members if source in found.dataset.members else ()
         check_chunks_fit(found.pixels, capacity)
@@ -103,7 +111,9 @@ def _entry(name: str, source: Location, given: Mapping[str, Any], capacity: Capa
         channels=axes.size("c"),
         depth=axes.depth,
         least_bytes=COPIES_OF_A_CHUNK * chunk + maps,
-        guess=guess,
+        guess=None if unsettled else guess,
+        dtypes=frozenset(each.pixels.dtype.name for each in images),
+        is_unsettled=bool(unsettled),
         files=found.dataset.files,
         members=members,
     )

@@ -21,7 +21,7 @@ from tiledmpg.storage.location import Location
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TABLE = "tiledmpg-results.csv"
 
 Row = dict[str, str | int | float | None]

@@ -30,6 +30,8 @@ def digest_of(given: Mapping[str, Any]) -> str:
     """Of those that can change a result. One that is left at its default does not count."""
     usual = {option.name: option.default for option in fields(Options) if option.compare}
     plain = {name: _plain(given.get(name, default)) for name, default in usual.items()}
+    if plain["dtype"] in ("auto", "input"):  # the default of earlier batches kept the type
+        del plain["dtype"]
     changed = {name: value for name, value in plain.items() if value != _plain(usual[name])}
     return hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:16]
 

@@ -3,17 +3,18 @@
 import contextlib
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from tiledmpg.aliases import PathLike
-from tiledmpg.batch.entries import Entry, look_into
+from tiledmpg.batch.entries import Entry, entry_of, look_into
 from tiledmpg.batch.folder import TABLE, BatchFolder
 from tiledmpg.batch.keywords import digest_of, for_any_process
 from tiledmpg.batch.listing import list_files, listed_files, other_outputs
 from tiledmpg.batch.names import check_apart, check_inputs_are_safe, check_suffix, output_names
 from tiledmpg.batch.run import BatchRun
 from tiledmpg.batch.schedule import share_of
-from tiledmpg.batch.shared import with_shared
+from tiledmpg.batch.shared import shared_verdict, with_shared
 from tiledmpg.batch.sources import expand, is_plain_folder
 from tiledmpg.batch.table import write_table
 from tiledmpg.engine.pools import Pool
@@ -50,13 +51,14 @@ def run_batch(
         with _writing_to(folder):
             check_inputs_are_safe(named.values(), entries, folder, options.overwrite)
         named = {entry.name: entry.source for entry in entries}
-        for names, guess in by_kind((e.source.name, filter(None, [e.guess])) for e in entries):
-            announce_guess(f"{some_of(names)}: {guess}")
+        _announce((entry.source.name, entry.guess) for entry in entries)
         mark = _mark_of_overwriting(given, noise_from, options.part)
         with _writing_to(folder):
             replaces = options.overwrite and not folder.file(mark).exists()
             if is_shared:
                 anew = replaces and not options.part and not other_outputs(folder, named)
+                given = {**given, "shared_verdict": shared_verdict(entries, folder, given, anew)}
+                entries = [_settled(entry, given, pool) for entry in entries]
                 entries = with_shared(entries, folder, given, anew)
         run = BatchRun(mine := share_of(entries, options.part), folder, pool, given)
         if options.dry_run:
@@ -70,6 +72,18 @@ def run_batch(
                 if not run.failures:
                     folder.file(mark).remove()
     return _reported(mine, run)
+
+
+def _announce(guesses: Iterable[tuple[str, str | None]]) -> None:
+    for names, guess in by_kind((name, filter(None, [guess])) for name, guess in guesses):
+        announce_guess(f"{some_of(names)}: {guess}")
+
+
+def _settled(entry: Entry, given: Mapping[str, Any], pool: Pool) -> Entry:
+    """With the axes of the shared verdict. Its guess is still to be announced."""
+    if not entry.is_unsettled:
+        return entry
+    return replace(entry_of(entry.name, entry.source, given, pool.capacity()), is_unsettled=True)
 
 
 def _mark_of_overwriting(
@@ -133,6 +147,7 @@ def _writing_to(folder: BatchFolder) -> Iterator[None]:
 
 def _reported(entries: Sequence[Entry], run: BatchRun) -> list[Report]:
     done = [(entry, run.reports[entry.name]) for entry in entries if entry.name in run.reports]
+    _announce((entry.source.name, report.guess) for entry, report in done if entry.is_unsettled)
     kinds = by_kind((entry.source.name, report.warnings) for entry, report in done)
     warn([f"{some_of(names)}: {text}" for names, text in kinds])
     reports = [report for _, report in done]

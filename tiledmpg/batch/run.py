@@ -95,6 +95,7 @@ class BatchRun:
             self._options.overwrite and self._folder.outcome(entry.name, entry.source).rows
         )
         given = {**self._given, "part": part, "shared": entry.shared, "keeps_equal": is_replaced}
+        given["shared_dtype"] = entry.shared_dtype
         return FileTask(entry.source, self._folder.root / entry.name, given)
 
     def _pixels(self, entry: Entry) -> int:

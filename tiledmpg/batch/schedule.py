@@ -52,7 +52,7 @@ def schedule(entries: Sequence[Entry], capacity: Capacity) -> Schedule:
 
 
 def _bytes(entry: Entry) -> int:
-    return entry.least_bytes + _BYTES_BY_DEPTH[entry.depth]
+    return entry.least_bytes + _BYTES_BY_DEPTH[-1 if entry.is_unsettled else entry.depth]
 
 
 def _best_to_spread(entries: Sequence[Entry], workers: int) -> int:

@@ -205,11 +205,20 @@ def _add_result(parser: argparse.ArgumentParser, strength: Callable[[str], Any])
         type=strength,
         help=f"1 is the automatic choice, and larger is smoother{several}",
     )
-    add("--dtype", help="of the output, such as float32; default: the input's")
+    add(
+        "--dtype",
+        help="of the output. auto (default) is the input's, or float32 where whole numbers cannot "
+        "hold the result; input always keeps the type; or name one",
+    )
     add(
         "--rounding",
         choices=("auto", "nearest", "dither"),
         help="to whole numbers; auto (default) dithers where nearest would bias",
+    )
+    add(
+        "--compact",
+        action="store_true",
+        help="a far smaller output, with only the precision that the noise justifies",
     )
     add("--over-time", action="store_true", help="pool neighbouring time points where they agree")
     add("--hot-pixels", action="store_true", help="replace hot pixels first")

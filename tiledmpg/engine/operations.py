@@ -25,8 +25,8 @@ _GRAPH_SECONDS_PER_TILE = 5e-3
 class TileWork(Protocol):
     """A tile function that can also say what it costs and what it did."""
 
-    def __call__(self, block: Array, origin: Shape, keep: Box, may_round: bool = False) -> Array:
-        """See `TileFunction`. If it `may_round`, it is free to `cast` to uint16 itself."""
+    def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
+        """See `TileFunction`."""
 
     def each(self, blocks: Sequence[Array], origin: Shape) -> list[Array]:
         """All of each block, as a call would give it, but with less overhead."""
@@ -140,10 +140,8 @@ class RunTiles(Operation):
         return scaled(self.grid.tiles_for(box), self.grid.tile, self.grid.shape)
 
     def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
-        may_round = self.dtype == np.uint16 and not any(self.grid.blend)
-
         def watched(block: Array, origin: Shape, keep: Box) -> Array:
-            result = self.work(block, origin, keep, may_round)
+            result = self.work(block, origin, keep)
             watcher(result.size)
             return result
 

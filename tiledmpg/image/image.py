@@ -91,6 +91,7 @@ class Image:
         letters: From `tczyx`, one for each axis.
         calibration: By letter, for the axes that have one.
         guess: Tells the user what was guessed of the axes, and how to correct it.
+        guessed: The letters of the axes that nothing names.
     """
 
     pixels: Pixels
@@ -115,6 +116,7 @@ class Image:
     letters: str = ""
     calibration: Mapping[str, Calibration] = field(default_factory=dict)
     guess: str | None = None
+    guessed: str = ""
 
     @functools.cached_property
     def axes(self) -> Axes:

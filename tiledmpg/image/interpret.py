@@ -2,10 +2,12 @@
 
 The user's `--axes` wins, then the names that the file or its files' names give, and then a guess,
 which is announced. An axis that is known not to be depth is never z, and positions are series.
+Names alone cannot tell whether an unnamed axis is depth. The caller gives that `Verdict`.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from tiledmpg.boxes import Shape
 from tiledmpg.errors import InputError
@@ -25,23 +27,44 @@ from tiledmpg.image.names import (
 from tiledmpg.image.series import check_one_position
 from tiledmpg.text import sides_text
 
+_SHORT = 4
 
-def interpret(image: Image, given: str | None = None, *, keep_shape: bool = False) -> Image:
+
+class Verdict(NamedTuple):
+    """Whether an unnamed axis is taken for depth, why, and what depth would gain in dB."""
+
+    is_depth: bool
+    ground: str = ""
+    gain: float | None = None
+
+
+def interpret(
+    image: Image,
+    given: str | None = None,
+    *,
+    keep_shape: bool = False,
+    verdict: Verdict | None = None,
+) -> Image:
     """Give a reader's image and its labels their axes and calibration.
 
-    Axes that get the same letter become one, unless the caller must `keep_shape`.
+    Axes that get the same letter become one, unless the caller must `keep_shape`. Without a
+    `verdict`, an unnamed axis is z, so that it can be examined.
     """
     image, shape = _named(image), image.pixels.shape
     if len(shape) < 2 or 0 in shape or (keep_shape and len(shape) > len(LETTERS)):
         raise InputError(f"The image has shape {shape}. It needs 2 to 5 axes, none of them empty.")
     own = _own_letters(image, keep_shape)
     if given is not None and len(given := _checked(given)) == len(shape):
-        letters, guess = given, None
+        letters, guess, guessed = given, None, ""
     else:
         if not keep_shape:
             check_one_position(image)
         letters = _with_given(image, own, given, keep_shape)
-        guess = None if given else _guess_text(image, letters)
+        as_depth = letters
+        if not given and verdict and not verdict.is_depth and "z" in _guessed(image, letters):
+            letters = _without_depth(image, letters, keep_shape)
+        guessed = "" if given else _guessed(image, letters)
+        guess = _guess_text(image, letters, as_depth, verdict) if guessed else None
     guess = "; ".join(filter(None, (image.guess, guess))) or None
     renamed = dict(zip(own or "", letters, strict=False))
 
@@ -51,9 +74,38 @@ def interpret(image: Image, given: str | None = None, *, keep_shape: bool = Fals
 
     image = with_labels(image, lambda level: label(_named(level)))
     is_rgb = image.is_rgb and renamed.get("c") == "c"
-    if (is_rgb, guess) != (image.is_rgb, image.guess):
-        image = replace(image, is_rgb=is_rgb, guess=guess)
+    if (is_rgb, guess, guessed) != (image.is_rgb, image.guess, image.guessed):
+        image = replace(image, is_rgb=is_rgb, guess=guess, guessed=guessed)
     return _decided(image, letters)
+
+
+def stack_letter(image: Image) -> str:
+    """The axis along which an image with a guessed z may hold frames or markers instead.
+
+    That is the last, if nothing names it either and it is by far the shortest.
+    """
+    last, sizes = (image.names or [UNNAMED])[-1], image.axes.sizes
+    is_open = meaning_of(last) == UNKNOWN and image.letters.endswith("zyx")
+    return "x" if is_open and _is_short_last([sizes[letter] for letter in "zyx"]) else "z"
+
+
+def _is_short_last(shape: Sequence[int]) -> bool:
+    return _SHORT * shape[-1] <= min(shape[-3:-1])
+
+
+def _without_depth(image: Image, letters: str, keep_shape: bool) -> str:
+    """The letters with frames, or else channels, in place of a guessed z."""
+    names = list(image.names or ())
+    continues_files = not keep_shape and ACROSS_FILES in names[: letters.index("z")]
+    other = "t" if continues_files else _first_free("tc", letters, "c")
+    if keep_shape and other in letters:
+        raise InputError(
+            f"The axes of shape {image.pixels.shape} are unknown. Give axes={letters!r}."
+        )
+    is_open = meaning_of(names[-1]) == UNKNOWN and letters.endswith("zyx")
+    if is_open and _is_short_last(image.pixels.shape):
+        return f"{letters[:-3]}yx{other}"
+    return letters.replace("z", other)
 
 
 def _named(image: Image) -> Image:
@@ -131,18 +183,27 @@ def _joinable(image: Image, *counters: str) -> int | None:
     return axis if len(inner) > 2 and meaning_of(inner[0]) in f"tz{UNKNOWN}" else None
 
 
-def _guess_text(image: Image, letters: str) -> str | None:
-    """Two axes need no names, and neither does one of length one."""
-    names, shape = list(image.names or ()), image.pixels.shape
-    guessed = {
-        letter
-        for letter, name, size in zip(letters, names, shape, strict=True)
-        if meaning_of(name) == UNKNOWN and size > 1 and letter not in "yx"
-    }
-    if not guessed:
-        return None
+def _guessed(image: Image, letters: str) -> str:
+    """The letters that nothing names. Two axes need no names, nor does one of length one."""
+    axes = zip(letters, image.names or (), image.pixels.shape, strict=True)
+    unnamed = (letter for letter, name, size in axes if meaning_of(name) == UNKNOWN and size > 1)
+    return "".join(dict.fromkeys(letter for letter in unnamed if letter not in "yx"))
+
+
+def _guess_text(image: Image, letters: str, as_depth: str, verdict: Verdict | None) -> str:
+    """`as_depth` are the letters, were the unnamed axis z."""
+    guessed, shape = _guessed(image, letters), image.pixels.shape
     final, files = folded_letters(letters), _joinable(image, ACROSS_FILES)
     said = f"the input does not name every axis of {sides_text(shape)}, so {final} is a guess"
+    if verdict and verdict.ground and "z" in _guessed(image, as_depth):
+        said += f": {verdict.ground}"
+    if letters != as_depth:
+        gain = verdict and verdict.gain
+        effect = "smooths along it" if gain is None else f"would gain about {gain:.1f} dB"
+        return (
+            f"{said}. Each plane is denoised alone. If that axis is depth, "
+            f"--axes {folded_letters(as_depth)} {effect}"
+        )
     if files is not None and letters[files] != letters[files + 1]:
         joined = folded_letters(letters[:files] + letters[files + 1 :])
         movie = joined if "t" in joined else joined.replace("z", "t")
@@ -154,7 +215,7 @@ def _guess_text(image: Image, letters: str) -> str | None:
         apart = f"{letters[:files]}z{letters[files + 1 :]}"
         return f"{said}, and the files are joined. If each shows one depth, give --axes {apart}"
     if "z" in guessed and "t" not in final:
-        return f"{said}, and z is smoothed along. A movie needs --axes {final.replace('z', 't')}"
+        return f"{said}. It is smoothed along z. A movie needs --axes {final.replace('z', 't')}"
     if "t" in guessed and "z" not in final:
         return f"{said}. A stack of planes needs --axes {final.replace('t', 'z')}"
     return f"{said}. If that is wrong, give the right letters in place of --axes {final}"

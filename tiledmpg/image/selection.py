@@ -12,6 +12,19 @@ from tiledmpg.image.views import View
 Region = str | Sequence[slice] | Mapping[str, slice]
 
 
+def chosen_indices(
+    image: Image, channels: Sequence[int | str] | int | str | None, region: Region | None
+) -> dict[str, Sequence[int]]:
+    """What to keep of each axis that is not kept whole."""
+    chosen: dict[str, Sequence[int]] = dict(parse_region(region, image.axes))
+    if channels is not None:
+        listed = [channels] if isinstance(channels, int | str) else channels
+        indices = channel_indices(image, listed)
+        if "c" in image.axes.letters:
+            chosen["c"] = indices
+    return chosen
+
+
 def parse_region(region: Region | None, axes: Axes) -> dict[str, range]:
     """Read "z=10:50,y=0:512", or "10:50,0:512,:" for the spatial axes or all of them."""
     if region is None:

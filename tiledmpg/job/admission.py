@@ -1,5 +1,6 @@
 """Decide from what is at the output path whether to start, resume, replace or refuse."""
 
+import contextlib
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -48,6 +49,15 @@ def admit(source: Input, output: Output, pool: Pool) -> Decision:
     if state == "absent":
         return Decision("start", output)
     return _replace(source, output, "already exists")
+
+
+def begun_job(output: Output) -> Record | None:
+    """The record of any job at the output, finished or not. `admit` deals with one that is bad."""
+    with contextlib.suppress(InputError):
+        if (state := output.state()) == "unfinished":
+            return read_record(output.ledger)
+        return output.provenance() if state == "complete" else None
+    return None
 
 
 def _for_complete(source: Input, output: Output, provenance: Record, pool: Pool) -> Decision:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from tiledmpg.image.image import Dataset, Image
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import result_dtype
 from tiledmpg.text import some_of
 
 # Each costs a second, and lengthens the record. Unfinished jobs rely on this number.
@@ -18,7 +17,6 @@ class Channel(NamedTuple):
     number: int
     name: str = ""
     series: str = ""
-    is_rounded: bool = False
 
     @property
     def title(self) -> str:
@@ -46,10 +44,9 @@ def channels_of(sets: Sequence[Mapping[str, Image]], options: Options) -> Iterat
     """Those of each set in turn."""
     for images in sets:
         series = series_text(images) if len(sets) > 1 else ""
-        is_rounded = result_dtype(images, options).kind != "f"
         for index, name in enumerate(_names(images[fullest(images)])):
             number = options.channels[index] if options.channels else index
-            yield Channel(number, name, series, is_rounded)
+            yield Channel(number, name, series)
 
 
 def fullest(images: Mapping[str, Image]) -> str:

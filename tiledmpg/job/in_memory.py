@@ -14,6 +14,7 @@ from tiledmpg.image.image import Image
 from tiledmpg.image.interpret import interpret
 from tiledmpg.image.limits import MOST_CHANNELS, check_limit
 from tiledmpg.job.channels import Channel
+from tiledmpg.job.guessing import settled
 from tiledmpg.job.messages import check_warnings, fit_warnings, notes, warn
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.readers.arrays import is_xarray, read_in_memory
@@ -22,6 +23,7 @@ from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import check_is_movie
+from tiledmpg.settings.precision import FLOATS
 from tiledmpg.settings.setups import Tuner
 from tiledmpg.settings.survey import survey_channel
 from tiledmpg.tiling.compute import compute_box
@@ -35,10 +37,11 @@ def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
     array, image = _open(given_image, given)
     options = with_maps(Options.checked(given, image.axes), given, [image], {})
     check_is_movie([image], options)
-    dtype = array.dtype if options.dtype is None else np.dtype(given["dtype"])  # in its byte order
-    channels = [Channel(n, is_rounded=dtype.kind != "f") for n in range(image.axes.size("c"))]
+    channels = list(map(Channel, range(image.axes.size("c"))))
     tuner = Tuner({"": image}, options)
     setup = tuner.setups()[""]
+    dtype = array.dtype if options.dtype in (None, "input") else np.dtype(given["dtype"])
+    dtype = FLOATS if tuner.takes_floats else dtype  # any other keeps its byte order
     warn(fit_warnings([each.fit for each in tuner.surveys], options, channels, setup.channels))
     for note in notes(setup.channels, channels):
         _log.info("%s.", note)
@@ -73,6 +76,7 @@ def fit_array(given_image: Any, channel: int | None, given: Mapping[str, Any]) -
 def _open(given_image: Any, given: Mapping[str, Any]) -> tuple[Any, Image]:
     array, stated = read_in_memory(given_image)
     image = interpret(stated, given["axes"], keep_shape=True)
+    image = settled({"": stated}, {"": image}, given, keep_shape=True).get("", image)
     if image.guess:
         _log.info("%s.", image.guess)
     check_limit(image.axes.size("c"), MOST_CHANNELS, "channels")

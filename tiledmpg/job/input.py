@@ -1,6 +1,7 @@
 """The images that the user chose, with the options that apply to it."""
 
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +15,8 @@ from tiledmpg.job.channels import Channel, channels_of, fullest, noise_sets, ser
 from tiledmpg.job.fingerprint import Fingerprint, take_fingerprint
 from tiledmpg.job.record import InputForm
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Tuner, result_dtype
+from tiledmpg.settings.precision import stated_dtype
+from tiledmpg.settings.setups import Setup, Tuner
 from tiledmpg.settings.survey import channel_count
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
@@ -65,6 +67,12 @@ class Input:
         levels = [level for label in labels for level in label.levels]
         return [image.pixels for image in images + levels]
 
+    @property
+    def nbytes(self) -> int:
+        """The size of its images without compression."""
+        each = (image.pixels for image in self.dataset.images.values())
+        return sum(math.prod(pixels.shape) * pixels.dtype.itemsize for pixels in each)
+
     @functools.cached_property
     def sets(self) -> list[Mapping[str, Image]]:
         """The images that share their noise models."""
@@ -76,10 +84,14 @@ class Input:
         return tuple(channels_of(self.sets, self.options))
 
     @functools.cached_property
-    def dtypes(self) -> dict[str, np.dtype[Any]]:
-        """That of each image's result, by its path."""
-        each = ((images, result_dtype(images, self.options)) for images in self.sets)
+    def stated_dtypes(self) -> dict[str, np.dtype[Any]]:
+        """That of each image's result, by its path, unless its sample calls for floats."""
+        each = ((images, stated_dtype(images.values(), self.options)) for images in self.sets)
         return {path: dtype for images, dtype in each for path in images}
+
+    def dtype_of(self, path: str, setup: Setup) -> np.dtype[Any]:
+        """That of an image's result."""
+        return np.dtype(setup.dtype or self.stated_dtypes[path])
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ from tiledmpg.errors import InputError, JobError
 from tiledmpg.job.admission import Action
 from tiledmpg.job.fingerprint import was_touched
 from tiledmpg.job.input import Input
-from tiledmpg.job.messages import check_warnings, notes
+from tiledmpg.job.messages import check_warnings, compact_note, notes
 from tiledmpg.job.observer import Observer
 from tiledmpg.job.output import Output
 from tiledmpg.job.record import Record, is_record_of, read_record
@@ -72,7 +72,7 @@ class Job:
                 record.version,
                 __version__,
             )
-        self.observer.guessed(self.source.guess)
+        self.observer.guessed(self._guess)
         self.observer.warned(record.warnings)
         return plans
 
@@ -166,12 +166,15 @@ class Job:
             done = count_listed(self.output.ledger, record.grids).done
         known = source.image.calibration
         steps = {a: known[a] for a in source.image.letters if a in known and a != "c"}
+        stored, saved = self._stored_bytes, []
+        if source.options.compact and stored is not None:
+            saved.append(compact_note(stored, source.nbytes, record.checks))
         return Report(
             source=source.name,
             target=str(self.output.location),
             axes=source.image.letters,
             shape=source.image.pixels.shape,
-            dtype=source.dtypes[source.path].name,
+            dtype=source.dtype_of(source.path, record.setup_of[source.path]).name,
             complete=record.is_complete,
             done=record.shard_count if record.is_complete else done,
             total=record.shard_count,
@@ -181,14 +184,27 @@ class Job:
             seconds=time.monotonic() - self.started,
             plan=self._summary(plans) if plans else None,
             channels=tuple(channel.number for channel in source.channels),
-            notes=(*source.notes, *notes(record.recipes, source.channels)),
+            notes=(*source.notes, *notes(record.recipes, source.channels), *saved),
             spacing={letter: each.scale for letter, each in steps.items()},
             units={letter: each.unit for letter, each in steps.items() if each.unit},
-            guess=source.guess,
+            guess=self._guess,
+            stored_bytes=stored,
+            input_bytes=source.nbytes,
             channel_names=tuple(channel.name for channel in source.channels),
             series=tuple(channel.series for channel in source.channels),
             images=len(source.dataset.images),
         )
+
+    @property
+    def _guess(self) -> str | None:
+        """With the grounds that the job had when it began."""
+        return self.source.guess and (self.record.guess or self.source.guess)
+
+    @property
+    def _stored_bytes(self) -> int | None:
+        """A file's arrays were packed anew."""
+        stamp = self.record.is_complete and self.output.file_format and self.output.stamp()
+        return stamp.size if stamp else self.record.stored_bytes
 
     @functools.cached_property
     def _options(self) -> Options:

@@ -1,5 +1,6 @@
 """A job's life, from its paths to its report."""
 
+import functools
 import logging
 import time
 from collections.abc import Mapping
@@ -11,7 +12,9 @@ from tiledmpg.aliases import PathLike
 from tiledmpg.engine.plan import check_chunks_fit
 from tiledmpg.engine.pools import Pool
 from tiledmpg.image.image import Image
-from tiledmpg.job.admission import admit
+from tiledmpg.image.interpret import Verdict
+from tiledmpg.job.admission import admit, begun_job
+from tiledmpg.job.guessing import examining_within
 from tiledmpg.job.input import Input
 from tiledmpg.job.job import Job
 from tiledmpg.job.observer import Caller, Observer
@@ -36,7 +39,8 @@ def run_job(
     """Open, select, choose settings, plan, run, finish. By default the caller hears of it."""
     options = Options.checked(given)  # at once, since the input may be slow to open
     output, observer = Output.named(target), observer or Caller(options.quiet)
-    with opened_input(path, given, output.kind_for) as source, closing(pool):
+    judge = functools.partial(_verdict, output, pool)
+    with opened_input(path, given, output.kind_for, judge) as source, closing(pool):
         check_suits(output, source)
         output = output if options.dry_run else output.recover()
         source, started = source.fingerprinted(), time.monotonic()
@@ -57,6 +61,14 @@ def run_job(
             if tally := job.run(plans):
                 job.finish(plans, tally)
         return job.report(plans)
+
+
+def _verdict(output: Output, pool: Pool, images: Mapping[str, Image], options: Options) -> Verdict:
+    """On an unnamed axis. A job that is there keeps its own guess, or it could not go on."""
+    record = None if options.overwrite else begun_job(output)
+    if record and record.may_have_guessed and (setup := record.setup_of.get(next(iter(images)))):
+        return Verdict("z" in setup.axes, f"the job in {output.location.name} was begun so")
+    return examining_within(pool.capacity())(images, options)
 
 
 def _choose_settings(

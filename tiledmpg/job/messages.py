@@ -14,17 +14,22 @@ from tiledmpg.job.channels import Channel, channels_text
 from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.noise.model import findings_text
 from tiledmpg.restore.check import Check
-from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.recipe import ANY_LEVEL, Recipe
 from tiledmpg.settings.options import Options
+from tiledmpg.text import size_text
 
 T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
 _FIGURE = re.compile(r"([-+]?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+_IN_FLOATS = (
+    "the result is float32, since whole numbers would undo much of the denoising in dim parts. "
+    "--dtype input keeps the input's type"
+)
 _DITHERED = (
-    "whole numbers are dithered, which keeps the intensity of dim areas. "
-    "--dtype float32 is the better way"
+    "whole numbers cannot hold the result in dim parts. A dither keeps the intensity there, "
+    "but --dtype float32 is more exact"
 )
 _COULD_POOL = "neighbouring time points agree, so --over-time would remove clearly more noise"
 _FLAWS_LEFT = "stripes and noisy pixels are left in, since removing them changed the intensity"
@@ -76,10 +81,27 @@ def fit_warnings(
 
 def notes(recipes: Sequence[Recipe], channels: Sequence[Channel]) -> list[str]:
     """What was found and done that is no cause for worry."""
-    texts = [
-        filter(None, (*_noise_notes(r), _DITHERED * r.dither, *_time_notes(r))) for r in recipes
-    ]
+    texts = [filter(None, (*_noise_notes(r), *_dtype_notes(r), *_time_notes(r))) for r in recipes]
     return _by_channel(texts, channels)
+
+
+def compact_note(stored: int, given: int, checks: Sequence[Check]) -> str:
+    """What a compact output of so many bytes saves, and its largest change of a channel's total."""
+    change = max((check.intensity_change for check in checks), key=abs, default=0.0)
+    saved = f", which saves {1 - stored / given:.0%}" if stored < given else ""
+    return (
+        f"the compact output takes {size_text(stored)}, and the input's pixels {size_text(given)} "
+        f"without compression{saved}. Total intensity changed by {change:+.2%}"
+    )
+
+
+def _dtype_notes(recipe: Recipe) -> Iterator[str]:
+    if (rounding := recipe.rounding) is None or not rounding.needs_fractions:
+        return
+    if not rounding.is_whole:
+        yield _IN_FLOATS
+    elif rounding.dither_below > -ANY_LEVEL:
+        yield _DITHERED
 
 
 def _noise_notes(recipe: Recipe) -> Iterator[str]:
@@ -117,10 +139,8 @@ def check_warnings(
     """What the results suggest."""
     camera = options.camera(0)
     was_given = bool(options.noise) or (camera.gain, camera.read_noise) != (None, None)
-    each = zip(checks, recipes, channels, strict=True)
-    return _by_channel(
-        [check.warnings(recipe, c.is_rounded, was_given) for check, recipe, c in each], channels
-    )
+    each = zip(checks, recipes, strict=True)
+    return _by_channel([check.warnings(recipe, was_given) for check, recipe in each], channels)
 
 
 def by_kind(messages: Iterable[tuple[T, Iterable[str]]]) -> Iterator[tuple[list[T], str]]:

@@ -19,12 +19,12 @@ from tiledmpg.engine.ledger import Ledger, sealed, unsealed
 from tiledmpg.errors import InputError
 from tiledmpg.job.fingerprint import Fingerprint
 from tiledmpg.restore.check import Check
-from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.recipe import ANY_LEVEL, Recipe
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Setup, recipes_of
 from tiledmpg.storage.location import Location
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _BYTES_AFTER_THE_ID = 128
 _SPREAD_OF_UNEVEN_NOISE = 0.21
@@ -46,6 +46,7 @@ class Record:
 
     Attributes:
         version: The release that began the job.
+        guess, guessed_axes: What was said of axes that nothing names, and their letters.
         description, patches: Digests of the input's metadata and of a few of its pixels.
         images: The number of each image's setup, by its path.
         contrast: The display limits of each channel that is measured.
@@ -62,6 +63,8 @@ class Record:
     version: str
     source: str
     options: Options
+    guess: str | None = None
+    guessed_axes: str = ""
     input: InputForm
     fingerprint: Fingerprint
     description: str = ""
@@ -83,6 +86,11 @@ class Record:
     def is_complete(self) -> bool:
         """Whether it is the provenance of a finished output."""
         return self.stored_bytes is not None
+
+    @property
+    def may_have_guessed(self) -> bool:
+        """Whether its axes may be a guess. Formats 1 to 4 do not say."""
+        return bool(self.guessed_axes) or self.format < 5
 
     @property
     def shard_count(self) -> int:
@@ -113,6 +121,8 @@ class Record:
         """How a job differs from this one in its options or in its input's form, if it does."""
         if (self.options.shared is None) != (options.shared is None):
             return f"it was made with --noise-from {'shared' if self.options.shared else 'each'}"
+        if self.format < 5 and (self.options.dtype, options.dtype) == (None, "input"):
+            options = replace(options, dtype=None)  # which is what the default then meant
         for whose, old, new in (("", self.options, options), ("the input's ", self.input, form)):
             before = _plain(old)
             for name, now in _plain(new).items():
@@ -185,9 +195,10 @@ def _typed(document: Json) -> Record:
 
 
 def _migrated(document: Json) -> Json:
-    """What earlier formats lack has defaults, with two exceptions.
+    """What earlier formats lack has defaults, with three exceptions.
 
     Format 1 stored switches as they were passed. Formats 2 and 3 had a spread for `is_uneven`.
+    Formats 2 to 4 dithered all of a channel or none.
     """
 
     def switched(part: Json, *names: str) -> Json:
@@ -198,6 +209,9 @@ def _migrated(document: Json) -> Json:
         if "spread" in (local := adaptation.get("local") or {}):
             local = local | {"is_uneven": local["spread"] >= _SPREAD_OF_UNEVEN_NOISE}
             stored = stored | {"adaptation": adaptation | {"local": local}}
+        if stored.get("dither"):
+            rounding = {"is_whole": True, "dither_below": ANY_LEVEL, "needs_fractions": True}
+            stored = stored | {"rounding": rounding}
         return switched(stored, "hot_pixels")
 
     setups = [

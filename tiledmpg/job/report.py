@@ -76,7 +76,7 @@ class Report:
         done: Finished shards, of `total`.
         noise: The model of each channel.
         checks: Each channel's `intensity_change`, `residual_spread`, `coarse_spread` and
-            `outlier_share`.
+            `outlier_share`, and the `shifted_share` and `shifted_change` of its parts.
         seconds: How long this call took.
         plan: None if the output was already complete.
         channels: The number that each channel has in the input.
@@ -86,6 +86,8 @@ class Report:
         channel_names: One for each of `channels`, empty where the input has none.
         series: The one that each of `channels` is of. Empty unless series have their own noise.
         images: How many series, or fields of a plate, the output holds.
+        stored_bytes: The size of a complete output's pixels, with its pyramid.
+        input_bytes: That of the input's, without compression.
     """
 
     source: str
@@ -109,6 +111,8 @@ class Report:
     channel_names: tuple[str, ...] = ()
     series: tuple[str, ...] = ()
     images: int = 1
+    stored_bytes: int | None = None
+    input_bytes: int = 0
 
     def to_dict(self) -> Json:
         """The report as plain data, as `--json` prints it."""

@@ -13,15 +13,17 @@ from tiledmpg.image.calibration import with_spacing
 from tiledmpg.image.gaps import check_no_gaps
 from tiledmpg.image.image import Dataset, Image
 from tiledmpg.image.interpret import interpret
-from tiledmpg.image.selection import Region, channel_indices, parse_region, select
+from tiledmpg.image.selection import chosen_indices, select
 from tiledmpg.image.series import single_series
-from tiledmpg.job.channels import fullest, series_text
+from tiledmpg.job.channels import fullest, noise_sets, series_text
+from tiledmpg.job.guessing import Judge, settled
 from tiledmpg.job.input import Input
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.noise_file import read_noise_file
 from tiledmpg.settings.options import PER_CHANNEL, Options
 from tiledmpg.settings.over_time import check_is_movie
+from tiledmpg.settings.unnamed_axis import examine
 from tiledmpg.storage.location import Location, locate
 
 
@@ -30,8 +32,12 @@ def opened_input(
     source: PathLike | Location | Image,
     given: Mapping[str, Any],
     output: Callable[[Dataset], str] = lambda _: "ome-zarr",
+    judge: Judge = examine,
 ) -> Iterator[Input]:
-    """Open and select, for the kind of `output` that the dataset gives. An image is an array's."""
+    """Open and select, for the kind of `output` that the dataset gives. An image is an array's.
+
+    No pixel is read, unless the `judge` of an unnamed axis does so.
+    """
     if isinstance(source, Image):
         location, dataset = None, single_series(given.get("series"), source, [])
         dataset = replace(dataset, is_plain_zarr=not dataset.is_collection)
@@ -39,20 +45,21 @@ def opened_input(
         location, is_lenient = locate(source), bool(given.get("forbidden_is_absent"))
         dataset = open_dataset(location, given.get("series"), forbidden_is_absent=is_lenient)
     with contextlib.closing(dataset):
-        yield select_input(location, dataset, given, output(dataset))
+        yield select_input(location, dataset, given, output(dataset), judge)
 
 
 def select_input(
-    location: Location | None, dataset: Dataset, given: Mapping[str, Any], output: str = "ome-zarr"
+    location: Location | None,
+    dataset: Dataset,
+    given: Mapping[str, Any],
+    output: str = "ome-zarr",
+    judge: Judge = examine,
 ) -> Input:
     """Check a public function's arguments against a dataset, for a kind of output."""
-    images, choices = {}, {}
-    for path, image in dataset.images.items():
+    images, choices = _interpreted(dataset, given, judge), {}
+    for path, image in images.items():
         with _naming(dataset, path):
-            images[path] = interpret(image, given.get("axes"))
-            choices[path] = _chosen_indices(
-                images[path], given.get("channels"), given.get("region")
-            )
+            choices[path] = chosen_indices(image, given.get("channels"), given.get("region"))
     first, chosen = images[fullest(images)], choices[fullest(images)]
     if not all(each.items() <= chosen.items() for each in choices.values()):
         raise InputError(
@@ -82,6 +89,18 @@ def select_input(
     return Input(location, replace(dataset, images=images), options)
 
 
+def _interpreted(dataset: Dataset, given: Mapping[str, Any], judge: Judge) -> dict[str, Image]:
+    """Images that share their noise share the verdict on an unnamed axis too."""
+    images = {}
+    for path, image in dataset.images.items():
+        with _naming(dataset, path):
+            images[path] = interpret(image, given.get("axes"))
+    for alike in noise_sets(replace(dataset, images=dict(images))):
+        with _naming(dataset, next(iter(alike))):
+            images |= settled(dataset.images, alike, given, judge)
+    return images
+
+
 @contextlib.contextmanager
 def _naming(dataset: Dataset, path: str) -> Iterator[None]:
     """A refusal within says which of several images it is for."""
@@ -100,19 +119,6 @@ def _axes_for_options(images: Sequence[Image]) -> Axes:
     """The channels of the first, and the spatial axes of whichever has most."""
     spatial = max((image.axes.spatial for image in images), key=len)
     return Axes(f"c{spatial}", (images[0].axes.size("c"), *[1] * len(spatial)))
-
-
-def _chosen_indices(
-    image: Image, channels: Sequence[int | str] | int | str | None, region: Region | None
-) -> dict[str, Sequence[int]]:
-    """What to keep of each axis that is not kept whole."""
-    chosen: dict[str, Sequence[int]] = dict(parse_region(region, image.axes))
-    if channels is not None:
-        listed = [channels] if isinstance(channels, int | str) else channels
-        indices = channel_indices(image, listed)
-        if "c" in image.axes.letters:
-            chosen["c"] = indices
-    return chosen
 
 
 def _for_chosen_channels(

@@ -1,6 +1,7 @@
 """From an input to its settings, and from those to the output's arrays and how each is made."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from tiledmpg import __version__
 from tiledmpg.engine.operations import Operation, RunTiles, Shrink
@@ -13,7 +14,7 @@ from tiledmpg.job.same_input import description_of, patches_of
 from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, recipes_of
+from tiledmpg.settings.setups import Setup, Tuner, recipes_of, with_fractions
 from tiledmpg.storage.location import Location
 from tiledmpg.writers.layout import Form, Layout, Level, lay_out
 from tiledmpg.writers.stored_array import StoredArray
@@ -21,16 +22,43 @@ from tiledmpg.writers.table import FILE_FORMATS
 from tiledmpg.writers.written import WrittenPixels
 
 
+class SetSetups(NamedTuple):
+    """Those of the images that share their noise, and their type if floats may take its place."""
+
+    setups: dict[str, Setup]
+    whole_dtype: str | None
+    takes_floats: bool
+
+    @classmethod
+    def of(cls, tuner: Tuner, strength: float | None = None) -> "SetSetups":
+        """Without the tuner's samples, which are too large to keep for many series."""
+        dtype = tuner.stated_dtype.name if tuner.may_take_floats else None
+        return cls(tuner.setups(strength), dtype, tuner.takes_floats)
+
+
+def in_one_dtype(sets: Sequence[SetSetups]) -> dict[str, Setup]:
+    """Each image's setup. If one series takes floats, so do all that have its type."""
+    replaced = {each.whole_dtype for each in sets if each.takes_floats}
+    setups: dict[str, Setup] = {}
+    for own, dtype, takes_floats in sets:
+        if dtype in replaced and not takes_floats:
+            changed = {id(setup): with_fractions(setup) for setup in own.values()}
+            own = {path: changed[id(setup)] for path, setup in own.items()}
+        setups |= own
+    return setups
+
+
 def new_record(source: Input) -> tuple[Record, Layout]:
     """Sample the input, and resolve every setting. A plate's layout is too slow to make twice."""
     options = source.options
-    setups: dict[str, Setup] = {}
+    sets: list[SetSetups] = []
     fits: list[NoiseFit] = []
     contrast: list[tuple[float, float]] = []
     for tuner in source.tuners():
         fits += (survey.fit for survey in tuner.surveys)
         contrast += (survey.contrast() for survey in tuner.surveys)
-        setups |= tuner.setups()
+        sets.append(SetSetups.of(tuner))
+    setups = in_one_dtype(sets)
     distinct = tuple({id(setup): setup for setup in setups.values()}.values())
     layout = layout_of(source, setups, contrast)
     arrays = [level.array for level in layout.levels]
@@ -39,6 +67,8 @@ def new_record(source: Input) -> tuple[Record, Layout]:
         version=__version__,
         source=source.name,
         options=options,
+        guess=source.guess,
+        guessed_axes=source.image.guessed,
         input=source.form,
         fingerprint=source.fingerprint,
         description=description_of(source),
@@ -57,14 +87,17 @@ def layout_of(
     source: Input, setups: Mapping[str, Setup], contrast: Sequence[Sequence[float]]
 ) -> Layout:
     """The output for each image's setup."""
-    kind, version = source.options.output, source.options.ome_version
+    options = source.options
     forms = {
         path: Form(
-            source.dtypes[path], each.shard, contrast[each.first_channel :][: len(each.channels)]
+            source.dtype_of(path, each),
+            each.shard,
+            contrast[each.first_channel :][: len(each.channels)],
         )
         for path, each in setups.items()
     }
-    return lay_out(Layout(kind, version, source.options.keep_z), source.dataset, forms)
+    layout = Layout(options.output, options.ome_version, options.keep_z, options.compact)
+    return lay_out(layout, source.dataset, forms)
 
 
 def stages_of(

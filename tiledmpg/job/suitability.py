@@ -26,7 +26,7 @@ def check_suits(output: Output, source: Input) -> None:
             "Choose a path outside it."
         )
     if output.file_format:
-        output.file_format.packing.check(source.dataset, source.dtypes.values())
+        output.file_format.packing.check(source.dataset, source.stated_dtypes.values())
 
 
 def _matched(places: Iterable[Location], files: Iterable[Location]) -> Overlap | None:

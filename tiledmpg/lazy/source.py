@@ -19,6 +19,7 @@ from tiledmpg.lazy.watching import InputWatch
 from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
+from tiledmpg.settings.precision import FLOATS
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
 from tiledmpg.text import some_of
@@ -28,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 class LazySource:
-    """A file's image, or an array. A channel is sampled once, when it is first asked for."""
+    """A file's image, or an array. A channel is sampled once, when it or the dtype is asked for."""
 
     def __init__(self, source: Any, given: Mapping[str, Any], observer: Observer) -> None:
         Options.checked(given)  # at once, since the input may be slow to open
@@ -51,11 +52,13 @@ class LazySource:
 
     def at(self, strength: float, cache: int | str, workers: int | None = None) -> DenoisedImage:
         """The result at one strength."""
+        with self._lock:
+            dtype = FLOATS if self._tuner.takes_floats else self._tuner.stated_dtype
         return DenoisedImage(
             self.input.image.pixels,
             self._watch,
             functools.partial(self._denoiser, strength),
-            self.input.dtypes[self.input.path],
+            dtype,
             0 if cache == 0 else parse_memory(cache, "cache"),
             usable_cpus() if workers is None else check_count("workers", workers),
         )

@@ -27,14 +27,13 @@ def restore_clip(
     keep: Box,
     arena: Arena,
     maps: Maps | None = None,
-    may_round: bool = False,
 ) -> Array:
     """`restore_tile` for `clip[keep]`. `origin` is where its frames start along z, y and x."""
     times, kept = range(len(clip))[keep[0]], keep[1:]
     if not recipe.frames:
         if min(len(times), frames_stacked(recipe, clip.shape[1:])) > 1:
             return _restore_stacked(clip[keep[0]], recipe, origin, kept, arena, maps)
-        alone = [restore_tile(clip[t], recipe, origin, kept, arena, maps, may_round) for t in times]
+        alone = [restore_tile(clip[t], recipe, origin, kept, arena, maps) for t in times]
         return alone[0][None] if len(alone) == 1 else np.stack(alone)
     if stays_constant(clip, recipe):
         return clip[keep].astype(float_type(clip))

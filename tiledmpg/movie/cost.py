@@ -10,6 +10,7 @@ from tiledmpg.restore.recipe import Recipe
 
 _PIXELS_STACKED = 2**18
 _FLOATS_FOR_A_PIXEL, _FLOATS_FOR_A_CELL = 5, 20  # besides the ring
+_BYTES_TO_COMPACT = 5  # for the local noise
 _NANOSECONDS_TO_ADD, _NANOSECONDS_TO_POOL, _NANOSECONDS_FOR_A_NEIGHBOUR = 9, 21, 2
 
 
@@ -41,6 +42,7 @@ def working_bytes(recipe: Recipe, tile: Extent, itemsize: int) -> int:
     """The most memory for one tile."""
     float_size = 8 if itemsize > 2 else 4
     results = (tile.times > 1) * tile.times * math.prod(tile.kept) * float_size
+    results += recipe.is_compact * _BYTES_TO_COMPACT * math.prod(tile.block)
     if not recipe.pooling or not recipe.frames:
         stack = (
             min(frames_stacked(recipe, tile.block), tile.times) * tile.prepared[0],

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import grid_shape
+from tiledmpg.boxes import grid_shape, slabs
 from tiledmpg.compiled.simd import LANES, whole_vectors
 from tiledmpg.noise.features import STEPS
 from tiledmpg.noise.kernels import WHITE_POWER, sum_cells
@@ -41,9 +41,20 @@ class Rows(NamedTuple):
         known = values[np.isfinite(values)]
         zero = float(np.quantile(known[::17], 0.5, method="lower")) if known.size else 0.0
         unit = 2.0 ** int(np.frexp(np.ptp(known) if known.size else 1.0)[1])
+        return cls.scaled(values, zero, unit)
+
+    @classmethod
+    def scaled(
+        cls, values: Array, zero: float, unit: float, missing: Array | None = None
+    ) -> "Rows":
+        """A copy on a given scale, with NaN for `missing` pixels."""
         shape = (*values.shape[:2], whole_vectors(values.shape[2]))
         flat = np.zeros(np.prod(shape) + LANES, np.float32)
-        flat[:-LANES].reshape(shape)[..., : values.shape[2]] = (values - zero) / unit
+        copy = flat[:-LANES].reshape(shape)[..., : values.shape[2]]
+        for part in slabs(values.shape):
+            copy[part] = np.subtract(values[part], zero, dtype=np.float64) / unit
+        if missing is not None:
+            copy[missing] = np.nan
         return cls(flat, 0, shape, values.shape[2], zero, unit)
 
 

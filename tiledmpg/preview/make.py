@@ -1,6 +1,5 @@
 """`tiledmpg preview`: see the result on a few crops before the whole job is run."""
 
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,12 +13,13 @@ from tiledmpg.engine.pools import choose_pool
 from tiledmpg.errors import InputError
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.selection import Region, parse_region
+from tiledmpg.job.guessing import examining_within
 from tiledmpg.job.input import Input
 from tiledmpg.job.messages import announce_guess, fit_warnings, notes, warn
 from tiledmpg.job.output import Output
 from tiledmpg.job.replacing import set_aside
 from tiledmpg.job.selecting import opened_input
-from tiledmpg.job.stages import layout_of, stages_of
+from tiledmpg.job.stages import SetSetups, in_one_dtype, layout_of, stages_of
 from tiledmpg.noise.missing import measured_values
 from tiledmpg.noise.model import is_silent, zero_of_intensity
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
@@ -54,7 +54,8 @@ def make_preview(
     """
     names = [_column_name(Options.checked({**given, "strength": each})) for each in strengths]
     location, capacity = locate(picture), choose_pool("threads", workers, memory).capacity()
-    with opened_input(path, {**given, "strength": strengths[0]}) as source:
+    judge = examining_within(capacity)
+    with opened_input(path, {**given, "strength": strengths[0]}, judge=judge) as source:
         images, options, axes = source.dataset.images, source.options, source.image.axes
         letters = options.axes or ""  # a region follows the input's own order
         shown = parse_region(region, Axes(letters, tuple(map(axes.size, letters))))
@@ -70,7 +71,9 @@ def make_preview(
         announce_guess(source.guess)
         tuners = list(source.tuners())
         fits = [survey.fit for tuner in tuners for survey in tuner.surveys]
-        setups = [ChainMap(*(tuner.setups(each) for tuner in tuners)) for each in strengths]
+        setups = [
+            in_one_dtype([SetSetups.of(tuner, each) for tuner in tuners]) for each in strengths
+        ]
         warn(fit_warnings(fits, options, source.channels, recipes_of(setups[0].values())))
         trial = _Trial(source, setups, capacity)
         seconds = trial.job_seconds(location)
@@ -110,7 +113,8 @@ class _Trial:
         source, survey = self.source, tuner.surveys[channel]
         comparisons, rows = [], []
         for place in _places(tuner, channel, region, channels_shown):
-            image, dtype = tuner.images[place.path], source.dtypes[place.path]
+            image = tuner.images[place.path]
+            dtype = source.dtype_of(place.path, self.setups[0][place.path])
             each = [Denoiser(setups[place.path], source.options) for setups in self.setups]
             comparisons.append(compare(image, place, each, dtype, self.capacity.threads))
             recipe = each[0].recipes[channel]

@@ -13,19 +13,14 @@ from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, whole
 from tiledmpg.constant import constant_of, is_repeated
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import stripes_reach
-from tiledmpg.noise.missing import missing_mask
-from tiledmpg.noise.model import (
-    NoiseModel,
-    is_silent,
-    unit_of,
-    zero_of_intensity,
-)
+from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.crops import are_like_planes
+from tiledmpg.restore.intensity import MOST_CHANGE, Intensity, compare_parts, intensity_of
 from tiledmpg.restore.prepare import prepare
 from tiledmpg.restore.recipe import Recipe
+from tiledmpg.restore.steps import COMPACT_MOVE_IN_SD
 from tiledmpg.restore.threads import for_each
-from tiledmpg.restore.view_kernels import Strided, are_counts, total_of
 
 _SQUARE = 4
 _ROUNDING_VARIANCE = 1 / 12
@@ -35,10 +30,8 @@ _PIECE_OF_A_PLANE, _PIECE_OF_A_VOLUME = (1, 128, 256), (16, 32, 128)
 _PIECE_WITH_STRIPES = (16, 192, 192)  # only long rows and columns show them
 _PIXELS_SAMPLED, _LEAST_SHARE_SAMPLED = 2**20, 0.005
 _STEPS_OF_THE_SAMPLE = (0.6180340, 0.8191725, 0.6710436, 0.5497005)  # they spread it evenly
-_LEAST_MEAN_IN_PHOTONS = 0.1
 _OUTLIER_SD, _OUTLIER_PHOTONS = 5, 3
 
-_MOST_CHANGE = 0.01
 _MOST_SPREAD, _MOST_COARSE_SPREAD, _MOST_OUTLIER_SHARE = 1.08, 1.12, 5e-4
 # Pooling removes even the widest noise, which the model knows least about.
 _MOST_COARSE_SPREAD_IF_POOLED = 1.3
@@ -70,6 +63,10 @@ class _Sums(NamedTuple):
     coarse_noise: float = 0.0
     outliers: float = 0.0
     squares: float = 0.0
+    parts: float = 0.0
+    shifted_parts: float = 0.0
+    shifted_scale: float = 0.0
+    shifted_change: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -83,30 +80,36 @@ class Check:
         coarse_spread: The same for sums over 4 x 4 pixels, in which lost structure stands out.
         outlier_share: The share of those sums that noise cannot explain. It shows the loss of
             small, sparse objects, which hardly move the spreads.
+        shifted_share: The share of the image's parts, such as frames, fields and slabs of planes,
+            whose own intensity changed measurably.
+        shifted_change: By how much that of those parts changed, as a fraction without a sign.
     """
 
     intensity_change: float
     residual_spread: float | None
     coarse_spread: float | None
     outlier_share: float | None = None
+    shifted_share: float = 0.0
+    shifted_change: float = 0.0
 
     @classmethod
     def from_sums(cls, totals: Sequence[float]) -> "Check":
         """From the totals of `measure`."""
         sums = _Sums(*totals)
-        # The total of an empty image is near zero, and no change can be measured against it.
-        scale = max(abs(sums.intensity), _LEAST_MEAN_IN_PHOTONS * sums.pixels)
+        scale = float(Intensity(*np.array(sums[:3])).scale)
         return cls(
             sums.change / scale if scale else 0.0,
             (sums.fine_power / sums.fine_noise) ** 0.5 if sums.fine_noise > 0 else None,
             (sums.coarse_power / sums.coarse_noise) ** 0.5 if sums.coarse_noise > 0 else None,
             sums.outliers / max(sums.squares, _FEWEST_SQUARES) if sums.squares else None,
+            sums.shifted_parts / sums.parts if sums.parts else 0.0,
+            sums.shifted_change / sums.shifted_scale if sums.shifted_scale else 0.0,
         )
 
     @property
     def intensity_harm(self) -> float:
         """The change over its limit. Beyond 1 it is enough to spoil a measurement."""
-        return abs(self.intensity_change) / _MOST_CHANGE
+        return abs(self.intensity_change) / MOST_CHANGE
 
     def smoothing_harms(self, recipe: Recipe) -> tuple[float, float]:
         """The worse spread's excess, and the share of outliers, each over its limit."""
@@ -115,24 +118,32 @@ class Check:
         coarse = ((self.coarse_spread or 0.0) - 1) / (most_coarse - 1)
         return max(fine, coarse), (self.outlier_share or 0.0) / _MOST_OUTLIER_SHARE
 
-    def warnings(self, recipe: Recipe, is_rounded: bool, model_was_given: bool) -> list[str]:
+    def warnings(self, recipe: Recipe, model_was_given: bool) -> list[str]:
         """What the figures suggest, in plain words."""
         spread = self._spread_warning(recipe, model_was_given)
-        return [text for text in (self._intensity_warning(recipe, is_rounded), spread) if text]
+        return [text for text in (self._intensity_warning(recipe), spread) if text]
 
-    def _intensity_warning(self, recipe: Recipe, is_rounded: bool) -> str | None:
-        """A change in the total, with those causes that can apply."""
-        if self.intensity_harm <= 1:
+    def _intensity_warning(self, recipe: Recipe) -> str | None:
+        """A change in the total or in some parts, with those causes that can apply."""
+        if self.intensity_harm > 1:
+            found = f"total intensity changed by {self.intensity_change:+.1%}"
+        elif self.shifted_share:
+            found = (
+                f"intensity changed by {self.shifted_change:.1%} in "
+                f"{100 * self.shifted_share:.2g}% of the frames, fields and regions"
+            )
+        else:
             return None
+        is_whole = recipe.rounding is not None and recipe.rounding.is_whole
         causes = {
             "Only the refinement keeps it": recipe.refinement is None,
-            "Rounding dim counts does this: use --dtype float32": is_rounded,
+            "Rounding dim counts does this: use --dtype float32": is_whole,
+            "--compact can shift an even, dim area": recipe.is_compact,
             "--hot-pixels removes the light of those pixels": recipe.hot_pixels,
             "Noisy pixels and stripes were taken out with their light": recipe.mends,
             "If the padding is really dark data, use --nodata none": recipe.padding.square > 1,
         }
-        advice = [text for text, applies in causes.items() if applies]
-        return ". ".join([f"total intensity changed by {self.intensity_change:+.1%}", *advice])
+        return ". ".join([found, *(text for text, applies in causes.items() if applies)])
 
     def _spread_warning(self, recipe: Recipe, model_was_given: bool) -> str | None:
         if self.residual_spread is None:
@@ -170,8 +181,8 @@ def measure(
     with np.errstate(over="ignore", invalid="ignore"):
         if is_repeated(before) and is_repeated(after):
             some = whole([1, 1, *(min(size, recipe.padding.square) for size in before.shape[2:])])
-            each = _intensity_sums(before[some][0], after[some][0], recipe, None)
-            return [value * (before.size / before[some].size) for value in each]
+            each = np.ravel(intensity_of(before[some], after[some], recipe))
+            return list(_Sums(*(each * (before.size / before[some].size)).tolist()))
         for time, box in _sampled_pieces(before.shape, corner, sampling, recipe):
             origin, piece = tuple(np.add(corner[1:], corner_of(box)).tolist()), before[time][box]
             if constant_of(piece) is not None:
@@ -182,11 +193,8 @@ def measure(
             given = np.where(False if missing is None else missing, np.nan, given)
             ratio = recipe.local.by_pixel(given, noise, origin) if recipe.local else 1.0
             sums += _residual_sums(given, after[time][box], ratio, recipe)
-        planes = max(_PIXELS_SAMPLED // before[0, 0].size, 1)
-        frames = 1 if maps else max(planes // before.shape[1], 1)
-        for box in pieces(whole(before.shape), (frames, planes, *before.shape[2:])):
-            given, result = (image[box].reshape(-1, *image.shape[2:]) for image in (before, after))
-            sums += _intensity_sums(given, result, recipe, maps and maps.within(box[1:]))
+        totals, parts = compare_parts(before, after, recipe, maps)
+    sums[: len(totals)], sums[-len(parts) :] = np.array(totals), np.array(parts)
     return list(map(float, sums))
 
 
@@ -201,7 +209,7 @@ def check_crops(
         ratio = bare.local.by_pixel(before, bare.noise) if bare.local else 1.0
         with np.errstate(over="ignore", invalid="ignore"):
             residual = _residual_sums(before, after, ratio, bare)
-            return np.add(residual, _intensity_sums(raw, after, bare, None))
+            return np.add(residual, _Sums(*np.ravel(intensity_of(raw[None], after[None], bare))))
 
     each = list(zip(given, mended, results, strict=True))
     if are_like_planes(given):  # in two stacks, which costs less
@@ -230,16 +238,6 @@ def _sampled_pieces(
     return [(box[0].start, box[1:]) for box in chosen]
 
 
-def _intensity_sums(before: Array, after: Array, recipe: Recipe, maps: Maps | None) -> _Sums:
-    missing = missing_mask(before, recipe.padding)
-    present = np.True_ if missing is None else ~missing
-    count = before.size if missing is None else int(np.count_nonzero(present))
-    given = maps.corrected(before, recipe.noise.offset) if maps else before
-    total, unit = _total(given, present), unit_of(recipe.noise)
-    intensity = total - zero_of_intensity(recipe.noise) * count
-    return _Sums(intensity / unit, (_total(after, present) - total) / unit, count)
-
-
 def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Recipe) -> _Sums:
     """The residual's power and what noise alone would give: of pixels, then of squares."""
     noise, level = recipe.noise, after.astype(np.float64)
@@ -261,18 +259,21 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
             cut.reshape(planes, -1, high, cut.shape[2]).sum(axis=2).reshape(-1, wide).sum(axis=1)
         )
 
-    rounding = np.zeros(1)
-    if after.dtype.kind != "f":
-        share = by_square(level) / area % 1
-        rounding = share * (1 - share) if recipe.dither else np.array(_ROUNDING_VARIANCE)
-        rounding = rounding * by_square(1 / scale)
     # In a smooth result, all pixels of a square are rounded the same way, unless they are dithered.
-    together = rounding * (1 if recipe.dither else area)
+    of_noise, weight = by_square(variance / scale), by_square(1 / scale)
+    rounding = of_noise * (COMPACT_MOVE_IN_SD**2 / 3 * recipe.is_compact)
+    together, is_dithered = rounding * area, np.zeros(1, bool)
+    if after.dtype.kind != "f":
+        mean = by_square(level) / area
+        is_dithered = mean < recipe.dither_below
+        of_counts = weight * np.where(is_dithered, mean % 1 * (1 - mean % 1), _ROUNDING_VARIANCE)
+        rounding = rounding + of_counts
+        together += of_counts * np.where(is_dithered, 1, area)
     gain = _power_of_square(noise, high, wide) / area
     coarse, expected = by_square(residual), by_square(due / scale).sum()
     # A dithered square's sum, and so the level behind its variance, may be a count too low.
-    hidden = noise.gain / area * recipe.dither * bool(recipe.frames)
-    sd = np.sqrt(gain * by_square((variance + hidden) / scale) + together)
+    hidden = noise.gain / area * is_dithered * bool(recipe.frames)
+    sd = np.sqrt(gain * (of_noise + hidden * weight) + together)
     return _Sums(
         fine_power=float(by_square(residual**2).sum()),
         fine_noise=float(expected + rounding.sum()),
@@ -295,11 +296,3 @@ def _largest_nearby(values: Array) -> Array:
             np.maximum(along[:, step:], along[:, :-step], out=along[:, step:])
             np.maximum(along[:, :-step], along[:, step:], out=along[:, :-step])
     return values
-
-
-def _total(image: Array, present: Array | np.bool_) -> float:
-    if present.ndim:
-        return float(image.sum(dtype=np.float64, where=present))
-    if are_counts(image):
-        return float(total_of(Strided.of(image), image.shape))
-    return float(image.sum(dtype=np.float64))

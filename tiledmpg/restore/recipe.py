@@ -19,6 +19,8 @@ from tiledmpg.restore.wiener import Refinement
 from tiledmpg.solvers.fused import Solver
 from tiledmpg.solvers.layout_kernels import STATE
 
+ANY_LEVEL = 1e38  # JSON has no infinity
+
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
 _LEAST_GAUSSIAN_VARIANCE = 0.05
 _FLOATS_TO_MEND_A_PIXEL, _FLOATS_TO_REFINE = 10, 5
@@ -79,13 +81,32 @@ class Restraint:
 
 
 @dataclass(frozen=True)
+class Rounding:
+    """How one channel's result is stored.
+
+    Attributes:
+        is_whole: Whether the output has whole numbers.
+        dither_below: The level under which those are dithered. The nearest is taken above it.
+        lowest: About the least value in the sample.
+        is_compact: Whether the precision is only what the noise justifies.
+        needs_fractions: For the report alone: whether whole numbers cannot hold the result.
+    """
+
+    is_whole: bool
+    dither_below: float = -ANY_LEVEL
+    lowest: float = 0.0
+    is_compact: bool = False
+    needs_fractions: bool = False
+
+
+@dataclass(frozen=True)
 class Recipe:
     """No `solver` leaves the image as it is; no `adaptation` solves the model as written.
 
     `has_maps` says that a camera's maps come with each tile. `refund` is added to each mended
     pixel, so that mending keeps the intensity. `pooling` is there if it was asked for. Otherwise
     `could_pool` says, for the report alone, whether it would clearly gain. The `restraint` is
-    already part of the other fields.
+    already part of the other fields. Without a `rounding`, the result is only cast to its dtype.
     """
 
     noise: NoiseModel
@@ -96,7 +117,7 @@ class Recipe:
     refinement: Refinement | None = None
     has_maps: bool = False
     refund: float = 0.0
-    dither: bool = False
+    rounding: Rounding | None = None
     pooling: Pooling | None = None
     could_pool: bool = False
     restraint: Restraint = field(default_factory=Restraint)
@@ -116,6 +137,17 @@ class Recipe:
     def local(self) -> LocalLevel | None:
         """How the noise is read from place to place, if it is."""
         return self.adaptation.local if self.adaptation else None
+
+    @property
+    def dither_below(self) -> float:
+        """The level under which the result is dithered."""
+        rounding = self.rounding
+        return rounding.dither_below if rounding and rounding.is_whole else -ANY_LEVEL
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the result has only the precision that its noise justifies."""
+        return self.rounding is not None and self.rounding.is_compact
 
     @property
     def frames(self) -> int:

@@ -1,64 +1,70 @@
-"""Whole numbers that keep the intensity.
+"""The last step: bring a result to the values that are stored.
 
-A smooth, dim result lies between the same two counts over wide areas, and plain rounding moves it
-all one way. An ordered dither does not. It is anchored to the image, so tiles agree.
+Each pixel is rounded by its own level and place, so parts that the sample missed are treated right.
 """
 
-import functools
-from collections.abc import Sequence
+import math
+import zlib
 
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.restore.recipe import Recipe
+from tiledmpg.boxes import Box, Shape, corner_of, slabs
+from tiledmpg.noise.detail import Rows
+from tiledmpg.noise.local import EVEN, CellMap
+from tiledmpg.noise.missing import missing_mask
+from tiledmpg.noise.model import is_silent, photon_of
+from tiledmpg.restore.dither import dither
+from tiledmpg.restore.recipe import ANY_LEVEL, Recipe
+from tiledmpg.restore.steps import Steps
 
 ROUNDINGS = ("auto", "nearest", "dither")
 
-# Pooled time points are all rounded the same way, and each must keep its intensity as they fade.
-_MOST_BIAS, _MOST_BIAS_IF_POOLED = 0.005, 0.002
-_BACKGROUND = 0.1  # a quantile of the result
-_SIDE, _SIDE_IF_POOLED = 8, 32  # a pooled background is even to within a 64th of a count
-_PIXELS_AT_ONCE = 2**16
-_STEP_BETWEEN_PLANES = 0.618  # the golden share of the ranks, so that projections even out
+
+def rounded(result: Array, clip: Array, recipe: Recipe, origin: Shape, keep: Box) -> Array:
+    """The result for `clip[keep]`, as floats that only await their cast. It may be overwritten.
+
+    The (t, z, y, x) clip starts at `origin`.
+    """
+    if (rounding := recipe.rounding) is None:
+        return result
+    result, noise = np.ascontiguousarray(result), recipe.noise
+    # The model as written knows nothing of the noise, or so of its result's error.
+    snaps = rounding.is_compact or (not rounding.is_whole and recipe.adaptation is not None)
+    # What came back unchanged, as padding does, must stay so.
+    is_moved = result != clip[keep] if snaps and not is_silent(noise) else None
+    if recipe.dither_below > -ANY_LEVEL:
+        # Channels with the same dither would seem to colocalise.
+        seed = zlib.crc32(np.array([noise.gain, noise.offset, noise.read_noise], "<f8").tobytes())
+        dither(result, np.add(origin, corner_of(keep)).tolist(), recipe.dither_below, seed)
+    if is_moved is not None:
+        steps = Steps(noise, rounding)
+        for frame, moved, raw in zip(result, is_moved, clip[keep[0]], strict=True):
+            _snap(frame, moved, steps, _local_ratios(raw, recipe, origin[1:], keep[1:]))
+    return result
 
 
-def would_bias(results: Sequence[Array], recipe: Recipe, image_size: int) -> bool:
-    """Whether plain rounding would change the intensity of denoised crops, brightest first."""
-    sampled, zero = sum(result.size for result in results), recipe.noise.offset
-    results = [result[np.isfinite(result)] for result in results]
-    if recipe.noise.offset_guessed and (values := np.concatenate(results)[::7]).size:
-        # The true offset may be as high as the background, and a very dim image cannot tell.
-        zero = max(zero, float(np.quantile(values, _BACKGROUND)))
-    bias = intensity = 0.0
-    for rank, result in enumerate(results):
-        # The brightest third were picked for that, and stand for no other part of the image.
-        weight = min(sampled / image_size, 1) if rank < len(results) // 3 else 1
-        bias += weight * abs(np.sum(np.rint(result) - result))
-        intensity += weight * np.sum(result - zero)
-    return bool(bias > (_MOST_BIAS_IF_POOLED if recipe.pooling else _MOST_BIAS) * abs(intensity))
+@np.errstate(all="ignore")
+def _snap(result: Array, is_moved: Array, steps: Steps, ratios: CellMap) -> None:
+    """Put the pixels of a (z, y, x) result that were moved on steps that compress."""
+    # The local variance counts in whole halvings, since each has compact values of its own.
+    halvings = ratios._replace(values=1 - np.frexp(np.fmin(ratios.values, 1))[1])
+    for part in slabs(result.shape):
+        snapped = steps.snapped(result[part])
+        if steps.rounding.is_compact:
+            each = halvings.at([np.arange(side.start, side.stop) for side in part])
+            for count in np.flatnonzero(np.bincount(each.ravel())).tolist():
+                there = each == count
+                snapped[there] = steps.compact(snapped[there], math.sqrt(0.5**count))
+        np.copyto(result[part], snapped, where=is_moved[part] & np.isfinite(snapped))
 
 
-def add_dither(values: Array, corner: Sequence[int], frame: int, is_pooled: bool = False) -> None:
-    """Add under half a count to each pixel of a (z, y, x) box, so that rounding has no bias."""
-    ranks = _ranks(_SIDE_IF_POOLED if is_pooled else _SIDE)
-    side, (rows, columns) = len(ranks), values.shape[1:]
-    band = max(_PIXELS_AT_ONCE // (side * columns), 1) * side
-    down, across = (
-        (corner[1] + np.arange(min(band, rows))) % side,
-        (corner[2] + np.arange(columns)) % side,
-    )
-    step = int(_STEP_BETWEEN_PLANES * ranks.size) | 1
-    for z, plane in enumerate(values, corner[0] + frame):
-        shifted = (ranks + step * z) % ranks.size
-        pattern = ((shifted + 0.5) / ranks.size - 0.5).astype(values.dtype)[:, across][down]
-        for top in range(0, rows, band):
-            plane[top : top + band] += pattern[: rows - top]
-
-
-@functools.cache
-def _ranks(side: int) -> Array:
-    """Bayer's matrix."""
-    ranks = np.zeros((1, 1), int)
-    while len(ranks) < side:
-        ranks = np.block([[4 * ranks, 4 * ranks + 2], [4 * ranks + 3, 4 * ranks + 1]])
-    return ranks
+def _local_ratios(pixels: Array, recipe: Recipe, origin: Shape, keep: Box) -> CellMap:
+    """The variance over the model's in the part that is kept of a raw tile, if it is compact."""
+    if (local := recipe.local) is None or not recipe.is_compact:
+        return EVEN
+    noise, missing = recipe.noise, missing_mask(pixels, recipe.padding)
+    rows = Rows.scaled(pixels, noise.offset, photon_of(noise), missing)
+    with np.errstate(over="ignore", invalid="ignore"):
+        _, wide = local.ratios(rows, origin, noise.variance, photon_of(noise))
+    return wide._replace(before=tuple(np.add(wide.before, corner_of(keep)).tolist()))

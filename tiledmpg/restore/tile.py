@@ -39,18 +39,14 @@ def restore_tile(
     keep: Box,
     arena: Arena,
     maps: Maps | None = None,
-    may_round: bool = False,
 ) -> Array:
-    """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image.
-
-    If it `may_round`, counts can come back as counts, which spares a pass and its memory.
-    """
+    """The denoised `pixels[keep]`, as floats. `origin` is where the tile starts in the image."""
     is_idle = recipe.solver is None and not recipe.hot_pixels
     if (is_idle and maps is None) or stays_constant(pixels, recipe):
         return pixels[keep].astype(float_type(pixels))
     solved = grown(keep, recipe.solved_margins(alignment(recipe, origin, keep)), pixels.shape)
     prepared = prepare(pixels, recipe, origin, solved, maps)
-    return smooth(*prepared, recipe, *seen_from(solved, origin, keep), arena, None, may_round)
+    return smooth(*prepared, recipe, *seen_from(solved, origin, keep), arena)
 
 
 def alignment(recipe: Recipe, origin: Shape, keep: Box) -> tuple[bool, ...]:
@@ -71,7 +67,6 @@ def smooth(
     keep: Box,
     arena: Arena,
     ratios: Sequence[CellMap] | None = None,
-    may_round: bool = False,
 ) -> Array:
     """`restore_tile` for prepared pixels. Their local noise is read, unless `ratios` tell it."""
     exact = float_type(pixels)
@@ -80,7 +75,7 @@ def smooth(
     if recipe.adaptation is not None:
         needed = grown(keep, recipe.pilot_reach(alignment(recipe, origin, keep)), pixels.shape)
         pilot = solve_pilot(pixels, missing, recipe, origin, arena, ratios, needed)
-        return refine(pixels, pilot, recipe, origin, keep, arena, may_round)
+        return refine(pixels, pilot, recipe, origin, keep, arena)
     with np.errstate(over="ignore", invalid="ignore"):
         result = _solve_as_written(pixels, missing, recipe.solver, arena)[keep].astype(exact)
     return _with_missing(result, pixels, missing, keep)
@@ -117,7 +112,6 @@ def refine(
     origin: Shape,
     keep: Box,
     arena: Arena,
-    may_round: bool = False,
 ) -> Array:
     """The second half, which uses up the pilot."""
     assert recipe.adaptation
@@ -129,8 +123,7 @@ def refine(
         wiener = WienerFilter(recipe.refinement, variance, spectrum, origin, pilot.ratios)
         removed = wiener.residual(pilot.canvas, pilot.missing, keep, arena)
     kept, unit = pixels[keep], np.float32(photons.unit)
-    is_rounded = may_round and are_counts(kept)
-    result = np.empty(removed.shape, kept.dtype if is_rounded else float_type(pixels))
+    result = np.empty(removed.shape, float_type(pixels))
     if are_counts(kept):
         subtract_photons(Strided.of(kept), Strided.of(removed), unit, result)
     else:

@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import as_strided
 
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
-from tiledmpg.compiled.counts import nearest_count
 from tiledmpg.compiled.jit import kernel
 
 
@@ -50,28 +49,26 @@ def to_photons(
 
 
 @kernel
-def total_of(counts: Strided, shape: Shape) -> int:
-    """Their sum."""
-    total = np.int64(0)
+def sum_planes(counts: Strided, shape: Shape, totals: Array) -> None:
+    """The sum of each plane."""
     for z in range(shape[0]):
+        total = np.int64(0)
         for y in range(shape[1]):
             given = counts.flat[z * counts.plane + y * counts.row :]
             for x in range(shape[2]):
                 total += np.int64(given[x])
-    return int(total)
+        totals[z] = total
 
 
 @kernel
 def subtract_photons(counts: Strided, photons: Strided, unit: np.float32, result: Array) -> None:
-    """`counts - photons * unit`, as float32 or again as counts."""
-    is_rounded = result.itemsize == 2
+    """`counts - photons * unit`."""
     for z in range(result.shape[0]):
         for y in range(result.shape[1]):
             given = counts.flat[z * counts.plane + y * counts.row :]
             removed, out = photons.flat[z * photons.plane + y * photons.row :], result[z, y]
             for x in range(out.size):
-                value = np.float32(given[x]) - removed[x] * unit
-                out[x] = np.float32(nearest_count(value)) if is_rounded else value
+                out[x] = np.float32(given[x]) - removed[x] * unit
 
 
 @kernel

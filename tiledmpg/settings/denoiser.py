@@ -17,7 +17,7 @@ from tiledmpg.movie.clip import restore_clip
 from tiledmpg.noise.maps import Maps
 from tiledmpg.restore.check import Sampling, measure
 from tiledmpg.restore.recipe import Recipe
-from tiledmpg.restore.rounding import add_dither
+from tiledmpg.restore.rounding import rounded
 from tiledmpg.settings.grid_rules import GridRules
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.setups import Setup
@@ -32,50 +32,45 @@ class Denoiser:
         self.axes, self.recipes = Axes(setup.axes, setup.shape), setup.channels
         self._idle: list[Arena] = []
 
-    def __call__(self, block: Array, origin: Shape, keep: Box, may_round: bool = False) -> Array:
-        axes = self.axes
+    def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
+        axes, clip = self.axes, self.axes.clip_of(block)
         kept = (axes.along("t", keep, slice(0, 1)), *axes.to_volume(keep, slice(0, 1)))
-        result = self._restored(axes.clip_of(block), origin, kept, may_round)
-        return self._block(result, origin, kept)
+        return self._block(self._restored(clip, origin, kept), clip, origin, kept)
 
     def each(self, blocks: Sequence[Array], origin: Shape) -> list[Array]:
         """Whole small blocks at the same place in several images, as the frames of one movie."""
         if self._recipe(origin).frames:
             return [self(block, origin, whole(block.shape)) for block in blocks]
-        clip = np.concatenate(list(map(self.axes.clip_of, blocks)))
+        clip = np.concatenate(clips := list(map(self.axes.clip_of, blocks)))
         results = np.split(self._restored(clip, origin, whole(clip.shape)), len(blocks))
-        return [self._block(result, origin, whole(result.shape)) for result in results]
+        pairs = zip(results, clips, strict=True)
+        return [self._block(result, own, origin, whole(own.shape)) for result, own in pairs]
 
     def _recipe(self, origin: Shape) -> Recipe:
         return self.recipes[self.axes.along("c", origin, 0)]
 
-    def _restored(self, clip: Array, origin: Shape, kept: Box, may_round: bool = False) -> Array:
+    def _restored(self, clip: Array, origin: Shape, kept: Box) -> Array:
         start, recipe = self.axes.to_volume(origin, 0), self._recipe(origin)
         try:
             arena = self._idle.pop()
         except IndexError:
             arena = Arena()
-        maps = self._maps(start, clip.shape[1:])
-        may_round = may_round and not recipe.dither
-        result = restore_clip(clip, recipe, start, kept, arena, maps, may_round)
+        result = restore_clip(clip, recipe, start, kept, arena, self._maps(start, clip.shape[1:]))
         self._idle.append(arena)
         return result
 
-    def _block(self, clip: Array, origin: Shape, kept: Box) -> Array:
-        """A result with its dither, and with the image's axes."""
-        axes, recipe = self.axes, self._recipe(origin)
-        if recipe.dither:
-            start = (axes.along("t", origin, 0), *axes.to_volume(origin, 0))
-            first, *corner = np.add(start, corner_of(kept)).tolist()
-            for time, frame in enumerate(clip, first):
-                add_dither(frame, corner, time, is_pooled=recipe.frames > 0)
-        return axes.block_of(clip)
+    def _block(self, result: Array, clip: Array, origin: Shape, kept: Box) -> Array:
+        """The result for the `kept` part of a clip, rounded, and with the image's axes."""
+        axes = self.axes
+        start = (axes.along("t", origin, 0), *axes.to_volume(origin, 0))
+        return axes.block_of(rounded(result, clip, self._recipe(origin), start, kept))
 
     def keeps(self, value: Any) -> bool:
         """Whether pixels that all have this value are sure to stay so, in any channel."""
         is_whole = value == np.rint(value)
         return all(
-            recipe.keeps(value) and (is_whole or not recipe.dither) for recipe in self.recipes
+            recipe.keeps(value) and (is_whole or not value < recipe.dither_below)
+            for recipe in self.recipes
         )
 
     def release(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.image.axes import THIN_STACK
 from tiledmpg.noise.local import LocalLevel
-from tiledmpg.noise.model import is_silent, without_flaws
+from tiledmpg.noise.model import NoiseModel, is_silent, without_flaws
 from tiledmpg.noise.sample import spread_of
 from tiledmpg.noise.spectrum import Spectrum
 from tiledmpg.restore.recipe import Adaptation, Photons, Recipe
@@ -87,14 +87,12 @@ def tune(
     `crops` are mended, and `base` has all but the method.
     """
     noise, choice = base.noise, _Choice()
-    values = np.concatenate([crop.ravel() for crop in crops])
-    values = values[np.isfinite(values)]
+    values = _finite_values(crops)
     if options.lambda1 is not None:
         return _tuning(
             float(typical_level(values)) if values.size else 1.0, ceiling, geometry, choice
         )
-    darkest = np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset
-    tuning_for = functools.partial(_tuning, float(darkest), ceiling, geometry)
+    tuning_for = functools.partial(_tuning, _darkest(values, noise), ceiling, geometry)
     if values.size >= _FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
         ladders = {"rung": len(_RUNGS)}
         if geometry.planes > 1:
@@ -103,9 +101,17 @@ def tune(
             ladders |= {"blocks": len(_blocks(geometry)), "noise_scale": len(_NOISE_SCALES)}
         cook = functools.partial(recipe_for, base, geometry, for_trials(options))
         may_be_brief = options.refine and pixels >= _PIXELS_WORTH_A_TRIAL
-        choice = _climb(cook, tuning_for, _trial_crops(crops), ladders, may_be_brief)
+        choice = _climb(cook, tuning_for, trial_crops(crops), ladders, may_be_brief)
     _log.debug("Chose %s", tuning_for(choice))
     return tuning_for(choice)
+
+
+def usual_recipe(
+    crops: Sequence[Array], base: Recipe, geometry: Geometry, ceiling: float
+) -> Recipe:
+    """The default method where the search starts, which is good enough for a rough figure."""
+    tuning = _tuning(_darkest(_finite_values(crops), base.noise), ceiling, geometry, _Choice())
+    return recipe_for(base, geometry, Options(), tuning)
 
 
 def for_trials(options: Options) -> Options:
@@ -147,6 +153,15 @@ def recipe_for(base: Recipe, geometry: Geometry, options: Options, tuning: Tunin
     )
 
 
+def _finite_values(crops: Sequence[Array]) -> Array:
+    values = np.concatenate([crop.ravel() for crop in crops])
+    return np.asarray(values[np.isfinite(values)])
+
+
+def _darkest(values: Array, noise: NoiseModel) -> float:
+    return float(np.quantile(values, 0.02) + 2 * noise.read_noise if values.size else noise.offset)
+
+
 def _tuning(level: float, ceiling: float, geometry: Geometry, choice: _Choice) -> Tuning:
     blocks, noise_scale = _blocks(geometry)[choice.blocks], _NOISE_SCALES[choice.noise_scale]
     return Tuning(
@@ -176,7 +191,8 @@ def _stopping(options: Options, usual: int | None) -> tuple[int, float | None]:
     return (usual, None) if usual else (_MOST_ITERATIONS, _CONVERGED)
 
 
-def _trial_crops(crops: Sequence[Array]) -> list[Array]:
+def trial_crops(crops: Sequence[Array]) -> list[Array]:
+    """As many of a sample's crops as a trial needs."""
     return [crops[i] for i in spread_of(crops, _TRIAL_PIXELS, _FEWEST_TRIAL_CROPS)]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from tiledmpg.errors import InputError
 from tiledmpg.image.axes import Axes
+from tiledmpg.image.interpret import Verdict
 from tiledmpg.image.limits import check_dtype
 from tiledmpg.noise.line import Camera
 from tiledmpg.noise.model import NoiseModel
@@ -34,7 +35,7 @@ def _option(default: Any, check: _Check, spread: _Spread | None = None, stored: 
 
 
 def _per_axis(axes: Axes, name: str, value: object, check: _Check) -> dict[str, Any]:
-    values = _listed(value)
+    values = listed(value)
     if len(values) not in (1, len(axes.spatial)):
         raise InputError(
             f"{name} takes one value, or one for each of the axes {axes.spatial}; "
@@ -44,7 +45,7 @@ def _per_axis(axes: Axes, name: str, value: object, check: _Check) -> dict[str, 
 
 
 def _per_channel(axes: Axes, name: str, value: object, check: _Check) -> tuple[Any, ...]:
-    values, count = _listed(value), axes.size("c")
+    values, count = listed(value), axes.size("c")
     if len(values) not in (1, count):
         raise InputError(
             f"{name} has {len(values)} entries, but the image has {count} channel(s). "
@@ -54,7 +55,8 @@ def _per_channel(axes: Axes, name: str, value: object, check: _Check) -> tuple[A
     return checked * (count // len(values))
 
 
-def _listed(value: object) -> list[Any]:
+def listed(value: object) -> list[Any]:
+    """The entries of an option that takes one value or several."""
     return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
@@ -83,12 +85,14 @@ def _nodata(name: str, nodata: object) -> float | str | None:
     return check_finite("nodata", nodata)
 
 
-def _dtype(name: str, dtype: Any) -> str:
+def _dtype(name: str, dtype: Any) -> str | None:
+    if isinstance(dtype, str) and dtype.lower() in ("auto", "input"):
+        return None if dtype.lower() == "auto" else "input"
     try:
         parsed = np.dtype(dtype)
     except (TypeError, ValueError, SyntaxError):
         raise InputError(
-            f"dtype must be a type such as uint16 or float32, not {dtype!r}."
+            f"dtype must be auto, input, or a type such as uint16 or float32, not {dtype!r}."
         ) from None
     check_dtype(parsed, "The output")
     return str(parsed.name)
@@ -110,8 +114,9 @@ class Options:
     One that cannot change the result has `stored=False`, so that a job resumes with any value.
     Those without a check are filled in when the input is read. Values for each axis are held by
     letter, a region as starts and stops, a map as its checksum, and `part` as (from 0, of).
-    `conversions` say what the reader does to the stored values. A batch may give `shared`, and
-    `keeps_equal`: that `overwrite` spares the finished result of this very job.
+    `conversions` say what the reader does to the stored values. A batch may give what its files
+    share: each channel's settings, the default dtype, and the verdict on an unnamed axis. It may
+    also give `keeps_equal`: that `overwrite` spares the finished result of this very job.
     """
 
     axes: str | None = None
@@ -136,6 +141,7 @@ class Options:
     blend: dict[str, int] | None = _option(None, _margin, _per_axis)
     dtype: str | None = _option(None, _dtype)
     rounding: str = _option("auto", _one_of(ROUNDINGS))
+    compact: bool = _option(False, _switch)
     gain: tuple[float | None, ...] | None = _option(None, _zero_or_more, _per_channel)
     offset: tuple[float | None, ...] | None = _option(None, check_finite, _per_channel)
     read_noise: tuple[float | None, ...] | None = _option(None, _zero_or_more, _per_channel)
@@ -149,6 +155,8 @@ class Options:
     shared: tuple[SharedChannel, ...] | None = _option(None, lambda _, channels: channels)
 
     maps: CameraMaps | None = field(default=None, compare=False)
+    shared_dtype: str | None = _option(None, _dtype, stored=False)
+    shared_verdict: Verdict | None = _option(None, lambda _, verdict: verdict, stored=False)
     forbidden_is_absent: bool = _option(False, _switch, stored=False)
     part: tuple[int, int] | None = _option(None, _part, stored=False)
     dry_run: bool = _option(False, _switch, stored=False)
@@ -203,4 +211,5 @@ class Options:
             )
 
 
+PER_AXIS = [o.name for o in fields(Options) if o.metadata.get("spread") is _per_axis]
 PER_CHANNEL = [o.name for o in fields(Options) if o.metadata.get("spread") is _per_channel]

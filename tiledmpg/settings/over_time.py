@@ -26,11 +26,10 @@ _NAME_THE_AXES = "If one of its axes is time, name them all with --axes, such as
 
 
 class Timing(NamedTuple):
-    """The fields of a `Recipe` that concern time, and the clips that were tried if it pools."""
+    """The fields of a `Recipe` that concern time."""
 
     pooling: Pooling | None = None
     could_pool: bool = False
-    clips: tuple[Clip, ...] = ()
 
 
 def check_is_movie(images: Iterable[Image], options: Options) -> None:
@@ -66,7 +65,7 @@ def settle_timing(
     clips = tuple(_clips(images, survey, channel, max(REACHES[is_deep]), _TO_CHOOSE))
     shared = options.shared[channel].pooling if options.shared else None
     reach = shared.frames if shared else None
-    return Timing(choose_pooling(clips, tuned, is_deep, most, reach), clips=clips)
+    return Timing(choose_pooling(clips, tuned, is_deep, most, reach))
 
 
 def _clips(

@@ -1,5 +1,6 @@
 """Resolve all that is automatic, once, for each kind of image."""
 
+import functools
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,18 +13,21 @@ from tiledmpg.aliases import Array
 from tiledmpg.boxes import Shape
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.image import RGB, Image
-from tiledmpg.image.pixels import native
 from tiledmpg.image.units import voxel_size
-from tiledmpg.movie.trials import restore_clips
 from tiledmpg.noise.mend import lost_with_strays
 from tiledmpg.noise.model import is_silent
-from tiledmpg.restore.crops import CropRestorer
 from tiledmpg.restore.recipe import Recipe
-from tiledmpg.restore.rounding import would_bias
-from tiledmpg.settings.design import Geometry, for_trials, recipe_for, tune
+from tiledmpg.settings.design import Geometry, for_trials, recipe_for, tune, usual_recipe
 from tiledmpg.settings.grid_rules import GridRules, is_always_exact
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import Timing, settle_timing
+from tiledmpg.settings.precision import (
+    FLOATS,
+    lose_by_rounding,
+    may_choose_floats,
+    rounding_for,
+    stated_dtype,
+)
 from tiledmpg.settings.restraint import restrained
 from tiledmpg.settings.survey import Survey, channel_count, survey_channel
 from tiledmpg.settings.tuning import SharedChannel, Tuning
@@ -31,6 +35,8 @@ from tiledmpg.tiling.grid import TileGrid
 from tiledmpg.writers.stored_array import shard_of_tiles, usual_shard
 
 _INTERLEAVED_CHANNELS = 4
+_BRIGHT_COLOUR = 100
+_LARGEST_EXACT_FLOAT = 2**24
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Setup:
     """How images of one shape and voxel size are denoised and stored. The record holds it as is.
 
     `first_channel` is the place of its first among all the channels that the job measures.
+    Formats 1 to 4 have no `dtype`: theirs is the one that was asked for, or else the input's.
     """
 
     axes: str
@@ -48,6 +55,7 @@ class Setup:
     shard: dict[str, int]
     channels: tuple[Recipe, ...]
     first_channel: int = 0
+    dtype: str | None = None
 
     @property
     def grid(self) -> TileGrid:
@@ -75,10 +83,15 @@ def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
     return z, y, x
 
 
-def result_dtype(images: Mapping[str, Image], options: Options) -> np.dtype[Any]:
-    """The one that was asked for, or one that holds every input."""
-    inputs = {image.pixels.dtype for image in images.values()}
-    return native(np.result_type(*inputs) if options.dtype is None else options.dtype)
+def with_fractions(setup: Setup) -> Setup:
+    """A setup with floats in place of whole numbers, since some part of its output needs them."""
+
+    def in_floats(recipe: Recipe) -> Recipe:
+        assert recipe.rounding
+        rounding = replace(recipe.rounding, is_whole=False, needs_fractions=True)
+        return replace(recipe, rounding=rounding)
+
+    return replace(setup, channels=tuple(map(in_floats, setup.channels)), dtype=FLOATS.name)
 
 
 class _Found(NamedTuple):
@@ -98,13 +111,40 @@ class Tuner:
     ) -> None:
         self.images, self._options, self.first_channel = images, options, first_channel
         self._surveys: dict[int, Survey] = {}
-        self._tuned: dict[tuple[int, Axes, Geometry], _Found] = {}
+        self._needs: dict[int, bool] = {}
+        self._searched: dict[tuple[int, Axes, Geometry], _Found] = {}
+        self._tuned: dict[tuple[int, Axes, Geometry, bool], _Found] = {}
         self._found: dict[tuple[int, Axes, Geometry], _Found] = {}
 
     @property
     def surveys(self) -> list[Survey]:
         """One for each channel."""
         return [self.survey(channel) for channel in range(channel_count(self.images))]
+
+    @functools.cached_property
+    def stated_dtype(self) -> np.dtype[Any]:
+        """That of the results, unless they take floats."""
+        return stated_dtype(self.images.values(), self._options)
+
+    @functools.cached_property
+    def may_take_floats(self) -> bool:
+        """Whether the type is ours to choose, and float32 would hold every whole number."""
+        dtype = self.stated_dtype
+        if dtype.kind == "f" or not may_choose_floats(self._options):
+            return False
+        crops = (
+            (crop for each in self.surveys for crop in each.pixels) if dtype.itemsize > 2 else ()
+        )
+        return all(np.abs(crop, dtype=float).max() <= _LARGEST_EXACT_FLOAT for crop in crops)
+
+    @functools.cached_property
+    def takes_floats(self) -> bool:
+        """Whether the results are floats in place of the input's whole numbers."""
+        if not self.may_take_floats:
+            return False
+        if self._options.shared:
+            return self._options.shared_dtype == FLOATS.name
+        return any(map(self._needs_fractions, range(channel_count(self.images))))
 
     def setups(self, strength: float | None = None, only: int | None = None) -> dict[str, Setup]:
         """Each image's, by default at the options' strength. Fields that are alike share one.
@@ -120,7 +160,9 @@ class Tuner:
                 recipes = tuple(
                     self._recipe(c, axes, geometry, options) for c in range(axes.size("c"))
                 )
-            return replace(_setup(axes, recipes, options), first_channel=self.first_channel)
+            made = _setup(axes, recipes, options)
+            made = replace(made, first_channel=self.first_channel, dtype=self.stated_dtype.name)
+            return with_fractions(made) if self.takes_floats else made
 
         kinds = {path: self._kind(image) for path, image in self.images.items()}
         made = {kind: setup(*kind) for kind in dict.fromkeys(kinds.values())}
@@ -128,10 +170,9 @@ class Tuner:
 
     def to_share(self, channel: int) -> SharedChannel:
         """As it is tuned for the kind of image that most of them are."""
-        having = (image for image in self.images.values() if channel < image.axes.size("c"))
-        found = self._find(channel, *statistics.mode(map(self._kind, having)))
-        fit = self.survey(channel).fit
-        return SharedChannel(fit.model, found.tuning, found.timing.pooling, fit.warnings)
+        found, fit = self._find(channel, *self._usual_kind(channel)), self.survey(channel).fit
+        needs = self._needs_fractions(channel)
+        return SharedChannel(fit.model, found.tuning, found.timing.pooling, fit.warnings, needs)
 
     def survey(self, channel: int) -> Survey:
         """That of one channel. If a colour has no noise to remove, the others are left too."""
@@ -157,12 +198,45 @@ class Tuner:
     def _kind(self, image: Image) -> tuple[Axes, Geometry]:
         return image.axes, Geometry(coupling_of(image, self._options), image.axes.volume_shape[0])
 
+    def _usual_kind(self, channel: int) -> tuple[Axes, Geometry]:
+        having = (image for image in self.images.values() if channel < image.axes.size("c"))
+        return statistics.mode(map(self._kind, having))
+
+    def _needs_fractions(self, channel: int) -> bool:
+        """Whether whole numbers cannot hold a channel's result. Pictures and unchanged ones can."""
+        if channel not in self._needs:
+            survey, where = self.survey(channel), (channel, *self._usual_kind(channel))
+            noise = survey.fit.model
+
+            def tuned() -> tuple[list[Array], Recipe]:
+                base, crops, tuning, _ = self._search(*where)
+                # The error of the model as written is not known, so the default's stands in.
+                if self._options.lambda1 is not None:
+                    return crops, usual_recipe(crops, base, where[2], tuning.ceiling)
+                return crops, recipe_for(base, where[2], for_trials(self._options), tuning)
+
+            self._needs[channel] = (
+                not (self.stated_dtype.kind == "f" or is_silent(noise) or self._is_picture(channel))
+                and lose_by_rounding(survey.sample().crops, noise, tuned, self._options.over_time)
+                and self._tune(*where, in_floats=True).tuning.restraint.strength > 0
+            )
+        return self._needs[channel]
+
+    def _is_picture(self, channel: int) -> bool:
+        """Whether it is a colour of an RGB image. An array cannot say so, but a slide is bright."""
+        if len(self._colours(channel)) == 1:
+            return False
+        is_bright = self.survey(channel).contrast()[1] > _BRIGHT_COLOUR
+        return is_bright or all(image.is_rgb for image in self.images.values())
+
     def _find(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
         """Colours share the gentlest of their tunings, since unlike smoothing fringes edges."""
         if (known := self._found.get((channel, axes, geometry))) is not None:
             return known
-        options, own = self._options, self._tune(channel, axes, geometry)
-        colours = (self._tune(each, axes, geometry) for each in self._colours(channel))
+        options = self._options
+        in_floats = may_choose_floats(options) and self._needs_fractions(channel)
+        own = self._tune(channel, axes, geometry, in_floats)
+        colours = (self._tune(each, axes, geometry, in_floats) for each in self._colours(channel))
         tunings = [each.tuning for each in colours if not is_silent(each.base.noise)]
         tuning = replace(
             min(tunings, key=lambda each: each.boldness, default=own.tuning),
@@ -174,9 +248,28 @@ class Tuner:
         self._found[channel, axes, geometry] = found = own._replace(tuning=tuning, timing=timing)
         return found
 
-    def _tune(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
+    def _tune(self, channel: int, axes: Axes, geometry: Geometry, in_floats: bool) -> _Found:
+        """The search's result, held back as far as the checks demand."""
+        key, options = (channel, axes, geometry, in_floats), self._options
+        if key not in self._tuned:
+            found = self._search(channel, axes, geometry)
+            if not options.shared:
+                sample, dtype = self.survey(channel).sample(), self.stated_dtype
+                tuning = restrained(
+                    found.tuning,
+                    sample,
+                    found.base,
+                    geometry,
+                    options,
+                    FLOATS if in_floats else dtype,
+                )
+                found = found._replace(tuning=tuning)
+            self._tuned[key] = found
+        return self._tuned[key]
+
+    def _search(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
         """One channel by itself, and one time point at a time."""
-        if (known := self._tuned.get((channel, axes, geometry))) is not None:
+        if (known := self._searched.get((channel, axes, geometry))) is not None:
             return known
         options, survey = self._options, self.survey(channel)
         noise, sample, ceiling = survey.fit.model, survey.sample(), survey.fit.ceiling
@@ -188,22 +281,15 @@ class Tuner:
             tuning = replace(options.shared[channel].tuning, ceiling=ceiling)
         else:
             tuning = tune(crops, base, geometry, options, self._size(axes), ceiling)
-            tuning = restrained(
-                tuning, sample, base, geometry, options, result_dtype(self.images, options)
-            )
-        self._tuned[channel, axes, geometry] = found = _Found(base, crops, tuning, Timing())
+        self._searched[channel, axes, geometry] = found = _Found(base, crops, tuning, Timing())
         return found
 
     def _recipe(self, channel: int, axes: Axes, geometry: Geometry, options: Options) -> Recipe:
-        base, crops, tuning, (pooling, could_pool, clips) = self._find(channel, axes, geometry)
-        base = replace(base, pooling=pooling, could_pool=could_pool)
-        recipe = recipe_for(base, geometry, options, tuning)
-        rounding = "nearest" if result_dtype(self.images, options).kind == "f" else options.rounding
-        if rounding != "auto":
-            return replace(recipe, dither=rounding == "dither")
-        is_pooled = recipe.frames and clips
-        results = restore_clips(clips, recipe) if is_pooled else CropRestorer()(crops, recipe)
-        return replace(recipe, dither=would_bias(results, recipe, self._size(axes)))
+        base, crops, tuning, timing = self._find(channel, axes, geometry)
+        rounding = rounding_for(crops, base.noise, options, self.stated_dtype)
+        rounding = replace(rounding, needs_fractions=self._needs_fractions(channel))
+        base = replace(base, rounding=rounding, **timing._asdict())
+        return recipe_for(base, geometry, options, tuning)
 
 
 def _has_colours(image: Image) -> bool:

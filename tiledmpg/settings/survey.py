@@ -81,9 +81,9 @@ def channel_count(images: Mapping[str, Image]) -> int:
     return max(image.axes.size("c") for image in images.values())
 
 
-def spread_to_sample(images: Sequence[T]) -> list[T]:
+def spread_to_sample(images: Sequence[T], most: int = _IMAGES_SAMPLED) -> list[T]:
     """A few from all along, in no fixed rhythm: conditions often take turns."""
-    count = min(len(images), _IMAGES_SAMPLED)
+    count = min(len(images), most)
     ends = [len(images) * number // count for number in range(count + 1)]
     stretches = (images[start:stop] for start, stop in itertools.pairwise(ends))
     return [each[int(number * 0.618 % 1 * len(each))] for number, each in enumerate(stretches)]
@@ -94,10 +94,7 @@ def survey_channel(images: Mapping[str, Image], channel: int, options: Options) 
     paths = [path for path, image in images.items() if channel < image.axes.size("c")]
     chosen = spread_to_sample(paths)
     crops = _sample({path: images[path] for path in chosen}, channel)
-    pixels = [crop.pixels for crop in crops]
-    nodata = options.nodata
-    padding = detect_padding(pixels) if isinstance(nodata, str) else Padding(nodata)
-    survey = Survey(crops, padding)
+    survey = Survey(crops, padding_of([crop.pixels for crop in crops], options))
     if options.maps is None:
         return _fitted(survey, channel, options)
     raw = survey.sample()
@@ -110,6 +107,11 @@ def survey_channel(images: Mapping[str, Image], channel: int, options: Options) 
         found = (*survey.fit.warnings, _MAPS_DO_NOT_FIT)
         return replace(survey, fit=replace(survey.fit, warnings=found))
     return survey
+
+
+def padding_of(crops: Sequence[Array], options: Options) -> Padding:
+    """What the user gave, or else what the crops show."""
+    return detect_padding(crops) if isinstance(options.nodata, str) else Padding(options.nodata)
 
 
 def _fitted(survey: Survey, channel: int, options: Options) -> Survey:
@@ -139,7 +141,7 @@ def _sample(images: Mapping[str, Image], channel: int) -> list[Crop]:
     for path, image in images.items():
         # To go on without some pixels would change the result.
         with reading(f"the input {path}".strip()):
-            if crops := _crops_of(image, channel, len(images), failures):
+            if crops := crops_of(image, channel, len(images), failures):
                 samples[path] = crops
     if not samples:
         raise JobError(
@@ -148,9 +150,10 @@ def _sample(images: Mapping[str, Image], channel: int) -> list[Crop]:
     return merge_samples(samples)
 
 
-def _crops_of(
+def crops_of(
     image: Image, channel: int, shared_by: int, failures: list[DamagedError]
 ) -> list[Crop]:
+    """One image's part of a sample that is `shared_by` several. Damage is added to `failures`."""
     axes = image.axes
 
     def read(frame: int, box: Box) -> Array | None:

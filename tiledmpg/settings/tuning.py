@@ -51,3 +51,4 @@ class SharedChannel:
     tuning: Tuning
     pooling: Pooling | None
     warnings: tuple[str, ...]
+    needs_fractions: bool = False

@@ -39,7 +39,7 @@ class Controls(QWidget):
         self.series = _field("automatic", "Which image of a file, by number from 0 or by name")
         self.over_time = _box("Over time", "Pool neighbouring time points where they agree")
         self.hot_pixels = _box("Hot pixels", "Replace hot pixels first")
-        self.floats = _box("Floats", "Give float32, to measure dim signals")
+        self.floats = _box("Floats", "Give float32 also where whole numbers would hold the result")
         self.show_button = QPushButton("Denoise")
         self.strength = QLabeledDoubleSlider(Qt.Orientation.Horizontal)
         self.strength.setRange(0.1, 4.0)

@@ -54,8 +54,7 @@ class Opened(NamedTuple):
 
 def open_subject(subject: Subject, tell: Tell) -> Opened:
     """Nothing is denoised yet."""
-    (notices := Notices(tell)).guessed(subject.guess)
-    source = LazySource(subject.source, subject.given, notices)
+    source = LazySource(subject.source, subject.given, Notices(tell))
     if subject.letters or not isinstance(subject.source, Location):
         return Opened(subject, source)
     image = source.input.image
@@ -80,15 +79,14 @@ class Writing(Notices):
                 f"{output.location} exists, and the layer may be reading from it. "
                 "Choose another output."
             )
-        self.guessed(subject.guess)
         pool = choose_pool("threads", None, None)
         try:
-            run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
+            report = run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
         except JobError:
             if not isinstance(subject.source, Location):  # it could never be resumed
                 Output.at(output.location).abandon()
             raise
-        with opened_input(output.location, {}) as result:
+        with opened_input(output.location, {"axes": report.axes}) as result:
             return stored_levels(output.location, result.image)
 
     @contextlib.contextmanager

@@ -14,13 +14,14 @@ from tiledmpg.boxes import Box, pieces, whole
 from tiledmpg.errors import InputError, JobError
 from tiledmpg.image.axes import LETTERS
 from tiledmpg.image.image import Image, Step
-from tiledmpg.image.names import meaning_of
+from tiledmpg.image.names import LIKELY_TIME, UNNAMED, meaning_of
+from tiledmpg.job.output import zarr_kind
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.viewer.arrays import Shown
 
-_USUAL_AXES = {2: "yx", 3: "zyx", 4: "tzyx", 5: "tczyx"}
+_USUAL_NAMES = {2: (), 3: (UNNAMED,), 4: (LIKELY_TIME, UNNAMED), 5: (LIKELY_TIME, "c", UNNAMED)}
 _MOST_PIXELS_COMPARED, _MOST_CHANNELS_COMPARED = 2**26, 64
 _SIDE_COMPARED, _SIDE_IN_MEMORY = 256, 8192
 
@@ -43,7 +44,6 @@ class Subject:
     source: Location | Image
     given: Mapping[str, Any]
     letters: str = ""
-    guess: str | None = None
     is_lazy_array: bool = False
 
     def command(self, target: str, more: Mapping[str, Any]) -> str:
@@ -75,27 +75,28 @@ def subject_of(choice: LayerFacts | str, given: Mapping[str, Any]) -> Subject:
 
 
 def _as_array(layer: LayerFacts, given: Mapping[str, Any]) -> Subject:
-    named, colours = "".join(map(meaning_of, layer.labels)), "c" * layer.is_rgb
+    """Its axes are the user's, or its labels, or else a guess, as for a file."""
+    named = "".join(map(meaning_of, layer.labels))
     is_named = len(set(named)) == len(layer.labels) and {"y", "x"} <= set(named) <= set(LETTERS)
-    usual = _USUAL_AXES.get(len(layer.labels), "")
-    letters = str(given.get("axes") or (named if is_named else usual) + colours).lower()
-    is_guess = not given.get("axes") and not is_named and len(layer.labels) > 2
-    guess = f"the layer does not name its axes, so {letters} is a guess. Axes sets them right"
+    names = named if is_named else (*_USUAL_NAMES.get(len(layer.labels), ()), "y", "x")
+    names = given["axes"].lower() if given.get("axes") else (*names, *"c" * layer.is_rgb)
+    image = replace(
+        read_in_memory(layer.data)[1],
+        names=names,
+        steps=dict(enumerate(layer.steps)),
+        channels=() if "c" in names else (layer.channel,),
+        is_rgb=layer.is_rgb,
+    )
+    given, letters = {**given, "series": None}, ""
+    if len(names) == len(layer.data.shape):
+        with opened_input(image, given, zarr_kind) as found:
+            letters = found.image.letters
     if len(letters) != len(layer.data.shape):
         raise InputError(
             f"The layer has the shape {tuple(layer.data.shape)}. Give Axes a letter from tczyx "
             "for each."
         )
-    image = replace(
-        read_in_memory(layer.data)[1],
-        names=None,
-        steps=dict(enumerate(layer.steps)),
-        channels=() if "c" in letters else (layer.channel,),
-        is_rgb=layer.is_rgb,
-    )
-    given = {**given, "axes": letters, "series": None}
-    is_lazy = not isinstance(layer.data, np.ndarray)
-    return Subject(image, given, letters, guess if is_guess else None, is_lazy)
+    return Subject(image, given, letters, not isinstance(layer.data, np.ndarray))
 
 
 def _in_its_file(layer: LayerFacts, file: Location, given: Mapping[str, Any]) -> Subject | None:

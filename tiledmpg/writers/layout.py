@@ -56,6 +56,7 @@ class Layout:
     kind: str
     version: str
     keep_z: bool = False
+    is_compact: bool = False
     levels: list[Level] = field(default_factory=list)
     groups: dict[str, Json] = field(default_factory=dict)
     companions: dict[str, Location] = field(default_factory=dict)
@@ -85,9 +86,8 @@ def lay_out(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> Layo
     for path, image in dataset.images.items():
         if layout.kind == "zarr":
             array = _array(layout, "", image.axes.sizes, forms[path].dtype, forms[path].shard)
-            layout.levels.append(
-                Level(replace(array, attributes=_attributes(image)), image.pixels, image=path)
-            )
+            array = replace(array, attributes=_attributes(image), guessed=image.guessed)
+            layout.levels.append(Level(array, image.pixels, image=path))
         else:
             _add_image(layout, path, image, forms[path])
     if layout.kind == "ome-zarr":
@@ -162,9 +162,8 @@ def _array(
     shard: dict[str, int],
 ) -> StoredArray:
     shard_shape, chunks = fit_chunks(sizes, shard, layout.is_packed)
-    return StoredArray(
-        path, "".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format
-    )
+    form = ("".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format)
+    return StoredArray(path, *form, is_compact=layout.is_compact and not layout.is_packed)
 
 
 def _further_array(

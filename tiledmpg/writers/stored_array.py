@@ -12,7 +12,7 @@ import operator
 import posixpath
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numcodecs
 import numpy as np
@@ -28,18 +28,39 @@ from tiledmpg.storage.shards import shard_of
 
 ZarrFormat = Literal[2, 3]
 
-# Higher levels take far longer and save almost nothing. Blosc's own blocks are slower and larger.
-_COMPRESSION: dict[str, Any] = {"cname": "zstd", "clevel": 1, "blocksize": 2**20}
-_BLOSC = numcodecs.Blosc(shuffle=numcodecs.Blosc.SHUFFLE, **_COMPRESSION)
 _FEWEST_SHARDS = 16
 _SIDES = ((2, 2048), (8, 1024), (32, 512), (128, 256))  # by the most planes that go with them
 _SHARD_PIXELS, _MOST_FRAMES = 2**22, 1024
 _FRAMES_TOGETHER = (32, 8)  # of planes, and of volumes
 
 
+class Compression(NamedTuple):
+    """The settings of Blosc with Zstandard that suit one kind of array."""
+
+    level: int
+    shuffle: Literal["shuffle", "bitshuffle"]
+    block_bytes: int = 2**20  # Blosc's own blocks are slower and larger
+
+    @classmethod
+    def of(cls, dtype: np.dtype[Any], is_compact: bool) -> "Compression":
+        """Only the repeats in a compact result repay a high level. Floats end in zero bits."""
+        if is_compact:  # Zstandard looks for its shortest matches only in a block this small
+            return cls(8, "shuffle", 2**18)
+        return cls(1, "bitshuffle" if dtype.kind == "f" else "shuffle")
+
+    @property
+    def codec(self) -> numcodecs.Blosc:
+        """The codec of Zarr v2, which encodes the chunks of either version."""
+        shuffle = getattr(numcodecs.Blosc, self.shuffle.upper())
+        return numcodecs.Blosc("zstd", self.level, shuffle, self.block_bytes)
+
+
 @dataclass(frozen=True)
 class StoredArray:
-    """Zarr v2 has no shards; there `shard` is the group of chunks written at once."""
+    """Zarr v2 has no shards; there `shard` is the group of chunks written at once.
+
+    The axes that were `guessed` get no name.
+    """
 
     path: str
     axes: str
@@ -49,6 +70,13 @@ class StoredArray:
     chunks: Shape
     zarr_format: ZarrFormat
     attributes: Json = field(default_factory=dict)
+    is_compact: bool = False
+    guessed: str = ""
+
+    @property
+    def compression(self) -> Compression:
+        """That of its chunks."""
+        return Compression.of(self.dtype, self.is_compact)
 
     @functools.cached_property
     def grid(self) -> Shape:
@@ -61,7 +89,7 @@ class StoredArray:
             return {}
         corner, inside = corner_of(box), grid_shape(pixels.shape, self.chunks)
         chunks = {
-            place: _encoded(pixels[part], self.chunks, self.zarr_format)
+            place: _encoded(pixels[part], self.chunks, self.zarr_format, self.compression)
             for place, part in zip(
                 itertools.product(*map(range, inside)),
                 pieces(whole(pixels.shape), self.chunks),
@@ -79,46 +107,57 @@ class StoredArray:
     def documents(self, extra_attributes: Json | None = None) -> dict[str, bytes]:
         """The metadata files, with the one that makes it an array last."""
         attributes = json.dumps({**self.attributes, **(extra_attributes or {})})
-        layout = (self.axes, self.shape, self.dtype, self.shard, self.chunks, self.zarr_format)
-        return dict(_documents(*layout, attributes))
+        names = tuple(None if letter in self.guessed else letter for letter in self.axes)
+        layout = (names, self.shape, self.dtype, self.shard, self.chunks, self.zarr_format)
+        return dict(_documents(*layout, self.compression, attributes))
 
     def _key(self, parts: Iterable[object]) -> str:
         return posixpath.join(self.path, "/".join(map(str, parts)))
 
 
-def _encoded(pixels: Array, shape: Shape, zarr_format: ZarrFormat) -> bytes:
+def _encoded(
+    pixels: Array, shape: Shape, zarr_format: ZarrFormat, compression: Compression
+) -> bytes:
     """A chunk. One at the array's border is filled up."""
     dtype = pixels.dtype.newbyteorder("<" if zarr_format == 3 else "=")
     if (value := constant_of(pixels)) is not None:
-        return _encoded_constant(np.array(value, dtype).tobytes(), dtype, shape)
+        return _encoded_constant(np.array(value, dtype).tobytes(), dtype, shape, compression)
     chunk = (np.empty if pixels.shape == shape else np.zeros)(shape, dtype)
     chunk[whole(pixels.shape)] = pixels
-    return bytes(_BLOSC.encode(chunk))
+    return bytes(compression.codec.encode(chunk))
 
 
 @functools.lru_cache(maxsize=16)
-def _encoded_constant(value: bytes, dtype: np.dtype[Any], shape: Shape) -> bytes:
-    return bytes(_BLOSC.encode(np.full(shape, np.frombuffer(value, dtype)[0], dtype)))
+def _encoded_constant(
+    value: bytes, dtype: np.dtype[Any], shape: Shape, compression: Compression
+) -> bytes:
+    return bytes(compression.codec.encode(np.full(shape, np.frombuffer(value, dtype)[0], dtype)))
 
 
 @functools.lru_cache(maxsize=64)  # the fields of a plate are alike
 def _documents(
-    axes: str,
+    names: tuple[str | None, ...],
     shape: Shape,
     dtype: np.dtype[Any],
     shard: Shape,
     chunks: Shape,
     zarr_format: ZarrFormat,
+    compression: Compression,
     attributes: str,
 ) -> dict[str, bytes]:
     options: dict[str, Any] = {
         "shards": shard,
-        "compressors": BloscCodec(shuffle="shuffle", **_COMPRESSION),
-        "dimension_names": tuple(axes),
+        "compressors": BloscCodec(
+            cname="zstd",
+            clevel=compression.level,
+            shuffle=compression.shuffle,
+            blocksize=compression.block_bytes,
+        ),
+        "dimension_names": names,
     }
     if zarr_format == 2:
         options = {
-            "compressors": _BLOSC.get_config(),
+            "compressors": compression.codec.get_config(),
             "chunk_key_encoding": {"name": "v2", "separator": "/"},
         }
     files: dict[str, Any] = {}

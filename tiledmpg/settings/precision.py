@@ -1,0 +1,93 @@
+"""Whether whole numbers can hold a channel's result, and how that is rounded."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.aliases import Array
+from tiledmpg.image.image import Image
+from tiledmpg.image.pixels import native
+from tiledmpg.noise.model import NoiseModel, unit_of
+from tiledmpg.restore.recipe import ANY_LEVEL, Recipe, Rounding
+from tiledmpg.restore.risk import RiskEstimate
+from tiledmpg.settings.design import trial_crops
+from tiledmpg.settings.options import Options
+
+FLOATS = np.dtype(np.float32)
+
+# All variances are in counts².
+_DITHER_VARIANCE, _MOST_ADDED_ERROR = 1 / 6, 0.11  # that share is 0.45 dB
+_VARIANCE_OF_A_DIM_PLACE, _SHARE_OF_DIM_PLACES, _PLACE = 2, 0.01, 16
+_VARIANCE_THAT_NEEDS_NO_TRIAL = 300  # the smoothest results keep half a percent of it
+_VARIANCE_THAT_DITHERS_ITSELF = 256  # a thousandth of it spreads a result over a count
+_ERROR_LEFT_BY_POOLING = 0.25
+_LOWEST = 1e-4  # a quantile that passes over dead pixels
+
+
+def stated_dtype(images: Iterable[Image], options: Options) -> np.dtype[Any]:
+    """The type that was asked for by name, or else one that holds every input."""
+    if options.dtype not in (None, "input"):
+        return native(options.dtype)
+    if options.dtype is None and options.shared_dtype not in (None, FLOATS.name):
+        return native(options.shared_dtype)
+    return native(np.result_type(*{image.pixels.dtype for image in images}))
+
+
+def may_choose_floats(options: Options) -> bool:
+    """To choose a rounding is to ask for whole numbers."""
+    return options.dtype is None and options.rounding == "auto"
+
+
+def lose_by_rounding(
+    crops: Sequence[Array],
+    noise: NoiseModel,
+    tuned: Callable[[], tuple[list[Array], Recipe]],
+    is_pooled: bool,
+) -> bool:
+    """Whether a dither would add much to the error of these crops, or to that of dim places.
+
+    Only if the noise leaves that open does it ask for the mended crops and their `tuned` recipe.
+    """
+    variances = noise.variance(np.concatenate([_levels_of_places(crop) for crop in crops]))
+    if not variances.size:
+        return False
+    # There it is a tenth of the raw noise itself, however well the rest is held.
+    if np.mean(variances < _VARIANCE_OF_A_DIM_PLACE) >= _SHARE_OF_DIM_PLACES:
+        return True
+    left = _ERROR_LEFT_BY_POOLING if is_pooled else 1
+    if left * variances.mean() >= _VARIANCE_THAT_NEEDS_NO_TRIAL:
+        return False
+    mended, recipe = tuned()
+    tried = trial_crops(mended)
+    pixels = sum(np.count_nonzero(np.isfinite(crop)) for crop in tried)
+    error = RiskEstimate(tried, recipe)(recipe).error * unit_of(noise) ** 2
+    return bool(_DITHER_VARIANCE * pixels > _MOST_ADDED_ERROR * left * error)
+
+
+def rounding_for(
+    crops: Sequence[Array], noise: NoiseModel, options: Options, dtype: np.dtype[Any]
+) -> Rounding:
+    """The rounding of a channel that has these crops, with NaN for missing pixels."""
+    values = np.concatenate([crop[:, ::2, ::2].ravel() for crop in crops])
+    values = values[np.isfinite(values)]
+    lowest = float(np.quantile(values, _LOWEST)) if values.size else 0.0
+    levels = {"nearest": -ANY_LEVEL, "dither": ANY_LEVEL}
+    # The model may be far off below all that the sample has shown.
+    below = levels.get(options.rounding, max(_level_that_dithers_itself(noise), lowest))
+    return Rounding(dtype.kind != "f", float(np.float32(below)), lowest, options.compact)
+
+
+def _level_that_dithers_itself(noise: NoiseModel) -> float:
+    if (lacking := _VARIANCE_THAT_DITHERS_ITSELF - noise.read_noise**2) <= 0:
+        return -ANY_LEVEL
+    return min(noise.offset + lacking / noise.gain, ANY_LEVEL) if noise.gain else ANY_LEVEL
+
+
+def _levels_of_places(crop: Array) -> Array:
+    """The means of small squares. One that is constant, or has a gap, is left out."""
+    high, wide = (min(size, _PLACE) for size in crop.shape[1:])
+    cut = crop[:, : crop.shape[1] // high * high, : crop.shape[2] // wide * wide]
+    places = cut.reshape(len(cut), -1, high, cut.shape[2] // wide, wide).swapaxes(2, 3)
+    places = places.reshape(-1, high * wide)
+    return np.asarray(places.mean(axis=1)[np.ptp(places, axis=1) > 0])
