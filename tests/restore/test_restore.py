@@ -21,7 +21,7 @@ from tiledmpg.restore.view_kernels import (
     subtract_photons,
     take_pixels,
     to_photons,
-    total_of,
+    sum_planes,
 )
 from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 

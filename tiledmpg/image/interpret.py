@@ -27,7 +27,8 @@ from tiledmpg.image.names import (
 from tiledmpg.image.series import check_one_position
 from tiledmpg.text import sides_text
 
-_SHORT = 4
+_SHORT = 4  # how many times shorter than the others a last axis of frames or markers is
+_NOTABLE_GAIN = 0.5
 
 
 class Verdict(NamedTuple):
@@ -198,8 +199,7 @@ def _guess_text(image: Image, letters: str, as_depth: str, verdict: Verdict | No
     if verdict and verdict.ground and "z" in _guessed(image, as_depth):
         said += f": {verdict.ground}"
     if letters != as_depth:
-        gain = verdict and verdict.gain
-        effect = "smooths along it" if gain is None else f"would gain about {gain:.1f} dB"
+        effect = _gain_text(verdict.gain if verdict else None)
         return (
             f"{said}. Each plane is denoised alone. If that axis is depth, "
             f"--axes {folded_letters(as_depth)} {effect}"
@@ -219,3 +219,11 @@ def _guess_text(image: Image, letters: str, as_depth: str, verdict: Verdict | No
     if "t" in guessed and "z" not in final:
         return f"{said}. A stack of planes needs --axes {final.replace('t', 'z')}"
     return f"{said}. If that is wrong, give the right letters in place of --axes {final}"
+
+
+def _gain_text(decibels: float | None) -> str:
+    """The estimate is of settings that were not tuned, and so errs low."""
+    if decibels is None:
+        return "smooths along it"
+    more = " or more" if decibels >= _NOTABLE_GAIN else ""
+    return f"would gain about {decibels:.1f} dB{more}"

@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from tiledmpg import __version__
 from tiledmpg.engine.pools import Pool
@@ -15,6 +15,7 @@ from tiledmpg.job.output import Output
 from tiledmpg.job.record import FORMAT_VERSION, Record, read_record
 from tiledmpg.job.same_input import change_since_completion, change_since_start, is_vouched_for
 from tiledmpg.job.stages import layout_of, stages_of
+from tiledmpg.settings.options import PER_AXIS, Options
 from tiledmpg.writers.layout import Layout
 
 Action = Literal["start", "replace", "resume", "complete"]
@@ -51,12 +52,17 @@ def admit(source: Input, output: Output, pool: Pool) -> Decision:
     return _replace(source, output, "already exists")
 
 
-def begun_job(output: Output) -> Record | None:
-    """The record of any job at the output, finished or not. `admit` deals with one that is bad."""
+def job_with_its_guess(output: Output) -> Record | None:
+    """The record of a job at the output whose axes stand. `admit` deals with one that is bad.
+
+    Formats 1 to 4 took any unnamed axis for depth. That stands only once the job is complete.
+    """
     with contextlib.suppress(InputError):
-        if (state := output.state()) == "unfinished":
-            return read_record(output.ledger)
-        return output.provenance() if state == "complete" else None
+        state = output.state()
+        if state == "unfinished" and (record := read_record(output.ledger)):
+            return record if record.guessed_axes else None
+        if state == "complete" and (record := output.provenance()):
+            return record if record.guessed_axes or record.format < 5 else None
     return None
 
 
@@ -111,10 +117,14 @@ def _for_another_release(source: Input, output: Output, record: Record, pool: Po
     """That may have read the same files otherwise, or have denoised them by another method."""
     options, begun = source.options, f"holds an unfinished job of tiledmpg {record.version}"
     as_read_then = replace(options, conversions=record.options.conversions)
+    if guesses_otherwise := _no_longer_guesses_depth(source, record):
+        as_read_then = _with_axes_of(record.options, as_read_then)
     if reason := record.difference(as_read_then, record.input):
         return _replace(source, output, f"{begun}, and {reason}", _AS_IT_WAS)
     is_same_input = is_vouched_for(source, record)
-    if not (reason := record.difference(options, source.form)):
+    if guesses_otherwise:
+        reason = "it smoothed along an axis that does not seem to be depth"
+    elif not (reason := record.difference(options, source.form)):
         _, stages = _planned(source, record, output)
         if is_same_input:
             region = changed_input(stages, output.ledger)
@@ -136,6 +146,26 @@ def _for_another_release(source: Input, output: Output, record: Record, pool: Po
         "Two kinds of result are never mixed, so its finished work is done again."
     )
     return Decision("replace", output.replacing(source.dataset), notice=notice)
+
+
+def _no_longer_guesses_depth(source: Input, record: Record) -> bool:
+    """Whether an earlier job took for z what is now guessed to be something else."""
+    pairs = ((image, record.setup_of.get(path)) for path, image in source.dataset.images.items())
+    return not record.guessed_axes and any(
+        image.guessed and setup and "z" in setup.axes and "z" not in image.letters
+        for image, setup in pairs
+    )
+
+
+def _with_axes_of(earlier: Options, options: Options) -> Options:
+    """One number for all axes was stored for each of them."""
+
+    def as_then(name: str) -> object:
+        then, now = getattr(earlier, name), getattr(options, name)
+        return then if then and now and {*then.values()} == {*now.values()} else now
+
+    spread: dict[str, Any] = {name: as_then(name) for name in PER_AXIS}
+    return replace(options, axes=earlier.axes, **spread)
 
 
 def _planned(source: Input, record: Record, output: Output) -> tuple[Layout, list[Stage]]:

@@ -60,6 +60,10 @@ def putting_off(unsettled: list[Image]) -> Judge:
 def _implied(stated: Image, as_depth: Image, given: Mapping[str, Any]) -> Verdict | None:
     if name := next((name for name in PER_AXIS if len(listed(given.get(name))) == 3), None):
         return Verdict(True, f"{name} has three values")
+    if given.get("lambda1") is not None:
+        return Verdict(True, "the model as written is solved on the array as it is")
+    if given.get("over_time") and "t" not in as_depth.letters:
+        return Verdict(True)  # and so is refused: markers must not be pooled on a guess
     step = as_depth.calibration.get("z")
     if step and converted(1, step.unit, "meter"):
         return Verdict(True, "its step is a length")

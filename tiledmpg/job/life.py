@@ -13,7 +13,7 @@ from tiledmpg.engine.plan import check_chunks_fit
 from tiledmpg.engine.pools import Pool
 from tiledmpg.image.image import Image
 from tiledmpg.image.interpret import Verdict
-from tiledmpg.job.admission import admit, begun_job
+from tiledmpg.job.admission import admit, job_with_its_guess
 from tiledmpg.job.guessing import examining_within
 from tiledmpg.job.input import Input
 from tiledmpg.job.job import Job
@@ -65,8 +65,8 @@ def run_job(
 
 def _verdict(output: Output, pool: Pool, images: Mapping[str, Image], options: Options) -> Verdict:
     """On an unnamed axis. A job that is there keeps its own guess, or it could not go on."""
-    record = None if options.overwrite else begun_job(output)
-    if record and record.may_have_guessed and (setup := record.setup_of.get(next(iter(images)))):
+    record = None if options.overwrite else job_with_its_guess(output)
+    if record and (setup := record.setup_of.get(next(iter(images)))):
         return Verdict("z" in setup.axes, f"the job in {output.location.name} was begun so")
     return examining_within(pool.capacity())(images, options)
 

@@ -88,11 +88,6 @@ class Record:
         return self.stored_bytes is not None
 
     @property
-    def may_have_guessed(self) -> bool:
-        """Whether its axes may be a guess. Formats 1 to 4 do not say."""
-        return bool(self.guessed_axes) or self.format < 5
-
-    @property
     def shard_count(self) -> int:
         """Over all arrays."""
         return sum(map(math.prod, self.grids))

@@ -18,6 +18,7 @@ from tiledmpg.noise.stripes import measure_stripes
 from tiledmpg.noise.variation import ceiling_of, variation_of
 
 _MOST_RATIO_TO_MEASURED = 1.5
+_MOST_VARIANCE_OF_A_DITHER, _MANY_COUNTS = 0.25, 10
 
 _NO_NOISE = (
     "no noise was found to remove, so the image is returned unchanged. It looks like labels or a "
@@ -67,6 +68,8 @@ def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
     if not cells.has_noise or is_jpeg(sample.crops):
         return _silent(camera)
     free, cells = _with_flaws(sample, cells)
+    if _is_only_dithered(sample.crops, free):
+        return _silent(camera)
     points = points_of(cells)
     line = _line(cells, points, camera)
     # A camera that is given in full, and that the image bears out, is taken at its word.
@@ -129,6 +132,19 @@ def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BA
     else:
         return fit
     return replace(fit, model=given, warnings=(warning.format(fault),))
+
+
+def _is_only_dithered(crops: Sequence[Array], model: NoiseModel) -> bool:
+    """Whether whole numbers vary no more than a dither makes them, over a range of many."""
+    values = np.concatenate([crop[:, ::2, ::2].ravel() for crop in crops])
+    values = values[np.isfinite(values)]
+    if not values.size or (values != np.rint(values)).any():
+        return False
+    low, high = np.quantile(values, [0.001, 0.999])
+    is_faint = (
+        model.variance(values).mean() < _MOST_VARIANCE_OF_A_DITHER and model.variance(high) < 1
+    )
+    return bool(is_faint and high - low >= _MANY_COUNTS)
 
 
 def _silent(camera: Camera) -> NoiseFit:

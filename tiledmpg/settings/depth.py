@@ -22,8 +22,16 @@ FEWEST_PLANES = 5
 _BINNINGS = (2, 8)  # the second is for a very dim specimen
 _FINE, _COARSE = 0.7, 2.5  # the σ of two blurs, between which lies the detail that is compared
 _PIXELS_OF_A_SPOT, _SURE_IN_SD, _LEAST_SHARE_IN_COMMON = 12, 8, 0.05
-_MOST_LASTING, _MOST_SUDDEN = 0.75, 0.8
-_JUMP_IN_SD, _LEAST_CHANGE = 5, 0.03
+_MOST_LASTING, _MOST_LASTING_IF_THIN, _THIN = 0.8, 0.88, 12
+_MOST_RECURRING, _MOST_SUDDEN, _MOST_FLICKER = 0.3, 0.8, 0.4
+_JUMP_IN_SD, _OVER_THE_NOISE, _LEAST_CHANGE = 5, 1.5, 0.03
+
+
+class Stack(NamedTuple):
+    """A (plane, y, x) box with NaN for missing pixels; and of a long stack, the same far away."""
+
+    planes: Array
+    distant: Array | None = None
 
 
 class Likeness(NamedTuple):
@@ -31,61 +39,84 @@ class Likeness(NamedTuple):
 
     Attributes:
         lasting: The share that planes far apart have too, at the shift that suits them best.
+        recurring: The share that the distant planes have too.
         sudden: The share of its change that comes in lone jumps. Optics would blur those.
+        flicker: How far a plane's brightness typically departs from its neighbours', in sd of all
+            pixels.
+        planes: How many were compared.
     """
 
     lasting: float
+    recurring: float
     sudden: float
+    flicker: float
+    planes: int
 
 
-def verdict_on(stacks: Iterable[Array]) -> Verdict:
-    """From some (plane, y, x) boxes of one stack or of like ones, with NaN for missing pixels."""
+def verdict_on(stacks: Iterable[Stack]) -> Verdict:
+    """From some boxes of one image, or of like ones."""
     found = list(filter(None, map(likeness_of, stacks)))
     if not found:
         return Verdict(False, "its planes show too little in common")
-    lasting, sudden = map(statistics.median, zip(*found, strict=True))
-    if lasting > _MOST_LASTING:
+    lasting, recurring, sudden, flicker, planes = map(statistics.median, zip(*found, strict=True))
+    most_lasting = _MOST_LASTING_IF_THIN if planes <= _THIN else _MOST_LASTING
+    if lasting > most_lasting or recurring > _MOST_RECURRING:
         return Verdict(False, "its planes all show much the same, as in a movie")
     # The more of the picture stays, the more gradually must the rest change.
-    if sudden > _MOST_SUDDEN * (1 - lasting):
+    if sudden > _MOST_SUDDEN * (1 - lasting) or flicker > _MOST_FLICKER:
         return Verdict(False, "its planes change suddenly, as in a movie or among markers")
     return Verdict(True, "its planes change gradually, as through a volume")
 
 
-def likeness_of(stack: Array) -> Likeness | None:
+def likeness_of(stack: Stack) -> Likeness | None:
     """None if there are too few planes, or if adjacent ones have no detail in common."""
-    for binning in _BINNINGS if len(stack) >= FEWEST_PLANES else ():
-        if min(stack.shape[1:]) < 2 * binning:
+    planes, distant = stack
+    for binning in _BINNINGS if len(planes) >= FEWEST_PLANES else ():
+        if min(planes.shape[1:]) < 2 * binning:
             break
-        detail = _detail(stack, binning)
+        detail, noise = _detail(planes, binning)
         flat = detail.reshape(len(detail), -1)
         products = flat @ flat.T
         chance = _SURE_IN_SD * (_PIXELS_OF_A_SPOT / detail.size) ** 0.5
         least = max(chance, _LEAST_SHARE_IN_COMMON) * np.diag(products).mean()
         if np.diag(products, 1).mean() > least:
-            return Likeness(_lasting(detail, products), _sudden(detail, products))
+            recurring = 0.0 if distant is None else _recurring(detail, _detail(distant, binning)[0])
+            lasting, sudden = _lasting(detail, products), _sudden(detail, noise, products)
+            return Likeness(lasting, recurring, sudden, _flicker(planes), len(detail))
     return None
 
 
-def _detail(stack: Array, binning: int) -> Array:
-    """Each plane's detail of middle size, on a scale on which one bright object does not decide."""
+def _detail(stack: Array, binning: int) -> tuple[Array, Array]:
+    """Each plane's detail of middle size; and the same of its noise, by which its rows differ."""
     rows, columns = (size // binning for size in stack.shape[1:])
     cut = stack[:, : rows * binning, : columns * binning]
-    binned = cut.reshape(len(cut), rows, binning, columns, binning).mean((2, 4))
-    if not (present := np.isfinite(binned)).any():
-        return np.zeros(binned.shape)
-    low, high = np.quantile(binned[present], [0.01, 0.99])
-    roots = np.sqrt(np.where(present, binned - low, 0).clip(0) + (high - low) / 20)
+    halves = cut.reshape(len(cut), rows, -1, 2, columns, binning).mean((2, 5)).swapaxes(2, 3)
+    # What never changes at all is saturated or filled in.
+    present = np.isfinite(halves).all(-1) & (halves != halves[0]).any((0, -1))
+    if not present.any():
+        return np.zeros(present.shape), np.zeros(present.shape)
+    # On this scale, one bright object does not decide.
+    low, high = np.quantile(halves[present][::3], [0.01, 0.99])
+    roots = np.sqrt(np.where(present[..., None], halves - low, 0).clip(0) + (high - low) / 20)
+    noise = (roots[..., 0] - roots[..., 1]) / 2
+    most = 2 * np.quantile(np.abs(noise[present][::3]), 0.99)  # any more is a hot pixel
+    noise = noise.clip(-most, most)
+    level = np.minimum(roots[..., 0], roots[..., 1]) + np.abs(noise)
+    # Over the pixels that are there, or the edge of padding would be a lasting object.
+    weights = {sigma: np.maximum(_blur(present, sigma), 1e-9) for sigma in (_FINE, _COARSE)}
 
-    def blurred(sigma: float) -> Array:
-        """Over the pixels that are there, or the edge of padding would be a lasting object."""
-        sums, weights = (
-            scipy.ndimage.gaussian_filter(each, sigma, axes=(1, 2))
-            for each in (roots * present, present.astype(float))
-        )
-        return np.asarray(sums / np.maximum(weights, 1e-9))
+    def band(values: Array) -> Array:
+        fine, coarse = (_blur(values * present, sigma) / weights[sigma] for sigma in weights)
+        detail: Array = (fine - coarse) * present
+        for axis in (1, 2):  # a camera's stripes are the same in every plane
+            detail -= detail.mean(axis, keepdims=True) * present
+        return detail
 
-    return np.asarray((blurred(_FINE) - blurred(_COARSE)) * present)
+    return band(level), band(noise)
+
+
+def _blur(planes: Array, sigma: float) -> Array:
+    return np.asarray(scipy.ndimage.gaussian_filter(planes.astype(float), sigma, axes=(1, 2)))
 
 
 def _lasting(detail: Array, products: Array) -> float:
@@ -95,15 +126,35 @@ def _lasting(detail: Array, products: Array) -> float:
             (spectra[lag:] * spectra[:-lag].conj()).mean(0), detail.shape[1:]
         )
         # The earlier and the later planes each have their own brightness, as a movie bleaches.
+        # But those at the ends of a volume may be empty.
         common = abs(adjacent[: len(detail) - lag].mean() * adjacent[lag - 1 :].mean()) ** 0.5
-        shares.append(float(by_shift.max() / common) if common else 0.0)
+        shares.append(float(by_shift.max() / max(common, adjacent.mean() / 2)))
     return min(shares)
 
 
-def _sudden(detail: Array, products: Array) -> float:
+def _recurring(detail: Array, distant: Array) -> float:
+    own, theirs = (np.vdot(each[1:], each[:-1]) / (len(each) - 1) for each in (detail, distant))
+    # Empty planes have next to nothing in common, and must not make a little seem much.
+    common = (own * max(theirs, own / 4)) ** 0.5
+    return float(np.vdot(detail.mean(0), distant.mean(0)) / common)
+
+
+def _sudden(detail: Array, noise: Array, products: Array) -> float:
     before, steps, after = (np.diff(detail, axis=0)[at:][: len(detail) - 3] for at in range(3))
     sizes = np.abs(steps)
     sd = 1.48 * np.median(sizes[sizes > 0]) if sizes.any() else 0.0
-    jumps = np.sum(steps * (steps - (before + after) / 2), where=sizes > _JUMP_IN_SD * sd)
+    # Noise that is uneven, or of few photons, has far longer tails than its median tells.
+    least = max(
+        _JUMP_IN_SD * sd, _OVER_THE_NOISE * np.quantile(np.abs(np.diff(noise, axis=0)), 0.9999)
+    )
+    jumps = np.sum(steps * (steps - (before + after) / 2), where=sizes > least)
     one, two = (np.diag(products, lag).mean() for lag in (1, 2))
     return float(jumps / (2 * len(detail) * max(one - two, _LEAST_CHANGE * one)))
+
+
+def _flicker(planes: Array) -> float:
+    """Over the pixels that three planes all have, or the edge of padding would count."""
+    bends = np.diff(planes[:, ::2, ::2], 2, axis=0)
+    present = np.isfinite(bends)
+    means = bends.sum((1, 2), where=present) / np.maximum(present.sum((1, 2)), 1)
+    return float(np.median(np.abs(means)) / np.nanstd(planes[:, ::2, ::2]))

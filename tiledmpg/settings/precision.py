@@ -20,7 +20,8 @@ FLOATS = np.dtype(np.float32)
 _DITHER_VARIANCE, _MOST_ADDED_ERROR = 1 / 6, 0.11  # that share is 0.45 dB
 _VARIANCE_OF_A_DIM_PLACE, _SHARE_OF_DIM_PLACES, _PLACE = 2, 0.01, 16
 _VARIANCE_THAT_NEEDS_NO_TRIAL = 300  # the smoothest results keep half a percent of it
-_VARIANCE_THAT_DITHERS_ITSELF = 256  # a thousandth of it spreads a result over a count
+# A block's mean keeps a share of the noise. With this much for each pixel, that dithers by itself.
+_VARIANCE_FOR_EACH_PIXEL, _MOST_VARIANCE_DITHERED = 1 / 6, 512
 _ERROR_LEFT_BY_POOLING = 0.25
 _LOWEST = 1e-4  # a quantile that passes over dead pixels
 
@@ -66,7 +67,7 @@ def lose_by_rounding(
 
 
 def rounding_for(
-    crops: Sequence[Array], noise: NoiseModel, options: Options, dtype: np.dtype[Any]
+    crops: Sequence[Array], recipe: Recipe, planes: int, options: Options, dtype: np.dtype[Any]
 ) -> Rounding:
     """The rounding of a channel that has these crops, with NaN for missing pixels."""
     values = np.concatenate([crop[:, ::2, ::2].ravel() for crop in crops])
@@ -74,12 +75,17 @@ def rounding_for(
     lowest = float(np.quantile(values, _LOWEST)) if values.size else 0.0
     levels = {"nearest": -ANY_LEVEL, "dither": ANY_LEVEL}
     # The model may be far off below all that the sample has shown.
-    below = levels.get(options.rounding, max(_level_that_dithers_itself(noise), lowest))
+    below = levels.get(options.rounding, max(_level_that_dithers_itself(recipe, planes), lowest))
     return Rounding(dtype.kind != "f", float(np.float32(below)), lowest, options.compact)
 
 
-def _level_that_dithers_itself(noise: NoiseModel) -> float:
-    if (lacking := _VARIANCE_THAT_DITHERS_ITSELF - noise.read_noise**2) <= 0:
+def _level_that_dithers_itself(recipe: Recipe, planes: int) -> float:
+    """Above it, even the result of an even area spreads over several counts."""
+    noise, blocks, variance = recipe.noise, recipe.refinement, float(_MOST_VARIANCE_DITHERED)
+    if blocks is not None:
+        pixels = blocks.size**2 * (blocks.depth or planes) * (2 * recipe.frames + 1)
+        variance = min(_VARIANCE_FOR_EACH_PIXEL * pixels, variance)
+    if (lacking := variance - noise.read_noise**2) <= 0:
         return -ANY_LEVEL
     return min(noise.offset + lacking / noise.gain, ANY_LEVEL) if noise.gain else ANY_LEVEL
 

@@ -286,10 +286,10 @@ class Tuner:
 
     def _recipe(self, channel: int, axes: Axes, geometry: Geometry, options: Options) -> Recipe:
         base, crops, tuning, timing = self._find(channel, axes, geometry)
-        rounding = rounding_for(crops, base.noise, options, self.stated_dtype)
-        rounding = replace(rounding, needs_fractions=self._needs_fractions(channel))
-        base = replace(base, rounding=rounding, **timing._asdict())
-        return recipe_for(base, geometry, options, tuning)
+        recipe = recipe_for(replace(base, **timing._asdict()), geometry, options, tuning)
+        rounding = rounding_for(crops, recipe, geometry.planes, options, self.stated_dtype)
+        needs_fractions = self._needs_fractions(channel)
+        return replace(recipe, rounding=replace(rounding, needs_fractions=needs_fractions))
 
 
 def _has_colours(image: Image) -> bool:

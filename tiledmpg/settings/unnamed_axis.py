@@ -16,13 +16,14 @@ from tiledmpg.noise.model import is_silent, without_flaws
 from tiledmpg.noise.sample import Crop, spread_of
 from tiledmpg.restore.recipe import Recipe
 from tiledmpg.restore.risk import RiskEstimate
-from tiledmpg.settings.depth import FEWEST_PLANES, verdict_on
+from tiledmpg.settings.depth import FEWEST_PLANES, Stack, verdict_on
 from tiledmpg.settings.design import Geometry, usual_recipe
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.survey import crops_of, padding_of, spread_to_sample
 from tiledmpg.storage.faults import DamagedError, reading
 
 _BOX = (64, 256, 256)
+_PLANES_OF_A_LONG_STACK, _DISTANT_PLANES = 120, 16
 _MOST_BOXES = 4
 _SHARE_OF_A_SAMPLE = 4
 _TRIAL_PIXELS, _FEWEST_TRIAL_PIXELS = 2**18, 2**12
@@ -60,11 +61,16 @@ def _as_stack(image: Image) -> Image:
 
 def _boxes(
     image: Image, channel: int, crops: Sequence[Crop], padding: Padding, count: int
-) -> Iterator[Array]:
+) -> Iterator[Stack]:
     """Around the brightest crops. One that is damaged is left to the window that needs it."""
     axes, taken = image.axes, list[tuple[int, list[slice]]]()
     if axes.volume_order != "zyx":
         return
+
+    def read(time: int, box: Sequence[slice]) -> Array:
+        full = axes.from_volume(box, slice(time, time + 1), slice(channel, channel + 1))
+        return measured_values(axes.volume_of(read_input(image.pixels, full)), padding)
+
     for crop in crops[: max(len(crops) // 3, 1)]:
         time, *corner = crop.position
         middle = [at + side // 2 for at, side in zip(corner, crop.pixels.shape, strict=True)]
@@ -75,9 +81,11 @@ def _boxes(
             continue
         box = list(map(_around, middle, _BOX, axes.volume_shape))
         taken.append((time, box))
-        full = axes.from_volume(box, slice(time, time + 1), slice(channel, channel + 1))
+        planes = axes.size("z")
+        distant = _around((middle[0] + planes // 2) % planes, _DISTANT_PLANES, planes)
         with reading("the input"), contextlib.suppress(DamagedError):
-            yield measured_values(axes.volume_of(read_input(image.pixels, full)), padding)
+            is_long = planes >= _PLANES_OF_A_LONG_STACK
+            yield Stack(read(time, box), read(time, [distant, *box[1:]]) if is_long else None)
         if len(taken) == count:
             return
 
