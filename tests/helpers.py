@@ -31,6 +31,17 @@ def noisy(shape, peak=50, seed=0):
     return scene(shape, peak, seed)[0]
 
 
+def cells(shape, peak, seed=0):
+    """Expected photons of large cells, on a background of a tenth."""
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 6)
+    return peak * (0.1 + 0.9 * scipy.ndimage.gaussian_filter(1.0 * (field > field.std() / 2), 1.5))
+
+
+def counted(shape, peak, seed=0):
+    """`cells` on a detector that counts photons."""
+    return np.random.default_rng(seed).poisson(cells(shape, peak, seed)).astype(np.uint16)
+
+
 def texture(shape, seed=0):
     """Dense, smooth photons, about 30 on average. Planes have nothing in common."""
     field = np.random.default_rng(seed).normal(size=shape)

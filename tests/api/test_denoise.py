@@ -22,7 +22,8 @@ def test_the_same_counts_give_one_result(form):
     other.flags.writeable = False
     result = denoise(other)
     assert result.dtype == other.dtype
-    np.testing.assert_array_equal(np.rint(result), denoise(image))
+    np.testing.assert_array_equal(result, denoise(image, dtype=other.dtype))
+    np.testing.assert_array_equal(denoise(other, dtype="u2"), denoise(image))
 
 
 @pytest.mark.parametrize(

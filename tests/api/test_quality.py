@@ -70,7 +70,7 @@ def test_volumes_keep_their_intensity_and_beat_any_blur(peak):
 def test_a_thin_stack_gains_from_its_neighbouring_planes(planes):
     image, truth = (array[20 : 20 + planes] for array in scene((48, 160, 160), 20))
     apart = denoise(image, axes="tyx", dtype="float32")
-    assert psnr(denoise(image, dtype="float32"), truth, 1) > psnr(apart, truth, 1) + 0.5
+    assert psnr(denoise(image, axes="zyx", dtype="f4"), truth, 1) > psnr(apart, truth, 1) + 0.5
 
 
 @pytest.mark.parametrize("spacing", [None, (6, 1, 1)])

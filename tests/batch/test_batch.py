@@ -229,7 +229,7 @@ def test_shared_files_get_one_model_and_strength_which_later_ones_keep(files, cl
     tifffile.imwrite("in/0.tif", noisy((64, 150), 100, seed=7))
     shutil.rmtree("out/b.ome.zarr")
     assert cli("batch", "in/*", "--out", "out", "--noise-from", "shared", "--strength", 1).code == 0
-    own = ("dither", "refund", "padding")
+    own = ("rounding", "refund", "padding")
     methods = [
         {key: value for key, value in recipes(f"out/{name}.ome.zarr")[0].items() if key not in own}
         for name in "0abc"

@@ -81,7 +81,8 @@ def test_json_and_quiet(cli, source, out, tmp_path):
     report = json.loads(cli("denoise", source, out, "--json").out)
     assert (report["complete"], report["shape"], report["warnings"]) == (True, [150, 170], [])
     assert report["checks"][0]["intensity_change"] == pytest.approx(
-        (load_zarr(out).mean() - IMAGE.mean()) / (IMAGE.mean() - report["noise"][0]["offset"])
+        (load_zarr(out).mean(dtype=float) - IMAGE.mean())
+        / (IMAGE.mean() - report["noise"][0]["offset"])
     )
     assert 0.85 < report["checks"][0]["residual_spread"] < 1
     quiet = cli("denoise", source, tmp_path / "quiet.zarr", "--quiet")
@@ -92,7 +93,7 @@ def test_provenance_is_enough_to_repeat_the_run(source, out):
     denoise_file(source, out, strength=1.5, quiet=True)
     stored = zarr.open_array(out, mode="r").attrs["tiledmpg"]
     noise = NoiseModel(**stored["setups"][0]["channels"][0]["noise"])
-    assert (stored["format"], stored["version"]) == (4, tiledmpg.__version__)
+    assert (stored["format"], stored["version"]) == (5, tiledmpg.__version__)
     repeated = denoise(
         load_zarr(stored["source"]), noise=noise, strength=stored["options"]["strength"]
     )
@@ -241,9 +242,9 @@ def test_a_missing_extra_names_its_install_command(refused, monkeypatch, tmp_pat
 
 
 def test_the_summary_says_what_was_used_and_a_guess_is_always_announced(cli, tmp_path):
-    source = save_zarr(tmp_path / "in.zarr", noisy((5, 40, 48)))
+    source = save_zarr(tmp_path / "in.zarr", noisy((20, 40, 48)))
     said = cli("denoise", source, tmp_path / "a", "--spacing", "2,0.25,0.25").out
-    assert "5 x 40 x 48 (zyx), voxel size 2 x 0.25 x 0.25 µm" in said
+    assert "20 x 40 x 48 (zyx), voxel size 2 x 0.25 x 0.25 µm" in said
     commands = [["denoise", source, tmp_path / "b", "--quiet"], ["estimate", source]]
     for command in (*commands, ["preview", source, tmp_path / "look.png"]):
         assert "A movie needs --axes tyx" in cli(*command).err

@@ -101,4 +101,4 @@ def test_other_axes_can_be_finished_as_begun(begun, cli, refused):
     command = begun(changed(names="zyx"), "--part", "1/2", **MOVIE)
     assert 'axes was "zyx"' in refused(*command)
     assert cli(*command, "--axes", "zyx").code == 0
-    np.testing.assert_array_equal(load_zarr(command[2]), denoise(VOLUME))
+    np.testing.assert_array_equal(load_zarr(command[2]), denoise(VOLUME, axes="zyx"))

@@ -39,7 +39,7 @@ def test_format_1_opens_with_all_later_features_off():
     record = parse_record(stored_job("1"), locate(STORED))
     (recipe,) = record.recipes
     assert (record.options.rounding, record.options.dark) == ("auto", None)
-    assert (recipe.local, recipe.mends, recipe.dither, recipe.refund) == (None, False, False, 0)
+    assert (recipe.local, recipe.mends, recipe.rounding, recipe.refund) == (None, False, None, 0)
     assert (recipe.noise.spectrum, recipe.padding.has_rim, recipe.pooling) == ((), False, None)
 
 

@@ -23,7 +23,7 @@ SAMPLES = {
         NoiseModel(2, 100, 3, (0, 0.29), 0, False, ((0, 0, 1, 0.6),), 2.5, 1, 0.5, 0.01),
     ),
 }
-SAMPLES["3"] = SAMPLES["4"] = SAMPLES["2"]
+SAMPLES["3"] = SAMPLES["4"] = SAMPLES["5"] = SAMPLES["2"]
 FOLDERS = sorted((Path(__file__).parents[1] / "stored").iterdir())
 since_format_2 = pytest.mark.parametrize("stored", FOLDERS[1:], indirect=True)
 
@@ -70,6 +70,12 @@ def test_a_batch_is_reported_and_its_shared_settings_are_used_again(stored, cli)
     save_zarr("later.zarr", noisy((48, 48)))
     reports = denoise_files(["in.zarr", "later.zarr"], "batch", noise_from="shared", quiet=True)
     assert (reports[0].plan, reports[0].noise) == (None, reports[1].noise)
+
+
+@pytest.mark.parametrize("stored", FOLDERS[:1], indirect=True)
+@pytest.mark.parametrize("name", ["complete.ome.zarr", "unfinished.ome.zarr"])
+def test_the_upgrade_step_for_the_dtype_means_what_the_default_did(name, stored):
+    assert denoise_file("in.zarr", name, dtype="input", quiet=True, **SAMPLES["1"][0]).complete
 
 
 def test_a_complete_output_is_recognised(stored, cli):

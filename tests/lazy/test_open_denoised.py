@@ -128,7 +128,7 @@ def test_only_what_is_asked_for_is_read(reads, tmp_path):
     array = zarr.create_array(tmp_path / "in.zarr", shape=shape, chunks=(1, 512, 512), dtype="u2")
     array[1, 999_936:1_000_448, 499_712:500_224] = noisy((512, 512))
     with pytest.warns(NoiseWarning, match="channel 0: no noise"):
-        lazy = open_denoised(tmp_path / "in.zarr", axes="cyx")
+        lazy = open_denoised(tmp_path / "in.zarr", axes="cyx", dtype="input")
     assert lazy[1, 1_000_000:1_000_100, 500_000].all()
     assert {box[0].start for box in reads} == {0, 1}
     reads.clear()

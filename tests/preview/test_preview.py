@@ -17,7 +17,8 @@ from tiledmpg.synthetic import photograph, specimen
     [
         ((600, 700), ""),
         ((100, 150, 300), "--dtype float32"),
-        ((6, 200, 300), "--dtype float32 --hot-pixels"),
+        ((6, 200, 300), "--axes zyx --dtype float32 --hot-pixels"),
+        ((200, 300), "--compact --dtype float32"),
         ((300, 300), "--tile 64 --halo 4"),
         ((300, 300), "--tol 1e-3 --dtype float32"),
     ],

@@ -6,15 +6,19 @@ import pickle
 import numpy as np
 
 from tiledmpg.boxes import whole
+from tiledmpg.image.interpret import Verdict
 from tiledmpg.image.reading import read_input
 from tiledmpg.job.selecting import opened_input
 
 
 class Read:
-    """The image with its axes in the order tczyx, and its pixels as a worker reads them."""
+    """The image with its axes in the order tczyx, and its pixels as a worker reads them.
+
+    An unnamed axis is taken for depth. These tests are of readers, and their pixels show nothing.
+    """
 
     def __init__(self, path, **options):
-        with opened_input(path, options) as found:
+        with opened_input(path, options, judge=lambda *_: Verdict(True)) as found:
             self.image = image = found.image
         with contextlib.closing(pickle.loads(pickle.dumps(image.pixels))) as pixels:
             self.values = read_input(pixels, whole(pixels.shape))

@@ -19,9 +19,9 @@ from tiledmpg.restore.taps import blur_taps
 from tiledmpg.restore.view_kernels import (
     Strided,
     subtract_photons,
+    sum_planes,
     take_pixels,
     to_photons,
-    sum_planes,
 )
 from tiledmpg.restore.wiener import Canvas, Refinement, WienerFilter
 
@@ -119,9 +119,8 @@ def test_view_kernels_have_the_bits_of_numpy(view):
         Strided.of(counts), Strided.of(photons), unit, result := np.empty(counts.shape, "f4")
     )
     np.testing.assert_array_equal(result, counts - photons * unit)
-    subtract_photons(Strided.of(counts), Strided.of(photons), -unit, rounded := counts.copy())
-    np.testing.assert_array_equal(rounded, np.rint(counts + photons * unit).clip(0, 65535))
-    assert total_of(Strided.of(counts), counts.shape) == counts.sum(dtype=np.int64)
+    sum_planes(Strided.of(counts), counts.shape, totals := np.empty(len(counts)))
+    np.testing.assert_array_equal(totals, counts.sum((1, 2), np.int64))
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,8 @@ def test_each_option_is_a_keyword_and_each_keyword_a_flag():
     assert flags - {"help", "json"} == keywords(denoise_file).keys()
     of_a_batch = {action.dest for action in commands["batch"]._actions if action.option_strings}
     assert of_a_batch == flags | {"folder", *keywords(denoise_files)}
-    assert DEFAULTS.keys() - flags == {"conversions", "maps", "output", "shared", "keeps_equal"}
+    from_a_batch = {"shared", "shared_dtype", "shared_verdict", "keeps_equal"}
+    assert DEFAULTS.keys() - flags == {"conversions", "maps", "output"} | from_a_batch
 
 
 def test_a_bad_option_is_refused_before_the_input_is_opened(refused, tmp_path):

@@ -87,7 +87,7 @@ def _check_output(case, pixels, out):
         expected = expected.transpose([case.axes.index(a) for a in "tczyx" if a in case.axes])
         levels = _tiff_levels(out, expected.shape) if node is None else _zarr_levels(node, case)
         assert max(levels[-1].shape[-2:]) <= 256
-    assert levels[0].dtype.name == pixels.dtype.name
+    assert levels[0].dtype.name == expected.dtype.name in (pixels.dtype.name, "float32")
     np.testing.assert_array_equal(levels[0], expected)
     assert levels[0].shape == expected.shape
     for finer, level in itertools.pairwise(levels):

@@ -137,7 +137,7 @@ def test_a_refused_chunk_is_empty_only_on_the_users_word(folder, cli, tmp_path):
         assert (stopped.code, (out / "zarr.json").exists()) == (1, False)
         assert "--forbidden-is-absent" in stopped.err
         assert cli(*command, "--forbidden-is-absent").code == 0
-        np.testing.assert_array_equal(load_zarr(out), denoise(VOLUME))
+        np.testing.assert_array_equal(load_zarr(out), denoise(VOLUME, axes="zyx"))
         # This server can tell the two apart, so its refusal is one.
         web.trouble = lambda _, path: 403 if path.endswith("/0.0.0") else None
         assert cli(*command[:2], tmp_path / "other.zarr", "--forbidden-is-absent").code != 0
@@ -160,4 +160,6 @@ def test_a_bucket_without_the_right_to_list(folder, cli, tmp_path):
                 assert outcome.code == 1
                 outcome = cli(*job, "--forbidden-is-absent")
             assert outcome.code == 0, outcome.err
-            np.testing.assert_array_equal(load_zarr(tmp_path / f"{name}.zarr"), denoise(VOLUME))
+            np.testing.assert_array_equal(
+                load_zarr(tmp_path / f"{name}.zarr"), denoise(VOLUME, axes="zyx")
+            )

@@ -146,7 +146,7 @@ def test_a_pattern_in_a_url(web, tmp_path):
     for number, plane in enumerate(SMALL):
         tifffile.imwrite(tmp_path / f"my plane {number}.tif", plane)
     denoise_file(f"{web.url}/my%20plane%20*.tif", tmp_path / "out.zarr", quiet=True)
-    np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(SMALL))
+    np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), denoise(SMALL, axes="zyx"))
 
 
 def test_the_first_releases_fingerprint_of_a_web_folder_was_chance(web, cli, tmp_path, monkeypatch):

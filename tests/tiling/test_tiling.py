@@ -106,7 +106,7 @@ def test_casting_never_wraps(dtype, floats):
 )
 def test_tiles_give_exactly_the_one_tile_result(shape, tile, options):
     image = noisy(shape).astype(np.float32)
-    options = {"noise": SCMOS, **options}
+    options = {"noise": SCMOS, "axes": "zyx"[-len(shape) :], **options}
     np.testing.assert_array_equal(
         denoise(image, tile=tile, **options), denoise(image, tile=shape, **options)
     )

@@ -55,12 +55,13 @@ def admit(source: Input, output: Output, pool: Pool) -> Decision:
 def job_with_its_guess(output: Output) -> Record | None:
     """The record of a job at the output whose axes stand. `admit` deals with one that is bad.
 
-    Formats 1 to 4 took any unnamed axis for depth. That stands only once the job is complete.
+    Another release may have guessed otherwise, which stands only once its job is complete.
+    Formats 1 to 4 do not say whether they guessed.
     """
     with contextlib.suppress(InputError):
         state = output.state()
         if state == "unfinished" and (record := read_record(output.ledger)):
-            return record if record.guessed_axes else None
+            return record if record.guessed_axes and not _is_of_another_release(record) else None
         if state == "complete" and (record := output.provenance()):
             return record if record.guessed_axes or record.format < 5 else None
     return None
@@ -100,7 +101,7 @@ def _for_unfinished(source: Input, output: Output, pool: Pool) -> Decision:
         return _replace(source, output, "already exists")
     if record is None:
         return Decision("start", output)
-    if (record.version, record.format) != (__version__, FORMAT_VERSION):
+    if _is_of_another_release(record):
         return _for_another_release(source, output, record, pool)
     if reason := record.difference(options, source.form):
         return _replace(source, output, f"holds an unfinished job, and {reason}", _AS_IT_WAS)
@@ -113,17 +114,21 @@ def _for_unfinished(source: Input, output: Output, pool: Pool) -> Decision:
     return Decision("resume", output, record)
 
 
+def _is_of_another_release(record: Record) -> bool:
+    return (record.version, record.format) != (__version__, FORMAT_VERSION)
+
+
 def _for_another_release(source: Input, output: Output, record: Record, pool: Pool) -> Decision:
     """That may have read the same files otherwise, or have denoised them by another method."""
     options, begun = source.options, f"holds an unfinished job of tiledmpg {record.version}"
     as_read_then = replace(options, conversions=record.options.conversions)
-    if guesses_otherwise := _no_longer_guesses_depth(source, record):
+    if guessed_otherwise := _guessed_otherwise(source, record):
         as_read_then = _with_axes_of(record.options, as_read_then)
     if reason := record.difference(as_read_then, record.input):
         return _replace(source, output, f"{begun}, and {reason}", _AS_IT_WAS)
     is_same_input = is_vouched_for(source, record)
-    if guesses_otherwise:
-        reason = "it smoothed along an axis that does not seem to be depth"
+    if guessed_otherwise:
+        reason = f"it took the axes for {record.options.axes}, and they seem to be {options.axes}"
     elif not (reason := record.difference(options, source.form)):
         _, stages = _planned(source, record, output)
         if is_same_input:
@@ -148,13 +153,15 @@ def _for_another_release(source: Input, output: Output, record: Record, pool: Po
     return Decision("replace", output.replacing(source.dataset), notice=notice)
 
 
-def _no_longer_guesses_depth(source: Input, record: Record) -> bool:
-    """Whether an earlier job took for z what is now guessed to be something else."""
-    pairs = ((image, record.setup_of.get(path)) for path, image in source.dataset.images.items())
-    return not record.guessed_axes and any(
-        image.guessed and setup and "z" in setup.axes and "z" not in image.letters
-        for image, setup in pairs
-    )
+def _guessed_otherwise(source: Input, record: Record) -> bool:
+    """Whether an earlier job took an unnamed axis otherwise. Formats 1 to 4 took it for depth."""
+    setups = record.setup_of
+    depths = [
+        ("z" in setups[path].axes, "z" in image.letters)
+        for path, image in source.dataset.images.items()
+        if image.guessed and path in setups
+    ]
+    return any(then != now and (then or record.guessed_axes) for then, now in depths)
 
 
 def _with_axes_of(earlier: Options, options: Options) -> Options:

@@ -19,7 +19,6 @@ from tiledmpg.lazy.watching import InputWatch
 from tiledmpg.readers.arrays import read_in_memory
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.precision import FLOATS
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
 from tiledmpg.text import some_of
@@ -53,7 +52,7 @@ class LazySource:
     def at(self, strength: float, cache: int | str, workers: int | None = None) -> DenoisedImage:
         """The result at one strength."""
         with self._lock:
-            dtype = FLOATS if self._tuner.takes_floats else self._tuner.stated_dtype
+            dtype = self._tuner.dtype
         return DenoisedImage(
             self.input.image.pixels,
             self._watch,

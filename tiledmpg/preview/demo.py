@@ -55,8 +55,10 @@ def run_demo(folder: str) -> DemoResult:
     noisy, truth = photograph(photons), SCMOS.offset + SCMOS.gain * photons
     # Not made anew, which would delete whatever was put in its folder.
     form: Any = {"shape": _SHAPE, "dtype": noisy.dtype, "chunks": (32, 128, 128)}
-    zarr.open_array(source.path, mode="a", attributes=dict(_MARK), **form)[...] = noisy
-    report = denoise_file(source.path, target.path, overwrite=True)
+    form |= {"dimension_names": tuple("zyx"), "attributes": dict(_MARK)}
+    zarr.open_array(source.path, mode="a", **form)[...] = noisy
+    # An earlier release's demo left an array without those names.
+    report = denoise_file(source.path, target.path, axes="zyx", overwrite=True)
     denoised = np.asarray(zarr.open_array(target.path, mode="r")[...])
 
     before, after = (psnr(image, truth, SCMOS.gain * _PEAK_PHOTONS) for image in (noisy, denoised))

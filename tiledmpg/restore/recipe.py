@@ -88,14 +88,14 @@ class Rounding:
         is_whole: Whether the output has whole numbers.
         dither_below: The level under which those are dithered. The nearest is taken above it.
         lowest: About the least value in the sample.
-        is_compact: Whether the precision is only what the noise justifies.
+        compactness: The share of the most that a compact result may move a pixel. 0 if it is plain.
         needs_fractions: For the report alone: whether whole numbers cannot hold the result.
     """
 
     is_whole: bool
     dither_below: float = -ANY_LEVEL
     lowest: float = 0.0
-    is_compact: bool = False
+    compactness: float = 0.0
     needs_fractions: bool = False
 
 
@@ -147,7 +147,7 @@ class Recipe:
     @property
     def is_compact(self) -> bool:
         """Whether the result has only the precision that its noise justifies."""
-        return self.rounding is not None and self.rounding.is_compact
+        return self.rounding is not None and self.rounding.compactness > 0
 
     @property
     def frames(self) -> int:

@@ -20,6 +20,8 @@ from tiledmpg.restore.steps import Steps
 
 ROUNDINGS = ("auto", "nearest", "dither")
 
+_DOUBT_OF_A_RATIO = 0.7
+
 
 def rounded(result: Array, clip: Array, recipe: Recipe, origin: Shape, keep: Box) -> Array:
     """The result for `clip[keep]`, as floats that only await their cast. It may be overwritten.
@@ -30,7 +32,7 @@ def rounded(result: Array, clip: Array, recipe: Recipe, origin: Shape, keep: Box
         return result
     result, noise = np.ascontiguousarray(result), recipe.noise
     # The model as written knows nothing of the noise, or so of its result's error.
-    snaps = rounding.is_compact or (not rounding.is_whole and recipe.adaptation is not None)
+    snaps = recipe.is_compact or (not rounding.is_whole and recipe.adaptation is not None)
     # What came back unchanged, as padding does, must stay so.
     is_moved = result != clip[keep] if snaps and not is_silent(noise) else None
     if recipe.dither_below > -ANY_LEVEL:
@@ -48,10 +50,11 @@ def rounded(result: Array, clip: Array, recipe: Recipe, origin: Shape, keep: Box
 def _snap(result: Array, is_moved: Array, steps: Steps, ratios: CellMap) -> None:
     """Put the pixels of a (z, y, x) result that were moved on steps that compress."""
     # The local variance counts in whole halvings, since each has compact values of its own.
-    halvings = ratios._replace(values=1 - np.frexp(np.fmin(ratios.values, 1))[1])
+    lowest = np.where(ratios.values < 1, ratios.values * _DOUBT_OF_A_RATIO, 1)
+    halvings = ratios._replace(values=1 - np.frexp(lowest)[1])
     for part in slabs(result.shape):
         snapped = steps.snapped(result[part])
-        if steps.rounding.is_compact:
+        if steps.rounding.compactness:
             each = halvings.at([np.arange(side.start, side.stop) for side in part])
             for count in np.flatnonzero(np.bincount(each.ravel())).tolist():
                 there = each == count

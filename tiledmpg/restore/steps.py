@@ -13,7 +13,7 @@ from tiledmpg.restore.recipe import Rounding
 
 COMPACT_MOVE_IN_SD = 1 / 8
 
-_FINE_STEP_IN_SD, _LEAST_STEP_IN_PHOTONS = 1 / 32, 2**-12
+_FINE_STEP_IN_SD, _FINE_STEP_IN_VALUES, _LEAST_STEP_IN_PHOTONS = 1 / 32, 1 / 64, 2**-12
 _COMPACT_MOVE_IN_VALUES = 1 / 30  # or an even area of a few photons would shift
 _DOUBT_OF_THE_SD = 0.95  # the fit may be a little high
 _MOST_COMPACT_VALUES, _LEVELS_IN_AN_OCTAVE = 2**17, 32
@@ -48,13 +48,15 @@ class Steps:
             return np.ones_like(level)
         noise = self.noise
         quietest = (noise.variation or 1) ** -0.5 if "variation" in findings(noise) else 1
-        step = np.minimum(self._sd(level) * quietest, self._size(level)) * _FINE_STEP_IN_SD
+        by_noise = self._sd(level) * (quietest * _FINE_STEP_IN_SD)
+        step = np.minimum(by_noise, self._size(level) * _FINE_STEP_IN_VALUES)
         step = np.maximum(step, np.float32(unit_of(noise) * _LEAST_STEP_IN_PHOTONS))
         return np.asarray((step.view(np.int32) & _EXPONENT).view(np.float32))
 
     def _most_move(self, level: Array, share_of_sd: float) -> Array:
         by_noise = self._sd(level) * (COMPACT_MOVE_IN_SD * _DOUBT_OF_THE_SD * share_of_sd)
-        return np.asarray(np.minimum(by_noise, self._size(level) * _COMPACT_MOVE_IN_VALUES))
+        most = np.minimum(by_noise, self._size(level) * _COMPACT_MOVE_IN_VALUES)
+        return np.asarray(most * self.rounding.compactness)
 
     def _sd(self, level: Array) -> Array:
         """`NoiseModel.variance` works in float64, and this must be quick."""

@@ -24,6 +24,7 @@ _FINE, _COARSE = 0.7, 2.5  # the σ of two blurs, between which lies the detail 
 _PIXELS_OF_A_SPOT, _SURE_IN_SD, _LEAST_SHARE_IN_COMMON = 12, 8, 0.05
 _MOST_LASTING, _MOST_LASTING_IF_THIN, _THIN = 0.8, 0.88, 12
 _MOST_RECURRING, _MOST_SUDDEN, _MOST_FLICKER = 0.3, 0.8, 0.4
+_LEAST_OVERLAP = 0.75
 _JUMP_IN_SD, _OVER_THE_NOISE, _LEAST_CHANGE = 5, 1.5, 0.03
 
 
@@ -60,7 +61,7 @@ def verdict_on(stacks: Iterable[Stack]) -> Verdict:
         return Verdict(False, "its planes show too little in common")
     lasting, recurring, sudden, flicker, planes = map(statistics.median, zip(*found, strict=True))
     most_lasting = _MOST_LASTING_IF_THIN if planes <= _THIN else _MOST_LASTING
-    if lasting > most_lasting or recurring > _MOST_RECURRING:
+    if lasting > most_lasting or min(lasting, recurring) > _MOST_RECURRING:
         return Verdict(False, "its planes all show much the same, as in a movie")
     # The more of the picture stays, the more gradually must the rest change.
     if sudden > _MOST_SUDDEN * (1 - lasting) or flicker > _MOST_FLICKER:
@@ -121,6 +122,8 @@ def _blur(planes: Array, sigma: float) -> Array:
 
 def _lasting(detail: Array, products: Array) -> float:
     spectra, adjacent, shares = scipy.fft.rfft2(detail), np.diag(products, 1), []
+    # After a shift, only a part of two planes overlaps.
+    overlap = np.outer(*(1 - np.abs(scipy.fft.fftfreq(size)) for size in detail.shape[1:]))
     for lag in {len(detail) // 2, 3 * len(detail) // 4}:
         by_shift = scipy.fft.irfft2(
             (spectra[lag:] * spectra[:-lag].conj()).mean(0), detail.shape[1:]
@@ -128,7 +131,9 @@ def _lasting(detail: Array, products: Array) -> float:
         # The earlier and the later planes each have their own brightness, as a movie bleaches.
         # But those at the ends of a volume may be empty.
         common = abs(adjacent[: len(detail) - lag].mean() * adjacent[lag - 1 :].mean()) ** 0.5
-        shares.append(float(by_shift.max() / max(common, adjacent.mean() / 2)))
+        best = by_shift.argmax()
+        shared = by_shift.flat[best] / max(overlap.flat[best], _LEAST_OVERLAP)
+        shares.append(float(shared / max(common, adjacent.mean() / 2)))
     return min(shares)
 
 

@@ -1,28 +1,35 @@
 """Whether whole numbers can hold a channel's result, and how that is rounded."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import whole
 from tiledmpg.image.image import Image
 from tiledmpg.image.pixels import native
-from tiledmpg.noise.model import NoiseModel, unit_of
+from tiledmpg.noise.model import NoiseModel, is_silent, unit_of
+from tiledmpg.restore.crops import CropRestorer
+from tiledmpg.restore.intensity import Intensity, intensity_of
 from tiledmpg.restore.recipe import ANY_LEVEL, Recipe, Rounding
 from tiledmpg.restore.risk import RiskEstimate
+from tiledmpg.restore.rounding import rounded
 from tiledmpg.settings.design import trial_crops
 from tiledmpg.settings.options import Options
 
 FLOATS = np.dtype(np.float32)
 
 # All variances are in counts².
-_DITHER_VARIANCE, _MOST_ADDED_ERROR = 1 / 6, 0.11  # that share is 0.45 dB
-_VARIANCE_OF_A_DIM_PLACE, _SHARE_OF_DIM_PLACES, _PLACE = 2, 0.01, 16
+_DITHER_VARIANCE, _MOST_ADDED_ERROR = 1 / 6, 0.18  # that share is 0.7 dB
+_VARIANCE_OF_A_DIM_PLACE, _SHARE_OF_DIM_PLACES, _PLACE = 2, 0.003, 16
+_FEW_COUNTS = 2
 _VARIANCE_THAT_NEEDS_NO_TRIAL = 300  # the smoothest results keep half a percent of it
 # A block's mean keeps a share of the noise. With this much for each pixel, that dithers by itself.
 _VARIANCE_FOR_EACH_PIXEL, _MOST_VARIANCE_DITHERED = 1 / 6, 512
 _ERROR_LEFT_BY_POOLING = 0.25
+_COMPACTNESS, _MOST_COMPACT_CHANGE = (1.0, 0.85, 0.7, 0.6, 0.5, 0.4, 0.3), 0.005
 _LOWEST = 1e-4  # a quantile that passes over dead pixels
 
 
@@ -46,11 +53,14 @@ def lose_by_rounding(
     tuned: Callable[[], tuple[list[Array], Recipe]],
     is_pooled: bool,
 ) -> bool:
-    """Whether a dither would add much to the error of these crops, or to that of dim places.
+    """Whether a dither would add much to the error of the specimen, or to that of dim places.
 
     Only if the noise leaves that open does it ask for the mended crops and their `tuned` recipe.
     """
-    variances = noise.variance(np.concatenate([_levels_of_places(crop) for crop in crops]))
+    levels, scatter = np.concatenate([_places(crop) for crop in crops], axis=1)
+    variances = noise.variance(levels)
+    # A line that was fitted to far brighter parts says little about single photons.
+    variances = np.where(np.abs(levels) < _FEW_COUNTS, np.minimum(variances, scatter), variances)
     if not variances.size:
         return False
     # There it is a tenth of the raw noise itself, however well the rest is held.
@@ -60,7 +70,7 @@ def lose_by_rounding(
     if left * variances.mean() >= _VARIANCE_THAT_NEEDS_NO_TRIAL:
         return False
     mended, recipe = tuned()
-    tried = trial_crops(mended)
+    tried = mended[: len(trial_crops(mended))]  # the brightest: an empty field loses nothing
     pixels = sum(np.count_nonzero(np.isfinite(crop)) for crop in tried)
     error = RiskEstimate(tried, recipe)(recipe).error * unit_of(noise) ** 2
     return bool(_DITHER_VARIANCE * pixels > _MOST_ADDED_ERROR * left * error)
@@ -76,7 +86,36 @@ def rounding_for(
     levels = {"nearest": -ANY_LEVEL, "dither": ANY_LEVEL}
     # The model may be far off below all that the sample has shown.
     below = levels.get(options.rounding, max(_level_that_dithers_itself(recipe, planes), lowest))
-    return Rounding(dtype.kind != "f", float(np.float32(below)), lowest, options.compact)
+    return Rounding(dtype.kind != "f", float(np.float32(below)), lowest)
+
+
+def compacted(crops: Sequence[Array], recipe: Recipe) -> Recipe:
+    """A recipe with the coarsest steps that keep the intensity of these crops.
+
+    An even background lies between the same two steps everywhere, and all of it moves one way.
+    """
+    assert recipe.rounding
+    tried, plain = trial_crops(crops), replace(recipe.bare, pooling=None)
+    clips = [
+        (result[None], crop[None])
+        for result, crop in zip(CropRestorer()(tried, plain), tried, strict=True)
+    ]
+
+    def stored(recipe: Recipe) -> Iterator[Array]:
+        for result, clip in clips:
+            values = rounded(result.copy(), clip, recipe, (0, 0, 0, 0), whole(clip.shape))
+            yield np.rint(values) if recipe.rounding and recipe.rounding.is_whole else values
+
+    before = list(stored(plain))
+    for share in _COMPACTNESS:
+        rounding = replace(recipe.rounding, compactness=share)
+        if is_silent(recipe.noise):
+            break
+        pairs = zip(before, stored(replace(plain, rounding=rounding)), strict=True)
+        total = Intensity(*np.sum([intensity_of(*pair, plain) for pair in pairs], axis=0))
+        if np.abs(total.change) <= _MOST_COMPACT_CHANGE * total.scale:
+            break
+    return replace(recipe, rounding=rounding)
 
 
 def _level_that_dithers_itself(recipe: Recipe, planes: int) -> float:
@@ -90,10 +129,11 @@ def _level_that_dithers_itself(recipe: Recipe, planes: int) -> float:
     return min(noise.offset + lacking / noise.gain, ANY_LEVEL) if noise.gain else ANY_LEVEL
 
 
-def _levels_of_places(crop: Array) -> Array:
-    """The means of small squares. One that is constant, or has a gap, is left out."""
+def _places(crop: Array) -> Array:
+    """The means and variances of small squares that are not constant and have no gap."""
     high, wide = (min(size, _PLACE) for size in crop.shape[1:])
     cut = crop[:, : crop.shape[1] // high * high, : crop.shape[2] // wide * wide]
     places = cut.reshape(len(cut), -1, high, cut.shape[2] // wide, wide).swapaxes(2, 3)
     places = places.reshape(-1, high * wide)
-    return np.asarray(places.mean(axis=1)[np.ptp(places, axis=1) > 0])
+    places = places[np.ptp(places, axis=1) > 0]
+    return np.stack([places.mean(axis=1), places.var(axis=1)])

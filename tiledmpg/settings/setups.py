@@ -23,6 +23,7 @@ from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import Timing, settle_timing
 from tiledmpg.settings.precision import (
     FLOATS,
+    compacted,
     lose_by_rounding,
     may_choose_floats,
     rounding_for,
@@ -85,13 +86,12 @@ def coupling_of(image: Image, options: Options) -> tuple[float, float, float]:
 
 def with_fractions(setup: Setup) -> Setup:
     """A setup with floats in place of whole numbers, since some part of its output needs them."""
+    return replace(setup, channels=tuple(map(_in_floats, setup.channels)), dtype=FLOATS.name)
 
-    def in_floats(recipe: Recipe) -> Recipe:
-        assert recipe.rounding
-        rounding = replace(recipe.rounding, is_whole=False, needs_fractions=True)
-        return replace(recipe, rounding=rounding)
 
-    return replace(setup, channels=tuple(map(in_floats, setup.channels)), dtype=FLOATS.name)
+def _in_floats(recipe: Recipe) -> Recipe:
+    assert recipe.rounding
+    return replace(recipe, rounding=replace(recipe.rounding, is_whole=False, needs_fractions=True))
 
 
 class _Found(NamedTuple):
@@ -146,6 +146,11 @@ class Tuner:
             return self._options.shared_dtype == FLOATS.name
         return any(map(self._needs_fractions, range(channel_count(self.images))))
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the results."""
+        return FLOATS if self.takes_floats else self.stated_dtype
+
     def setups(self, strength: float | None = None, only: int | None = None) -> dict[str, Setup]:
         """Each image's, by default at the options' strength. Fields that are alike share one.
 
@@ -161,8 +166,7 @@ class Tuner:
                     self._recipe(c, axes, geometry, options) for c in range(axes.size("c"))
                 )
             made = _setup(axes, recipes, options)
-            made = replace(made, first_channel=self.first_channel, dtype=self.stated_dtype.name)
-            return with_fractions(made) if self.takes_floats else made
+            return replace(made, first_channel=self.first_channel, dtype=self.dtype.name)
 
         kinds = {path: self._kind(image) for path, image in self.images.items()}
         made = {kind: setup(*kind) for kind in dict.fromkeys(kinds.values())}
@@ -224,10 +228,12 @@ class Tuner:
 
     def _is_picture(self, channel: int) -> bool:
         """Whether it is a colour of an RGB image. An array cannot say so, but a slide is bright."""
-        if len(self._colours(channel)) == 1:
+        if len(colours := self._colours(channel)) == 1:
             return False
-        is_bright = self.survey(channel).contrast()[1] > _BRIGHT_COLOUR
-        return is_bright or all(image.is_rgb for image in self.images.values())
+        if all(image.is_rgb for image in self.images.values()):
+            return True
+        has_8_bits = all(image.pixels.dtype == np.uint8 for image in self.images.values())
+        return has_8_bits and any(self.survey(c).contrast()[1] > _BRIGHT_COLOUR for c in colours)
 
     def _find(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
         """Colours share the gentlest of their tunings, since unlike smoothing fringes edges."""
@@ -288,8 +294,10 @@ class Tuner:
         base, crops, tuning, timing = self._find(channel, axes, geometry)
         recipe = recipe_for(replace(base, **timing._asdict()), geometry, options, tuning)
         rounding = rounding_for(crops, recipe, geometry.planes, options, self.stated_dtype)
-        needs_fractions = self._needs_fractions(channel)
-        return replace(recipe, rounding=replace(rounding, needs_fractions=needs_fractions))
+        rounding = replace(rounding, needs_fractions=self._needs_fractions(channel))
+        recipe = replace(recipe, rounding=rounding)
+        recipe = _in_floats(recipe) if self.takes_floats else recipe
+        return compacted(crops, recipe) if options.compact else recipe
 
 
 def _has_colours(image: Image) -> bool:
