@@ -1,14 +1,18 @@
 """Whole numbers keep the intensity of every part, and floats have steps that compress."""
 
+import warnings
+
 import numpy as np
 import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from numcodecs import Blosc
+from scipy.ndimage import gaussian_filter
 
-from tests.helpers import counted, load_zarr, noisy, rms, save_ome_zarr, save_zarr, scene
+from tests.helpers import cells, counted, load_zarr, noisy, rms, save_ome_zarr, save_zarr, scene
 from tiledmpg import NoiseModel, NoiseWarning, denoise, denoise_file, open_denoised
+from tiledmpg.noise.sample import take_sample
 from tiledmpg.restore.dither import dither
 from tiledmpg.restore.recipe import Rounding
 from tiledmpg.restore.steps import Steps
@@ -18,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning")
 
 
 def dithered(level, shape=(1, 1, 512, 512), corner=(0, 0, 0, 0), seed=0):
-    dither(values := np.full(shape, level, np.float32), corner, np.inf, seed)
+    dither(values := np.full(shape, level, np.float32), values, corner, (np.inf, 0), seed)
     return values
 
 
@@ -26,7 +30,7 @@ def dithered(level, shape=(1, 1, 512, 512), corner=(0, 0, 0, 0), seed=0):
 def test_a_dither_keeps_every_square_and_has_no_period(level):
     values = dithered(level)[0, 0].astype(float)
     assert set(np.unique(values)) == {np.floor(level), np.ceil(level)}
-    for side in (2, 8, 64):
+    for side in (2, 8, 32):
         sums = (values - level).reshape(-1, side, 512 // side, side).sum((1, 3))
         assert np.abs(sums).max() < 1.05
     # White noise would have about 12 times the mean, and Bayer's matrix 100,000.
@@ -40,11 +44,24 @@ def test_frames_planes_and_channels_get_unrelated_dithers():
     assert np.abs(np.corrcoef(planes) - np.eye(5)).max() < 0.06
 
 
-@given(st.tuples(*[st.integers(0, 1)] * 2, *[st.integers(0, 130)] * 2), st.integers(1, 70))
-def test_a_dither_depends_only_on_the_place(corner, side):
-    box = tuple(slice(at, at + n) for at, n in zip(corner, (1, 1, side, side), strict=True))
-    expected = dithered(0.3, (2, 2, 200, 200))[box]
-    np.testing.assert_array_equal(dithered(0.3, expected.shape, corner), expected)
+@given(st.integers(0, 99), st.sampled_from([0.003, 0.1, 1.5]))
+def test_dim_squares_get_their_raw_total_and_no_pixel_moves_by_a_count(seed, level):
+    rng = np.random.default_rng(seed)
+    raw, result = rng.poisson(level, (1, 2, 70, 64)), rng.normal(level, level / 2, (1, 2, 70, 64))
+    dither(whole := result.copy(), raw, (0, 0, 26, 32), (9, 4), seed)
+    assert np.abs(whole - result.clip(0)).max() < 1
+    for square in (np.s_[0, 0, :6, :32], np.s_[0, 0, 6:38, 32:], np.s_[0, 1, 38:, :32]):
+        assert whole[square].sum() == raw[square].sum()
+
+
+@pytest.mark.parametrize("shape", [(256, 256), (24, 96, 96)])
+def test_puncta_on_black_gain_no_light_where_the_result_is_clipped(shape):
+    rng, points = np.random.default_rng(0), np.zeros(shape)
+    points[tuple(rng.integers(0, size, 20) for size in shape)] = 1
+    photons = gaussian_filter(points, 1.3)
+    image = rng.poisson(8 * photons / photons.max() + 0.002).astype("u2")
+    result = denoise(image, axes="zyx"[-len(shape) :], dtype="input")
+    assert result.sum() == pytest.approx(image.sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("peak", [3, 5, 10, 20, 50])
@@ -59,13 +76,20 @@ def test_also_where_read_noise_hides_the_offset(gain, read_noise):
     assert denoise(image, dtype="input").mean() - 100 == pytest.approx(image.mean() - 100, rel=0.01)
 
 
-@pytest.mark.parametrize("bright", [400, 20_000])
+@pytest.mark.parametrize("bright", [150, 3000])
 def test_also_in_a_frame_that_the_sample_missed(bright):
     movie = np.stack([counted((128, 128), bright, seed) for seed in range(4)] * 150)
-    movie[8] = counted((128, 128), 0.4)
+    warnings.filterwarnings("ignore", ".*noise model is too low")  # as it is for that frame
+    seen = set()
+    take_sample(
+        lambda time, box: seen.add(time) or movie[time, None][box], len(movie), (1, 128, 128)
+    )
+    missed = min(set(range(len(movie))) - seen)
+    movie[missed] = counted((128, 128), 0.4)
     result = denoise(movie, axes="tyx")
-    assert result.dtype == np.uint16  # or the sample has seen it
-    assert result[8].sum() == pytest.approx(movie[8].sum(), rel=0.01)
+    assert result.dtype == np.uint16
+    assert result[missed].sum() == pytest.approx(movie[missed].sum(), rel=0.01)
+    assert rms(denoise(movie, axes="tyx", dtype="f4")[missed] - cells((128, 128), 0.4)) < 0.15
 
 
 def test_also_in_dim_wells_among_bright_ones(tmp_path):

@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.noise.model import NoiseModel, is_silent, unit_of
 
 _LARGEST_SQUARE = 8
 _CHANCE_OF_FALSE_PADDING = 1e-12
-_CLEAR_OF_ZERO_IN_SD = 4
+_CLEAR_OF_ZERO_IN_SD, _CLEAR_OFFSET_IN_SD = 4, 3
 _LEAST_SHARE_OF_A_RIM = 0.2
+_MOST_PHOTONS_BESIDE_ZEROS = 20
+_REACH_OF_DIM, _REACH_OF_BRIGHT = 8, 10  # a dim rim may lie between padding and the bright
 
 
 @dataclass(frozen=True)
@@ -19,16 +22,19 @@ class Padding:
     """Pixels equal to `value` are padding where they fill a square of this side within a plane.
 
     With `has_rim`, so are their neighbours, into which interpolation has mixed that value.
+    Zeros are no padding among counts that are all `dim` or less, as in a well that is far darker
+    than any that was sampled.
     """
 
     value: float | None = None
     square: int = 1
     has_rim: bool = False
+    dim: float = 0.0
 
     @property
     def reach(self) -> int:
         """How far, in y and x, a pixel can change whether another is padding."""
-        return self.square - 1 + self.has_rim
+        return max(self.square - 1, _REACH_OF_BRIGHT * bool(self.dim)) + self.has_rim
 
 
 def missing_mask(pixels: Array, padding: Padding) -> Array | None:
@@ -41,9 +47,30 @@ def missing_mask(pixels: Array, padding: Padding) -> Array | None:
         is_clear = value is None or not pixels.size or pixels.min() > value
         if not is_clear and (padded := pixels == value).any():
             padded = _in_full_squares(padded, padding.square)
+            if padding.dim and padded.any():
+                padded = padded & ~_among_dim_counts(pixels, padding.dim)
             padded = _grow(padded, 1) if padding.has_rim else padded
             mask = padded if mask is None else mask | padded
     return mask if mask is not None and mask.any() else None
+
+
+def _among_dim_counts(pixels: Array, dim: float) -> Array:
+    is_bright = (pixels > dim) | (pixels < -dim)
+    if not (is_dim := (pixels > 0) & ~is_bright).any():
+        return is_dim
+    return _grow(is_dim, _REACH_OF_DIM) & ~_grow(is_bright, _REACH_OF_BRIGHT)
+
+
+def with_dim_counts(padding: Padding, crops: Sequence[Array], noise: NoiseModel) -> Padding:
+    """Padding that was detected, with its `dim` if a darker part might count zero photons."""
+    values = np.abs(_nonzero_values(crops))
+    if padding.value is None or not values.size or is_silent(noise):
+        return padding
+    darkest = float(np.quantile(values, 0.002))
+    if noise.offset > _CLEAR_OFFSET_IN_SD * noise.variance(darkest) ** 0.5:
+        return padding  # and the halo need not grow
+    dim = max(darkest / 2, 2 * float(values.min()) * (padding.square > 1))
+    return replace(padding, dim=min(dim, _MOST_PHOTONS_BESIDE_ZEROS * unit_of(noise)))
 
 
 def measured_values(crop: Array, padding: Padding) -> Array:
@@ -84,8 +111,7 @@ def _has_dark_rim(crops: Sequence[Array], padding: Padding) -> bool:
 
 def _padding_of_zeros(crops: Sequence[Array]) -> Padding:
     """Take zeros for padding only where they cannot be counts of no photons."""
-    values = np.concatenate([crop.ravel()[:: max(crop.size // 16381, 1) | 1] for crop in crops])
-    values = values[np.isfinite(values) & (values != 0)].astype(np.float64)
+    values = _nonzero_values(crops)
     if not values.size:
         return Padding()
     if _is_clear_of_zero(values):
@@ -96,6 +122,11 @@ def _padding_of_zeros(crops: Sequence[Array]) -> Padding:
     # A square must be too unlikely even in a patch darker than any that was sampled.
     side = math.sqrt(math.log(_CHANCE_OF_FALSE_PADDING) / math.log(max(chance, 0.3)))
     return Padding(0.0, math.ceil(side))
+
+
+def _nonzero_values(crops: Sequence[Array]) -> Array:
+    values = np.concatenate([crop.ravel()[:: max(crop.size // 16381, 1) | 1] for crop in crops])
+    return np.asarray(values[np.isfinite(values) & (values != 0)], np.float64)
 
 
 def _is_clear_of_zero(values: Array) -> bool:

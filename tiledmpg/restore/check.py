@@ -11,6 +11,7 @@ import numpy as np
 from tiledmpg.aliases import Array
 from tiledmpg.boxes import Box, Shape, corner_of, grid_shape, pieces, whole
 from tiledmpg.constant import constant_of, is_repeated
+from tiledmpg.noise.features import mean_around
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.mend import stripes_reach
 from tiledmpg.noise.model import NoiseModel, is_silent
@@ -241,14 +242,19 @@ def _sampled_pieces(
 def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Recipe) -> _Sums:
     """The residual's power and what noise alone would give: of pixels, then of squares."""
     noise, level = recipe.noise, after.astype(np.float64)
-    removed, variance = before - level, ratio * noise.variance(level)
+    removed = before - level
+    if (
+        is_dithered := level < recipe.dither_below
+    ).any():  # one such pixel says little of its level
+        level = np.where(is_dithered, mean_around(level), level)
+    variance = ratio * noise.variance(level)
     # Or pixels near zero would decide it alone, with the noise that bright neighbours leave there.
     nearby = _largest_nearby(np.fmax(variance, 0))
     scale = variance + noise.gain**2 + _SHARE_OF_NEARBY * nearby
     residual = removed / np.sqrt(scale)
     used = np.isfinite(residual)
     # The input's own level gives the variance without the result's bias, as from rounding.
-    due = variance + np.where(level >= noise.offset, ratio * noise.gain * removed, 0)
+    due = variance + np.where(level >= noise.offset, ratio * noise.gain * (before - level), 0)
     high, wide = (min(_SQUARE, size) for size in after.shape[1:])
     area = high * wide
 
@@ -264,7 +270,7 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
     rounding = of_noise * (COMPACT_MOVE_IN_SD**2 / 3 * recipe.is_compact)
     together, is_dithered = rounding * area, np.zeros(1, bool)
     if after.dtype.kind != "f":
-        mean = by_square(level) / area
+        mean = by_square(after) / area
         is_dithered = mean < recipe.dither_below
         of_counts = weight * np.where(is_dithered, mean % 1 * (1 - mean % 1), _ROUNDING_VARIANCE)
         rounding = rounding + of_counts

@@ -1,9 +1,10 @@
 """A dither that keeps the intensity of every area, and has no pattern.
 
 A smooth, dim result lies between the same two counts over wide areas, and rounding to the nearest
-moves it all one way. Thresholds that are spread evenly within each square, of any size, do not.
-Bayer's matrix has those, but draws a checkerboard. Here its entries are shuffled at every scale,
-anew for each square of the image. A threshold depends only on its place, so tiles agree.
+moves it all one way. Here the fractions of each square of the image are added up along a path, and
+each full count goes to the pixel that completes it. The path finishes each quarter of any part
+before the next, so every such part keeps its total within a count. It takes the quarters in a
+shuffled order, since a regular one would draw a checkerboard.
 """
 
 import functools
@@ -12,37 +13,41 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.restore.dither_kernels import dither_planes
+from tiledmpg.restore.dither_kernels import SIDE, dither_planes
 
-_SIDE, _PATTERNS = 64, 16
-_THRESHOLDS = 2**16
+_PATHS = 64
 
 
-def dither(values: Array, corner: Sequence[int], below: float, seed: int) -> None:
-    """Make whole what lies `below` a level, in a contiguous (t, z, y, x) box at `corner`."""
+def dither(
+    values: Array, raw: Array, corner: Sequence[int], levels: tuple[float, float], seed: int
+) -> None:
+    """Dither a contiguous (t, z, y, x) box that starts at `corner` of its image.
+
+    Values below the first of the `levels` become whole. Squares whose mean is below the second get
+    the total that they have in `raw`, which rounding and clipping would change.
+    """
     spans = [np.arange(at, at + size) for at, size in zip(corner[:2], values.shape, strict=False)]
     for at, size in zip(corner[2:], values.shape[2:], strict=True):
-        spans.append(np.arange(at // _SIDE, (at + size - 1) // _SIDE + 1))
+        spans.append(np.arange(at // SIDE, (at + size - 1) // SIDE + 1))
     keys = functools.reduce(_hashed, np.ix_(*spans), np.array(seed))
-    dither_planes(
-        values.reshape(-1, *values.shape[2:]),
-        np.float32(below),
-        (corner[2] % _SIDE, corner[3] % _SIDE),
-        keys.reshape(-1, *keys.shape[2:]),
-        _patterns(),
-    )
+    below, raw_below = levels
+    is_dim = raw_below > 0 and bool(np.fmin.reduce(values, axis=None) < raw_below)
+    before = corner[2] % SIDE, corner[3] % SIDE
+    for frame, given, own_keys in zip(values, raw, keys, strict=True):
+        given = np.array(given, frame.dtype, order="C") if is_dim else frame
+        own_levels = np.float32(below), np.float32(raw_below * is_dim)
+        dither_planes(frame, given, own_levels, before, own_keys, _paths())
 
 
 @functools.cache
-def _patterns() -> Array:
-    """Squares of thresholds. Each quarter of any part has every fourth of that part's ranks."""
-    ranks = np.zeros((_PATTERNS, 1, 1), np.int64)
-    while (side := ranks.shape[1]) < _SIDE:
+def _paths() -> Array:
+    """Orders in which to visit the pixels of a square."""
+    ranks = np.zeros((_PATHS, 1, 1), np.int64)
+    while (side := ranks.shape[1]) < SIDE:
         lots = _hashed(np.array(side), np.arange(4 * ranks.size)).reshape(*ranks.shape, 4)
-        # The finest quarters get the leading digit, so that neighbours differ most.
-        finer = ranks[..., None] + side**2 * lots.argsort(kind="stable")
+        finer = 4 * ranks[..., None] + lots.argsort(kind="stable")
         ranks = finer.reshape(*ranks.shape, 2, 2).swapaxes(2, 3).reshape(-1, 2 * side, 2 * side)
-    return (ranks * (_THRESHOLDS // _SIDE**2)).astype(np.uint16)
+    return ranks.reshape(_PATHS, -1).argsort().astype(np.uint16)
 
 
 def _hashed(key: Array, number: Array) -> Array:

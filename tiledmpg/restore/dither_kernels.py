@@ -1,33 +1,118 @@
-"""The dither of `dither.py`, in one pass."""
+"""The dither of `dither.py`, one square at a time."""
 
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.compiled.jit import kernel
+from tiledmpg.compiled.jit import inline, kernel
 
-_THRESHOLD_UNIT = np.float32(2.0**-16)
+SIDE = 32
+
+_BITS = 20  # of a fraction. Integers add up to the same in any order.
+_ONE = 2**_BITS
+_MOST_DOUBLINGS = 10
 
 
 @kernel
 def dither_planes(
-    values: Array, below: np.float32, before: tuple[int, int], keys: Array, patterns: Array
+    values: Array,
+    raw: Array,
+    levels: tuple[np.float32, np.float32],
+    before: tuple[int, int],
+    keys: Array,
+    paths: Array,
 ) -> None:
-    """Make each value that lies `below` a level whole.
+    """Make whole what lies below the first level. A square below the second gets its `raw` total.
 
     Each square of a plane has one of the `keys`. The planes start `before` pixels into the first.
     """
-    side = patterns.shape[1]
-    for z in range(values.shape[0]):
-        for y in range(values.shape[1]):
-            down, within = divmod(y + before[0], side)
+    fractions = np.empty((SIDE, SIDE), np.int32)
+    flat = fractions.reshape(SIDE * SIDE)
+    for z in range(keys.shape[0]):
+        for down in range(keys.shape[1]):
             for across in range(keys.shape[2]):
-                key, left = keys[z, down, across], across * side - before[1]
-                start, turn = max(left, 0), np.uint16(key & 0xFFFF)
-                row = values[z, y, start : left + side]
-                pattern = patterns[(key >> 16) % len(patterns), within ^ (key >> 24) % side]
-                thresholds = pattern[start - left :]
-                for x in range(row.size):
-                    value, whole = row[x], np.floor(row[x])
-                    threshold = np.float32(np.uint16(thresholds[x] + turn)) * _THRESHOLD_UNIT
-                    dithered = whole + np.float32(value - whole > threshold)
-                    row[x] = dithered if value < below else value
+                top, left = down * SIDE - before[0], across * SIDE - before[1]
+                y, x = max(top, 0), max(left, 0)
+                box = (y, min(top + SIDE, values.shape[1]), x, min(left + SIDE, values.shape[2]))
+                lacking = _lacking(values[z], raw[z], box, levels[1])
+                flat[:] = 0
+                if _split(values[z], box, levels[0], fractions, (y - top, x - left)):
+                    _make_up(flat, lacking)
+                    _carry(flat, paths, keys[z, down, across])
+                    _add(values[z], box, fractions, (y - top, x - left))
+
+
+@inline
+def _lacking(plane: Array, raw: Array, box: tuple[int, int, int, int], level: np.float32) -> float:
+    """What a square below a level lacks of its raw total. Its negatives are clipped first."""
+    if level <= 0:
+        return 0.0
+    total = given = moved = 0.0
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            if plane[y, x] != raw[y, x] and np.isfinite(plane[y, x]):
+                total, given = total + max(plane[y, x], 0), given + raw[y, x]
+                moved += 1
+    if total >= level * moved:
+        return 0.0
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            if plane[y, x] < 0 and plane[y, x] != raw[y, x]:
+                plane[y, x] = 0
+    return given - total
+
+
+@inline
+def _split(
+    plane: Array,
+    box: tuple[int, int, int, int],
+    level: np.float32,
+    fractions: Array,
+    start: tuple[int, int],
+) -> bool:
+    """Move the fractions of the values below a level out of a square. Say if it has any."""
+    found = np.int32(0)
+    for y in range(box[1] - box[0]):
+        row, out = plane[box[0] + y, box[2] : box[3]], fractions[start[0] + y, start[1] :]
+        for x in range(row.size):
+            value = row[x]
+            whole = np.floor(value) if value < level else value
+            out[x] = np.int32((value - whole) * np.float32(_ONE)) if value > whole else np.int32(0)
+            row[x] = whole
+            found |= out[x]
+    return bool(found)
+
+
+@inline
+def _make_up(fractions: Array, lacking: float) -> None:
+    """Change the fractions' total. Each stays between 0 and 1, so no pixel moves by a count."""
+    for _ in range(_MOST_DOUBLINGS if lacking else 0):
+        room = 0.0
+        for fraction in fractions:
+            room += fraction * (1 - fraction / _ONE) / _ONE
+        share = min(max(lacking / room, -1.0), 1.0) if room else 0.0
+        for at, fraction in enumerate(fractions):
+            fractions[at] += np.int32(share * fraction * (1 - fraction / _ONE))
+        lacking -= share * room
+        if abs(share) < 1:
+            return
+
+
+@inline
+def _carry(fractions: Array, paths: Array, key: int) -> None:
+    """Add up the fractions along a path. The pixel at which a count is full gets it."""
+    path, mirror = paths[(key >> 26) % len(paths)], np.uint16((key >> 16) % SIDE**2)
+    carried = np.int32((key % 2**16) << (_BITS - 16))
+    for step in path:
+        at = np.uint16(step ^ mirror)
+        total = np.int32(carried + fractions[at])
+        fractions[at], carried = total >> _BITS, np.int32(total & (_ONE - 1))
+
+
+@inline
+def _add(
+    plane: Array, box: tuple[int, int, int, int], counts: Array, start: tuple[int, int]
+) -> None:
+    for y in range(box[1] - box[0]):
+        row, more = plane[box[0] + y, box[2] : box[3]], counts[start[0] + y, start[1] :]
+        for x in range(row.size):
+            row[x] += np.float32(more[x])

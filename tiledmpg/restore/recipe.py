@@ -12,6 +12,7 @@ from tiledmpg.noise.local import LocalLevel
 from tiledmpg.noise.mend import PIXELS_AT_ONCE, strays_reach, stripes_reach
 from tiledmpg.noise.missing import Padding
 from tiledmpg.noise.model import NoiseModel, has_flaws, photon_of, without_flaws
+from tiledmpg.restore.dither_kernels import SIDE
 from tiledmpg.restore.hot_pixels import HOT_PIXEL_REACH
 from tiledmpg.restore.pooling import Pooling
 from tiledmpg.restore.taps import blur_radius
@@ -87,6 +88,7 @@ class Rounding:
     Attributes:
         is_whole: Whether the output has whole numbers.
         dither_below: The level under which those are dithered. The nearest is taken above it.
+        raw_total_below: The level under which a dithered square gets its raw total.
         lowest: About the least value in the sample.
         compactness: The share of the most that a compact result may move a pixel. 0 if it is plain.
         needs_fractions: For the report alone: whether whole numbers cannot hold the result.
@@ -94,6 +96,7 @@ class Rounding:
 
     is_whole: bool
     dither_below: float = -ANY_LEVEL
+    raw_total_below: float = 0.0
     lowest: float = 0.0
     compactness: float = 0.0
     needs_fractions: bool = False
@@ -145,6 +148,11 @@ class Recipe:
         return rounding.dither_below if rounding and rounding.is_whole else -ANY_LEVEL
 
     @property
+    def dither_square(self) -> Shape:
+        """The pixels that are rounded together, along z, y and x."""
+        return (1, SIDE, SIDE) if self.dither_below > -ANY_LEVEL else (1, 1, 1)
+
+    @property
     def is_compact(self) -> bool:
         """Whether the result has only the precision that its noise justifies."""
         return self.rounding is not None and self.rounding.compactness > 0
@@ -177,18 +185,27 @@ class Recipe:
         return self.adaptation is not None and (is_padding or not self.mends)
 
     def aligned(self, *distances: Shape) -> tuple[bool, ...]:
-        """Along which axes all these are whole blocks and cells, which makes the halo smallest."""
+        """Along which axes all these are whole blocks, cells and squares, as spares halo."""
         blocks = self.refinement.hops if self.refinement else (1, 1, 1)
-        hops = map(max, blocks, self.local.cell if self.local else (1, 1, 1))
+        hops = map(max, blocks, self.local.cell if self.local else (1, 1, 1), self.dither_square)
         return tuple(not any(d[axis] % hop for d in distances) for axis, hop in enumerate(hops))
 
     def reach(self, aligned: tuple[bool, ...]) -> Shape:
         """The halo along z, y and x with which a tile's result is exactly the whole image's."""
-        if self.solver is None and not self.hot_pixels and not self.mends:
-            return 0, 0, 0
-        in_plane = self.padding.reach + HOT_PIXEL_REACH * self.hot_pixels
-        parts = (self._reach_once_even(aligned), stripes_reach(self.noise), (0, in_plane, in_plane))
+        parts = [self.rounding_reach(aligned)]
+        if self.solver is not None or self.hot_pixels or self.mends:
+            in_plane = self.padding.reach + HOT_PIXEL_REACH * self.hot_pixels
+            parts += (
+                self._reach_once_even(aligned),
+                stripes_reach(self.noise),
+                (0, in_plane, in_plane),
+            )
         return tuple(map(sum, zip(*parts, strict=True)))
+
+    def rounding_reach(self, aligned: tuple[bool, ...]) -> Shape:
+        """How far past a tile lie the results that are rounded with its own."""
+        sides = zip(self.dither_square, aligned, strict=True)
+        return tuple(0 if is_aligned else side - 1 for side, is_aligned in sides)
 
     def method_reach(self, aligned: tuple[bool, ...]) -> Shape:
         """The part of `reach` that is due to the solver and the filter."""

@@ -1,6 +1,6 @@
 """The last step: bring a result to the values that are stored.
 
-Each pixel is rounded by its own level and place, so parts that the sample missed are treated right.
+Pixels are rounded by their own level and place, so parts that the sample missed are treated right.
 """
 
 import math
@@ -38,7 +38,11 @@ def rounded(result: Array, clip: Array, recipe: Recipe, origin: Shape, keep: Box
     if recipe.dither_below > -ANY_LEVEL:
         # Channels with the same dither would seem to colocalise.
         seed = zlib.crc32(np.array([noise.gain, noise.offset, noise.read_noise], "<f8").tobytes())
-        dither(result, np.add(origin, corner_of(keep)).tolist(), recipe.dither_below, seed)
+        corner, levels = (
+            np.add(origin, corner_of(keep)),
+            (recipe.dither_below, rounding.raw_total_below),
+        )
+        dither(result, clip[keep], corner.tolist(), levels, seed)
     if is_moved is not None:
         steps = Steps(noise, rounding)
         for frame, moved, raw in zip(result, is_moved, clip[keep[0]], strict=True):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of, pieces, whole
+from tiledmpg.boxes import Box, Shape, corner_of, pieces, relative_to, whole
 from tiledmpg.compiled.arena import Arena
 from tiledmpg.engine.operations import Sums
 from tiledmpg.image.axes import Axes
@@ -35,7 +35,10 @@ class Denoiser:
     def __call__(self, block: Array, origin: Shape, keep: Box) -> Array:
         axes, clip = self.axes, self.axes.clip_of(block)
         kept = (axes.along("t", keep, slice(0, 1)), *axes.to_volume(keep, slice(0, 1)))
-        return self._block(self._restored(clip, origin, kept), clip, origin, kept)
+        wider = kept[:1] + self._in_whole_squares(kept[1:], origin, clip.shape[1:])
+        result = self._block(self._restored(clip, origin, wider), clip, origin, wider)
+        inner = relative_to(kept[1:], corner_of(wider[1:]))
+        return result[axes.from_volume(inner, slice(None), slice(None))]
 
     def each(self, blocks: Sequence[Array], origin: Shape) -> list[Array]:
         """Whole small blocks at the same place in several images, as the frames of one movie."""
@@ -48,6 +51,16 @@ class Denoiser:
 
     def _recipe(self, origin: Shape) -> Recipe:
         return self.recipes[self.axes.along("c", origin, 0)]
+
+    def _in_whole_squares(self, box: Box, origin: Shape, shape: Shape) -> Box:
+        """A (z, y, x) box of a block, with all that is dithered together with it."""
+        starts, sides = self.axes.to_volume(origin, 0), self._recipe(origin).dither_square
+        return tuple(
+            slice(
+                max(s.start - (at + s.start) % side, 0), min(s.stop + -(at + s.stop) % side, size)
+            )
+            for s, at, side, size in zip(box, starts, sides, shape, strict=True)
+        )
 
     def _restored(self, clip: Array, origin: Shape, kept: Box) -> Array:
         start, recipe = self.axes.to_volume(origin, 0), self._recipe(origin)
@@ -126,6 +139,7 @@ class Denoiser:
         block = axes.to_volume(grid.padded_tile, 1)
         tile, blend = axes.to_volume(grid.tile, 1), axes.to_volume(grid.blend, 0)
         aligned = recipe.aligned(tile, blend)
+        blend = tuple(np.add(blend, recipe.rounding_reach(aligned)).tolist())
 
         def with_margins(margins: Shape) -> Shape:
             sides = (t + 2 * (b + m) for t, b, m in zip(tile, blend, margins, strict=True))

@@ -131,7 +131,7 @@ def _lasting(detail: Array, products: Array) -> float:
         # The earlier and the later planes each have their own brightness, as a movie bleaches.
         # But those at the ends of a volume may be empty.
         common = abs(adjacent[: len(detail) - lag].mean() * adjacent[lag - 1 :].mean()) ** 0.5
-        best = by_shift.argmax()
+        best = np.argmax(by_shift * overlap)  # in a scene that repeats, the least shift
         shared = by_shift.flat[best] / max(overlap.flat[best], _LEAST_OVERLAP)
         shares.append(float(shared / max(common, adjacent.mean() / 2)))
     return min(shares)

@@ -24,7 +24,7 @@ FLOATS = np.dtype(np.float32)
 # All variances are in counts².
 _DITHER_VARIANCE, _MOST_ADDED_ERROR = 1 / 6, 0.18  # that share is 0.7 dB
 _VARIANCE_OF_A_DIM_PLACE, _SHARE_OF_DIM_PLACES, _PLACE = 2, 0.003, 16
-_FEW_COUNTS = 2
+_FEW_COUNTS, _VARIANCE_OF_RAW_TOTALS = 2.0, 4
 _VARIANCE_THAT_NEEDS_NO_TRIAL = 300  # the smoothest results keep half a percent of it
 # A block's mean keeps a share of the noise. With this much for each pixel, that dithers by itself.
 _VARIANCE_FOR_EACH_PIXEL, _MOST_VARIANCE_DITHERED = 1 / 6, 512
@@ -58,9 +58,9 @@ def lose_by_rounding(
     Only if the noise leaves that open does it ask for the mended crops and their `tuned` recipe.
     """
     levels, scatter = np.concatenate([_places(crop) for crop in crops], axis=1)
-    variances = noise.variance(levels)
     # A line that was fitted to far brighter parts says little about single photons.
-    variances = np.where(np.abs(levels) < _FEW_COUNTS, np.minimum(variances, scatter), variances)
+    bound = np.where(np.abs(levels) < _FEW_COUNTS, scatter, np.inf)
+    variances = np.minimum(noise.variance(levels), bound)
     if not variances.size:
         return False
     # There it is a tenth of the raw noise itself, however well the rest is held.
@@ -86,7 +86,8 @@ def rounding_for(
     levels = {"nearest": -ANY_LEVEL, "dither": ANY_LEVEL}
     # The model may be far off below all that the sample has shown.
     below = levels.get(options.rounding, max(_level_that_dithers_itself(recipe, planes), lowest))
-    return Rounding(dtype.kind != "f", float(np.float32(below)), lowest)
+    raw_below = min(_level_of_raw_totals(recipe), below) if lowest >= 0 else 0.0
+    return Rounding(dtype.kind != "f", below, max(raw_below, 0.0), lowest)
 
 
 def compacted(crops: Sequence[Array], recipe: Recipe) -> Recipe:
@@ -116,6 +117,16 @@ def compacted(crops: Sequence[Array], recipe: Recipe) -> Recipe:
         if np.abs(total.change) <= _MOST_COMPACT_CHANGE * total.scale:
             break
     return replace(recipe, rounding=rounding)
+
+
+def _level_of_raw_totals(recipe: Recipe) -> float:
+    """Below it, the noise of a square's raw total is far less than what a dither adds."""
+    noise = recipe.noise
+    if recipe.refinement is None or recipe.mends or recipe.hot_pixels:
+        return 0.0  # the total is meant to change
+    lacking = _VARIANCE_OF_RAW_TOTALS - noise.read_noise**2
+    is_bounded = lacking > 0 and noise.gain
+    return max(noise.offset + lacking / noise.gain if is_bounded else 0, _FEW_COUNTS)
 
 
 def _level_that_dithers_itself(recipe: Recipe, planes: int) -> float:

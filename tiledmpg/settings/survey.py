@@ -15,7 +15,7 @@ from tiledmpg.image.reading import read_input
 from tiledmpg.noise.fit import NoiseFit, Sample, check_model, fit_noise
 from tiledmpg.noise.line import Camera
 from tiledmpg.noise.maps import Maps
-from tiledmpg.noise.missing import Padding, detect_padding, measured_values
+from tiledmpg.noise.missing import Padding, detect_padding, measured_values, with_dim_counts
 from tiledmpg.noise.model import NoiseModel, is_silent
 from tiledmpg.noise.sample import Crop, Position, merge_samples, take_sample
 from tiledmpg.settings.options import Options
@@ -91,6 +91,13 @@ def spread_to_sample(images: Sequence[T], most: int = _IMAGES_SAMPLED) -> list[T
 
 def survey_channel(images: Mapping[str, Image], channel: int, options: Options) -> Survey:
     """Sample one channel, over a few fields if there are many."""
+    survey = _sampled_and_fitted(images, channel, options)
+    if not isinstance(options.nodata, str):
+        return survey
+    return replace(survey, padding=with_dim_counts(survey.padding, survey.pixels, survey.fit.model))
+
+
+def _sampled_and_fitted(images: Mapping[str, Image], channel: int, options: Options) -> Survey:
     paths = [path for path, image in images.items() if channel < image.axes.size("c")]
     chosen = spread_to_sample(paths)
     crops = _sample({path: images[path] for path in chosen}, channel)
