@@ -28,7 +28,7 @@ _LARGEST_WINDOW = 2**27
 _WINDOW_WITH_HALO, _TILE_BYTES = 2**24, 120_000_000  # no less than the smallest usually take
 _DECODE_SECONDS_PER_BYTE = 1.2e-9
 _CHUNK_SECONDS = 2e-4
-_ENCODE_SECONDS_PER_BYTE = 2.5e-9
+_ENCODE_SECONDS_PER_BYTE, _SECONDS_TO_ENCODE_COMPACTLY = 2.5e-9, 4e-7
 _OUTPUT_CHUNK_SECONDS = 9e-4  # all that a small frame costs besides its pixels
 _WINDOW_SECONDS = 0.002
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
@@ -228,6 +228,7 @@ def _seconds(stage: Stage, box: Box, decodes: float) -> float:
     per_pixel = (
         excess * stage.operation.seconds_per_pixel()
         + array.dtype.itemsize * _ENCODE_SECONDS_PER_BYTE
+        + array.is_compact * _SECONDS_TO_ENCODE_COMPACTLY
         + _OUTPUT_CHUNK_SECONDS / math.prod(array.chunks)
     )
     return decoded * decoding_price(source) + math.prod(array.shape) * per_pixel

@@ -31,7 +31,7 @@ def dither(
         spans.append(np.arange(at // SIDE, (at + size - 1) // SIDE + 1))
     keys = functools.reduce(_hashed, np.ix_(*spans), np.array(seed))
     below, raw_below = levels
-    is_dim = raw_below > 0 and bool(np.fmin.reduce(values, axis=None) < raw_below)
+    is_dim = raw_below > 0 and not values.min() >= raw_below  # NaN hides the least
     before = corner[2] % SIDE, corner[3] % SIDE
     for frame, given, own_keys in zip(values, raw, keys, strict=True):
         given = np.array(given, frame.dtype, order="C") if is_dim else frame

@@ -7,7 +7,7 @@ compared, so their noise drops out.
 """
 
 import statistics
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +29,10 @@ _JUMP_IN_SD, _OVER_THE_NOISE, _LEAST_CHANGE = 5, 1.5, 0.03
 
 
 class Stack(NamedTuple):
-    """A (plane, y, x) box with NaN for missing pixels; and of a long stack, the same far away."""
+    """A (plane, y, x) box with NaN for missing pixels. A long stack can also give far planes."""
 
     planes: Array
-    distant: Array | None = None
+    distant: Callable[[], Array] | None = None
 
 
 class Likeness(NamedTuple):
@@ -40,7 +40,7 @@ class Likeness(NamedTuple):
 
     Attributes:
         lasting: The share that planes far apart have too, at the shift that suits them best.
-        recurring: The share that the distant planes have too.
+        recurring: The share that the distant planes have too. It is measured only if much lasts.
         sudden: The share of its change that comes in lone jumps. Optics would blur those.
         flicker: How far a plane's brightness typically departs from its neighbours', in sd of all
             pixels.
@@ -61,7 +61,7 @@ def verdict_on(stacks: Iterable[Stack]) -> Verdict:
         return Verdict(False, "its planes show too little in common")
     lasting, recurring, sudden, flicker, planes = map(statistics.median, zip(*found, strict=True))
     most_lasting = _MOST_LASTING_IF_THIN if planes <= _THIN else _MOST_LASTING
-    if lasting > most_lasting or min(lasting, recurring) > _MOST_RECURRING:
+    if lasting > most_lasting or recurring > _MOST_RECURRING:
         return Verdict(False, "its planes all show much the same, as in a movie")
     # The more of the picture stays, the more gradually must the rest change.
     if sudden > _MOST_SUDDEN * (1 - lasting) or flicker > _MOST_FLICKER:
@@ -81,8 +81,10 @@ def likeness_of(stack: Stack) -> Likeness | None:
         chance = _SURE_IN_SD * (_PIXELS_OF_A_SPOT / detail.size) ** 0.5
         least = max(chance, _LEAST_SHARE_IN_COMMON) * np.diag(products).mean()
         if np.diag(products, 1).mean() > least:
-            recurring = 0.0 if distant is None else _recurring(detail, _detail(distant, binning)[0])
             lasting, sudden = _lasting(detail, products), _sudden(detail, noise, products)
+            recurring = 0.0
+            if distant is not None and lasting > _MOST_RECURRING:
+                recurring = _recurring(detail, _detail(distant(), binning)[0])
             return Likeness(lasting, recurring, sudden, _flicker(planes), len(detail))
     return None
 
@@ -91,18 +93,20 @@ def _detail(stack: Array, binning: int) -> tuple[Array, Array]:
     """Each plane's detail of middle size; and the same of its noise, by which its rows differ."""
     rows, columns = (size // binning for size in stack.shape[1:])
     cut = stack[:, : rows * binning, : columns * binning]
-    halves = cut.reshape(len(cut), rows, -1, 2, columns, binning).mean((2, 5)).swapaxes(2, 3)
+    lines = np.sum([cut[..., at::binning] for at in range(binning)], axis=0)
+    halves = lines.reshape(len(cut), rows, -1, 2, columns).sum(2).transpose(2, 0, 1, 3)
     # What never changes at all is saturated or filled in.
-    present = np.isfinite(halves).all(-1) & (halves != halves[0]).any((0, -1))
+    present = np.isfinite(halves).all(0) & (halves != halves[:, :1]).any((0, 1))
     if not present.any():
         return np.zeros(present.shape), np.zeros(present.shape)
     # On this scale, one bright object does not decide.
-    low, high = np.quantile(halves[present][::3], [0.01, 0.99])
-    roots = np.sqrt(np.where(present[..., None], halves - low, 0).clip(0) + (high - low) / 20)
-    noise = (roots[..., 0] - roots[..., 1]) / 2
-    most = 2 * np.quantile(np.abs(noise[present][::3]), 0.99)  # any more is a hot pixel
+    low, high = np.quantile(halves[0][present][::5], [0.01, 0.99])
+    shares = (np.where(present, halves - low, 0).clip(0) / (high - low or 1)).astype(np.float32)
+    even, odd = np.sqrt(shares + 1 / 20)
+    noise = (even - odd) / 2
+    most = 2 * float(np.quantile(np.abs(noise[present][::5]), 0.99))  # more is a hot pixel
     noise = noise.clip(-most, most)
-    level = np.minimum(roots[..., 0], roots[..., 1]) + np.abs(noise)
+    level = np.minimum(even, odd) + np.abs(noise)
     # Over the pixels that are there, or the edge of padding would be a lasting object.
     weights = {sigma: np.maximum(_blur(present, sigma), 1e-9) for sigma in (_FINE, _COARSE)}
 
@@ -117,7 +121,12 @@ def _detail(stack: Array, binning: int) -> tuple[Array, Array]:
 
 
 def _blur(planes: Array, sigma: float) -> Array:
-    return np.asarray(scipy.ndimage.gaussian_filter(planes.astype(float), sigma, axes=(1, 2)))
+    """As two products with matrices, which is many times quicker for planes this small."""
+    down, across = (
+        scipy.ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma)
+        for size in planes.shape[1:]
+    )
+    return np.asarray(down.T @ planes.astype(np.float32, copy=False) @ across)
 
 
 def _lasting(detail: Array, products: Array) -> float:
@@ -147,7 +156,7 @@ def _recurring(detail: Array, distant: Array) -> float:
 def _sudden(detail: Array, noise: Array, products: Array) -> float:
     before, steps, after = (np.diff(detail, axis=0)[at:][: len(detail) - 3] for at in range(3))
     sizes = np.abs(steps)
-    sd = 1.48 * np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+    sd = 1.48 * np.median(sizes[sizes > 0][::5]) if sizes.any() else 0.0
     # Noise that is uneven, or of few photons, has far longer tails than its median tells.
     least = max(
         _JUMP_IN_SD * sd, _OVER_THE_NOISE * np.quantile(np.abs(np.diff(noise, axis=0)), 0.9999)

@@ -1,11 +1,15 @@
 """Sample images whose z is a guess, to see whether it is depth, and what depth would gain."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from tiledmpg.aliases import Array
+from tiledmpg.boxes import shape_of
 from tiledmpg.image.image import Image
 from tiledmpg.image.interpret import Verdict, stack_letter
 from tiledmpg.image.reading import read_input
@@ -24,7 +28,7 @@ from tiledmpg.storage.faults import DamagedError, reading
 
 _BOX = (64, 256, 256)
 _PLANES_OF_A_LONG_STACK, _DISTANT_PLANES = 120, 16
-_MOST_BOXES = 4
+_MOST_BOXES, _MOST_BOXES_OF_A_CHANNEL = 4, 2
 _SHARE_OF_A_SAMPLE = 4
 _TRIAL_PIXELS, _FEWEST_TRIAL_PIXELS = 2**18, 2**12
 
@@ -43,7 +47,7 @@ def examine(images: Mapping[str, Image], options: Options) -> Verdict:
         if crops:
             padding = padding_of([crop.pixels for crop in crops], options)
             samples.append((stack, channel, crops, padding))
-    count = _MOST_BOXES // len(chosen)
+    count = min(_MOST_BOXES // len(chosen), _MOST_BOXES_OF_A_CHANNEL)
     verdict = verdict_on(box for sample in samples for box in _boxes(*sample, count))
     if verdict.is_depth or not samples:
         return verdict
@@ -62,14 +66,16 @@ def _as_stack(image: Image) -> Image:
 def _boxes(
     image: Image, channel: int, crops: Sequence[Crop], padding: Padding, count: int
 ) -> Iterator[Stack]:
-    """Around the brightest crops. One that is damaged is left to the window that needs it."""
+    """Around the brightest crops. If one is damaged, its crop stands in for it."""
     axes, taken = image.axes, list[tuple[int, list[slice]]]()
     if axes.volume_order != "zyx":
         return
 
     def read(time: int, box: Sequence[slice]) -> Array:
         full = axes.from_volume(box, slice(time, time + 1), slice(channel, channel + 1))
-        return measured_values(axes.volume_of(read_input(image.pixels, full)), padding)
+        with reading("the input"), contextlib.suppress(DamagedError):
+            return measured_values(axes.volume_of(read_input(image.pixels, full)), padding)
+        return np.full(shape_of(tuple(box)), np.nan)
 
     for crop in crops[: max(len(crops) // 3, 1)]:
         time, *corner = crop.position
@@ -82,10 +88,12 @@ def _boxes(
         box = list(map(_around, middle, _BOX, axes.volume_shape))
         taken.append((time, box))
         planes = axes.size("z")
-        distant = _around((middle[0] + planes // 2) % planes, _DISTANT_PLANES, planes)
-        with reading("the input"), contextlib.suppress(DamagedError):
-            is_long = planes >= _PLANES_OF_A_LONG_STACK
-            yield Stack(read(time, box), read(time, [distant, *box[1:]]) if is_long else None)
+        far = _around((middle[0] + planes // 2) % planes, _DISTANT_PLANES, planes)
+        distant = functools.partial(read, time, [far, *box[1:]])
+        if np.isnan(pixels := read(time, box)).all():
+            yield Stack(measured_values(crop.pixels, padding))
+        else:
+            yield Stack(pixels, distant if planes >= _PLANES_OF_A_LONG_STACK else None)
         if len(taken) == count:
             return
 

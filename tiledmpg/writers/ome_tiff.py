@@ -59,12 +59,13 @@ def write(
     """Write each image's levels, whose axes are its own in the order tczyx."""
     images = [_described(image, levels[0].dtype) for image, levels in pyramids]
     description: bytes | None = ome_xml(images, json.dumps(provenance)).encode()
+    effort = {"compressionargs": {"level": 7 if provenance["options"].get("compact") else 1}}
     with tifffile.TiffWriter(path, bigtiff=True, ome=False, shaped=False) as tiff:
         for described, (_, levels) in zip(images, pyramids, strict=True):
             first = {"subifds": len(levels) - 1, "description": description}
             for number, level in enumerate(levels):
                 tags = {"subfiletype": 1} if number else first
-                _write_level(tiff, described, level, maxworkers=threads, **tags)
+                _write_level(tiff, described, level, maxworkers=threads, **effort, **tags)
             description = None
 
 
@@ -82,7 +83,6 @@ def _write_level(tiff: Any, described: Described, level: Pixels, **options: Any)
         tile=(rows, columns),
         photometric="rgb" if is_rgb else "minisblack",
         compression="zlib",
-        compressionargs={"level": 1},
         predictor=dtype.kind != "f",
         metadata=None,
         software="tiledmpg",
