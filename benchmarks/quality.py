@@ -113,7 +113,7 @@ def volumes() -> Iterator[list[str]]:
         )
         result, background = denoise(image, dtype="float32"), photons < photons.min() + 0.01
         row = [peak, f"{psnr(result, truth, 1) - blur:+.1f}"]
-        for values in (result, denoise(image)):
+        for values in (result, denoise(image, dtype="input")):
             moved = values.astype(float) - image
             row += [f"{moved.mean() / (image.mean() - SCMOS.offset):+.2%}"]
             row += [f"{moved[background].mean() / SCMOS.variance(truth.min()) ** 0.5:+.3f}"]

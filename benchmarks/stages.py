@@ -25,7 +25,7 @@ STAGES = {
     SET_UP: (life, "new_record"),
     "read and decode": (window, "read_input"),
     "`map_overlap`, rounding and copies": (operations, "compute_box"),
-    "to photons, blur and weights": (Denoiser, "__call__"),
+    "to photons, blur and weights": (Denoiser, "_restored"),
     "solver": (Workspace, "solve"),
     "Wiener refinement": (WienerFilter, "residual"),
     "checks": (Denoiser, "measure"),

@@ -140,6 +140,19 @@ def test_light_that_crosses_the_border_of_a_part_raises_no_alarm():
     denoise(np.random.default_rng(0).poisson(photons).astype("u2"), axes="zyx")
 
 
+def test_slivers_of_tiles_raise_no_alarm(data, tmp_path):
+    denoise_file(data / "volumes/nuclei.tif", tmp_path / "o.zarr", tile=(5, 100, 100), quiet=True)
+
+
+def test_a_dithered_result_is_told_from_noise_that_is_as_faint():
+    truth = 20 + specimen((256, 256), 100)
+    image = np.random.default_rng(0).normal(truth, 0.35).round().astype("u1")
+    assert rms(denoise(image) - truth) < 0.7 * rms(image - truth)
+    result = denoise(noisy((256, 256), 8), dtype="input")
+    with pytest.warns(NoiseWarning, match="returned unchanged"):
+        np.testing.assert_array_equal(denoise(result), result, strict=True)
+
+
 def test_what_is_noisy_enough_is_not_dithered():
     image = photograph(500 + specimen((200, 200), 500))
     np.testing.assert_array_equal(denoise(image), denoise(image, rounding="nearest"))
@@ -182,6 +195,7 @@ def test_compact_values_lie_within_an_eighth_of_the_sd(gain, offset, read_noise,
     steps = Steps(noise, Rounding(is_whole, lowest=float(values.min()), compactness=1))
     compact = steps.compact(plain := steps.snapped(values), 1).astype("f4")
     assert (np.abs(compact - plain) <= np.sqrt(noise.variance(plain)) / 8).all()
+    assert is_whole or len(np.unique(compact)) < len(np.unique(plain))
     assert not is_whole or (compact % 1 == 0).all()
     np.testing.assert_array_equal(steps.compact(plain[:9], 1).astype("f4"), compact[:9])
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 from benchmarks.events import blobs, movies
 from benchmarks.situations import Bench
 from tests.helpers import cells, counted, load_zarr, noisy, rms, save_zarr, scene
-from tiledmpg import InputError, denoise, denoise_file, denoise_files
+from tiledmpg import BatchError, InputError, denoise, denoise_file, denoise_files
 from tiledmpg.job.record import Record
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.readers.arrays import read_in_memory
@@ -133,7 +133,8 @@ def test_the_note_says_what_depth_would_gain(tmp_path):
     ("given", "axes"),
     [
         ({"spacing": (2, 1, 1)}, "zyx"),
-        ({"tile": (8, 64, 64)}, "zyx"),
+        ({"tile": (8, 64, 64)}, "tyx"),
+        ({"region": "0:80,0:80"}, "tyx"),
         ({"region": "z=2:20"}, "zyx"),
         ({"lambda1": 1, "lambda2": 1}, "zyx"),
         ({"spacing": (1, 1)}, "tyx"),
@@ -143,6 +144,10 @@ def test_the_note_says_what_depth_would_gain(tmp_path):
 )
 def test_options_can_name_depth(given, axes):
     assert axes_of(STILL, **given) == axes
+
+
+def test_tiles_of_a_volume_still_hold_for_its_planes():
+    np.testing.assert_array_equal(denoise(STILL, tile=(8, 64, 64)), denoise(STILL, axes="tyx"))
 
 
 def test_a_region_can_name_time_and_a_unit_depth():
@@ -176,6 +181,17 @@ def test_a_blank_control_follows_the_batch_that_it_shares(noise_from, axes, tmp_
     reports = denoise_files(files, tmp_path / "out", noise_from=noise_from, quiet=True)
     assert [report.axes for report in reports] == axes
     assert all(f"{each} is a guess" in caplog.text for each in axes)
+
+
+def test_a_batch_stores_no_verdict_from_pixels_that_it_could_not_read(tmp_path):
+    source = save_zarr(tmp_path / "in.zarr", VOLUME, VOLUME.shape)
+    chunk, options = source / "c/0/0/0", {"noise_from": "shared", "quiet": True}
+    sound = chunk.read_bytes()
+    chunk.write_bytes(b"torn")
+    with pytest.raises(BatchError):
+        denoise_files(source, tmp_path / "out", **options)
+    chunk.write_bytes(sound)
+    assert denoise_files(source, tmp_path / "out", **options)[0].axes == "zyx"
 
 
 def test_a_job_keeps_its_guess_without_looking_again(tmp_path, monkeypatch):

@@ -115,5 +115,5 @@ def test_a_job_resumes_with_the_dtype_that_it_chose(tmp_path):
     denoise_file(source, out, tile=64, part="1/2", quiet=True)
     shutil.copytree(out, tmp_path / "other.zarr")
     assert denoise_file(source, out, tile=64, dtype="auto", quiet=True).dtype == "float32"
-    with pytest.raises(ValueError, match="dtype was null"):
+    with pytest.raises(ValueError, match='dtype was "auto"'):
         denoise_file(source, tmp_path / "other.zarr", tile=64, dtype="input")

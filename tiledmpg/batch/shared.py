@@ -78,7 +78,9 @@ def shared_verdict(
                 raise JobError("None of the sampled inputs can be opened any more.")
             return examine({str(n): each for n, each in enumerate(images)}, Options.checked(given))
 
-    return _found_once(folder, "axis", Verdict, examined, given, anew)
+    with contextlib.suppress(JobError):  # their own jobs will name them
+        return _found_once(folder, "axis", Verdict, examined, given, anew)
+    return None
 
 
 def _dtype_for_all(entries: Sequence[Entry], shared: Sequence[SharedChannel]) -> str | None:

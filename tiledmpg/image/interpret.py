@@ -200,6 +200,7 @@ def _guess_text(image: Image, letters: str, as_depth: str, verdict: Verdict | No
         said += f": {verdict.ground}"
     if letters != as_depth:
         effect = _gain_text(verdict.gain if verdict else None)
+        as_depth = as_depth if letters[-1] == as_depth[-1] else f"{letters[:-1]}z"
         return (
             f"{said}. Each plane is denoised alone. If that axis is depth, "
             f"--axes {folded_letters(as_depth)} {effect}"

@@ -29,14 +29,7 @@ def parse_region(region: Region | None, axes: Axes) -> dict[str, range]:
     """Read "z=10:50,y=0:512", or "10:50,0:512,:" for the spatial axes or all of them."""
     if region is None:
         return {}
-    if isinstance(region, str):
-        entries = [entry.strip().rpartition("=")[::2] for entry in region.split(",")]
-        parts = [_parse_range(text, region) for _, text in entries]
-        names = [name.strip().lower() for name, _ in entries]
-    elif isinstance(region, Mapping):
-        names, parts = [name.lower() for name in region], list(region.values())
-    else:
-        names, parts = [""] * len(region), list(region)
+    names, parts = region_names(region), _region_parts(region)
     if not any(names):
         names = list(axes.letters if len(parts) == len(axes.letters) else axes.spatial)
     if len(set(names)) != len(parts) or not set(names) <= set(axes.letters):
@@ -48,6 +41,23 @@ def parse_region(region: Region | None, axes: Axes) -> dict[str, range]:
         name: _checked_range(name, part, axes.size(name))
         for name, part in zip(names, parts, strict=True)
     }
+
+
+def region_names(region: Region | None) -> list[str]:
+    """The letter of each of a region's ranges; empty where it has none."""
+    if isinstance(region, str):
+        return [entry.rpartition("=")[0].strip().lower() for entry in region.split(",")]
+    if isinstance(region, Mapping):
+        return [name.lower() for name in region]
+    return [""] * len(region or ())
+
+
+def _region_parts(region: Region) -> list[slice]:
+    if isinstance(region, str):
+        return [
+            _parse_range(entry.strip().rpartition("=")[2], region) for entry in region.split(",")
+        ]
+    return list(region.values() if isinstance(region, Mapping) else region)
 
 
 def _parse_range(text: str, region: str) -> slice:

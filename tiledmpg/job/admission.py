@@ -165,11 +165,12 @@ def _guessed_otherwise(source: Input, record: Record) -> bool:
 
 
 def _with_axes_of(earlier: Options, options: Options) -> Options:
-    """One number for all axes was stored for each of them."""
+    """Sizes were stored for each spatial axis, of which there is now one more or less."""
 
     def as_then(name: str) -> object:
         then, now = getattr(earlier, name), getattr(options, name)
-        return then if then and now and {*then.values()} == {*now.values()} else now
+        fewer, more = sorted(({*(each or {}).values()} for each in (then, now)), key=len)
+        return then if fewer and fewer <= more else now
 
     spread: dict[str, Any] = {name: as_then(name) for name in PER_AXIS}
     return replace(options, axes=earlier.axes, **spread)

@@ -14,7 +14,7 @@ from tiledmpg.image.image import Image
 from tiledmpg.image.interpret import interpret
 from tiledmpg.image.limits import MOST_CHANNELS, check_limit
 from tiledmpg.job.channels import Channel
-from tiledmpg.job.guessing import settled
+from tiledmpg.job.guessing import for_planes, settled
 from tiledmpg.job.messages import check_warnings, fit_warnings, notes, warn
 from tiledmpg.noise.model import NoiseModel
 from tiledmpg.readers.arrays import is_xarray, read_in_memory
@@ -35,7 +35,7 @@ _log = logging.getLogger(__name__)
 def run_on_array(given_image: Any, given: Mapping[str, Any]) -> Any:
     """`given` are the arguments of `denoise`."""
     array, image = _open(given_image, given)
-    options = with_maps(Options.checked(given, image.axes), given, [image], {})
+    options = with_maps(Options.checked(for_planes(given, image), image.axes), given, [image], {})
     check_is_movie([image], options)
     channels = list(map(Channel, range(image.axes.size("c"))))
     tuner = Tuner({"": image}, options)

@@ -67,7 +67,7 @@ def _verdict(output: Output, pool: Pool, images: Mapping[str, Image], options: O
     """On an unnamed axis. A job that is there keeps its own guess, or it could not go on."""
     record = None if options.overwrite else job_with_its_guess(output)
     if record and (setup := record.setup_of.get(next(iter(images)))):
-        return Verdict("z" in setup.axes, f"the job in {output.location.name} was begun so")
+        return Verdict("z" in setup.axes, "the job at the output was begun so")
     return examining_within(pool.capacity())(images, options)
 
 

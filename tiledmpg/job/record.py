@@ -126,10 +126,11 @@ class Record:
                 if before[name] != now and not was_lost:
                     if name == "shared":
                         return "it was made with other shared settings"
-                    return (
-                        f"{whose}{name} was {json.dumps(before[name]):.160} and is now "
-                        f"{json.dumps(now):.160}"
+                    default = "auto" if name == "dtype" else None
+                    then, now = (
+                        json.dumps(default if v is None else v) for v in (before[name], now)
                     )
+                    return f"{whose}{name} was {then:.160} and is now {now:.160}"
         return None
 
     def store(self, ledger: Ledger) -> None:

@@ -16,7 +16,7 @@ from tiledmpg.image.interpret import interpret
 from tiledmpg.image.selection import chosen_indices, select
 from tiledmpg.image.series import single_series
 from tiledmpg.job.channels import fullest, noise_sets, series_text
-from tiledmpg.job.guessing import Judge, settled
+from tiledmpg.job.guessing import Judge, for_planes, settled
 from tiledmpg.job.input import Input
 from tiledmpg.readers.opening import open_dataset
 from tiledmpg.settings.map_files import with_maps
@@ -66,6 +66,7 @@ def select_input(
             "The channels or the region lie at other places in each of the input's images. "
             "Give numbers, and both ends of each range; or choose one image with --series."
         )
+    given = for_planes(given, first)
     # Values for each axis follow the input's own order of axes, whatever the output's is.
     axes = _axes_for_options([select(first, chosen, sort_axes=False), *images.values()])
     options = replace(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
+from tiledmpg.noise.dithered import is_dithered
 from tiledmpg.noise.jpeg import is_jpeg
 from tiledmpg.noise.line import Camera, Points, fit_line, fit_one_level
 from tiledmpg.noise.mend import spectrum_of_mending, without_strays, without_stripes
@@ -18,7 +19,6 @@ from tiledmpg.noise.stripes import measure_stripes
 from tiledmpg.noise.variation import ceiling_of, variation_of
 
 _MOST_RATIO_TO_MEASURED = 1.5
-_MOST_VARIANCE_OF_A_DITHER, _MANY_COUNTS = 0.25, 10
 
 _NO_NOISE = (
     "no noise was found to remove, so the image is returned unchanged. It looks like labels or a "
@@ -68,7 +68,7 @@ def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
     if not cells.has_noise or is_jpeg(sample.crops):
         return _silent(camera)
     free, cells = _with_flaws(sample, cells)
-    if _is_only_dithered(sample.crops, free):
+    if is_dithered(sample.crops, free):
         return _silent(camera)
     points = points_of(cells)
     line = _line(cells, points, camera)
@@ -132,19 +132,6 @@ def _held_against(fit: NoiseFit, free: NoiseModel, warning: str = _GIVEN_FITS_BA
     else:
         return fit
     return replace(fit, model=given, warnings=(warning.format(fault),))
-
-
-def _is_only_dithered(crops: Sequence[Array], model: NoiseModel) -> bool:
-    """Whether whole numbers vary no more than a dither makes them, over a range of many."""
-    values = np.concatenate([crop[:, ::2, ::2].ravel() for crop in crops])
-    values = values[np.isfinite(values)]
-    if not values.size or (values != np.rint(values)).any():
-        return False
-    low, high = np.quantile(values, [0.001, 0.999])
-    is_faint = (
-        model.variance(values).mean() < _MOST_VARIANCE_OF_A_DITHER and model.variance(high) < 1
-    )
-    return bool(is_faint and high - low >= _MANY_COUNTS)
 
 
 def _silent(camera: Camera) -> NoiseFit:

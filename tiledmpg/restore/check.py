@@ -46,9 +46,13 @@ _OVER_SMOOTHED = (
 
 
 class Sampling(NamedTuple):
-    """The pixels of one channel in all images that are judged together, and this one's number."""
+    """The pixels of one channel in all images that are judged together.
+
+    Each time point of this one has the shape `volume`, and it has a `number` among them.
+    """
 
     pixels: int
+    volume: Shape
     number: int = 0
 
 
@@ -194,7 +198,7 @@ def measure(
             given = np.where(False if missing is None else missing, np.nan, given)
             ratio = recipe.local.by_pixel(given, noise, origin) if recipe.local else 1.0
             sums += _residual_sums(given, after[time][box], ratio, recipe)
-        totals, parts = compare_parts(before, after, recipe, maps)
+        totals, parts = compare_parts(before, after, recipe, maps, sampling.volume)
     sums[: len(totals)], sums[-len(parts) :] = np.array(totals), np.array(parts)
     return list(map(float, sums))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, pieces, whole
+from tiledmpg.boxes import Box, Shape, pieces, shape_of, whole
 from tiledmpg.noise.maps import Maps
 from tiledmpg.noise.missing import missing_mask
 from tiledmpg.noise.model import unit_of, zero_of_intensity
@@ -14,7 +14,7 @@ from tiledmpg.restore.view_kernels import Strided, are_counts, sum_planes
 
 MOST_CHANGE = 0.01
 
-_PART = (16, 512, 512)
+_PART, _LEAST_PART = (16, 512, 512), (8, 32, 32)
 _PIXELS_AT_ONCE = 2**20
 _MARGINS = (4, 8, 8)
 _LEAST_MEAN_IN_PHOTONS = 0.1
@@ -61,9 +61,12 @@ def intensity_of(
 
 
 def compare_parts(
-    before: Array, after: Array, recipe: Recipe, maps: Maps | None
+    before: Array, after: Array, recipe: Recipe, maps: Maps | None, volume: Shape
 ) -> tuple[Intensity, Parts]:
-    """The totals of a (t, z, y, x) box. A part is of one time point, and at most of `_PART`."""
+    """The totals of a (t, z, y, x) box of an image whose time points have the shape `volume`.
+
+    A part is of one time point, and at most of `_PART`. A sliver is all border, and is not judged.
+    """
 
     def within(box: Box) -> Intensity:
         return intensity_of(before[box], after[box], recipe, maps and maps.within(box[1:]))
@@ -73,10 +76,12 @@ def compare_parts(
     frames = max(_PIXELS_AT_ONCE // before[0].size, 1) if is_one_part and not maps else 1
     for box in pieces(whole(before.shape), (frames, *_PART)):
         found = within(box)
+        totals += np.sum(found, axis=1)
+        if np.less(shape_of(box[1:]), np.minimum(volume, _LEAST_PART)).any():
+            continue
         # Light that crosses a part's border is not lost, and leaves its inside as it was.
         if (shifted := _is_shifted(found, recipe)).any():
             shifted &= _is_shifted(within(_inside(box)), recipe)
-        totals += np.sum(found, axis=1)
         parts += (
             np.count_nonzero(found.pixels),
             shifted.sum(),

@@ -77,14 +77,19 @@ def _compact_values(steps: Steps, share_of_sd: float, top: int) -> tuple[Array, 
 
     Each lies as far as it may from the first fine step that the one before does not reach.
     """
-    lowest = min(steps.rounding.lowest, 0)
-    value = -(2.0 ** (math.frexp(lowest)[1] + 1)) if lowest else 0.0
+    lowest = steps.rounding.lowest
+    # From well below the sample, but so that most of the values are left for what lies above it.
+    reach = _MOST_COMPACT_VALUES / 8 * steps._most_move(np.array(lowest, np.float32), share_of_sd)
+    value = max(2 * min(lowest, 0), lowest - float(reach))
     least = math.frexp(unit_of(steps.noise) * _LEAST_STEP_IN_PHOTONS)[1]
-    octaves = np.arange(least, max(top, math.frexp(value)[1], least) + 1)
+    octaves = np.arange(least, max(top, math.frexp(value)[1], least) + 2)
     sizes = np.ldexp(1 + np.arange(_LEVELS_IN_AN_OCTAVE) / _LEVELS_IN_AN_OCTAVE, octaves[:, None])
     levels = np.concatenate([-sizes.ravel()[::-1], [0], sizes.ravel()]).astype(np.float32)
-    fine, moves = steps._fine_step(levels).tolist(), steps._most_move(levels, share_of_sd).tolist()
+    fine = steps._fine_step(levels).clip(np.finfo(np.float32).tiny).tolist()
+    moves = steps._most_move(levels, share_of_sd).tolist()
     starts, values = levels.tolist(), list[float]()
+    step = fine[bisect.bisect(starts, value) - 1]
+    value = math.ceil(value / step) * step
     while value < 2.0**top and len(values) < _MOST_COMPACT_VALUES:
         at = bisect.bisect(starts, value) - 1
         if moves[at] < fine[at]:  # nothing can be joined at this level

@@ -97,7 +97,9 @@ class Denoiser:
         """The sums of `Check` for each channel in a box of one of the images."""
         axes, sums = self.axes, {}
         start = axes.to_volume(corner, 0)
-        sampling = Sampling(self._images * math.prod(axes.shape) // axes.size("c"), image)
+        sampling = Sampling(
+            self._images * math.prod(axes.shape) // axes.size("c"), axes.volume_shape, image
+        )
         for box in pieces(
             whole(before.shape), axes.from_volume(axes.volume_shape, axes.size("t"), 1)
         ):

@@ -37,7 +37,7 @@ from tiledmpg.writers.stored_array import shard_of_tiles, usual_shard
 
 _INTERLEAVED_CHANNELS = 4
 _BRIGHT_COLOUR = 100
-_LARGEST_EXACT_FLOAT = 2**24
+_LARGEST_WITH_FRACTIONS = 2**18  # float32 has six bits left for them
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,11 @@ def with_fractions(setup: Setup) -> Setup:
     return replace(setup, channels=tuple(map(_in_floats, setup.channels)), dtype=FLOATS.name)
 
 
-def _in_floats(recipe: Recipe) -> Recipe:
+def _in_floats(recipe: Recipe, is_dim: bool = True) -> Recipe:
     assert recipe.rounding
-    return replace(recipe, rounding=replace(recipe.rounding, is_whole=False, needs_fractions=True))
+    return replace(
+        recipe, rounding=replace(recipe.rounding, is_whole=False, needs_fractions=is_dim)
+    )
 
 
 class _Found(NamedTuple):
@@ -128,14 +130,14 @@ class Tuner:
 
     @functools.cached_property
     def may_take_floats(self) -> bool:
-        """Whether the type is ours to choose, and float32 would hold every whole number."""
+        """Whether the type is ours to choose, and float32 would hold the fractions."""
         dtype = self.stated_dtype
         if dtype.kind == "f" or not may_choose_floats(self._options):
             return False
         crops = (
             (crop for each in self.surveys for crop in each.pixels) if dtype.itemsize > 2 else ()
         )
-        return all(np.abs(crop, dtype=float).max() <= _LARGEST_EXACT_FLOAT for crop in crops)
+        return all(np.abs(crop, dtype=float).max() <= _LARGEST_WITH_FRACTIONS for crop in crops)
 
     @functools.cached_property
     def takes_floats(self) -> bool:
@@ -296,7 +298,9 @@ class Tuner:
         rounding = rounding_for(crops, recipe, geometry.planes, options, self.stated_dtype)
         rounding = replace(rounding, needs_fractions=self._needs_fractions(channel))
         recipe = replace(recipe, rounding=rounding)
-        recipe = _in_floats(recipe) if self.takes_floats else recipe
+        if self.takes_floats:  # in a batch, also because other files have floats
+            is_dim = not options.shared or any(each.needs_fractions for each in options.shared)
+            recipe = _in_floats(recipe, is_dim)
         return compacted(crops, recipe) if options.compact else recipe
 
 

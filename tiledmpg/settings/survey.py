@@ -142,6 +142,13 @@ def _roughness(sample: Sample) -> float:
     return float(sum(np.nansum(np.diff(crop) ** 2) for crop in sample.crops))
 
 
+def unreadable(failures: Sequence[DamagedError]) -> JobError:
+    """The error for an input of which no crop could be had."""
+    return JobError(
+        f"No sampled region of the input can be read ({failures[0]}). Repair the input."
+    )
+
+
 def _sample(images: Mapping[str, Image], channel: int) -> list[Crop]:
     failures: list[DamagedError] = []
     samples = {}
@@ -151,9 +158,7 @@ def _sample(images: Mapping[str, Image], channel: int) -> list[Crop]:
             if crops := crops_of(image, channel, len(images), failures):
                 samples[path] = crops
     if not samples:
-        raise JobError(
-            f"No sampled region of the input can be read ({failures[0]}). Repair the input."
-        ) from failures[0]
+        raise unreadable(failures) from failures[0]
     return merge_samples(samples)
 
 

@@ -23,7 +23,7 @@ from tiledmpg.restore.risk import RiskEstimate
 from tiledmpg.settings.depth import FEWEST_PLANES, Stack, verdict_on
 from tiledmpg.settings.design import Geometry, usual_recipe
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.survey import crops_of, padding_of, spread_to_sample
+from tiledmpg.settings.survey import crops_of, padding_of, spread_to_sample, unreadable
 from tiledmpg.storage.faults import DamagedError, reading
 
 _BOX = (64, 256, 256)
@@ -39,17 +39,19 @@ def examine(images: Mapping[str, Image], options: Options) -> Verdict:
         return options.shared_verdict
     channels = [(image, c) for image in images.values() for c in range(image.axes.size("c"))]
     chosen = spread_to_sample(channels, _MOST_BOXES)
-    samples = []
+    samples, failures = [], list[DamagedError]()
     for image, channel in chosen:
         stack = _as_stack(image)
         with reading("the input"):
-            crops = crops_of(stack, channel, _SHARE_OF_A_SAMPLE * len(chosen), failures=[])
+            crops = crops_of(stack, channel, _SHARE_OF_A_SAMPLE * len(chosen), failures)
         if crops:
             padding = padding_of([crop.pixels for crop in crops], options)
             samples.append((stack, channel, crops, padding))
+    if not samples:
+        raise unreadable(failures) from failures[0]
     count = min(_MOST_BOXES // len(chosen), _MOST_BOXES_OF_A_CHANNEL)
     verdict = verdict_on(box for sample in samples for box in _boxes(*sample, count))
-    if verdict.is_depth or not samples:
+    if verdict.is_depth:
         return verdict
     if max(stack.axes.size("z") for stack, *_ in samples) < FEWEST_PLANES:
         verdict = Verdict(False, "it has too few planes to tell")
@@ -111,7 +113,7 @@ def _gain_of_depth(crops: Sequence[Crop], padding: Padding) -> float | None:
         return None
     fit = fit_noise(Sample(values, [None] * len(values)), Camera())
     if is_silent(fit.model):
-        return 0.0
+        return None
     base, planes = Recipe(without_flaws(fit.model), Padding()), max(map(len, values))
     together = usual_recipe(values, base, Geometry((1, 1, 1), planes), fit.ceiling)
     apart = usual_recipe(values, base, Geometry((0, 1, 1), 1), fit.ceiling).plane_by_plane
