@@ -131,7 +131,8 @@ def puncta() -> Iterator[list[str]]:
             )
             signal = peak * np.exp(-(distance**2) / (2 * 1.3**2))
             found = (
-                denoise(photograph(2 + signal), dtype="float32") - SCMOS.offset
+                denoise(photograph(2 + signal), axes="zyx"[-len(shape) :], dtype="float32")
+                - SCMOS.offset
             ) / SCMOS.gain - 2
             row += [
                 f"{found[distance <= r].sum() / signal[distance <= r].sum():.0%}" for r in (0, 4, 8)

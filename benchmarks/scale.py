@@ -31,7 +31,12 @@ LONG_VOLUME = (1600, 2500, 2500)
 def empty(folder: Path, shape: tuple[int, ...]) -> Path:
     """An array with no stored chunk."""
     zarr.create_array(
-        path := folder / "empty.zarr", shape=shape, chunks=CHUNKS, dtype="u2", overwrite=True
+        path := folder / "empty.zarr",
+        shape=shape,
+        chunks=CHUNKS,
+        dtype="u2",
+        dimension_names=list("zyx"),
+        overwrite=True,
     )
     return path
 

@@ -98,7 +98,13 @@ def sparse(folder: Path, side: int, fill: int) -> Path:
     chunks = (side,) * 3
     core = noisy_zarr(folder, CORE, chunks)
     zarr.create_array(
-        path, shape=SPARSE, chunks=chunks, dtype="u2", compressors=CODEC, fill_value=fill
+        path,
+        shape=SPARSE,
+        chunks=chunks,
+        dtype="u2",
+        compressors=CODEC,
+        fill_value=fill,
+        dimension_names=list("zyx"),
     )
     cells: Box = cells_under(whole(CORE), chunks)
     for index in np.ndindex(*shape_of(cells)):

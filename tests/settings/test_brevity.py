@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tiledmpg import denoise
-from tiledmpg.settings import design, setups
+from tiledmpg.settings import design, tuner
 from tiledmpg.synthetic import SCMOS, photograph, specimen
 
 
@@ -13,7 +13,7 @@ def test_a_large_image_loses_under_three_hundredths_of_a_decibel(peak, is_brief,
     photons = specimen((1024, 1024), peak, seed=3)
     noisy, truth = photograph(photons, seed=3), SCMOS.offset + SCMOS.gain * photons
     usual = denoise(noisy, dtype="float32")
-    monkeypatch.setattr(setups, "tune", lambda *given: design.tune(*given[:4], 2**30, given[5]))
+    monkeypatch.setattr(tuner, "tune", lambda *given: design.tune(*given[:4], 2**30, given[5]))
     large = denoise(noisy, dtype="float32")
     assert np.array_equal(usual, large) != is_brief
     assert 10 * np.log10(np.mean((large - truth) ** 2) / np.mean((usual - truth) ** 2)) < 0.03

@@ -70,7 +70,7 @@ def test_mending_that_changes_the_intensity_is_given_up(run, monkeypatch):
     counts = np.random.default_rng(0).poisson(texture((256, 256)) / 100).astype("f4")
     fit = NoiseFit(NoiseModel(1, read_noise=0.05, noisy_pixels=0.01))
     monkeypatch.setattr(survey, "fit_noise", lambda *_: fit)
-    monkeypatch.setattr("tiledmpg.settings.setups.lost_with_strays", lambda *_: 0.0)
+    monkeypatch.setattr("tiledmpg.settings.tuner.lost_with_strays", lambda *_: 0.0)
     report, result = run(counts)
     assert "left in" in " ".join(report.notes)
     assert result.sum() == pytest.approx(counts.sum(), rel=0.002)

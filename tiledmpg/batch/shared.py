@@ -20,8 +20,8 @@ from tiledmpg.job.guessing import putting_off
 from tiledmpg.job.selecting import opened_input
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.precision import FLOATS
-from tiledmpg.settings.setups import Tuner
 from tiledmpg.settings.survey import spread_to_sample
+from tiledmpg.settings.tuner import Tuner
 from tiledmpg.settings.tuning import SharedChannel
 from tiledmpg.settings.unnamed_axis import examine
 

@@ -209,7 +209,9 @@ def window_bytes(stage: Stage, box: Box, threads: int) -> int:
     side_by_side, threads = (threads, 1) if others else (1, threads)
     result = math.prod(shape_of(operation.computed_for(portion))) * stage.array.dtype.itemsize
     shard = math.prod(stage.array.shard) * stage.array.dtype.itemsize
-    encoding = min(threads * shard, max(result, shard)) * 2
+    # Floats that are made of counts take about as many bytes as those, once they are compressed.
+    share = min(max(itemsize, 2) / stage.array.dtype.itemsize, 1)
+    encoding = int(min(threads * shard, max(result, shard)) * 2 * share)
     each = result + operation.working_bytes(portion, itemsize, threads) + encoding
     return pixels + max(decoding, side_by_side * each)
 

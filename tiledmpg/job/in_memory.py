@@ -24,8 +24,8 @@ from tiledmpg.settings.map_files import with_maps
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.over_time import check_is_movie
 from tiledmpg.settings.precision import FLOATS
-from tiledmpg.settings.setups import Tuner
 from tiledmpg.settings.survey import survey_channel
+from tiledmpg.settings.tuner import Tuner
 from tiledmpg.tiling.compute import compute_box
 from tiledmpg.validation import check_count
 

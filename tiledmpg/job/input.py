@@ -16,8 +16,9 @@ from tiledmpg.job.fingerprint import Fingerprint, take_fingerprint
 from tiledmpg.job.record import InputForm
 from tiledmpg.settings.options import Options
 from tiledmpg.settings.precision import stated_dtype
-from tiledmpg.settings.setups import Setup, Tuner
+from tiledmpg.settings.setups import Setup
 from tiledmpg.settings.survey import channel_count
+from tiledmpg.settings.tuner import Tuner
 from tiledmpg.storage.faults import reading
 from tiledmpg.storage.location import Location
 from tiledmpg.text import some_of

@@ -14,7 +14,8 @@ from tiledmpg.job.same_input import description_of, patches_of
 from tiledmpg.noise.fit import NoiseFit
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, Tuner, recipes_of, with_fractions
+from tiledmpg.settings.setups import Setup, recipes_of, with_fractions
+from tiledmpg.settings.tuner import Tuner
 from tiledmpg.storage.location import Location
 from tiledmpg.writers.layout import Form, Layout, Level, lay_out
 from tiledmpg.writers.stored_array import StoredArray

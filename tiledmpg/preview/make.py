@@ -29,8 +29,9 @@ from tiledmpg.preview.sheet import SOFTWARE, maker_of, shortened
 from tiledmpg.restore.check import Check
 from tiledmpg.settings.denoiser import Denoiser
 from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, Tuner, recipes_of
+from tiledmpg.settings.setups import Setup, recipes_of
 from tiledmpg.settings.survey import Survey, channel_count
+from tiledmpg.settings.tuner import Tuner
 from tiledmpg.storage.location import Location, locate
 from tiledmpg.storage.overlap import find_overlap
 from tiledmpg.text import duration_text, sides_text
