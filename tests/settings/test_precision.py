@@ -1,5 +1,6 @@
 """The default dtype is the input's where whole numbers can hold the result."""
 
+import re
 import shutil
 
 import numpy as np
@@ -108,6 +109,18 @@ def test_a_shared_batch_of_two_types_takes_the_wider(tmp_path):
     files = [save_zarr(tmp_path / f"{dtype}.zarr", image.astype(dtype)) for dtype in ("u1", "u2")]
     reports = denoise_files(files, tmp_path / "out", noise_from="shared", quiet=True)
     assert [report.dtype for report in reports] == ["uint16"] * 2
+
+
+def test_floats_fit_the_budget_that_whole_numbers_do(tmp_path):
+    form = {"shape": (512, 2048, 2048), "chunks": (64, 128, 128), "dimension_names": list("zyx")}
+    array = zarr.create_array(source := tmp_path / "in.zarr", dtype="u2", **form)
+    array[256:288, 1024:1152, 1024:1152] = counted((32, 128, 128), 3) + 1
+    least = []
+    for dtype in ("input", "auto"):
+        with pytest.raises(ValueError, match="Give at least") as refusal:
+            denoise_file(source, tmp_path / "o.ome.zarr", dtype=dtype, memory="300MB", dry_run=True)
+        least.append(int(re.findall(r"--memory (\d+)MB", str(refusal.value))[0]))
+    assert least[0] <= least[1] <= 1.05 * least[0]
 
 
 def test_a_job_resumes_with_the_dtype_that_it_chose(tmp_path):

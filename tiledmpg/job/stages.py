@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from tiledmpg import __version__
 from tiledmpg.engine.operations import Operation, RunTiles, Shrink
 from tiledmpg.engine.window import Stage
@@ -94,6 +96,9 @@ def layout_of(
             source.dtype_of(path, each),
             each.shard,
             contrast[each.first_channel :][: len(each.channels)],
+            # Formats 1 to 4 have no dtype, and one size of shard.
+            is_widened=each.dtype is not None
+            and np.dtype(each.dtype).itemsize > source.dataset.images[path].pixels.dtype.itemsize,
         )
         for path, each in setups.items()
     }

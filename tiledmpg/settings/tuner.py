@@ -38,7 +38,7 @@ from tiledmpg.settings.setups import (
 from tiledmpg.settings.survey import Survey, channel_count, survey_channel
 from tiledmpg.settings.tuning import SharedChannel, Tuning
 
-_BRIGHT_COLOUR = 100
+_BRIGHT_COLOUR = 30
 _LARGEST_WITH_FRACTIONS = 2**18  # float32 has six bits left for them
 
 

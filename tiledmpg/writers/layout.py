@@ -20,13 +20,20 @@ from tiledmpg.writers.stored_array import StoredArray, ZarrFormat, fit_chunks, u
 OME_VERSIONS = ("0.5", "0.4")
 XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
+_LEAST_SIDES_HALVED = {"z": 64, "y": 256}
+
 
 class Form(NamedTuple):
-    """How an image is stored, and the display limits of each of its channels."""
+    """How an image is stored, and the display limits of each of its channels.
+
+    It `is_widened` if its dtype is wider than the input's. Its pyramid then has shards of half the
+    pixels, so that a budget which suits the input suits the pyramid too.
+    """
 
     dtype: np.dtype[Any]
     shard: dict[str, int]
     contrast: Sequence[Sequence[float]]
+    is_widened: bool = False
 
 
 @dataclass(frozen=True)
@@ -167,16 +174,20 @@ def _array(
 
 
 def _further_array(
-    layout: Layout, path: str, sizes: dict[str, int], dtype: np.dtype[Any]
+    layout: Layout, path: str, sizes: dict[str, int], dtype: np.dtype[Any], is_widened: bool = False
 ) -> StoredArray:
     """A level or a label. Its shards span no more time points than those of the last array."""
     last = layout.levels[-1].array
     frames = dict(zip(last.axes, last.shard, strict=True)).get("t", 1)
-    return _array(layout, path, sizes, dtype, usual_shard(sizes, most_frames=frames))
+    shard = usual_shard(sizes, most_frames=frames)
+    long_sides = [a for a, least in _LEAST_SIDES_HALVED.items() if shard.get(a, 1) >= least]
+    if is_widened and long_sides:
+        shard[long_sides[0]] = -(-shard[long_sides[0]] // 2)
+    return _array(layout, path, sizes, dtype, shard)
 
 
 def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
-    dtype, shard, ranges = form
+    dtype, shard, ranges, is_widened = form
     labels = image.labels if layout.kind == "ome-zarr" else {}
     count = max(
         [pyramid.level_count(image.axes.sizes), *(len(label.levels) for label in labels.values())]
@@ -184,7 +195,9 @@ def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
     array = _array(layout, posixpath.join(path, "0"), image.axes.sizes, dtype, shard)
     layout.pyramids[path] = range(len(layout.levels), len(layout.levels) + count)
     layout.levels.append(Level(array, image.pixels, image=path))
-    scales = _add_coarser_levels(layout, path, [_calibrations(image)], count, averaged=True)
+    scales = _add_coarser_levels(
+        layout, path, [_calibrations(image)], count, averaged=True, is_widened=is_widened
+    )
     ome = {
         "multiscales": ome_metadata.multiscales(image.name, array.axes, scales, "mean"),
         "omero": ome_metadata.omero(image, dtype, ranges),
@@ -220,7 +233,13 @@ def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
 
 
 def _add_coarser_levels(
-    layout: Layout, path: str, scales: list[dict[str, Calibration]], count: int, *, averaged: bool
+    layout: Layout,
+    path: str,
+    scales: list[dict[str, Calibration]],
+    count: int,
+    *,
+    averaged: bool,
+    is_widened: bool = False,
 ) -> list[dict[str, Calibration]]:
     """Continue a pyramid from the level that was added last."""
     for number in range(len(scales), count):
@@ -229,7 +248,7 @@ def _add_coarser_levels(
         factors = pyramid.next_factors(sizes, scales[-1], keep_z=layout.keep_z or layout.is_packed)
         smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
         array = _further_array(
-            layout, posixpath.join(path, str(number)), smaller, finer.array.dtype
+            layout, posixpath.join(path, str(number)), smaller, finer.array.dtype, is_widened
         )
         layout.levels.append(Level(array, finer.array, finer.phase + 1, None, factors, averaged))
         steps = zip(sizes, factors, strict=True)
