@@ -71,6 +71,12 @@ def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*along)
 
 
+def span_around(centre: int, side: int, span: range) -> slice:
+    """So many pixels about a centre, moved or cut to lie within a span."""
+    start = max(min(centre - side // 2, span.stop - side), span.start)
+    return slice(start, min(start + side, span.stop))
+
+
 def slabs(shape: Sequence[int], pixels: int = _PIXELS_IN_CACHE) -> Iterator[Box]:
     """Cut an array into runs of rows, so that several steps over each find it in the cache."""
     cell = []

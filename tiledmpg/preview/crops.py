@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, describe
+from tiledmpg.boxes import Box, Shape, describe, span_around
 from tiledmpg.image.axes import Axes
 from tiledmpg.image.image import Image
 from tiledmpg.image.reading import read_input
@@ -57,7 +57,7 @@ def choose_places(
         axes, (frame, *corner) = images[crop.image].axes, crop.position
         peak = np.add(corner, brightest_spot(measured_values(crop.pixels, survey.padding))).tolist()
         box = tuple(
-            _around(centre, _CROP.get(letter, 1), range(axes.size(letter)))
+            span_around(centre, _CROP.get(letter, 1), range(axes.size(letter)))
             for letter, centre in zip(
                 axes.letters, axes.from_volume(peak, frame, channel), strict=True
             )
@@ -85,7 +85,7 @@ def region_box(region: Mapping[str, range], axes: Axes, channel: int) -> Box:
     spans["c"] = range(channel, channel + 1)
     sides = {**_CROP, **{letter: _LARGEST_REGION.get(letter, 1) for letter in region}}
     return tuple(
-        _around(spans[a][len(spans[a]) // 2], sides.get(a, 1), spans[a]) for a in axes.letters
+        span_around(spans[a][len(spans[a]) // 2], sides.get(a, 1), spans[a]) for a in axes.letters
     )
 
 
@@ -112,11 +112,6 @@ def _with_objects(survey: Survey) -> list[Crop]:
     background = float(np.median(dimmest)) if dimmest.size else crops[-1].peak
     threshold = background + _OBJECT_IN_SD * survey.fit.model.variance(background) ** 0.5
     return [crop for crop in crops if crop.peak > threshold] or crops
-
-
-def _around(centre: int, side: int, span: range) -> slice:
-    start = max(min(centre - side // 2, span.stop - side), span.start)
-    return slice(start, min(start + side, span.stop))
 
 
 def _overlap(first: Box, second: Box) -> bool:

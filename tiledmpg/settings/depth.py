@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy  # its parts are loaded when they are first used, which most jobs never do
 
 from tiledmpg.aliases import Array
 from tiledmpg.image.interpret import Verdict
@@ -154,7 +153,8 @@ def _recurring(detail: Array, distant: Array) -> float:
 
 
 def _sudden(detail: Array, noise: Array, products: Array) -> float:
-    before, steps, after = (np.diff(detail, axis=0)[at:][: len(detail) - 3] for at in range(3))
+    changes = np.diff(detail, axis=0)
+    before, steps, after = changes[:-2], changes[1:-1], changes[2:]
     sizes = np.abs(steps)
     sd = 1.48 * np.median(sizes[sizes > 0][::5]) if sizes.any() else 0.0
     # Noise that is uneven, or of few photons, has far longer tails than its median tells.

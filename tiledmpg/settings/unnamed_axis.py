@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tiledmpg.aliases import Array
-from tiledmpg.boxes import shape_of
+from tiledmpg.boxes import shape_of, span_around
 from tiledmpg.image.image import Image
 from tiledmpg.image.interpret import Verdict, stack_letter
 from tiledmpg.image.reading import read_input
@@ -87,10 +87,10 @@ def _boxes(
             for other, box in taken
         ):
             continue
-        box = list(map(_around, middle, _BOX, axes.volume_shape))
+        box = list(map(span_around, middle, _BOX, map(range, axes.volume_shape)))
         taken.append((time, box))
         planes = axes.size("z")
-        far = _around((middle[0] + planes // 2) % planes, _DISTANT_PLANES, planes)
+        far = span_around((middle[0] + planes // 2) % planes, _DISTANT_PLANES, range(planes))
         distant = functools.partial(read, time, [far, *box[1:]])
         if np.isnan(pixels := read(time, box)).all():
             yield Stack(measured_values(crop.pixels, padding))
@@ -98,11 +98,6 @@ def _boxes(
             yield Stack(pixels, distant if planes >= _PLANES_OF_A_LONG_STACK else None)
         if len(taken) == count:
             return
-
-
-def _around(middle: int, side: int, size: int) -> slice:
-    start = max(min(middle - side // 2, size - side), 0)
-    return slice(start, min(start + side, size))
 
 
 def _gain_of_depth(crops: Sequence[Crop], padding: Padding) -> float | None:
