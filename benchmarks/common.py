@@ -17,8 +17,8 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from tiledmpg.boxes import Box, corner_of, pieces, shape_of, whole
-from tiledmpg.engine.resources import usable_cpus
+from tiledmpg.core.arrays import Box, corner_of, pieces, shape_of, whole
+from tiledmpg.engine.pools.resources import usable_cpus
 from tiledmpg.synthetic import photograph, specimen
 
 TILEDMPG = [sys.executable, "-m", "tiledmpg"]

@@ -21,8 +21,8 @@ from benchmarks.common import (
     remove,
     timed,
 )
-from tiledmpg.boxes import pieces, whole
-from tiledmpg.text import sides_text
+from tiledmpg.core.arrays import pieces, whole
+from tiledmpg.core.text import sides_text
 
 VOLUMES = [(100, 1000, 1000), (1000, 1000, 1000)]
 CHUNKS = [(128, 128, 128), (1, 1000, 1000)]

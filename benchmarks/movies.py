@@ -11,8 +11,8 @@ import tifffile
 from benchmarks.common import TILEDMPG, noisy_zarr, parser, print_machine, print_table, timed
 from benchmarks.events import Movie, blobs, movies
 from tiledmpg import denoise
+from tiledmpg.core.text import sides_text
 from tiledmpg.synthetic import SCMOS, specimen
-from tiledmpg.text import sides_text
 
 TIMED = [
     ("tyx", (2000, 256, 256), (1, 256, 256)),

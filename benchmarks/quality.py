@@ -16,7 +16,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks.common import print_table
 from tiledmpg import NoiseModel, NoiseWarning, denoise, estimate_noise
-from tiledmpg.noise.spectrum import Spectrum
+from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
 
 Method = Callable[[np.ndarray, NoiseModel], np.ndarray]

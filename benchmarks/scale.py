@@ -21,7 +21,7 @@ from benchmarks.common import (
     remove,
     timed,
 )
-from tiledmpg.text import sides_text
+from tiledmpg.core.text import sides_text
 
 TEN_TERABYTES = (12_500, 20_000, 20_000)
 VOLUME, CHUNKS = (1000, 1000, 1000), (128, 128, 128)

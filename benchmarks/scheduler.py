@@ -23,7 +23,7 @@ from distributed.scheduler import heartbeat_interval
 from benchmarks.common import noisy_zarr, parser, print_machine, print_table, remove
 from benchmarks.scale import CHUNKS, TEN_TERABYTES, VOLUME, empty
 from tiledmpg import NoiseModel, denoise_file
-from tiledmpg.engine.clusters import Cluster
+from tiledmpg.engine.pools.clusters import Cluster
 
 CORES = 1000
 OPTIONS = {"axes": "zyx", "memory": "2GB", "quiet": True}

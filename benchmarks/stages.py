@@ -13,21 +13,22 @@ from benchmarks.common import noisy_zarr, parser, print_machine, print_table, re
 from benchmarks.speed import CASES
 from tiledmpg import denoise_file
 from tiledmpg.engine import operations, window
-from tiledmpg.engine.ledger import Ledger
-from tiledmpg.job import life
-from tiledmpg.restore.wiener import WienerFilter
-from tiledmpg.settings.denoiser import Denoiser
-from tiledmpg.solvers.fused import Workspace
-from tiledmpg.writers.stored_array import StoredArray
+from tiledmpg.engine.ledger.receipts import Ledger
+from tiledmpg.io.zarr.stored_array import StoredArray
+from tiledmpg.method.solvers.fused import Workspace
+from tiledmpg.method.steps.tv.step import AdaptiveTV
+from tiledmpg.method.steps.wiener.step import Wiener
+from tiledmpg.run.job import life
+from tiledmpg.run.prepare.denoiser import Denoiser
 
 SET_UP = "sample, noise fit and choice of strength"
 STAGES = {
     SET_UP: (life, "new_record"),
     "read and decode": (window, "read_input"),
     "`map_overlap`, rounding and copies": (operations, "compute_box"),
-    "to photons, blur and weights": (Denoiser, "_restored"),
+    "to photons, blur and weights": (AdaptiveTV, "apply"),
     "solver": (Workspace, "solve"),
-    "Wiener refinement": (WienerFilter, "residual"),
+    "Wiener refinement": (Wiener, "apply"),
     "checks": (Denoiser, "measure"),
     "encode": (StoredArray, "encode"),
     "write, flush and checksum": (Ledger, "store"),

@@ -7,8 +7,9 @@ from hypothesis import settings
 
 from tests.remembering import remembering
 from tiledmpg.cli.main import main
-from tiledmpg.engine.resources import usable_cpus
-from tiledmpg.settings import design, survey
+from tiledmpg.engine.pools.resources import usable_cpus
+from tiledmpg.method.tune import search
+from tiledmpg.run.prepare import survey
 
 collect_ignore = ["viewer"]  # make test-napari runs those, where napari is installed
 
@@ -26,7 +27,7 @@ def _set_up_each_sample_once():
     """Only in this process. The tests that start the command show that the set-up repeats."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(survey, "fit_noise", remembering(survey.fit_noise))
-        patch.setattr(design, "_climb", remembering(design._climb))
+        patch.setattr(search, "_climb", remembering(search._climb))
         yield
 
 

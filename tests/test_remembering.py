@@ -3,8 +3,8 @@
 import numpy as np
 
 from tests.remembering import remembering
-from tiledmpg.noise.fit import Sample
-from tiledmpg.noise.line import Camera
+from tiledmpg.method.noise.fit import Sample
+from tiledmpg.method.noise.line import Camera
 
 
 def test_only_the_same_arguments_share_an_answer():

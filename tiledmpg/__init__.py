@@ -7,21 +7,14 @@ when first used, so that the command starts quickly.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tiledmpg.errors import BatchError, InputError, JobError, NoiseWarning
+from tiledmpg._version import __version__ as __version__
+from tiledmpg.core.errors import BatchError, InputError, JobError, NoiseWarning
 
 if TYPE_CHECKING:
-    from tiledmpg.api.functions import (
-        denoise,
-        denoise_file,
-        denoise_files,
-        estimate_noise,
-        open_denoised,
-    )
-    from tiledmpg.job.report import Report
-    from tiledmpg.noise.model import NoiseModel
-    from tiledmpg.solvers.solve import Solution, bca, bcaf
-
-__version__ = "0.3.0"
+    from tiledmpg.api import denoise, denoise_file, denoise_files, estimate_noise, open_denoised
+    from tiledmpg.method.noise.model import NoiseModel
+    from tiledmpg.method.solvers.solve import Solution, bca, bcaf
+    from tiledmpg.run.job.report import Report
 
 __all__ = [
     "BatchError",
@@ -41,16 +34,16 @@ __all__ = [
 ]
 
 _MODULES = {
-    "NoiseModel": "noise.model",
-    "Report": "job.report",
-    "Solution": "solvers.solve",
-    "bca": "solvers.solve",
-    "bcaf": "solvers.solve",
-    "denoise": "api.functions",
-    "denoise_file": "api.functions",
-    "denoise_files": "api.functions",
-    "estimate_noise": "api.functions",
-    "open_denoised": "api.functions",
+    "NoiseModel": "method.noise.model",
+    "Report": "run.job.report",
+    "Solution": "method.solvers.solve",
+    "bca": "method.solvers.solve",
+    "bcaf": "method.solvers.solve",
+    "denoise": "api",
+    "denoise_file": "api",
+    "denoise_files": "api",
+    "estimate_noise": "api",
+    "open_denoised": "api",
 }
 
 

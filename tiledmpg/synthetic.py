@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.aliases import Array
-from tiledmpg.noise.model import NoiseModel
+from tiledmpg.core.arrays import Array
+from tiledmpg.method.noise.model import NoiseModel
 
 SCMOS = NoiseModel(gain=2.0, offset=100.0, read_noise=3.0)
 

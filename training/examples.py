@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tiledmpg.noise.features import CELL, STEPS, cell_means, describe, detail
+from tiledmpg.method.noise.features import CELL, STEPS, cell_means, describe, detail
 from training.recordings import MARGIN, Odds, Recording, recording
 from training.scenes import Array, dense_scene, scene, sparse_scene
 

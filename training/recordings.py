@@ -3,7 +3,6 @@
 Each is a few planes of one experiment, which share their detector and their processing.
 """
 
-import functools
 import io
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,14 +12,12 @@ import PIL.Image
 from scipy import fft, ndimage
 from skimage import restoration
 
-from tiledmpg.noise.missing import Padding
-from tiledmpg.noise.model import NoiseModel
-from tiledmpg.restore.crops import CropRestorer
-from tiledmpg.restore.recipe import Recipe
-from tiledmpg.restore.rounding import add_dither
-from tiledmpg.settings.design import Geometry, recipe_for
-from tiledmpg.settings.options import Options
-from tiledmpg.settings.tuning import Tuning
+from tiledmpg.method.noise.missing import Padding
+from tiledmpg.method.noise.model import NoiseModel
+from tiledmpg.method.options import MethodOptions
+from tiledmpg.method.recipe import Recipe
+from tiledmpg.method.tune.search import Geometry, Hyperparameters, recipe_for
+from tiledmpg.method.tune.trials import denoise_crops
 from training.scenes import Array, Random, labels, log_uniform, smooth_field
 
 PLANES, SIDE, MARGIN = 4, 80, 8
@@ -353,9 +350,17 @@ def _without_noise(rng: Random, photons: Array) -> Array:
     result, gain = _denoised(rng, raw, camera), log_uniform(rng, 0.7, 20)
     result = (result * gain).astype(float)
     if rng.random() < 0.2:
-        add_dither(result, (0, 0, 0), 0)
-        return np.rint(result)
+        return np.rint(result + _ordered_dither(result.shape))
     return np.rint(result) if rng.random() < 0.6 else result
+
+
+def _ordered_dither(shape: tuple[int, ...]) -> Array:
+    """Bayer's matrix, of under half a count, with its ranks shifted from plane to plane."""
+    ranks = np.zeros((1, 1), int)
+    while len(ranks) < 8:
+        ranks = np.block([[4 * ranks, 4 * ranks + 2], [4 * ranks + 3, 4 * ranks + 1]])
+    z, y, x = np.indices(shape)
+    return np.asarray(((ranks[y % 8, x % 8] + 39 * z) % 64 + 0.5) / 64 - 0.5)
 
 
 def _as_jpeg(rng: Random, raw: Array) -> Array:
@@ -370,11 +375,6 @@ def _as_jpeg(rng: Random, raw: Array) -> Array:
     return np.roll(np.array(PIL.Image.open(file), float), -shift, (0, 1)).reshape(raw.shape)
 
 
-@functools.cache
-def _restorer() -> CropRestorer:
-    return CropRestorer()
-
-
 def _denoised(rng: Random, raw: Array, camera: NoiseModel) -> Array:
     kind, sd = rng.random(), float(np.sqrt(camera.variance(raw.mean())))
     if kind < 0.15:
@@ -385,6 +385,6 @@ def _denoised(rng: Random, raw: Array, camera: NoiseModel) -> Array:
         return np.stack([restoration.denoise_nl_means(p, 5, 4, cutoff, sigma=sd) for p in raw])
     smoothing = log_uniform(rng, 0.3, 1.6)
     blocks, scale = (int(rng.choice([8, 16, 32])), 0), log_uniform(rng, 0.56, 2.3)
-    tuning = Tuning(0.0, smoothing, 1.45 * smoothing, 1, blocks, scale)
-    recipe = recipe_for(Recipe(camera, Padding()), Geometry((0, 1, 1), 1), Options(), tuning)
-    return np.concatenate(_restorer()(list(raw[:, None]), recipe))
+    tuning = Hyperparameters(0.0, smoothing, 1.45 * smoothing, 1, blocks, scale)
+    recipe = recipe_for(Recipe(camera, Padding()), Geometry((0, 1, 1), 1), MethodOptions(), tuning)
+    return np.concatenate(denoise_crops(list(raw[:, None]), recipe))

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from tiledmpg.noise import network
-from tiledmpg.noise.features import STEPS
+from tiledmpg.method.noise import network
+from tiledmpg.method.noise.features import STEPS
 from training.examples import (
     BLOCK,
     FREQUENCIES,

@@ -11,7 +11,7 @@ from benchmarks.paper.curves import draw_curves
 from benchmarks.paper.methods import METHODS
 from benchmarks.paper.tables import print_quality, print_times
 from benchmarks.paper.tuning import tune
-from tiledmpg.engine.resources import usable_cpus
+from tiledmpg.engine.pools.resources import usable_cpus
 
 
 def main() -> None:

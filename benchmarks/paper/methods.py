@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.solvers import admm
-from tiledmpg.solvers.model import (
+from tiledmpg.method.solvers import admm
+from tiledmpg.method.solvers.model import (
     Problem,
     default_epsilon,
     default_penalties,

@@ -15,7 +15,7 @@ from skimage.restoration import denoise_tv_chambolle
 from benchmarks.detail import binned, load, mosaics, sharp_cases, told
 from benchmarks.situations import Bench
 from tests.helpers import load_zarr, noisy, rms, scene
-from tests.readers.reading import Read
+from tests.io.readers.reading import Read
 from tiledmpg import NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise, open_denoised
 from tiledmpg.synthetic import photograph, specimen
 

@@ -237,7 +237,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_missing_extra_names_its_install_command(refused, monkeypatch, tmp_path, out):
     (tmp_path / "in.czi").write_bytes(b"ZISRAWFILE" + bytes(99))
-    monkeypatch.setitem(sys.modules, "tiledmpg.readers.zeiss", None)
+    monkeypatch.setitem(sys.modules, "tiledmpg.io.readers.vendors.zeiss", None)
     assert 'pip install "tiledmpg[czi]"' in refused("denoise", tmp_path / "in.czi", out)
 
 

@@ -10,15 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import load_zarr, noisy, save_zarr, snapshot
-from tests.readers.writing import save_n5, zipped
+from tests.io.readers.writing import save_n5, zipped
 from tests.servers import web_server
 from tiledmpg import denoise, denoise_file
-from tiledmpg.boxes import whole
+from tiledmpg.core.arrays import whole
 from tiledmpg.engine import absence, window
 from tiledmpg.engine.absence import share_with_input, split_by_absence
-from tiledmpg.image.reading import is_absent
-from tiledmpg.readers.opening import open_dataset
-from tiledmpg.storage.location import locate
+from tiledmpg.io.image.pixels import is_absent
+from tiledmpg.io.readers.opening import open_dataset
+from tiledmpg.io.storage.locate import locate
 
 SHAPE, ISLAND = (1100, 2600), np.s_[64:320, 1280:1536]
 
@@ -142,7 +142,9 @@ def test_chunks_behind_a_broken_link_are_not_absent(tmp_path, cli):
 
 
 def test_a_resume_notices_a_chunk_that_was_absent(tmp_path, cli, refused, monkeypatch):
-    monkeypatch.setattr("tiledmpg.job.fingerprint.MOST_FILES", 3)  # so only the pixels can tell
+    monkeypatch.setattr(
+        "tiledmpg.run.input.fingerprint.MOST_FILES", 3
+    )  # so only the pixels can tell
     source = save_zarr(tmp_path / "in.zarr", island(100), (64, 64), fill_value=100)
     command = ["denoise", source, tmp_path / "out.zarr"]
     assert cli(*command, "--part", "1/2").code == 0

@@ -15,13 +15,14 @@ from tests import ome
 from tests.helpers import load_zarr, noisy, records, save_ome_zarr, save_zarr, snapshot
 from tests.servers import before_file_calls
 from tiledmpg import NoiseModel, denoise_file
-from tiledmpg.engine import audit, bundle, outbox, window
-from tiledmpg.engine.ledger import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
-from tiledmpg.engine.tally import Totals
-from tiledmpg.movie import cost
-from tiledmpg.storage import flushing, location
-from tiledmpg.storage.location import Location
-from tiledmpg.writers import layout
+from tiledmpg.engine import bundle, window
+from tiledmpg.engine.ledger import audit, write_buffer
+from tiledmpg.engine.ledger.receipts import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
+from tiledmpg.engine.ledger.tally import Totals
+from tiledmpg.io.storage import disk, location
+from tiledmpg.io.storage.location import Location
+from tiledmpg.io.writers import layout
+from tiledmpg.method import chain
 
 FRAMES = noisy((320, 400)).reshape(8, 40, 10, 40).swapaxes(1, 2).reshape(80, 40, 40)[:, :37]
 STRIPED = NoiseModel(2, 100, 3, variation=2, row_noise=1, noisy_pixels=0.01)
@@ -60,7 +61,7 @@ def test_stacked_frames_have_the_bits_of_lone_ones(options, tmp_path, monkeypatc
     source = save_zarr(tmp_path / "in.zarr", awkward_frames(), (1, 37, 40), dimension_names="tyx")
     report = denoise_file(source, tmp_path / "stacked.zarr", quiet=True, **options)
     assert report.plan.shard[0] == report.plan.tile[0] == 4
-    monkeypatch.setattr(cost, "_PIXELS_STACKED", 1)
+    monkeypatch.setattr(chain, "_PIXELS_STACKED", 1)
     denoise_file(source, tmp_path / "alone.zarr", quiet=True, **options)
     assert snapshot(tmp_path / "stacked.zarr") == snapshot(tmp_path / "alone.zarr")
 
@@ -129,7 +130,7 @@ def test_a_full_disk_is_named_while_receipts_wait(plate, tmp_path, monkeypatch, 
 
     command = ["denoise", plate[0], out := tmp_path / "out.zarr", "--rounding", "dither"]
     with monkeypatch.context() as patch:
-        patch.setattr(outbox, "_MOST_BYTES", 3000)
+        patch.setattr(write_buffer, "_MOST_BYTES", 3000)
         patch.setattr(Ledger, "store", fail)
         assert "No space left" in cli(*command).err
     assert cli(*command).code == 0
@@ -190,7 +191,7 @@ def test_a_shared_audit_counts_each_shard_once(tmp_path, monkeypatch, cli):
     assert snapshot(out) == snapshot(tmp_path / "whole.zarr")
 
 
-@pytest.mark.skipif(not flushing.can_flush_disk(), reason="needs Linux")
+@pytest.mark.skipif(not disk.can_flush_disk(), reason="needs Linux")
 @pytest.mark.parametrize("fails", [False, True])
 def test_many_files_are_flushed_before_any_is_in_place(fails, tmp_path, monkeypatch):
     files, placed = {f"{n % 3}/{n}": bytes([n]) for n in range(40)}, []
@@ -199,7 +200,7 @@ def test_many_files_are_flushed_before_any_is_in_place(fails, tmp_path, monkeypa
         placed.append(len(list(tmp_path.glob("out/*/*"))))
         if fails:
             raise OSError(errno.ENOSPC, "No space left on device")
-        flushing.flush_disk(folder)
+        disk.flush_disk(folder)
 
     monkeypatch.setattr(location, "flush_disk", flush)
     root, scratch = (Location(str(tmp_path / name)) for name in ("out", "scratch"))

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Security
 import tiledmpg
 from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, started, wait_for
 from tiledmpg import denoise, denoise_file
-from tiledmpg.engine import clusters
+from tiledmpg.engine.pools import clusters
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -119,7 +119,8 @@ def test_a_bundle_has_many_windows_and_stops_when_it_is_withdrawn(slow_job, clus
     file, _, add_worker = cluster
     add_worker()
     script = (
-        "import sys; from tiledmpg.cli.main import main; from tiledmpg.engine import clusters;"
+        "import sys; from tiledmpg.cli.main import main;"
+        "from tiledmpg.engine.pools import clusters;"
         "clusters.Cluster.bundling = lambda _: (1e9, 1e-9); main(sys.argv[1:])"
     )
     flags = ["denoise", slow_job[0], out := tmp_path / "out.zarr", "--scheduler", file, *SLOW]
@@ -323,7 +324,7 @@ def other_release(tmp_path):
 
     def install(kind="whole"):
         package = shutil.copytree(Path(tiledmpg.__file__).parent, tmp_path / "site/tiledmpg")
-        with (package / "__init__.py").open("a") as file:
+        with (package / "_version.py").open("a") as file:
             file.write("raise RuntimeError('9.9')" if kind == "broken" else "__version__ = '9.9'")
         with (package / "engine/operations.py").open("a") as file:
             file.write("RunTiles.compute = lambda _, p, box, *a: np.zeros(shape_of(box), 'u2')")

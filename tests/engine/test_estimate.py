@@ -11,9 +11,9 @@ import zarr
 
 from tests.helpers import noisy, save_zarr
 from tiledmpg import denoise_file
-from tiledmpg.engine import absence, pace
-from tiledmpg.engine.plan import Capacity
-from tiledmpg.image.pixels import Pixels
+from tiledmpg.engine import absence, estimate
+from tiledmpg.engine.pools.pool import Capacity
+from tiledmpg.io.image.pixels import Pixels
 
 KNOWN = {"gain": 2, "offset": 0, "read_noise": 3, "strength": 1, "nodata": None}
 
@@ -23,13 +23,13 @@ def blur_takes(monkeypatch):
     """Set the clock by which the trial blur and the trial read are timed."""
 
     def set_clock(seconds, read_takes=0):
-        pace._slowness.cache_clear()
+        estimate._slowness.cache_clear()
         blur, read = itertools.count(step=seconds), itertools.count(step=read_takes)
         clock = SimpleNamespace(thread_time=lambda: next(blur), process_time=lambda: next(read))
-        monkeypatch.setattr(pace, "time", clock)
+        monkeypatch.setattr(estimate, "time", clock)
 
     yield set_clock
-    pace._slowness.cache_clear()
+    estimate._slowness.cache_clear()
 
 
 def dry_plan(source, out, **options):
@@ -47,13 +47,13 @@ def test_slower_cores_change_the_time_and_nothing_else(name, tmp_path, blur_take
 
 
 def test_only_a_dry_run_for_this_machine_waits_for_the_trial(tmp_path):
-    pace._slowness.cache_clear()
+    estimate._slowness.cache_clear()
     source = save_zarr(tmp_path / "in.zarr", noisy((256, 256)))
     denoise_file(source, tmp_path / "out.zarr", quiet=True)
-    assert pace.slowness(Capacity(8, 10**9, 100, threads_share_windows=False)) == 1
-    assert pace._slowness.cache_info().misses == 0
-    assert pace.slowness(Capacity(1, 10**9, 2, threads_share_windows=False, others=10**9)) > 0
-    assert pace._slowness.cache_info().misses == 1
+    assert estimate.slowness(Capacity(8, 10**9, 100, threads_share_windows=False)) == 1
+    assert estimate._slowness.cache_info().misses == 0
+    assert estimate.slowness(Capacity(1, 10**9, 2, threads_share_windows=False, others=10**9)) > 0
+    assert estimate._slowness.cache_info().misses == 1
 
 
 def test_a_slow_codec_adds_its_time_and_nothing_else(tmp_path, blur_takes):
@@ -83,7 +83,7 @@ def test_the_trial_reads_a_few_whole_chunks(seed):
     chunks = [int(2 ** rng.uniform(0, 22 / len(shape))) for _ in shape]
     source = Pixels(shape, "u1", chunks)
     source.read = lambda box, out: boxes.append(box)
-    pace.decoding_seconds(source)
+    estimate.decoding_seconds(source)
     for part, size, side in zip(boxes[0], shape, chunks, strict=True):
         assert 0 <= part.start < part.stop <= size
         assert part.start % side == 0

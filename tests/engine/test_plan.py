@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from tests.helpers import noisy, records, run, save_zarr, snapshot, started, wait_for
 from tests.servers import before_file_calls
 from tiledmpg import denoise_file
-from tiledmpg.engine import resources
-from tiledmpg.engine.tally import shares, windows_left
+from tiledmpg.engine.ledger.tally import shares, windows_left
+from tiledmpg.engine.pools import resources
 
 
 def empty_array(path, shape, chunks):

@@ -7,8 +7,8 @@ import tifffile
 import zarr
 
 from tests.helpers import load_zarr, noisy, save_zarr
+from tiledmpg.io.zarr.array import ZarrPixels
 from tiledmpg.preview import make
-from tiledmpg.readers.zarr_array import ZarrPixels
 from tiledmpg.synthetic import photograph, specimen
 
 

@@ -127,8 +127,8 @@ def _cluster(case, disk):
 def _arrange(stop):
     """Signal this process as it writes a file or collects a window; at the latest as it tidies."""
     from tiledmpg.engine.progress import Allowance
-    from tiledmpg.storage.location import Location
-    from tiledmpg.storage.remote import RemoteLocation
+    from tiledmpg.io.storage.location import Location
+    from tiledmpg.io.storage.remote.driver import RemoteLocation
 
     steps, once = itertools.count(1), threading.Lock()
 

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication
 
 import tiledmpg
 from tiledmpg.cli.main import main
-from tiledmpg.settings.denoiser import Denoiser
+from tiledmpg.run.prepare.denoiser import Denoiser
 from tiledmpg.synthetic import photograph, specimen
 
 

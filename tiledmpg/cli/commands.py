@@ -5,11 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from tiledmpg.api.functions import denoise_file, denoise_files
-from tiledmpg.batch.folder import BatchFolder
-from tiledmpg.batch.listing import is_batch
-from tiledmpg.batch.status import batch_status
-from tiledmpg.cli.exit_codes import COMPLETE, FAILED
+from tiledmpg.api import denoise_file, denoise_files
 from tiledmpg.cli.summaries import (
     show_batch,
     show_batch_plan,
@@ -17,16 +13,21 @@ from tiledmpg.cli.summaries import (
     show_plan,
     show_report,
 )
-from tiledmpg.cli.terminal import say
-from tiledmpg.errors import BatchError, InputError
-from tiledmpg.job.messages import announce_guess, fit_warnings, warn
-from tiledmpg.job.output import Output
-from tiledmpg.job.report import job_status
-from tiledmpg.job.selecting import opened_input
-from tiledmpg.noise.model import findings_text, model_text
-from tiledmpg.settings.noise_file import noise_to_text, write_noise_file
-from tiledmpg.storage.location import locate
-from tiledmpg.text import duration_text
+from tiledmpg.cli.terminal import COMPLETE, FAILED, say
+from tiledmpg.core.errors import BatchError, InputError
+from tiledmpg.core.text import duration_text
+from tiledmpg.engine.pools.pool import choose_pool
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.method.noise.model import findings_text, model_text
+from tiledmpg.run.batch.folder import BatchFolder
+from tiledmpg.run.batch.listing import batch_status, is_batch
+from tiledmpg.run.input.selecting import opened_input
+from tiledmpg.run.job.output.place import Output
+from tiledmpg.run.job.report import job_status
+from tiledmpg.run.messages import announce_guess, by_channel, warn
+from tiledmpg.run.options.groups import Request
+from tiledmpg.run.options.noise_file import noise_to_text, write_noise_file
+from tiledmpg.run.prepare.prepared import tuners_of
 
 
 def denoise(
@@ -69,15 +70,16 @@ def batch(
 
 def estimate(source: str, json: str | None = None, **options: Any) -> int:
     """Fit and print each channel's noise."""
-    with opened_input(source, options) as chosen:
+    with opened_input(source, Request().updated(**options)) as chosen:
         announce_guess(chosen.guess)
         if json is not None and len(chosen.sets) > 1:
             raise InputError(
                 "A noise file holds the models of one series, and each of these has its own. "
                 "Choose one with --series."
             )
-        fits = [survey.fit for tuner in chosen.tuners() for survey in tuner.surveys]
-    warn(fit_warnings(fits, chosen.options, chosen.channels))
+        fits = [survey.fit for tuner in tuners_of(chosen) for survey in tuner.surveys]
+    found = {channel: fit.warnings for channel, fit in zip(chosen.channels, fits, strict=True)}
+    warn(by_channel(found, chosen.channels))
     models = [fit.model for fit in fits]
     if json == "-":
         print(noise_to_text(models))
@@ -87,8 +89,8 @@ def estimate(source: str, json: str | None = None, **options: Any) -> int:
     for channel, model in zip(chosen.channels, models, strict=True):
         name = f" ({channel.name})" if channel.name else ""
         say(f"{channel.title}{name}: {model_text(model)}")
-        if found := findings_text(model):
-            say(f"  {found}")
+        if findings := findings_text(model):
+            say(f"  {findings}")
     if any(model.offset_guessed for model in models):
         say(
             "One image fixes the variance, but not its split into offset and read noise. "
@@ -101,7 +103,11 @@ def preview(source: str, picture: str, **options: Any) -> int:
     """Draw a few crops before and after."""
     from tiledmpg.preview.make import make_preview
 
-    seconds = make_preview(source, picture, options.pop("strength", [1.0]), **options)
+    pool = choose_pool("threads", options.pop("workers", None), options.pop("memory", None))
+    requests = [
+        Request().updated(**options | {"strength": s}) for s in options.get("strength", [1])
+    ]
+    seconds = make_preview(source, picture, requests, pool.capacity())
     say(f"Wrote {picture}. The whole job should take about {duration_text(seconds)} here.")
     return COMPLETE
 

@@ -11,10 +11,9 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 
-from tiledmpg.cli.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from tiledmpg.cli.parser import parse_arguments
-from tiledmpg.cli.terminal import NoticeHandler, complain
-from tiledmpg.errors import InputError, NoiseWarning, failure_text
+from tiledmpg.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, NoticeHandler, complain
+from tiledmpg.core.errors import InputError, NoiseWarning, failure_text
 
 _STEPS_BETWEEN_FULL_COLLECTIONS = 200  # each searches the descriptions of all a plate's fields
 _NO_DASK_TRACEBACKS = repr(

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
-from tiledmpg import __version__
-from tiledmpg.errors import InputError
-from tiledmpg.redaction import Url
+from tiledmpg._version import __version__
+from tiledmpg.core.errors import InputError
+from tiledmpg.core.redaction import Url
 
 T = TypeVar("T")
 

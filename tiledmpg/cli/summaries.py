@@ -3,16 +3,15 @@
 import math
 from collections.abc import Sequence
 
-from tiledmpg.aliases import Json
-from tiledmpg.batch.folder import BatchFolder
 from tiledmpg.cli.terminal import say
-from tiledmpg.image.units import unit_symbol
-from tiledmpg.job.channels import Channel
-from tiledmpg.job.messages import by_kind
-from tiledmpg.job.report import Plan, Report
-from tiledmpg.noise.model import model_text
-from tiledmpg.storage.location import locate
-from tiledmpg.text import duration_text, sides_text, size_text, some_of
+from tiledmpg.core.text import Json, duration_text, sides_text, size_text, some_of
+from tiledmpg.io.image.calibration import unit_symbol
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.method.noise.model import model_text
+from tiledmpg.run.batch.folder import BatchFolder
+from tiledmpg.run.input.channels import Channel
+from tiledmpg.run.job.report import Plan, Report
+from tiledmpg.run.messages import by_kind
 
 
 def show_report(report: Report) -> None:

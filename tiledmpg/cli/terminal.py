@@ -5,6 +5,7 @@ import re
 import sys
 from typing import TextIO
 
+COMPLETE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
 

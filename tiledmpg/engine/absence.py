@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from tiledmpg.boxes import Box, Shape, map_boxes, shape_of
+from tiledmpg.core.arrays import Box, Shape, map_boxes, shape_of
 
 _ASKED_AT_ONCE = 8  # a server takes long to answer
 _SHARDS_ASKED, _SECONDS_TO_ASK = (32, 1000), 0.5  # the fewest and the most

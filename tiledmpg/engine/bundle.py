@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tiledmpg.engine.ledger import Ledger
-from tiledmpg.engine.operations import Watcher
-from tiledmpg.engine.outbox import Outbox
+from tiledmpg.engine.ledger.receipts import Ledger
+from tiledmpg.engine.ledger.write_buffer import Outbox
+from tiledmpg.engine.pools.pool import Watcher
 from tiledmpg.engine.window import PIXELS_TOGETHER, Window, run_together
-from tiledmpg.storage.faults import UnreadableError
+from tiledmpg.io.storage.faults import UnreadableError
 
 
 class Unread(NamedTuple):

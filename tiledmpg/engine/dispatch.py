@@ -5,25 +5,22 @@ import math
 import queue
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
-from tiledmpg.boxes import pieces, shape_of
+from tiledmpg.core.arrays import pieces, shape_of
 from tiledmpg.engine.bundle import Bundle, Unread
-from tiledmpg.engine.operations import Watcher
-from tiledmpg.engine.pools import Pool, Task
+from tiledmpg.engine.pools.pool import POLL_SECONDS, Pool, Watcher, result_of
 from tiledmpg.engine.progress import Allowance
 from tiledmpg.engine.window import Window
-from tiledmpg.errors import JobError, own_fault_text
-from tiledmpg.storage.faults import UnreadableError
+from tiledmpg.io.storage.faults import UnreadableError
 
 T = TypeVar("T")
 
 Unreadable = tuple[Window, UnreadableError]  # a window of one shard, and why
 
 _MOST_FAILURES_IN_A_ROW = 200  # past this, the input as a whole is gone
-_POLL_SECONDS = 0.5
 # Shorter tasks than the root of this times all the work lose more to it than they win at the end.
 _SECONDS_LOST_TO_A_TASK = 0.012
 
@@ -59,7 +56,7 @@ class Dispatcher:
         while self._running and self._failures_in_a_row < _MOST_FAILURES_IN_A_ROW:
             self._pool.check_alive()
             try:
-                future = self._finished.get(timeout=_POLL_SECONDS)
+                future = self._finished.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 pass
             else:
@@ -96,7 +93,7 @@ class Dispatcher:
         return self._pool.most_in_flight(min([self._waiting[0].concurrency, *oldest]))
 
     def _collect(self, future: Future[Unread | None]) -> None:
-        (bundle, allowance), unread = self._running.pop(future), _result(future)
+        (bundle, allowance), unread = self._running.pop(future), result_of(future)
         undone = () if unread is None else bundle.windows[unread.done :]
         allowance.count_the_rest(_pixels(undone))
         if len(undone) < len(bundle.windows):
@@ -116,24 +113,5 @@ class Dispatcher:
             self._unreadable.append((window, error))
 
 
-def results_of(tasks: Iterable[Task[T]], pool: Pool) -> Iterator[T]:
-    """Those of a few small tasks, in order."""
-    for future in [pool.submit(task, lambda _: None) for task in tasks]:
-        while not wait([future], _POLL_SECONDS).done:
-            pool.check_alive()
-        yield _result(future)
-
-
 def _pixels(windows: Iterable[Window]) -> int:
     return sum(math.prod(shape_of(window.box)) for window in windows)
-
-
-def _result(future: Future[T]) -> T:
-    try:
-        return future.result()
-    except (JobError, OSError):
-        raise
-    except MemoryError as error:
-        raise JobError("A worker ran out of memory. Lower --memory.") from error
-    except Exception as error:
-        raise JobError(own_fault_text(error)) from error

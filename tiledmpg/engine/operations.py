@@ -1,22 +1,32 @@
 """What a window does to its pixels: run tiles, copy, or shrink."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of, pieces, relative_to, scaled, shape_of, whole
-from tiledmpg.constant import constant_of, is_repeated
-from tiledmpg.tiling.compute import compute_box
-from tiledmpg.tiling.grid import TileGrid
-from tiledmpg.tiling.tiles import cast
-from tiledmpg.writers.pyramid import shrink
+from tiledmpg.core.arrays import (
+    Array,
+    Box,
+    Shape,
+    constant_of,
+    corner_of,
+    is_repeated,
+    pieces,
+    relative_to,
+    scaled,
+    shape_of,
+    whole,
+)
+from tiledmpg.engine.pools.pool import Watcher
+from tiledmpg.engine.tiling.cast import cast
+from tiledmpg.engine.tiling.compute import compute_box
+from tiledmpg.engine.tiling.grid import TileGrid
+from tiledmpg.io.writers.pyramid import shrink
 
 Sums = dict[int, list[float]]  # by channel; they add up over shards
-Watcher = Callable[[int], None]  # told of finished pixels; may raise to stop the window
 
 _COPY_SECONDS = 2e-9
 _GRAPH_SECONDS_PER_TILE = 5e-3

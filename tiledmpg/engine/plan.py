@@ -10,14 +10,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from tiledmpg.boxes import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
+from tiledmpg.core.arrays import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
+from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import sides_text, size_text
 from tiledmpg.engine.operations import Operation
+from tiledmpg.engine.pools.pool import Capacity
+from tiledmpg.engine.pools.resources import PROCESS_BYTES
 from tiledmpg.engine.window import Stage
-from tiledmpg.errors import InputError
-from tiledmpg.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
-from tiledmpg.text import sides_text, size_text
+from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
 
-PROCESS_BYTES = 220_000_000  # the interpreter, the libraries and the kernels
 COPIES_OF_A_CHUNK = 3  # while it is decoded
 
 _COMPILER_BYTES = 90_000_000  # on a first run
@@ -38,31 +39,6 @@ _FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
 
 class BudgetError(InputError):
     """The memory cannot hold one tile."""
-
-
-@dataclass(frozen=True)
-class Capacity:
-    """`processes` processes, each with this many threads and bytes.
-
-    `others` is what the job's other processes take of the same budget.
-    """
-
-    threads: int
-    memory: int
-    processes: int = 1
-    threads_share_windows: bool = True
-    others: int = 0
-
-    @property
-    def is_on_this_machine(self) -> bool:
-        """False on someone else's cluster."""
-        return self.threads_share_windows or bool(self.others)
-
-    def total_bytes(self, each: int) -> int:
-        """What counts against the user's budget, if each process takes this much."""
-        if not self.others:
-            return each
-        return self.others - (self.processes - 1) * self.memory + self.processes * each
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import threading
 
 from tqdm import tqdm
 
-from tiledmpg.engine.operations import Watcher
+from tiledmpg.engine.pools.pool import Watcher
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 

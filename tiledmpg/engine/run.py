@@ -10,19 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.boxes import describe, scaled
-from tiledmpg.engine.audit import count_verified
+from tiledmpg.core.arrays import describe, scaled
+from tiledmpg.core.errors import JobError
 from tiledmpg.engine.bundle import Bundle
 from tiledmpg.engine.dispatch import Dispatcher, Unreadable
-from tiledmpg.engine.ledger import Ledger
-from tiledmpg.engine.operations import Watcher
+from tiledmpg.engine.ledger.audit import count_verified
+from tiledmpg.engine.ledger.receipts import Ledger
+from tiledmpg.engine.ledger.tally import Mask, Tally, count_listed, shares, windows_left
 from tiledmpg.engine.plan import Windowing
-from tiledmpg.engine.pools import Pool
-from tiledmpg.engine.tally import Mask, Tally, count_listed, shares, windows_left
+from tiledmpg.engine.pools.pool import Pool, Watcher
 from tiledmpg.engine.window import Stage, Window
-from tiledmpg.errors import JobError
-from tiledmpg.storage.faults import unreadable_text
-from tiledmpg.writers.written import Content, WrittenPixels, changed_shards_text
+from tiledmpg.io.storage.faults import unreadable_text
+from tiledmpg.io.zarr.written import Content, WrittenPixels, changed_shards_text
 
 INPUT_WAS_UNREADABLE = "unreadable"
 _REGIONS_NAMED = 4

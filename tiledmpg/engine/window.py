@@ -7,26 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.aliases import Array
-from tiledmpg.boxes import (
+from tiledmpg.core.arrays import (
+    Array,
     Box,
     Shape,
     cells_under,
+    constant_of,
     corner_of,
+    is_repeated,
     map_boxes,
     pieces,
     relative_to,
     scaled,
     shape_of,
 )
-from tiledmpg.constant import constant_of, is_repeated
 from tiledmpg.engine.absence import split_by_absence
-from tiledmpg.engine.ledger import PixelsRead, Receipt, ReceiptName, StoredShard, crc32
-from tiledmpg.engine.operations import Operation, RunTiles, Watcher
-from tiledmpg.engine.outbox import NOT_YET_STORED, Outbox
-from tiledmpg.image.pixels import Pixels
-from tiledmpg.image.reading import is_absent, read_absent, read_input
-from tiledmpg.writers.stored_array import StoredArray
+from tiledmpg.engine.ledger.receipts import PixelsRead, Receipt, ReceiptName, StoredShard, crc32
+from tiledmpg.engine.ledger.write_buffer import NOT_YET_STORED, Outbox
+from tiledmpg.engine.operations import Operation, RunTiles
+from tiledmpg.engine.pools.pool import Watcher
+from tiledmpg.io.image.pixels import Pixels, is_absent, read_absent, read_input
+from tiledmpg.io.zarr.stored_array import StoredArray
 
 PIXELS_TOGETHER = 2**18
 

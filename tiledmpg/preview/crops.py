@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, describe, span_around
-from tiledmpg.image.axes import Axes
-from tiledmpg.image.image import Image
-from tiledmpg.image.reading import read_input
-from tiledmpg.lazy.boxes import BoxDenoiser
-from tiledmpg.noise.missing import measured_values
-from tiledmpg.noise.sample import Crop
-from tiledmpg.settings.denoiser import Denoiser
-from tiledmpg.settings.survey import Survey
-from tiledmpg.storage.faults import reading
-from tiledmpg.tiling.tiles import cast
+from tiledmpg.core.arrays import Array, Box, Shape, describe, span_around
+from tiledmpg.engine.tiling.cast import cast
+from tiledmpg.io.image.axes import Axes
+from tiledmpg.io.image.image import Image
+from tiledmpg.io.image.pixels import read_input
+from tiledmpg.io.storage.faults import reading
+from tiledmpg.method.noise.missing import measured_values
+from tiledmpg.method.noise.sample import Crop
+from tiledmpg.run.lazy.boxes import BoxDenoiser
+from tiledmpg.run.prepare.denoiser import Denoiser
+from tiledmpg.run.prepare.survey import Survey
 
 _CROP = {"t": 1, "z": 32, "y": 128, "x": 128}
 _LARGEST_REGION = {"t": 1, "z": 64, "y": 512, "x": 512}

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import zarr
 
-from tiledmpg.aliases import Array
-from tiledmpg.api.functions import denoise_file
-from tiledmpg.errors import InputError
-from tiledmpg.image.image import Calibration
-from tiledmpg.job.replacing import set_aside
-from tiledmpg.job.report import Report
+from tiledmpg.api import denoise_file
+from tiledmpg.core.arrays import Array
+from tiledmpg.core.errors import InputError
+from tiledmpg.io.image.image import Calibration
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.io.storage.location import Location
+from tiledmpg.io.zarr.array import read_node
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, SOFTWARE, Panel, Sheet, maker_of
-from tiledmpg.readers.zarr_array import read_node
-from tiledmpg.storage.location import Location, locate
+from tiledmpg.run.job.output.replacing import set_aside
+from tiledmpg.run.job.report import Report
 from tiledmpg.synthetic import SCMOS, photograph, psnr, specimen
 
 _log = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ def run_demo(folder: str) -> DemoResult:
     form: Any = {"shape": _SHAPE, "dtype": noisy.dtype, "chunks": (32, 128, 128)}
     form |= {"dimension_names": tuple("zyx"), "attributes": dict(_MARK)}
     zarr.open_array(source.path, mode="a", **form)[...] = noisy
-    # An earlier release's demo left an array without those names.
+    # An array that was already there may lack those names.
     report = denoise_file(source.path, target.path, axes="zyx", overwrite=True)
     denoised = np.asarray(zarr.open_array(target.path, mode="r")[...])
 

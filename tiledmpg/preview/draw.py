@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.noise.fit import NoiseFit
-from tiledmpg.noise.model import model_text
+from tiledmpg.method.noise.fit import NoiseFit
+from tiledmpg.method.noise.model import model_text
 from tiledmpg.preview.rows import PANEL_SIDE, RESIDUAL_SD, Row
 from tiledmpg.preview.sheet import GAP, LINE, MARGIN, Sheet, row_height
 

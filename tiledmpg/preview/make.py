@@ -2,61 +2,55 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from tiledmpg.aliases import PathLike
+from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import duration_text, sides_text
 from tiledmpg.engine.estimate import job_seconds
-from tiledmpg.engine.plan import Capacity, check_chunks_fit, plan_stages
-from tiledmpg.engine.pools import choose_pool
-from tiledmpg.errors import InputError
-from tiledmpg.image.axes import Axes
-from tiledmpg.image.selection import Region, parse_region
-from tiledmpg.job.guessing import examining_within
-from tiledmpg.job.input import Input
-from tiledmpg.job.messages import announce_guess, fit_warnings, notes, warn
-from tiledmpg.job.output import Output
-from tiledmpg.job.replacing import set_aside
-from tiledmpg.job.selecting import opened_input
-from tiledmpg.job.stages import SetSetups, in_one_dtype, layout_of, stages_of
-from tiledmpg.noise.missing import measured_values
-from tiledmpg.noise.model import is_silent, zero_of_intensity
+from tiledmpg.engine.plan import check_chunks_fit, plan_stages
+from tiledmpg.engine.pools.pool import Capacity
+from tiledmpg.io.image.axes import Axes
+from tiledmpg.io.image.selection import parse_region
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.io.storage.location import Location, PathLike
+from tiledmpg.io.storage.overlap import find_overlap
+from tiledmpg.method.check import Check
+from tiledmpg.method.noise.missing import measured_values
+from tiledmpg.method.noise.model import is_silent, zero_of_intensity
+from tiledmpg.method.options import MethodOptions
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
 from tiledmpg.preview.draw import ChannelView, draw_preview
 from tiledmpg.preview.rows import cut_rows
 from tiledmpg.preview.sheet import SOFTWARE, maker_of, shortened
-from tiledmpg.restore.check import Check
-from tiledmpg.settings.denoiser import Denoiser
-from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import Setup, recipes_of
-from tiledmpg.settings.survey import Survey, channel_count
-from tiledmpg.settings.tuner import Tuner
-from tiledmpg.storage.location import Location, locate
-from tiledmpg.storage.overlap import find_overlap
-from tiledmpg.text import duration_text, sides_text
+from tiledmpg.run.input.channels import channel_count
+from tiledmpg.run.input.selecting import opened_input
+from tiledmpg.run.input.source import Input
+from tiledmpg.run.input.unnamed_axis import examining_within
+from tiledmpg.run.job.output.place import Output
+from tiledmpg.run.job.output.replacing import set_aside
+from tiledmpg.run.job.stages import layout_of, stages_of
+from tiledmpg.run.messages import announce_guess, notes_on, warn
+from tiledmpg.run.options.groups import Request
+from tiledmpg.run.prepare.denoiser import Denoiser
+from tiledmpg.run.prepare.prepared import Prepared, prepare, tuners_of
+from tiledmpg.run.prepare.survey import Survey
+from tiledmpg.run.prepare.tuner import Tuner
 
 MOST_CHANNELS_SHOWN, MOST_STRENGTHS = 16, 6
 
 
 def make_preview(
-    path: PathLike,
-    picture: PathLike,
-    strengths: Sequence[float],
-    *,
-    region: Region | None = None,
-    workers: int | None = None,
-    memory: str | None = None,
-    **given: Any,
+    path: PathLike, picture: PathLike, requests: Sequence[Request], capacity: Capacity
 ) -> float:
     """Write the picture, and return the seconds that the whole job should take.
 
-    `region` only says what to show. Settings come from the whole image, as they do in the job.
+    The requests differ in their strength. Their region only says what to show: settings come from
+    the whole image, as they do in the job.
     """
-    names = [_column_name(Options.checked({**given, "strength": each})) for each in strengths]
-    location, capacity = locate(picture), choose_pool("threads", workers, memory).capacity()
-    judge = examining_within(capacity)
-    with opened_input(path, {**given, "strength": strengths[0]}, judge=judge) as source:
+    location, region = locate(picture), requests[0].selection.region
+    whole = requests[0].updated(region=None)
+    with opened_input(path, whole, judge=examining_within(capacity)) as source:
         images, options, axes = source.dataset.images, source.options, source.image.axes
         letters = options.axes or ""  # a region follows the input's own order
         shown = parse_region(region, Axes(letters, tuple(map(axes.size, letters))))
@@ -68,15 +62,12 @@ def make_preview(
         ]
         is_foreign = _check_picture(source, location)
         check_chunks_fit(source.pixels, capacity)
-        _check_counts(len(strengths), len(channels))
+        _check_counts(len(requests), len(channels))
         announce_guess(source.guess)
-        tuners = list(source.tuners())
-        fits = [survey.fit for tuner in tuners for survey in tuner.surveys]
-        setups = [
-            in_one_dtype([SetSetups.of(tuner, each) for tuner in tuners]) for each in strengths
-        ]
-        warn(fit_warnings(fits, options, source.channels, recipes_of(setups[0].values())))
-        trial = _Trial(source, setups, capacity)
+        tuners = list(tuners_of(source))
+        prepared = [prepare(source, tuners, each.method.strength) for each in requests]
+        warn(prepared[0].warnings)
+        trial = _Trial(source, prepared, capacity)
         seconds = trial.job_seconds(location)
         views = [trial.view(tuners[n], channel, shown, len(channels)) for n, channel in channels]
     fields = f"{len(images):,} images, such as " if len(images) > 1 else ""
@@ -84,6 +75,7 @@ def make_preview(
         f"{fields}{sides_text(axes.shape)} ({axes.letters}). The whole job should take about "
         f"{duration_text(seconds)} on {capacity.threads} core(s)."
     )
+    names = [_column_name(each.method) for each in requests]
     sheet = draw_preview(shortened(locate(path).name), summary, views, names)
     if is_foreign:
         set_aside(location)
@@ -96,15 +88,17 @@ class _Trial:
     """A job with all its settings resolved, once for each strength."""
 
     source: Input
-    setups: Sequence[Mapping[str, Setup]]
+    prepared: Sequence[Prepared]
     capacity: Capacity
 
     def job_seconds(self, anywhere: Location) -> float:
         """The time of the job that `denoise` would plan, for an output that is never written."""
         kind = Output(anywhere).kind_for(self.source.dataset)
-        options = replace(self.source.options, output=kind, maps=None)  # maps cost no time
-        layout = layout_of(replace(self.source, options=options), self.setups[0], contrast=())
-        stages = stages_of(layout, self.setups[0], options, anywhere)
+        options = replace(self.source.options, output_kind=kind, maps=None)  # maps cost no time
+        layout = layout_of(
+            replace(self.source, options=options), self.prepared[0].setups, contrast=()
+        )
+        stages = stages_of(layout, self.prepared[0].setups, options, anywhere)
         return job_seconds(plan_stages(stages, self.capacity), self.capacity, is_fitted=True)
 
     def view(
@@ -115,17 +109,16 @@ class _Trial:
         comparisons, rows = [], []
         for place in _places(tuner, channel, region, channels_shown):
             image = tuner.images[place.path]
-            dtype = source.dtype_of(place.path, self.setups[0][place.path])
-            each = [Denoiser(setups[place.path], source.options) for setups in self.setups]
+            each = [Denoiser(one.setups[place.path], source.options) for one in self.prepared]
+            dtype = np.dtype(each[0].setup.dtype)
             comparisons.append(compare(image, place, each, dtype, self.capacity.threads))
             recipe = each[0].recipes[channel]
             rows += cut_rows(comparisons[-1], recipe, image, source.options)
-        named = source.channels[tuner.first_channel + channel]
+        named, _, fit, _, warnings = self.prepared[0].findings[tuner.first_channel + channel]
         title = named._replace(series=shortened(named.series)).title
         title = f"{title}: {shortened(named.name)}" if named.name else title
-        warnings = fit_warnings([survey.fit], source.options, [named], [recipe])
-        warnings += _rounding_warnings(comparisons, survey)
-        return ChannelView(title, warnings, notes([recipe], [named]), survey.fit, rows)
+        warnings += tuple(_rounding_warnings(comparisons, survey))
+        return ChannelView(title, warnings, notes_on(recipe), fit, rows)
 
 
 def _places(
@@ -163,8 +156,8 @@ def _rounding_warnings(comparisons: Sequence[Comparison], survey: Survey) -> lis
     ]
 
 
-def _column_name(options: Options) -> str:
-    if options.lambda1 is None:
+def _column_name(options: MethodOptions) -> str:
+    if not options.is_as_written:
         return f"denoised, strength {options.strength:g}"
     return f"denoised, λ1 {options.lambda1:g}, λ2 {options.lambda2:g}"
 
@@ -178,7 +171,7 @@ def _check_picture(source: Input, picture: Location) -> bool:
             f"The picture {picture} would overwrite or lie in the input. Choose a path outside it."
         )
     maker = maker_of(picture) if picture.exists() else SOFTWARE
-    if maker != SOFTWARE and (maker is None or not source.options.overwrite):
+    if maker != SOFTWARE and (maker is None or not source.options.run.overwrite):
         fix = "" if maker is None else ", or add --overwrite"
         raise InputError(f"{picture} exists and is not a preview. Choose another name{fix}.")
     return maker != SOFTWARE

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.aliases import Array
-from tiledmpg.boxes import corner_of, describe
-from tiledmpg.image.image import Calibration, Image
-from tiledmpg.noise.missing import measured_values
-from tiledmpg.noise.model import NoiseModel, is_silent
+from tiledmpg.core.arrays import Array, corner_of, describe
+from tiledmpg.io.image.image import Calibration, Image
+from tiledmpg.method.noise.missing import measured_values
+from tiledmpg.method.noise.model import NoiseModel, is_silent
+from tiledmpg.method.recipe import Recipe
 from tiledmpg.preview.crops import Comparison, brightest_spot
 from tiledmpg.preview.sheet import Panel
-from tiledmpg.restore.recipe import Recipe
-from tiledmpg.settings.options import Options
-from tiledmpg.settings.setups import coupling_of
+from tiledmpg.run.options.groups import Options
+from tiledmpg.run.prepare.setups import coupling_of
 
 PANEL_SIDE = 256
 RESIDUAL_SD = 3.0

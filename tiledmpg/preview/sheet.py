@@ -11,12 +11,12 @@ import PIL.Image
 from matplotlib import colormaps, patheffects
 from matplotlib.figure import Figure
 
-from tiledmpg.aliases import Array
-from tiledmpg.errors import InputError
-from tiledmpg.image.image import Calibration
-from tiledmpg.image.units import unit_symbol
-from tiledmpg.storage.faults import DamagedError, decoding
-from tiledmpg.storage.location import Location
+from tiledmpg.core.arrays import Array
+from tiledmpg.core.errors import InputError
+from tiledmpg.io.image.calibration import unit_symbol
+from tiledmpg.io.image.image import Calibration
+from tiledmpg.io.storage.faults import DamagedError, decoding
+from tiledmpg.io.storage.location import Location
 
 SOFTWARE = "tiledmpg"
 MARGIN, GAP, LINE = 14, 6, 20

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.aliases import Array
-from tiledmpg.boxes import Shape, cells_under, scaled, shape_of
-from tiledmpg.errors import InputError
-from tiledmpg.image.image import Image
-from tiledmpg.image.pixels import Pixels
-from tiledmpg.image.reading import read_input
-from tiledmpg.image.views import Widened
-from tiledmpg.job.selecting import opened_input
-from tiledmpg.readers.ome_zarr_image import ome_metadata
-from tiledmpg.readers.zarr_array import read_node
-from tiledmpg.storage.location import Location
+from tiledmpg.core.arrays import Array, Shape, cells_under, scaled, shape_of
+from tiledmpg.core.errors import InputError
+from tiledmpg.io.image.image import Image
+from tiledmpg.io.image.pixels import Pixels, read_input
+from tiledmpg.io.image.views import Widened
+from tiledmpg.io.readers.ome_zarr.images import ome_metadata
+from tiledmpg.io.storage.location import Location
+from tiledmpg.io.zarr.array import read_node
+from tiledmpg.run.input.selecting import opened_input
+from tiledmpg.run.options.groups import Request
 
 _MOST_PIXELS_DECODED = 2**26  # while the window waits
 _SMALLEST_SIDE = 512
@@ -109,7 +108,7 @@ def stored_levels(location: Location, image: Image) -> list[Image]:
         if location.is_folder() and (node := read_node(location)):
             levels = []
             for entry in ome_metadata(node)["multiscales"][0]["datasets"]:
-                with opened_input(location / str(entry["path"]), {}) as level:
+                with opened_input(location / str(entry["path"]), Request()) as level:
                     levels.append(level.image)
             if levels[0].axes == image.axes:
                 return levels

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from napari.utils.notifications import show_error, show_warning
 
-from tiledmpg.errors import failure_text
+from tiledmpg.core.errors import failure_text
 
 
 class _Pending(NamedTuple):

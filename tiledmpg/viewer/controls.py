@@ -3,7 +3,6 @@
 import functools
 import os
 import re
-from collections.abc import Mapping
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -20,6 +19,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 from superqt import QLabeledDoubleSlider
+
+from tiledmpg.run.options.groups import Request
 
 A_FILE = "A file…"
 STEPS_OF_PROGRESS = 1000
@@ -60,26 +61,26 @@ class Controls(QWidget):
             field.editingFinished.connect(functools.partial(field.setModified, False))
         self._lay_out()
 
-    def keywords(self) -> dict[str, Any]:
-        """Those of `denoise_file` that the fields give, but for the strength."""
-        return {
-            "axes": self.axes.text().strip() or None,
-            "series": self.series.text().strip() or None,
-            "over_time": self.over_time.isChecked(),
-            "hot_pixels": self.hot_pixels.isChecked(),
-            "dtype": "float32" if self.floats.isChecked() else None,
-        }
+    def request(self) -> Request:
+        """What the fields ask for, but for the strength."""
+        return Request().updated(
+            axes=self.axes.text().strip() or None,
+            series=self.series.text().strip() or None,
+            over_time=self.over_time.isChecked(),
+            hot_pixels=self.hot_pixels.isChecked(),
+            dtype="float32" if self.floats.isChecked() else None,
+        )
 
-    def set_keywords(self, keywords: Mapping[str, Any]) -> None:
-        """The inverse of `keywords`."""
-        self.axes.setText(keywords["axes"] or "")
-        self.series.setText(keywords["series"] or "")
-        self.over_time.setChecked(keywords["over_time"])
-        self.hot_pixels.setChecked(keywords["hot_pixels"])
-        self.floats.setChecked(keywords["dtype"] is not None)
+    def set_request(self, request: Request) -> None:
+        """The inverse of `request`."""
+        self.axes.setText(request.selection.axes or "")
+        self.series.setText(request.selection.series or "")
+        self.over_time.setChecked(request.method.over_time)
+        self.hot_pixels.setChecked(request.method.hot_pixels)
+        self.floats.setChecked(request.output.dtype is not None)
 
     def is_being_typed(self) -> bool:
-        """Whether a field among the keywords is only half filled in, as far as one can tell."""
+        """Whether a field of the request is only half filled in, as far as one can tell."""
         return any(field.isModified() for field in (self.axes, self.series))
 
     def chosen_strength(self) -> float:

@@ -2,23 +2,23 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from tiledmpg.aliases import Json
-from tiledmpg.engine.operations import Watcher
-from tiledmpg.engine.pools import choose_pool
-from tiledmpg.errors import InputError, JobError
-from tiledmpg.image.image import Image
-from tiledmpg.job.life import run_job
-from tiledmpg.job.observer import Observer
-from tiledmpg.job.output import Output
-from tiledmpg.job.selecting import opened_input
-from tiledmpg.lazy.source import LazySource
-from tiledmpg.storage.location import Location
+from tiledmpg.core.errors import InputError, JobError
+from tiledmpg.core.text import Json
+from tiledmpg.engine.pools.pool import Watcher, choose_pool
+from tiledmpg.io.image.image import Image
+from tiledmpg.io.storage.location import Location
+from tiledmpg.io.writers.ome_metadata import omero
+from tiledmpg.run.input.selecting import opened_input
+from tiledmpg.run.job.life import run_job
+from tiledmpg.run.job.output.place import Output
+from tiledmpg.run.lazy.source import LazySource
+from tiledmpg.run.messages import Observer
+from tiledmpg.run.options.groups import Request
 from tiledmpg.viewer.arrays import stored_levels
 from tiledmpg.viewer.subject import Subject
-from tiledmpg.writers.ome_metadata import omero
 
 CHANNELS_SHOWN = 4  # at first. Each takes a sample and a search.
 
@@ -54,13 +54,18 @@ class Opened(NamedTuple):
 
 def open_subject(subject: Subject, tell: Tell) -> Opened:
     """Nothing is denoised yet."""
-    source = LazySource(subject.source, subject.given, Notices(tell))
+    source = LazySource(subject.source, subject.request, Notices(tell))
     if subject.letters or not isinstance(subject.source, Location):
         return Opened(subject, source)
     image = source.input.image
     ranges = [source.contrast(min(c, CHANNELS_SHOWN - 1)) for c in range(image.axes.size("c"))]
     channels = omero(image, image.pixels.dtype, ranges)["channels"]
-    identity = image.axes, image.pixels.dtype, subject.given["series"], subject.source.stamp()
+    identity = (
+        image.axes,
+        image.pixels.dtype,
+        subject.request.selection.series,
+        subject.source.stamp(),
+    )
     return Opened(subject, source, stored_levels(subject.source, image), channels, identity)
 
 
@@ -71,7 +76,7 @@ class Writing(Notices):
         super().__init__(tell)
         self.stage, self.share, self.cancelled = "Measuring the noise", 0.0, threading.Event()
 
-    def run(self, subject: Subject, target: str, more: Mapping[str, Any]) -> list[Image]:
+    def run(self, subject: Subject, target: str) -> list[Image]:
         """The levels of the result."""
         output = Output.named(target)
         if subject.is_lazy_array and output.state() in ("image", "complete"):
@@ -81,12 +86,12 @@ class Writing(Notices):
             )
         pool = choose_pool("threads", None, None)
         try:
-            report = run_job(subject.source, output.location, pool, {**subject.given, **more}, self)
+            report = run_job(subject.source, output.location, pool, subject.request, self)
         except JobError:
             if not isinstance(subject.source, Location):  # it could never be resumed
                 Output.at(output.location).abandon()
             raise
-        with opened_input(output.location, {"axes": report.axes}) as result:
+        with opened_input(output.location, Request().updated(axes=report.axes)) as result:
             return stored_levels(output.location, result.image)
 
     @contextlib.contextmanager

@@ -8,10 +8,10 @@ from napari.layers import Image as ImageLayer
 from napari.utils.colormaps import Colormap
 from napari.utils.transforms import CompositeAffine
 
-from tiledmpg.aliases import Json
-from tiledmpg.boxes import Shape
-from tiledmpg.image.image import Calibration, Image, Step, channel
-from tiledmpg.image.units import unit_symbol
+from tiledmpg.core.arrays import Shape
+from tiledmpg.core.text import Json
+from tiledmpg.io.image.calibration import unit_symbol
+from tiledmpg.io.image.image import AxisStep, Calibration, Image, channel
 from tiledmpg.viewer.arrays import Shown
 from tiledmpg.viewer.subject import LayerFacts
 
@@ -42,7 +42,7 @@ def facts_of(layer: Any) -> LayerFacts:
     return LayerFacts(
         pixels_of(layer),
         bool(layer.rgb),
-        tuple(Step(abs(float(size)), unit, float(start)) for size, unit, start in each),
+        tuple(AxisStep(abs(float(size)), unit, float(start)) for size, unit, start in each),
         tuple(layer.axis_labels),
         channel(layer.name, colour),
         layer.source.path,

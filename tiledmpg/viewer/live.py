@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.aliases import Array
-from tiledmpg.boxes import Box, Shape, corner_of
-from tiledmpg.lazy.image import DenoisedImage
-from tiledmpg.lazy.source import LazySource
+from tiledmpg.core.arrays import Array, Box, Shape, corner_of
+from tiledmpg.run.lazy.image import DenoisedImage
+from tiledmpg.run.lazy.source import LazySource
 from tiledmpg.viewer.jobs import CHANNELS_SHOWN
 from tiledmpg.viewer.layers import Pane, follow, layer_like, looks_of, move
 from tiledmpg.viewer.sight import in_view, sight_of
@@ -19,7 +18,7 @@ _PRICE_OF_POOLING = 4
 _ZOOMED_OUT = "The view is too large, so only its middle is denoised. Zoom in to judge it."
 
 
-class Step(NamedTuple):
+class Update(NamedTuple):
     """Work for another thread, and what the window's own then does with its result."""
 
     work: Callable[[], Any]
@@ -54,7 +53,7 @@ class LiveView:
         """Whether its layers were removed."""
         return not self._followers
 
-    def next_step(self, strength: float) -> Step | None:
+    def next_update(self, strength: float) -> Update | None:
         """Bring the layers' looks up to date, and say what must be computed next."""
         layers = self._viewer.layers
         self._drop(
@@ -68,12 +67,12 @@ class LiveView:
             ]
         )
         if self._followers and (self._image is None or self._strength != strength):
-            return Step(
+            return Update(
                 lambda: self._source.at(strength, _CACHE), lambda image: self._use(image, strength)
             )
         self.remark = ""
-        steps = [self._step_for(follower) for follower in self._followers]
-        return next(filter(None, steps), None)
+        updates = [self._update_for(follower) for follower in self._followers]
+        return next(filter(None, updates), None)
 
     def close(self) -> None:
         """Remove the denoised layers."""
@@ -92,7 +91,7 @@ class LiveView:
             if follower.has_hidden_input and follower.pane.layer in layers:
                 follower.pane.layer.visible = True
 
-    def _step_for(self, follower: _Follower) -> Step | None:
+    def _update_for(self, follower: _Follower) -> Update | None:
         image, strength, (model, letters, _) = self._image, self._strength, follower.pane
         assert image is not None
         if follower.layer is not None and follower.looks != (looks := looks_of(model)):
@@ -109,14 +108,14 @@ class LiveView:
         if (view := in_view(self._viewer, model, shape)) is None:
             self.remark = f"{model.name} is not in view."
             return None
-        price = _PRICE_OF_POOLING if self._source.input.options.over_time else 1
+        price = _PRICE_OF_POOLING if self._source.input.options.method.over_time else 1
         box, is_cut = sight_of(view, shape, cell, price)
         self.remark = _ZOOMED_OUT if is_cut else self.remark
         if not is_cut and follower.layer is not None:
             self._hide_added_input(follower)
         if follower.strength == strength and _holds(follower.box, box):
             return None
-        return Step(
+        return Update(
             lambda: _fetch(image, follower.pane, box),
             lambda pixels: self._show(follower, pixels, box, strength),
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.utils.notifications import show_info
 
-from tiledmpg.image.image import Image
+from tiledmpg.io.image.image import Image
 from tiledmpg.viewer.arrays import pyramid_of
 from tiledmpg.viewer.jobs import CHANNELS_SHOWN, Opened
 from tiledmpg.viewer.layers import Pane, file_layer, layer_like

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.boxes import Box, Shape, cells_under, scaled, shape_of, whole
+from tiledmpg.core.arrays import Box, Shape, cells_under, scaled, shape_of, whole
 
 _SMALL_IMAGE = 2**22  # is done whole, so that it can be leafed through and turned in 3D
 _MOST_IN_A_PLANE, _MOST_IN_A_SLAB = 2**23, 2**24

@@ -1,24 +1,24 @@
-"""What the user chose in the widget, as a job's source and keywords. Nothing here needs Qt."""
+"""What the user chose in the widget, as a job's source and request. Nothing here needs Qt."""
 
 import contextlib
 import itertools
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.aliases import Json
-from tiledmpg.boxes import Box, pieces, whole
-from tiledmpg.errors import InputError, JobError
-from tiledmpg.image.axes import LETTERS
-from tiledmpg.image.image import Image, Step
-from tiledmpg.image.names import LIKELY_TIME, UNNAMED, meaning_of
-from tiledmpg.job.output import zarr_kind
-from tiledmpg.job.selecting import opened_input
-from tiledmpg.readers.arrays import read_in_memory
-from tiledmpg.storage.location import Location, locate
+from tiledmpg.core.arrays import Box, pieces, whole
+from tiledmpg.core.errors import InputError, JobError
+from tiledmpg.core.text import Json
+from tiledmpg.io.image.axes import LETTERS, LIKELY_TIME, UNNAMED, meaning_of
+from tiledmpg.io.image.image import AxisStep, Image
+from tiledmpg.io.readers.arrays import read_in_memory
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.io.storage.location import Location
+from tiledmpg.run.input.selecting import opened_input, zarr_kind
+from tiledmpg.run.options.groups import Request
 from tiledmpg.viewer.arrays import Shown
 
 _USUAL_NAMES = {2: (), 3: (UNNAMED,), 4: (LIKELY_TIME, UNNAMED), 5: (LIKELY_TIME, "c", UNNAMED)}
@@ -31,7 +31,7 @@ class LayerFacts(NamedTuple):
 
     data: Any
     is_rgb: bool
-    steps: tuple[Step, ...]
+    steps: tuple[AxisStep, ...]
     labels: tuple[str, ...]
     channel: Json
     path: str | None
@@ -39,14 +39,14 @@ class LayerFacts(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
-    """A file or an array, its keywords, and for a layer the letters of that layer's axes."""
+    """A file or an array, its request, and for a layer the letters of that layer's axes."""
 
     source: Location | Image
-    given: Mapping[str, Any]
+    request: Request
     letters: str = ""
     is_lazy_array: bool = False
 
-    def command(self, target: str, more: Mapping[str, Any]) -> str:
+    def command(self, target: str) -> str:
         """The line that writes the same pixels."""
         if not isinstance(self.source, Location):
             raise InputError(
@@ -54,32 +54,34 @@ class Subject:
                 "Choose the file instead, or save the layer and choose that."
             )
         words = ["tiledmpg", "denoise", str(self.source), str(locate(target))]
-        for name, value in {**self.given, **more}.items():
+        chosen = (item for group in self.request.groups.values() for item in vars(group).items())
+        usual = {name: v for group in Request().groups.values() for name, v in vars(group).items()}
+        for name, value in (item for item in chosen if item[1] != usual[item[0]]):
             flag = f"--{name.replace('_', '-')}"
             if isinstance(value, bool):
-                words += [flag] * value
-            elif value is not None:
-                text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+                words.append(flag)
+            else:
+                text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
                 words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
         return shlex.join(words)
 
 
-def subject_of(choice: LayerFacts | str, given: Mapping[str, Any]) -> Subject:
+def subject_of(choice: LayerFacts | str, request: Request) -> Subject:
     """A layer's file is preferred to its array: that knows its axes, and its job can resume."""
     if isinstance(choice, str):
-        return Subject(locate(choice), given)
+        return Subject(locate(choice), request)
     with contextlib.suppress(InputError, JobError, OSError):
-        if choice.path and (found := _in_its_file(choice, locate(choice.path), given)):
+        if choice.path and (found := _in_its_file(choice, locate(choice.path), request)):
             return found
-    return _as_array(choice, given)
+    return _as_array(choice, request)
 
 
-def _as_array(layer: LayerFacts, given: Mapping[str, Any]) -> Subject:
+def _as_array(layer: LayerFacts, request: Request) -> Subject:
     """Its axes are the user's, or its labels, or else a guess, as for a file."""
     named = "".join(map(meaning_of, layer.labels))
     is_named = len(set(named)) == len(layer.labels) and {"y", "x"} <= set(named) <= set(LETTERS)
     names = named if is_named else (*_USUAL_NAMES.get(len(layer.labels), ()), "y", "x")
-    names = given["axes"].lower() if given.get("axes") else (*names, *"c" * layer.is_rgb)
+    names = axes.lower() if (axes := request.selection.axes) else (*names, *"c" * layer.is_rgb)
     image = replace(
         read_in_memory(layer.data)[1],
         names=names,
@@ -87,31 +89,31 @@ def _as_array(layer: LayerFacts, given: Mapping[str, Any]) -> Subject:
         channels=() if "c" in names else (layer.channel,),
         is_rgb=layer.is_rgb,
     )
-    given, letters = {**given, "series": None}, ""
+    request, letters = request.updated(series=None), ""
     if len(names) == len(layer.data.shape):
-        with opened_input(image, given, zarr_kind) as found:
+        with opened_input(image, request, zarr_kind) as found:
             letters = found.image.letters
     if len(letters) != len(layer.data.shape):
         raise InputError(
             f"The layer has the shape {tuple(layer.data.shape)}. Give Axes a letter from tczyx "
             "for each."
         )
-    return Subject(image, given, letters, not isinstance(layer.data, np.ndarray))
+    return Subject(image, request, letters, not isinstance(layer.data, np.ndarray))
 
 
-def _in_its_file(layer: LayerFacts, file: Location, given: Mapping[str, Any]) -> Subject | None:
+def _in_its_file(layer: LayerFacts, file: Location, request: Request) -> Subject | None:
     """Readers order and split the axes in several ways, and the layer may have been changed."""
-    with opened_input(file, given, lambda _: "zarr") as found:
+    with opened_input(file, request, lambda _: "zarr") as found:
         if len(found.dataset.images) > 1:
             return None
         image = found.image
         for letters, channel in _arrangements(image, layer):
             if _has_the_pixels(Shown.of(image, letters, channel or 0), layer.data):
-                more: Json = {} if channel is None else {"channels": [channel]}
+                more: Json = {} if channel is None else {"channels": (channel,)}
                 sizes = {a: abs(step.size) for a, step in zip(letters, layer.steps, strict=False)}
                 if "x" not in image.calibration and len({sizes.get(a) for a in "zyx"} - {None}) > 1:
                     more["spacing"] = [sizes.get(letter, 1.0) for letter in image.axes.spatial]
-                return Subject(file, {**given, **more}, letters)
+                return Subject(file, request.updated(**more), letters)
     return None
 
 

@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from tiledmpg.batch.names import bare_name
-from tiledmpg.image.image import Image
+from tiledmpg.io.image.image import Image
+from tiledmpg.run.batch.names import bare_name
+from tiledmpg.run.options.groups import Request
 from tiledmpg.viewer.background import Background, notify
 from tiledmpg.viewer.jobs import Opened, open_subject
 from tiledmpg.viewer.layers import Pane, facts_of, pixels_of
@@ -18,7 +19,7 @@ from tiledmpg.viewer.subject import LayerFacts, subject_of
 
 class _Shown(NamedTuple):
     live: LiveView
-    keywords: Mapping[str, Any]
+    request: Request
     facts: LayerFacts | str
 
 
@@ -50,11 +51,11 @@ class Views:
             return "Denoising…"
         return next(filter(None, (shown.live.remark for shown in self._shown.values())), "")
 
-    def keywords_of(self, choice: Any) -> Mapping[str, Any] | None:
-        """Those that its live layers have; None if there are none."""
-        return self._shown[choice].keywords if choice in self._shown else None
+    def request_of(self, choice: Any) -> Request | None:
+        """The request that its live layers have; None if there are none."""
+        return self._shown[choice].request if choice in self._shown else None
 
-    def show(self, choice: Any, keywords: Mapping[str, Any]) -> None:
+    def show(self, choice: Any, request: Request) -> None:
         """Earlier live layers go at once, or they would pass for the new ones."""
         self.stop(choice)
         facts, background = facts_or_path(choice), self._background
@@ -62,10 +63,10 @@ class Views:
         def opened(found: Opened) -> None:
             self.stop(choice)
             live = LiveView(self._viewer, found.source, self._panes(choice, found))
-            self._shown[choice] = _Shown(live, keywords, facts)
+            self._shown[choice] = _Shown(live, request, facts)
 
         background.start(
-            "open", lambda: open_subject(subject_of(facts, keywords), background.tell), opened
+            "open", lambda: open_subject(subject_of(facts, request), background.tell), opened
         )
 
     def stop(self, choice: Any) -> None:
@@ -86,11 +87,11 @@ class Views:
                 if shown.live.is_over:
                     self.stop(choice)
                 elif not isinstance(shown.facts, str) and pixels_of(choice) is not shown.facts.data:
-                    self.show(choice, shown.keywords)
+                    self.show(choice, shown.request)
                 elif not self._background.is_busy("view") and (
-                    step := shown.live.next_step(strength)
+                    update := shown.live.next_update(strength)
                 ):
-                    self._background.start("view", *step, failed)
+                    self._background.start("view", *update, failed)
             except Exception as error:
                 failed(error)
 

@@ -11,9 +11,10 @@ from napari.utils.notifications import show_info
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QOpenGLWidget
 
-from tiledmpg.errors import InputError, JobError
-from tiledmpg.image.image import Image
-from tiledmpg.storage.location import locate
+from tiledmpg.core.errors import InputError, JobError
+from tiledmpg.io.image.image import Image
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.run.options.groups import Request
 from tiledmpg.viewer.background import Background, notify
 from tiledmpg.viewer.controls import A_FILE, STEPS_OF_PROGRESS, Controls, typed_path, usual_output
 from tiledmpg.viewer.jobs import Opened, Writing, open_subject
@@ -93,11 +94,11 @@ class DenoiseWidget(Controls):
         """What is written or copied must be what the live layer shows."""
         choice = self._choice()
         is_another, self._last_choice = choice != self._last_choice, choice
-        shown = self._views.keywords_of(choice)
-        if shown is None or shown == self.keywords():
+        shown = self._views.request_of(choice)
+        if shown is None or shown == self.request():
             return
         if is_another:
-            self.set_keywords(shown)
+            self.set_request(shown)
         elif not self.is_being_typed():
             self._act(self._show)
 
@@ -119,29 +120,27 @@ class DenoiseWidget(Controls):
         except Exception as error:
             notify(error)
 
-    def _job(self) -> tuple[str, dict[str, Any]]:
-        """The output, and the keywords that a live view lacks."""
+    def _job(self) -> tuple[Request, str]:
+        """The request with what a live view lacks, and the output."""
+        more = {"strength": self.chosen_strength(), "overwrite": self.replace.isChecked()}
         target = locate(typed_path(self.output) or self._usual_output())
-        return str(target), {
-            "strength": self.chosen_strength(),
-            "overwrite": self.replace.isChecked(),
-        }
+        return self.request().updated(**more), str(target)
 
     def _show(self, choice: Any) -> None:
-        self._views.show(choice, self.keywords())
+        self._views.show(choice, self.request())
 
     def _copy(self, choice: Any) -> None:
-        facts, keywords, job = facts_or_path(choice), self.keywords(), self._job()
+        facts, (request, target) = facts_or_path(choice), self._job()
 
         def copy(line: str) -> None:
             QApplication.clipboard().setText(line)
             show_info(f"Copied: {line}")
 
-        self._background.start("copy", lambda: subject_of(facts, keywords).command(*job), copy)
+        self._background.start("copy", lambda: subject_of(facts, request).command(target), copy)
 
     def _write(self, choice: Any) -> None:
-        facts, keywords, (target, more) = facts_or_path(choice), self.keywords(), self._job()
-        if more["overwrite"]:
+        facts, (request, target) = facts_or_path(choice), self._job()
+        if request.run.overwrite:
             self._views.remove_result(target)
         self._writing = writing = Writing(self._background.tell)
         # Python would wait for the job after the window has gone.
@@ -149,8 +148,8 @@ class DenoiseWidget(Controls):
         QApplication.instance().aboutToQuit.connect(writing.cancelled.set)
 
         def write() -> tuple[Opened, Sequence[Image]]:
-            found = open_subject(subject_of(facts, keywords), lambda _: None)
-            return found, writing.run(found.subject, target, more)
+            found = open_subject(subject_of(facts, request), lambda _: None)
+            return found, writing.run(found.subject, target)
 
         def written(outcome: tuple[Opened, Sequence[Image]]) -> None:
             self._writing = None

@@ -1,3 +1,0 @@
-"""What the command returns to its caller."""
-
-COMPLETE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130

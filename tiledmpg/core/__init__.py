@@ -1,0 +1,1 @@
+"""Small helpers for all layers, and the means to compile kernels."""

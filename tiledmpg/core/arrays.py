@@ -1,0 +1,132 @@
+"""Arrays, boxes of their pixels as tuples of slices, and regular grids of boxes."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+Box = tuple[slice, ...]
+Shape = tuple[int, ...]
+
+_PIXELS_IN_CACHE = 2**17
+THIN_STACK = 8  # planes
+
+
+def whole(shape: Sequence[int]) -> Box:
+    """The box of a whole array."""
+    return tuple(slice(0, size) for size in shape)
+
+
+def corner_of(box: Box) -> Shape:
+    """Where a box starts."""
+    return tuple(part.start for part in box)
+
+
+def shape_of(box: Box) -> Shape:
+    """How large a box is."""
+    return tuple(part.stop - part.start for part in box)
+
+
+def relative_to(box: Sequence[slice | range], corner: Sequence[int]) -> Box:
+    """The same box, measured from `corner`."""
+    return tuple(slice(p.start - at, p.stop - at) for p, at in zip(box, corner, strict=True))
+
+
+def grown(box: Box, margin: Sequence[int], shape: Sequence[int]) -> Box:
+    """A box with a margin, as far as the array goes."""
+    return tuple(
+        slice(max(part.start - extra, 0), min(part.stop + extra, size))
+        for part, extra, size in zip(box, margin, shape, strict=True)
+    )
+
+
+def scaled(box: Box, factors: Sequence[int], shape: Sequence[int]) -> Box:
+    """The pixels of a box of grid cells."""
+    return tuple(
+        slice(part.start * factor, min(part.stop * factor, size))
+        for part, factor, size in zip(box, factors, shape, strict=True)
+    )
+
+
+def cells_under(box: Box, cell: Sequence[int]) -> Box:
+    """The grid cells that a box of pixels touches."""
+    return tuple(slice(p.start // n, -(-p.stop // n)) for p, n in zip(box, cell, strict=True))
+
+
+def grid_shape(shape: Sequence[int], cell: Sequence[int]) -> Shape:
+    """How many cells cover an array along each axis."""
+    return tuple(-(-size // side) for size, side in zip(shape, cell, strict=True))
+
+
+def pieces(box: Box, cell: Sequence[int]) -> Iterator[Box]:
+    """Cut a box along a grid that is anchored at zero."""
+    along = [
+        [
+            slice(max(start, part.start), min(start + size, part.stop))
+            for start in range(part.start // size * size, part.stop, size)
+        ]
+        for part, size in zip(box, cell, strict=True)
+    ]
+    return itertools.product(*along)
+
+
+def span_around(centre: int, side: int, span: range) -> slice:
+    """So many pixels about a centre, moved or cut to lie within a span."""
+    start = max(min(centre - side // 2, span.stop - side), span.start)
+    return slice(start, min(start + side, span.stop))
+
+
+def slabs(shape: Sequence[int], pixels: int = _PIXELS_IN_CACHE) -> Iterator[Box]:
+    """Cut an array into runs of rows, so that several steps over each find it in the cache."""
+    cell = []
+    for size in reversed(shape):
+        cell.append(max(min(size, pixels), 1))
+        pixels //= max(size, 1)
+    return pieces(whole(shape), cell[::-1])
+
+
+def cells_from_the_middle(cells: Box) -> Iterator[Shape]:
+    """The index of each cell in a box. The first is in its middle, and so is least often empty."""
+    middles = [(part.start + part.stop) // 2 for part in cells]
+    ranges = ([*range(m, p.stop), *range(p.start, m)] for p, m in zip(cells, middles, strict=True))
+    return itertools.product(*ranges)
+
+
+def map_boxes(function: Callable[[Box], T], boxes: Iterable[Box], threads: int) -> list[T]:
+    """A function's result for each box, in order."""
+    if threads == 1:
+        return list(map(function, boxes))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, boxes))
+
+
+def describe(box: Box, letters: str) -> str:
+    """A box as `--region` takes it."""
+    return ",".join(f"{name}={p.start}:{p.stop}" for name, p in zip(letters, box, strict=True))
+
+
+def is_repeated(pixels: Array) -> bool:
+    """Whether it is a view of one pixel, which `np.broadcast_to` makes."""
+    return not any(
+        step for step, size in zip(pixels.strides, pixels.shape, strict=True) if size > 1
+    )
+
+
+def constant_of(pixels: Array) -> Any:
+    """The value of every pixel, NaN included; None if they differ. One row usually tells."""
+    first = pixels[(0,) * pixels.ndim]
+    for part in () if is_repeated(pixels) else (pixels[(0,) * (pixels.ndim - 1)], pixels):
+        if not (part == first if first == first else np.isnan(part)).all():
+            return None
+    return first
+
+
+def is_volume(planes: int) -> bool:
+    """Whether so many planes are treated as a volume, rather than as a plane or a thin stack."""
+    return planes > THIN_STACK

@@ -1,0 +1,116 @@
+"""Which of a cluster's workers may be used. Another version of tiledmpg may give other pixels."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import logging
+import pkgutil
+from collections.abc import Iterable
+from concurrent.futures import Future
+from typing import Any
+
+from tiledmpg._version import __version__
+from tiledmpg.core.errors import error_text
+
+_log = logging.getLogger(__name__)
+
+_WORKERS_NAMED = 8
+
+
+class Roster:
+    """The driver's thread updates it, and never waits for a worker that may have died.
+
+    The client's thread reads `chosen` and calls `has_any` and `doubt`.
+
+    Attributes:
+        unfit: Each such worker's name and what it has, by address.
+        chosen: The addresses to send windows to; None while any worker will do.
+        threads: Of the workers that windows are sent to.
+    """
+
+    def __init__(self) -> None:
+        self.unfit: dict[str, str] = {}
+        self.chosen: list[str] | None = None
+        self.threads = 0
+        self._installed: dict[str, str] = {}  # of each worker that is there and has answered
+        self._asked: dict[str, Future[str | None]] = {}
+        self._in_doubt = False
+
+    def update(self, client: Any, threads: dict[str, int], patience: float = 0.0) -> None:
+        """Take note of the workers that are there, and ask new ones for their version."""
+        known = self._installed | self._answers(client, threads, patience)
+        self._installed = {address: known[address] for address in threads if address in known}
+        others = {address: has for address, has in self._installed.items() if has != _own()}
+        if new := sorted(others.keys() - self.unfit.keys()):
+            names = _names(client)
+            self.unfit |= {a: f"{names.get(a, a)} has {others[a]}" for a in new}
+            _log.warning(unfit_text(self.unfit[address] for address in new))
+        self.unfit = {address: self.unfit[address] for address in others}
+        self.chosen = sorted(self._installed.keys() - others.keys()) if others else None
+        used = threads if self.chosen is None else self.chosen
+        self.threads = sum(threads[address] for address in used)
+
+    def _answers(self, client: Any, workers: Iterable[str], patience: float) -> dict[str, str]:
+        in_doubt, self._in_doubt = self._in_doubt, False
+        for address in workers:
+            if address not in self._asked and (in_doubt or address not in self._installed):
+                self._asked[address] = asyncio.run_coroutine_threadsafe(
+                    _ask(client, address), client.loop.asyncio_loop
+                )
+        concurrent.futures.wait(self._asked.values(), patience)
+        done = [address for address, answer in self._asked.items() if answer.done()]
+        return {address: has for address in done if (has := self._asked.pop(address).result())}
+
+    def has_any(self, addresses: Iterable[str]) -> bool:
+        """Whether any of some workers is still there, and fit."""
+        return _own() in map(self._installed.get, addresses)
+
+    def doubt(self) -> None:
+        """Have all workers asked again. One may have been restarted under its old address."""
+        self._in_doubt = True
+
+    def close(self) -> None:
+        """Withdraw the questions that are still open."""
+        while self._asked:
+            self._asked.popitem()[1].cancel()
+
+
+def _own() -> str:
+    return f"tiledmpg {__version__}"
+
+
+async def _ask(client: Any, address: str) -> str | None:
+    """What a worker has; None if it does not answer. The question needs nothing of ours."""
+    try:
+        answers = await client.run(
+            pkgutil.resolve_name,
+            "tiledmpg:__version__",
+            workers=[address],
+            on_error="return",
+            asynchronous=True,
+        )
+    except Exception:  # the driver's next look finds out what became of the scheduler
+        return None
+    if isinstance(answer := answers[address], OSError):
+        return None
+    if isinstance(answer, Exception):
+        return f"no tiledmpg that loads ({error_text(answer)})"
+    return f"tiledmpg {answer}"
+
+
+def _names(client: Any) -> dict[str, str]:
+    """Workers that were given a name are known by it."""
+    with contextlib.suppress(OSError):
+        workers = client.scheduler_info(n_workers=-1)["workers"]
+        return {a: f"{info['name']} at {a}" for a, info in workers.items() if info["name"] != a}
+    return {}
+
+
+def unfit_text(workers: Iterable[str]) -> str:
+    """Names workers that are not used."""
+    listed = list(workers)
+    more = f"; and {len(listed) - _WORKERS_NAMED} more" if len(listed) > _WORKERS_NAMED else ""
+    return (
+        f"Workers without {_own()} are not used: {'; '.join(listed[:_WORKERS_NAMED])}{more}. "
+        "Install the same version there."
+    )

@@ -1,0 +1,1 @@
+"""Folders of planes as input."""

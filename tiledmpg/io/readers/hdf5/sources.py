@@ -1,0 +1,138 @@
+"""The other files that hold an HDF5 dataset's pixels. HDF5 fills in, silently, what they lack."""
+
+import contextlib
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from tiledmpg.core.arrays import Shape
+from tiledmpg.core.errors import InputError
+from tiledmpg.io.storage.faults import damaged
+from tiledmpg.io.storage.location import Location
+
+_DEEPEST_NESTING = 16
+_NUMBERED = "%b"  # in a name, it counts the parts
+_LONGEST_GAP = 8  # among numbered parts, that is looked across
+
+
+class _Source(NamedTuple):
+    """A dataset that a virtual one draws on: its file and all behind that, and what it lacks."""
+
+    files: list[Location]
+    shape: Shape = ()
+    problem: str | None = None
+
+
+def open_hdf5(location: Location) -> Any:
+    """Without locking, which network file systems often refuse."""
+    return h5py.File(location.path, "r", locking=False)
+
+
+def source_files(dataset: Any, depth: int = 0) -> Iterator[Location]:
+    """Those of a virtual dataset, or of raw external storage. Refuses one that lacks pixels."""
+    own = Location(os.path.abspath(dataset.file.filename))
+    if depth > _DEEPEST_NESTING:
+        raise damaged(own, f"the virtual dataset {dataset.name} leads back to itself")
+    yield from _raw_files(dataset, own)
+    look_up = functools.cache(functools.partial(_source, dataset, own, depth))
+    for mapping in dataset.virtual_sources() if dataset.is_virtual else ():
+        for name, path in _parts(mapping, look_up):
+            files, shape, problem = look_up(name, path)
+            if not problem and not _fills(shape, mapping, dataset.shape):
+                problem = f"has only the shape {shape}"
+            if problem:
+                raise InputError(
+                    f"{own.name} needs the dataset {path!r} of {files[0]}, which {problem}. "
+                    "Restore it."
+                )
+            yield from files
+
+
+def _parts(mapping: Any, look_up: Callable[[str, str], _Source]) -> list[tuple[str, str]]:
+    """The file's name and the dataset's path of each. HDF5 ends at a gap among numbered ones."""
+
+    def part(number: int) -> tuple[str, str]:
+        name, path = (
+            "%".join(piece.replace(_NUMBERED, str(number)) for piece in text.split("%%"))
+            for text in (mapping.file_name, mapping.dset_name)
+        )
+        return name, path
+
+    if part(0) == part(1):
+        return [part(0)]
+    end = next(number for number in itertools.count() if look_up(*part(number)).problem)
+    goes_on = any(not look_up(*part(end + step)).problem for step in range(1, _LONGEST_GAP + 1))
+    return [part(number) for number in range(end + goes_on)]
+
+
+def _source(virtual: Any, own: Location, depth: int, name: str, path: str) -> _Source:
+    file = own if name == "." else _find(name, own)
+    if file is None:
+        return _Source([Location(os.path.join(own.parent.path, name))], problem="does not exist")
+    with contextlib.nullcontext(virtual.file) if name == "." else open_hdf5(file) as opened:
+        if not isinstance(found := opened.get(path), h5py.Dataset):
+            return _Source([file], problem="is not there")
+        if found.size and not (found.is_virtual or found.external or found.id.get_storage_size()):
+            return _Source([file], problem="was never written")
+        linked = Location(os.path.abspath(found.file.filename))
+        return _Source([file, linked, *source_files(found, depth + 1)], found.shape)
+
+
+def _find(name: str, own: Location) -> Location | None:
+    """Where HDF5 looks, in its order."""
+    is_absolute, beside = os.path.isabs(name), own.parent.path
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", beside)
+    folders = [*filter(None, prefixes.split(os.pathsep)), beside, "", own.real().parent.path]
+    relative = os.path.basename(name) if is_absolute else name
+    paths = [*[name] * is_absolute, *(os.path.join(folder, relative) for folder in folders)]
+    places = (Location(os.path.abspath(path)) for path in paths)
+    return next((place for place in places if place.exists()), None)
+
+
+def _fills(shape: Shape, mapping: Any, virtual_shape: Shape) -> bool:
+    """Whether a source of this shape has all the pixels that are mapped from it."""
+    taken, placed = mapping.src_space, mapping.vspace
+    if _is_unlimited(taken):
+        return _count_within(taken, shape) >= _count_within(placed, virtual_shape)
+    if taken.get_select_type() == h5py.h5s.SEL_ALL:
+        return _is_unlimited(placed) or math.prod(shape) == placed.get_select_npoints()
+    last = (taken.get_select_bounds() or [()])[-1]
+    return not last or (len(last) == len(shape) and bool(np.less(last, shape).all()))
+
+
+def _is_unlimited(space: Any) -> bool:
+    is_regular = space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab()
+    return is_regular and any(h5py.h5s.UNLIMITED in each for each in space.get_regular_hyperslab())
+
+
+def _count_within(space: Any, shape: Shape) -> int:
+    """How many pixels of a shape a regular selection has."""
+    counts = []
+    for start, stride, count, block, size in zip(
+        *space.get_regular_hyperslab(), shape, strict=True
+    ):
+        room = max(size - start, 0)
+        whole, rest = divmod(room, stride) if count > 1 else (0, room)
+        counts.append(min(whole, count) * block + min(rest, block) * (whole < count))
+    return math.prod(counts)
+
+
+def _raw_files(dataset: Any, own: Location) -> Iterator[Location]:
+    prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "").replace("${ORIGIN}", own.parent.path)
+    left = dataset.nbytes
+    for name, offset, room in dataset.external or ():
+        if not (needed := min(room, left)):
+            return
+        file = Location(os.path.abspath(os.path.join(prefix, name)))
+        if (stamp := file.stamp()) is None:
+            raise InputError(f"{own.name} needs {file}, which does not exist. Restore it.")
+        if stamp.size < offset + needed:
+            raise damaged(file, f"{own.name} needs {offset + needed:,} bytes of it")
+        left -= needed
+        yield file

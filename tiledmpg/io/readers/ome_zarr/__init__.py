@@ -1,0 +1,1 @@
+"""OME-Zarr as input."""

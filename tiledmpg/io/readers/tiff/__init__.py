@@ -1,0 +1,1 @@
+"""TIFF and its dialects as input."""

@@ -1,0 +1,176 @@
+"""Read a region of a TIFF series, decoding only the tiles or strips under it."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from tifffile import COMPRESSION
+
+from tiledmpg.core.arrays import (
+    Array,
+    Box,
+    Shape,
+    corner_of,
+    grid_shape,
+    pieces,
+    relative_to,
+    shape_of,
+)
+from tiledmpg.io.image.file_pixels import OpenedOnDemand, RawPixels, flat_index, plane_indices
+from tiledmpg.io.readers.tiff.file import complaints, open_tiff, page_at
+from tiledmpg.io.storage.faults import DamagedError, decoding
+from tiledmpg.io.storage.location import Location
+
+_END_OF_JPEG = b"\xff\xd9"
+
+
+class _Page(NamedTuple):
+    """All that reading a page takes. tifffile works some of it out on first use, from its file."""
+
+    file: Location
+    offsets: tuple[int, ...]
+    byte_counts: tuple[int, ...]
+    raw_dtype: np.dtype[Any] | None
+    decode: Callable[..., Any]
+    end_marker: bytes
+
+
+class _Opened(NamedTuple):
+    content: Any
+    close: Callable[[], None]
+
+
+class _PagePixels(OpenedOnDemand):
+    """An array whose leading axes count pages like `page`, and whose last axes lie within one.
+
+    A tile that the file leaves out has the value `background`.
+    """
+
+    def __init__(self, page: Any, shape: Shape, background: float | None = None) -> None:
+        self._background = page.nodata if background is None else background
+        self._shaped: Shape = tuple(page.shaped)  # separate samples, depth, rows, columns, samples
+        self._leading = next(
+            count
+            for count in range(len(shape))
+            if math.prod(shape[count:]) == math.prod(self._shaped)
+        )
+        self._cell: Shape = (
+            (1, page.tiledepth, page.tilelength, page.tilewidth)
+            if page.is_tiled
+            else (
+                1,
+                1,
+                min(page.rowsperstrip or page.imagelength, page.imagelength),
+                page.imagewidth,
+            )
+        )
+        self._cell += (self._shaped[-1],)
+        self._is_raw = bool(page.is_final)
+        within = [cell for cell, size in zip(self._cell, self._shaped, strict=True) if size > 1]
+        sizes = iter([1] * len(within) if self._is_raw else within)
+        chunks = [next(sizes) if a >= self._leading and n > 1 else 1 for a, n in enumerate(shape)]
+        super().__init__(shape, page.dtype, chunks)
+
+    def read(self, box: Box, out: Array) -> None:
+        in_page = zip(box[self._leading :], self.shape[self._leading :], strict=True)
+        parts = iter([part for part, size in in_page if size > 1])
+        region = tuple(next(parts) if size > 1 else slice(0, 1) for size in self._shaped)
+        for index, place in plane_indices(box, self._leading):
+            number = flat_index(index, self.shape[: self._leading])
+            page = self._page(number)
+            # Only axes of length one come or go, so this is a view.
+            self._read_page(page, region, out[place].reshape(shape_of(region)))
+
+    def _page(self, number: int) -> _Page:
+        raise NotImplementedError
+
+    def _described(self, page: Any, file: Location) -> _Page:
+        key, stored = page.keyframe, np.dtype(page.parent.byteorder + self.dtype.char)
+        return _Page(
+            file,
+            page.dataoffsets,
+            page.databytecounts,
+            stored if self._is_raw and page.is_contiguous else None,
+            functools.partial(key.decode, jpegtables=page.jpegtables, jpegheader=key.jpegheader),
+            # NDPI's tiles are parts of one stream.
+            _END_OF_JPEG * (key.compression == COMPRESSION.JPEG and key.jpegheader is None),
+        )
+
+    def _read_page(self, page: _Page, region: Box, out: Array) -> None:
+        if page.raw_dtype is not None:
+            RawPixels(page.file, page.offsets[0], self._shaped, page.raw_dtype).read(region, out)
+            return
+        counts = grid_shape(self._shaped, self._cell)
+        with page.file.open() as file:
+            for piece in pieces(region, self._cell):
+                cell = [
+                    start // size for start, size in zip(corner_of(piece), self._cell, strict=True)
+                ]
+                number = flat_index(cell, counts)
+                target = relative_to(piece, corner_of(region))
+                if not (page.offsets[number] and page.byte_counts[number]):
+                    out[target] = self._background
+                    continue
+                file.seek(page.offsets[number])
+                data = file.read(page.byte_counts[number])
+                # JPEG's decoder would fill in the rest.
+                if len(data) < page.byte_counts[number] or data.rfind(page.end_marker) < 0:
+                    raise DamagedError(f"a tile or strip of {page.file.name} is cut short")
+                with decoding():
+                    segment = page.decode(data, number)[0]
+                corner = [i * size for i, size in zip(cell, self._cell, strict=True)]
+                out[target] = segment[None][relative_to(piece, corner)]
+
+
+class SeriesPixels(_PagePixels):
+    """A series as tifffile finds it in one file, which it opens with `options`."""
+
+    def __init__(
+        self,
+        location: Location,
+        series: Any,
+        index: int,
+        options: dict[str, Any],
+        background: float | None,
+    ) -> None:
+        self._address = (location, index, options)
+        super().__init__(series.keyframe, series.shape, background)
+
+    def open(self) -> _Opened:
+        location, index, options = self._address
+        with contextlib.ExitStack() as stack:
+            with complaints():
+                found = stack.enter_context(open_tiff(location, **options)).series
+                series = found[index].levels[0]
+            return _Opened(series, stack.pop_all().close)
+
+    def _page(self, number: int) -> _Page:
+        location = self._address[0]
+        with self.lock, decoding():
+            with complaints():
+                page = self.opened.content[number]
+            return self._described(page, location)
+
+
+class ListedPixels(_PagePixels):
+    """Pages in any order and any files. `places` is as for `Scattered`, with each one's IFD."""
+
+    def __init__(self, files: Sequence[Location], places: Array, page: Any) -> None:
+        self._files, self._places, self._file = files, places.reshape(-1, 2), files[0]
+        super().__init__(page, places.shape[:-1] + page.shape)
+
+    def open(self) -> _Opened:
+        with contextlib.ExitStack() as stack:
+            return _Opened(stack.enter_context(open_tiff(self._file)), stack.pop_all().close)
+
+    def _page(self, number: int) -> _Page:
+        file, offset = self._places[number].tolist()
+        assert file >= 0, "a plane that the file lacks was asked for"
+        with self.lock, decoding(), complaints():
+            if self._file != self._files[file]:
+                self.close()
+                self._file = self._files[file]
+            return self._described(page_at(self.opened.content, offset), self._file)

@@ -1,0 +1,1 @@
+"""Files and folders behind a URL."""

@@ -1,0 +1,256 @@
+"""Lay out an output: which arrays it has, where each comes from, and the groups around them."""
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiledmpg.core.arrays import Shape, grid_shape
+from tiledmpg.core.text import Json
+from tiledmpg.io.image.image import Calibration, Dataset, Group, Image, Label
+from tiledmpg.io.image.pixels import Pixels
+from tiledmpg.io.storage.location import Location, with_parents
+from tiledmpg.io.writers import ome_metadata, pyramid
+from tiledmpg.io.writers.ome_xml import TYPES, Described, ome_xml
+from tiledmpg.io.zarr.metadata import METADATA_FILES, OME_XML
+from tiledmpg.io.zarr.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
+
+OME_VERSIONS = ("0.5", "0.4")
+XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+
+_LEAST_SIDES_HALVED = {"z": 64, "y": 256}
+
+
+class Form(NamedTuple):
+    """How an image is stored, and the display limits of each of its channels.
+
+    It `is_widened` if its dtype is wider than the input's. Its pyramid then has shards of half the
+    pixels, so that a budget which suits the input suits the pyramid too.
+    """
+
+    dtype: np.dtype[Any]
+    shard: dict[str, int]
+    contrast: Sequence[Sequence[float]]
+    is_widened: bool = False
+
+
+@dataclass(frozen=True)
+class Level:
+    """An array and its origin. `image` is the path of the image that it is the result for, if any.
+
+    An origin that is stored is shrunk by `factors`, and is of an earlier `phase`.
+    """
+
+    array: StoredArray
+    origin: Pixels | StoredArray
+    phase: int = 0
+    image: str | None = None
+    factors: Shape = ()
+    averaged: bool = False
+
+
+@dataclass
+class Layout:
+    """All that an output will hold.
+
+    `kind` is "zarr", "ome-zarr", or that of a `FileFormat`. `displaced` are the paths of
+    companions that are left out, because the output needs their names. `pyramids` holds the
+    numbers of each image's levels, by its path.
+    """
+
+    kind: str
+    version: str
+    keep_z: bool = False
+    is_compact: bool = False
+    levels: list[Level] = field(default_factory=list)
+    groups: dict[str, Json] = field(default_factory=dict)
+    companions: dict[str, Location] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    displaced: list[str] = field(default_factory=list)
+    pyramids: dict[str, range] = field(default_factory=dict)
+    documents: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the arrays are only there to be streamed into one file, plane by plane."""
+        return self.kind not in ("zarr", "ome-zarr")
+
+    @property
+    def zarr_format(self) -> ZarrFormat:
+        """The Zarr format that goes with the OME-Zarr version."""
+        return 2 if self.version == "0.4" else 3
+
+
+def lay_out(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> Layout:
+    """Fill an empty layout."""
+    if dataset.is_collection:
+        _add_collection(layout, dataset, forms)
+    for path, group in dataset.groups.items():
+        layout.groups[path] = ome_metadata.attributes(layout.version, group.ome, group.attributes)
+        layout.groups.setdefault(posixpath.dirname(path), {})
+    for path, image in dataset.images.items():
+        if layout.kind == "zarr":
+            array = _array(layout, "", image.axes.sizes, forms[path].dtype, forms[path].shard)
+            array = replace(array, attributes=_attributes(image), guessed=image.guessed)
+            layout.levels.append(Level(array, image.pixels, image=path))
+        else:
+            _add_image(layout, path, image, forms[path])
+    if layout.kind == "ome-zarr":
+        layout.companions, layout.labels = companions_of(dataset), list(labels_of(dataset))
+    layout.displaced = _displaced(layout)
+    for path in layout.displaced:
+        del layout.companions[path]
+    return layout
+
+
+def companions_of(dataset: Dataset) -> dict[str, Location]:
+    """The input's tables and other files, by their paths in an output."""
+    owners: list[tuple[str, Group | Image]] = [*dataset.groups.items(), *dataset.images.items()]
+    return {
+        posixpath.join(path, name): place
+        for path, owner in owners
+        for name, place in owner.companions.items()
+    }
+
+
+def labels_of(dataset: Dataset) -> dict[str, Label]:
+    """The input's labels, by their paths in an output."""
+    return {
+        posixpath.join(path, "labels", name): label
+        for path, image in dataset.images.items()
+        for name, label in image.labels.items()
+    }
+
+
+def _add_collection(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> None:
+    """As bioformats2raw has it, which is OME-Zarr's one way to hold several images."""
+    for path, ome in (
+        ("", {"bioformats2raw.layout": 3}),
+        ("OME", {"series": list(dataset.images)}),
+    ):
+        layout.groups[path] = ome_metadata.attributes(layout.version, ome, {})
+    images = [Described(image, forms[path].dtype) for path, image in dataset.images.items()]
+    if all(each.dtype.name in TYPES for each in images):
+        layout.documents[OME_XML] = ome_xml(images)
+
+
+def _attributes(image: Image) -> Json:
+    """xarray's names no longer hold if axes were taken out or combined."""
+    names = image.attributes.get(XARRAY_NAMES)
+    is_stale = isinstance(names, list) and len(names) != len(image.letters)
+    return image.attributes | ({XARRAY_NAMES: list(image.letters)} if is_stale else {})
+
+
+def _displaced(layout: Layout) -> list[str]:
+    """Companions that would lie at, above or inside what is written, on any file system."""
+    arrays = {level.array.path.casefold() for level in layout.levels}
+    written = arrays | {path.casefold() for path in layout.groups}
+    taken = {place for path in written for place in with_parents(path)}
+    return [
+        path
+        for path in layout.companions
+        if path.casefold() in taken
+        or arrays.intersection(with_parents(path.casefold()))
+        or posixpath.basename(path).casefold() in METADATA_FILES
+    ]
+
+
+def _calibrations(image: Image) -> dict[str, Calibration]:
+    return {letter: image.calibration.get(letter, Calibration()) for letter in image.letters}
+
+
+def _array(
+    layout: Layout,
+    path: str,
+    sizes: dict[str, int],
+    dtype: np.dtype[Any],
+    shard: dict[str, int],
+) -> StoredArray:
+    shard_shape, chunks = fit_chunks(sizes, shard, layout.is_packed)
+    form = ("".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format)
+    return StoredArray(path, *form, is_compact=layout.is_compact and not layout.is_packed)
+
+
+def _further_array(
+    layout: Layout, path: str, sizes: dict[str, int], dtype: np.dtype[Any], is_widened: bool = False
+) -> StoredArray:
+    """A level or a label. Its shards span no more time points than those of the last array."""
+    last = layout.levels[-1].array
+    frames = dict(zip(last.axes, last.shard, strict=True)).get("t", 1)
+    shard = usual_shard(sizes, most_frames=frames)
+    long_sides = [a for a, least in _LEAST_SIDES_HALVED.items() if shard.get(a, 1) >= least]
+    if is_widened and long_sides:
+        shard[long_sides[0]] = -(-shard[long_sides[0]] // 2)
+    return _array(layout, path, sizes, dtype, shard)
+
+
+def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
+    dtype, shard, ranges, is_widened = form
+    labels = image.labels if layout.kind == "ome-zarr" else {}
+    count = max(
+        [pyramid.level_count(image.axes.sizes), *(len(label.levels) for label in labels.values())]
+    )
+    array = _array(layout, posixpath.join(path, "0"), image.axes.sizes, dtype, shard)
+    layout.pyramids[path] = range(len(layout.levels), len(layout.levels) + count)
+    layout.levels.append(Level(array, image.pixels, image=path))
+    scales = _add_coarser_levels(
+        layout, path, [_calibrations(image)], count, averaged=True, is_widened=is_widened
+    )
+    ome = {
+        "multiscales": ome_metadata.multiscales(image.name, array.axes, scales, "mean"),
+        "omero": ome_metadata.omero(image, dtype, ranges),
+    }
+    layout.groups[path] = ome_metadata.attributes(layout.version, ome, image.attributes)
+    if labels:
+        folder = posixpath.join(path, "labels")
+        layout.groups[folder] = ome_metadata.attributes(
+            layout.version, {"labels": list(labels)}, {}
+        )
+        for name, label in labels.items():
+            _add_label(layout, f"{folder}/{name}", label, count)
+
+
+def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
+    """Copy the stored levels, and add more until there are as many as the image has."""
+    planes = label.levels[0].axes.size("z")
+    levels = [each for each in label.levels if not layout.keep_z or each.axes.size("z") == planes]
+    for number, level in enumerate(levels):
+        array = _further_array(layout, f"{path}/{number}", level.axes.sizes, level.pixels.dtype)
+        layout.levels.append(Level(array, level.pixels))
+    scales = _add_coarser_levels(
+        layout, path, list(map(_calibrations, levels)), count, averaged=False
+    )
+    ome = {
+        "multiscales": ome_metadata.multiscales(
+            label.levels[0].name, array.axes, scales, "nearest"
+        ),
+        "image-label": label.description,
+    }
+    layout.groups[path] = ome_metadata.attributes(layout.version, ome, label.attributes)
+    layout.groups.setdefault(posixpath.dirname(path), {})
+
+
+def _add_coarser_levels(
+    layout: Layout,
+    path: str,
+    scales: list[dict[str, Calibration]],
+    count: int,
+    *,
+    averaged: bool,
+    is_widened: bool = False,
+) -> list[dict[str, Calibration]]:
+    """Continue a pyramid from the level that was added last."""
+    for number in range(len(scales), count):
+        finer = layout.levels[-1]
+        sizes = dict(zip(finer.array.axes, finer.array.shape, strict=True))
+        factors = pyramid.next_factors(sizes, scales[-1], keep_z=layout.keep_z or layout.is_packed)
+        smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
+        array = _further_array(
+            layout, posixpath.join(path, str(number)), smaller, finer.array.dtype, is_widened
+        )
+        layout.levels.append(Level(array, finer.array, finer.phase + 1, None, factors, averaged))
+        steps = zip(sizes, factors, strict=True)
+        scales.append({a: pyramid.coarser(scales[-1][a], f, averaged=averaged) for a, f in steps})
+    return scales

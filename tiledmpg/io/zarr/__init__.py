@@ -1,0 +1,1 @@
+"""Zarr arrays, read and written on any storage."""

@@ -1,0 +1,1 @@
+"""The maths, on arrays in memory. `recipe.py` lists its steps."""

@@ -1,0 +1,118 @@
+"""The noise in each cell of a sample, as the network tells them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tiledmpg.core.arrays import Array
+from tiledmpg.method.noise import colour, features
+from tiledmpg.method.noise.detail import WHITE_POWER, details
+from tiledmpg.method.noise.features import CELL, STEPS, detail, inner, mean_around
+from tiledmpg.method.noise.line import Points
+from tiledmpg.method.noise.model import Term
+from tiledmpg.method.noise.network import judge
+from tiledmpg.method.noise.spectrum import Spectrum
+
+_PIXELS_READ = 2**19
+_HALVING_DOUBT, _SHARE_AT_A_HOT_PIXEL = 0.1, 0.003  # at either, a cell has half its weight
+
+
+class Readings:
+    """Of (z, y, x) crops. Arrays are by (patch, row of cells, column of cells).
+
+    Attributes:
+        has_noise: Whether any of a detector's is left to remove.
+        spectrum: That of the noise; `presumed` where it seems white.
+        is_measured: The cells that say something of the noise.
+        level, likeliest: Each cell's mean, and the variance of its noise.
+        variance: That variance, but lower in doubt.
+        weight: How much it should count: less in doubt, or where the noise is next to nothing.
+        share: How much of its finest detail is noise.
+        chance: The relative variance of `variance` in pure noise.
+    """
+
+    def __init__(self, crops: Sequence[Array], presumed: tuple[Term, ...] = ()) -> None:
+        self._planes = _chosen_planes(crops)
+        self.patches = self.patches_in(crops)
+        cells = features.describe(self.patches)
+        # The brighter a patch, the more say it has, since the few bright ones decide the gain.
+        rank = np.argsort(np.argsort(-(cells.level * cells.is_whole).max((1, 2))))
+        judged = judge(cells.features, cells.is_whole * (len(rank) / (1 + rank))[:, None, None])
+        in_plane = colour.in_plane(self.patches, cells, judged) or presumed
+        fine = details(Spectrum(in_plane))[0]
+        # The more there seems to be to remove, the surer it must be that there is none.
+        seeming = np.sum(np.exp(judged.log_share[cells.is_whole, -1])) / (cells.is_whole.sum() or 1)
+        # Noise too smooth for any detail to show it cannot be told from the specimen.
+        self.has_noise = bool(judged.log_odds_of_none < 2 * seeming) and fine.shows_noise
+        at, doubts = STEPS.index(fine.steps), np.exp(judged.log_doubt)
+        energy, self.share = cells.energy[..., at], np.exp(judged.log_share[..., at])
+        # Counted photons leave areas of exact zeros. Any other even area is not data.
+        is_data = (energy > 0) & ~_is_saturated(self.patches) | (cells.level == 0)
+        self.is_measured = cells.is_whole & is_data
+        self.level, self.chance = cells.level, 2 * fine.overlap / CELL**2
+        # In doubt, err low, and more so where the specimen shows. That costs a part of a small
+        # gain, while erring high erases detail. Mild doubt changes nothing, or worms would stay.
+        shown = -judged.log_share.mean(-1).clip(max=0)
+        caution = np.minimum(1 + (doubts[..., at] * (1 + 2.5 * shown)) ** 4, 8)
+        self.likeliest = energy * self.share * WHITE_POWER / fine.power
+        self.variance = self.likeliest / caution
+        unfit = np.hypot(doubts.mean(-1) / _HALVING_DOUBT, _SHARE_AT_A_HOT_PIXEL / self.share)
+        self.weight = self.is_measured / (1 + (unfit * (energy > 0)) ** 2)
+        lags = range(min(max(map(len, crops)), CELL // 2 + 1))
+        by_lag = (detail(self.patches_in(crops, lag), fine.steps) for lag in lags)
+        self.spectrum = Spectrum(in_plane + colour.along_z(by_lag, self.share, self.is_measured))
+
+    def patches_in(self, crops: Sequence[Array], planes: int = 0) -> Array:
+        """The same patches in other crops of these shapes, or so many planes further on."""
+        wanted = [(crops[number], z + planes) for number, z in self._planes]
+        return features.patches_of([a[z] if z < len(a) else a[0] * np.nan for a, z in wanted])
+
+
+def _chosen_planes(crops: Sequence[Array]) -> list[tuple[int, int]]:
+    """Each as its crop's number and its z. Bright ones may be rare, so more of those are kept."""
+    planes = [(number, z) for number, crop in enumerate(crops) for z in range(len(crop))]
+    light = np.concatenate([np.nansum(crop, (1, 2)) for crop in crops])
+    step = max(round(sum(crop.size for crop in crops) / _PIXELS_READ), 1)
+    ranks = np.linspace(0, 1, -(-len(planes) // step)) ** step * (len(planes) - 1)
+    return [planes[at] for at in np.unique(np.argsort(-light)[ranks.round().astype(int)])]
+
+
+def _is_saturated(patches: Array) -> Array:
+    """The cells whose pixels pile up at their highest value."""
+    side = patches.shape[1] // CELL - 1
+    cells = inner(patches).reshape(-1, side, CELL, side, CELL).swapaxes(2, 3)
+    cells = cells.reshape(-1, side, side, CELL**2)
+    is_top = cells == np.fmax.reduce(cells, -1, keepdims=True)
+    is_next = cells == np.fmax.reduce(np.where(is_top, np.nan, cells), -1, keepdims=True)
+    return np.asarray(is_top.sum(-1) > is_next.sum(-1) + 1)
+
+
+def points_of(cells: Readings) -> Points:
+    """In bins of equal count, and in narrower ones toward the rare bright end."""
+    used = cells.is_measured
+    around = mean_around(np.where(used, cells.level, np.nan))
+    # Sorting by a cell's own mean would sort the background by its noise.
+    sd = _sd_of_level(cells, np.fmax(cells.variance, mean_around(cells.variance)))
+    key = np.where(np.abs(cells.level - around) < 5 * sd, around, cells.level)[used]
+    order, count = np.argsort(key, kind="stable"), len(key)
+    least = min(24, max(count // 3, 1))
+    even = np.linspace(0, count, int(np.clip(count // least, 1, 16)) + 1).astype(int)
+    tail = count - (count - even[-2]) // 2 ** np.arange(1, 12)
+    starts = np.unique([*even, *tail[count - tail >= least]])[:-1]
+    total, level, variance = (
+        np.add.reduceat((cells.weight * each)[used][order], starts)
+        for each in (1, cells.level, cells.variance)
+    )
+    return Points(level / total, variance / total, np.sqrt(cells.chance / total))
+
+
+def are_of_one_level(cells: Readings) -> bool:
+    """Whether the cells differ in level by no more than their noise."""
+    level, variance = (each[cells.is_measured] for each in (cells.level, cells.variance))
+    sd = _sd_of_level(cells, variance.mean())
+    apart, tail = np.abs(level - level.mean()) / sd, 5 * sd / max(level.mean(), sd)  # few photons
+    return bool(np.sqrt(np.mean(apart**2)) < 1.8 and apart.max() < 7 + tail)
+
+
+def _sd_of_level(cells: Readings, variance: Array) -> Array:
+    return np.asarray(np.sqrt(variance * max(cells.spectrum.low_frequency_power(), 1)) / CELL)

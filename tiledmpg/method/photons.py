@@ -1,0 +1,102 @@
+"""From a camera's counts to the photons that the steps work in, and back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.core.arrays import Array, Box, slabs
+from tiledmpg.core.compiled.jit import kernel
+from tiledmpg.core.compiled.simd import LANES, if_nonnegative, load, store
+from tiledmpg.method.noise.model import NoiseModel, VarianceLine, photon_of
+from tiledmpg.method.strided import Strided, are_counts, subtract_photons, to_photons
+
+_LEAST_VARIANCE_IN_PHOTONS = 0.02
+_LEAST_GAUSSIAN_VARIANCE = 0.05
+# Beyond this a value is a marker, not a measurement, and its square would overflow float32.
+MOST_PHOTONS = 1e13
+_ROUNDING_ERROR = 1e-5
+
+
+@dataclass(frozen=True)
+class Photons:
+    """The solver works on (pixel - origin) / unit, where the Gaussian part has this variance."""
+
+    origin: float
+    unit: float
+    gaussian_variance: float
+
+    @classmethod
+    def of(cls, noise: NoiseModel, darkest: float) -> "Photons":
+        """Photons, lifted clear of zero: the model's u >= 0 would brighten a dim background."""
+        unit = photon_of(noise)
+        origin = min(noise.offset, darkest) - 3 * noise.read_noise - 0.1 * unit
+        gaussian_variance = max((noise.read_noise / unit) ** 2, _LEAST_GAUSSIAN_VARIANCE)
+        # Exact in float32, so that the same values in any dtype give the same photons.
+        return cls(float(np.float32(origin)), unit, gaussian_variance)
+
+    def variance_line(self, noise: NoiseModel) -> VarianceLine:
+        """The noise model in these units."""
+        at_origin = noise.read_noise**2 + noise.gain * (self.origin - noise.offset)
+        floor = max((noise.read_noise / self.unit) ** 2, _LEAST_VARIANCE_IN_PHOTONS)
+        return VarianceLine(noise.gain / self.unit, at_origin / self.unit**2, floor)
+
+
+def float_type(pixels: Array) -> np.dtype[Any]:
+    """That of these pixels once they are mended or denoised."""
+    return np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
+
+
+def load_photons(
+    pixels: Array, missing: Array | None, photons: Photons, target: Array, inside: Box
+) -> Array | None:
+    """Put the photons in `target[inside]`, around which are zeros, and zeros for what is missing.
+
+    Return the missing pixels, with any that are out of all range.
+    """
+    data = target[inside]
+    scale = np.float32(1 / photons.unit)
+    if are_counts(pixels):
+        to_photons(
+            Strided.of(pixels), np.float32(photons.origin), scale, data.shape, Strided.of(data)
+        )
+    else:
+        for part in slabs(data.shape):
+            above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
+            np.multiply(above, scale, out=data[part], dtype=np.float32)
+    if pixels.itemsize > 2 and not -MOST_PHOTONS < target.min() <= target.max() < MOST_PHOTONS:
+        wild = ~(np.abs(data) < MOST_PHOTONS)
+        missing = wild if missing is None else missing | wild
+    if missing is not None:
+        np.copyto(data, 0, where=missing)
+    return missing
+
+
+def subtract(pixels: Array, removed: Array) -> Array:
+    """Camera counts are subtracted in float32 whatever their dtype, so that all give one result."""
+    if (exact := float_type(pixels)) == np.float32:
+        return np.asarray(pixels.astype(np.float32, copy=False) - removed)
+    result: Array = (rounded := pixels.astype(np.float32)) - removed
+    is_count = (rounded == pixels) & (np.abs(result) < 2**17)
+    if is_count.all():
+        return result.astype(exact)
+    return np.where(is_count, result, np.subtract(pixels, removed, dtype=exact))
+
+
+@kernel
+def finish_residual(noisy: Array, residual: Array, scale: np.float32) -> None:
+    """Scale the residual, and drop mere rounding error so that flat areas stay flat."""
+    for i in range(0, noisy.size, LANES):
+        removed, least = scale * load(residual, i), _ROUNDING_ERROR * load(noisy, i)
+        store(residual, i, if_nonnegative(removed * removed - least * least, removed, 0))
+
+
+def without_noise(pixels: Array, removed: Array, photons: Photons) -> Array:
+    """The pixels as floats, less the photons that were `removed` from them."""
+    result, unit = np.empty(removed.shape, float_type(pixels)), np.float32(photons.unit)
+    if are_counts(pixels):
+        subtract_photons(Strided.of(pixels), Strided.of(removed), unit, result)
+    else:
+        for part in slabs(result.shape):
+            result[part] = subtract(pixels[part], removed[part] * unit)
+    return result

@@ -1,0 +1,1 @@
+"""The steps of the method. `base.py` says what one is."""

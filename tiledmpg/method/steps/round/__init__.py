@@ -1,0 +1,1 @@
+"""Rounding to the values that are stored."""

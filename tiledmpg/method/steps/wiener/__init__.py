@@ -1,0 +1,1 @@
+"""The empirical Wiener filter."""

@@ -1,0 +1,1 @@
+"""Choose a channel's recipe by trials on its sample."""

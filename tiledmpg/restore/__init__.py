@@ -1,1 +1,0 @@
-"""One tile: counts to photons, solve, refine, and back to counts; its reach and its memory."""

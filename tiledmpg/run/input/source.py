@@ -1,0 +1,134 @@
+"""The images that the user chose, with the options that apply to it."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import some_of
+from tiledmpg.io.image.image import Dataset, Image
+from tiledmpg.io.image.pixels import Pixels, native
+from tiledmpg.io.storage.faults import reading
+from tiledmpg.io.storage.location import Location
+from tiledmpg.run.input.channels import Channel, channels_of, fullest, noise_sets, series_text
+from tiledmpg.run.input.fingerprint import Fingerprint, take_fingerprint
+from tiledmpg.run.options.groups import Options
+
+FLOATS = np.dtype(np.float32)
+_NOT_TAKEN = Fingerprint("", "", False)
+
+
+@dataclass(frozen=True)
+class Input:
+    """Its images are interpreted and cut, and have their axes in the output's order.
+
+    An array has no `location`.
+    """
+
+    location: Location | None
+    dataset: Dataset
+    options: Options
+    fingerprint: Fingerprint = _NOT_TAKEN
+
+    @functools.cached_property
+    def path(self) -> str:
+        """That of the image, or of several the first with the most channels."""
+        return fullest(self.dataset.images)
+
+    @property
+    def image(self) -> Image:
+        """The one at `path`."""
+        return self.dataset.images[self.path]
+
+    @property
+    def name(self) -> str:
+        """What messages and records call it."""
+        return str(self.location or "an array")
+
+    @property
+    def files(self) -> list[Location]:
+        """All that is read, and that no output may touch."""
+        maps = self.options.maps
+        own = [*filter(None, [self.location]), *self.dataset.files, *self.dataset.members]
+        return [*own, *(maps.files if maps else ())]
+
+    @property
+    def pixels(self) -> list[Pixels]:
+        """Those of each image, and of each level of its labels."""
+        images = list(self.dataset.images.values())
+        labels = (label for image in images for label in image.labels.values())
+        levels = [level for label in labels for level in label.levels]
+        return [image.pixels for image in images + levels]
+
+    @property
+    def nbytes(self) -> int:
+        """The size of its images without compression."""
+        each = (image.pixels for image in self.dataset.images.values())
+        return sum(math.prod(pixels.shape) * pixels.dtype.itemsize for pixels in each)
+
+    @functools.cached_property
+    def sets(self) -> list[Mapping[str, Image]]:
+        """The images that share their noise models."""
+        return noise_sets(self.dataset)
+
+    @functools.cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """The chosen channels of each set in turn."""
+        return tuple(channels_of(self.sets, self.options))
+
+    @functools.cached_property
+    def stated_dtypes(self) -> dict[str, np.dtype[Any]]:
+        """That of each image's result, by its path, unless its sample calls for floats."""
+        each = ((images, stated_dtype(images.values(), self.options)) for images in self.sets)
+        return {path: dtype for images, dtype in each for path in images}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done with its series."""
+        count = len(self.dataset.images)
+        alike = f"of these {count:,} series, those of one shape and type share their noise models"
+        return self.dataset.notes + (alike,) * (
+            self.dataset.is_collection and len(self.sets) < count
+        )
+
+    @property
+    def guess(self) -> str | None:
+        """What was guessed of the axes."""
+        guesses = dict.fromkeys(
+            image.guess for image in self.dataset.images.values() if image.guess
+        )
+        more = ". Other images have such a guess too" * (len(guesses) > 1)
+        return next((guess + more for guess in guesses), None)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What its readers warn of."""
+        images = self.dataset.images
+        where: dict[str, list[str]] = {}
+        for path, image in images.items():
+            for text in image.warnings:
+                where.setdefault(text, []).append(series_text({path: image}))
+        return tuple(
+            f"series {some_of(some)}: " * (self.dataset.is_collection and len(some) < len(images))
+            + text
+            for text, some in where.items()
+        )
+
+    def fingerprinted(self) -> "Input":
+        """With the state of its files. That is slow, and only a job needs it."""
+        with reading(self.name, InputError):
+            return replace(self, fingerprint=take_fingerprint(self.dataset.files))
+
+
+def stated_dtype(images: Iterable[Image], options: Options) -> np.dtype[Any]:
+    """The type that was asked for by name, or else one that holds every input."""
+    asked, shared = options.output.dtype, options.batch.shared_dtype
+    if asked not in (None, "input"):
+        return native(asked)
+    if asked is None and shared not in (None, FLOATS.name):
+        return native(shared)
+    return native(np.result_type(*{image.pixels.dtype for image in images}))

@@ -1,0 +1,181 @@
+"""Tell the files that a job wrote from all else in its folder. Only the first are ever deleted.
+
+The arrays and groups of the denoised images follow from the job's record. Labels, tables and
+attributes are copies of the input's, and users add and edit such things too: see `copies`.
+"""
+
+import posixpath
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from tiledmpg.core.arrays import Shape, grid_shape
+from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import Json
+from tiledmpg.engine.ledger.receipts import is_ledger_key
+from tiledmpg.io.image.image import Dataset
+from tiledmpg.io.storage.location import JOB_FOLDER, Kind, Location, is_litter, with_parents
+from tiledmpg.io.storage.overlap import PROBE_NAME
+from tiledmpg.io.writers.pyramid import level_count
+from tiledmpg.io.zarr.array import read_json
+from tiledmpg.io.zarr.metadata import METADATA_FILES, OME_XML
+from tiledmpg.run.job.output.copies import Copies
+from tiledmpg.run.job.record import Record
+
+_NUMBER = re.compile(r"0|[1-9][0-9]*")
+
+
+@dataclass
+class Inventory:
+    """Keys in a folder. In `own`, a folder ends in "/", and follows all that it holds.
+
+    It `has_other_pixels` if its chunks have the job's keys, but not the size that it gave them.
+    """
+
+    own: list[str] = field(default_factory=list)
+    foreign: list[str] = field(default_factory=list)
+    has_other_pixels: bool = False
+
+    def add(self, key: str, kind: Kind, is_own: bool) -> None:
+        """Count one entry. No job makes links."""
+        if is_own and kind != "link":
+            self.own.append(key + "/" * (kind == "folder"))
+        else:
+            self.foreign.append(key)
+
+    def add_ledger(self, root: Location) -> "Inventory":
+        """Count the hidden folder of a job."""
+        for key, kind in root.below(JOB_FOLDER):
+            self.add(key, kind, is_ledger_key(key) or is_litter(posixpath.basename(key)))
+        return self
+
+
+def take_inventory(root: Location, record: Record, dataset: Dataset) -> Inventory:
+    """That of a job's folder, finished or not. `dataset` is the input as it is now."""
+    return _Stocktaking(root, record, dataset).inventory()
+
+
+class _Stocktaking:
+    """One pass through a folder, along the structure that a job gives it."""
+
+    def __init__(self, root: Location, record: Record, dataset: Dataset) -> None:
+        self._root, self._record, self._found = root, record, Inventory()
+        self._copies, self._setups = Copies(root, record, dataset), record.setup_of
+        inner = [*self._setups, *self._copies.labels, *dataset.groups]
+        is_collection = len(self._setups) > 1 and all(map(str.isdecimal, self._setups))
+        self._groups = {group for path in inner for group in with_parents(path)}
+        self._groups |= {posixpath.dirname(OME_XML)} if is_collection else set()
+        self._is_v2 = record.options.output.ome_version == "0.4"
+        self._label_levels = {
+            label: list(filter(_NUMBER.fullmatch, (root / label).names()))
+            for label in self._copies.labels
+        }
+        self._most_levels: dict[str, int] = {}  # a label may have more than its image needs
+        for label, levels in self._label_levels.items():
+            image = f"/{label}".partition("/labels/")[0][1:]
+            self._most_levels[image] = max(self._most_levels.get(image, 0), len(levels))
+        self._chunks: list[str] = []
+        self._has_metadata = any((root / name).exists() for name in METADATA_FILES)
+
+    def inventory(self) -> Inventory:
+        if self._record.options.output_kind == "zarr":
+            self._array("", self._setups[""].shape)
+        else:
+            self._group("")
+        found = self._found
+        if self._record.is_complete and self._has_metadata:
+            stamps = filter(None, ((self._root / key).stamp() for key in self._chunks))
+            found.has_other_pixels = sum(each.size for each in stamps) != self._record.stored_bytes
+            found.foreign += self._copies.edited_labels(found.has_other_pixels)
+        return found
+
+    def _group(self, path: str) -> None:
+        levels = self._levels_in(path)
+        for key, kind in self._entries(path, ".zgroup"):
+            if kind == "folder" and key in self._groups:
+                self._group(key)
+            elif kind == "folder" and (name := posixpath.basename(key)) in levels:
+                self._array(key, levels[name])
+            elif key == OME_XML and self._record.copies is None:
+                self._found.add(key, kind, kind == "file")
+            else:
+                for entry in self._copies.judged(key, kind):
+                    self._found.add(*entry)
+
+    def _levels_in(self, path: str) -> dict[str, Shape | None]:
+        """The arrays of an image or a label, each with a shape that it fits in, if one is known."""
+        if (setup := self._setups.get(path)) is None:
+            return dict.fromkeys(self._label_levels.get(path, ()))
+        count = level_count(dict(zip(setup.axes, setup.shape, strict=True)))
+        return dict.fromkeys(
+            map(str, range(max(count, self._most_levels.get(path, 0)))), setup.shape
+        )
+
+    def _array(self, path: str, shape: Shape | None) -> None:
+        grid = _grid_of(_metadata(self._root / path / self._names(".zarray")[0])) or shape
+        if self._is_v2:
+            self._add_chunks(path, grid, ".zarray")
+            return
+        for key, kind in self._entries(path, ".zarray"):
+            if (posixpath.basename(key), kind) == ("c", "folder"):
+                self._add_chunks(key, grid)
+            else:
+                self._found.foreign.append(key)
+
+    def _add_chunks(self, path: str, grid: Shape | None, marker: str | None = None) -> None:
+        """A folder for each index but the last."""
+        for key, kind in self._entries(path, marker):
+            name = posixpath.basename(key)
+            fits = not grid or (kind == "file") == (len(grid) == 1)
+            if not (_NUMBER.fullmatch(name) and fits and (not grid or int(name) < grid[0])):
+                self._found.foreign.append(key)
+            elif kind == "folder":
+                self._add_chunks(key, grid and grid[1:])
+            else:
+                self._chunks.append(key)
+                self._found.own.append(key)
+
+    def _entries(self, path: str, marker: str | None) -> Iterator[tuple[str, Kind]]:
+        """Count a folder, with its metadata and litter, and yield the rest by key."""
+        for name, kind in (self._root / path).entries().items():
+            key = posixpath.join(path, name)
+            if (key, kind) == (JOB_FOLDER, "folder"):
+                self._found.add_ledger(self._root)
+            elif kind == "file" and marker and name in self._names(marker):
+                attributes = _attributes(name, _metadata(self._root / key))
+                self._found.add(key, kind, self._copies.has_attributes(path, attributes))
+            elif kind == "link" or (kind == "file" and _is_leftover(name)):
+                self._found.add(key, kind, True)
+            else:
+                yield key, kind
+        self._found.own += [f"{path}/"] * bool(path)
+
+    def _names(self, marker: str) -> tuple[str, ...]:
+        """Those of a node's metadata. `marker` says its kind in Zarr v2."""
+        return (marker, ".zattrs") if self._is_v2 else ("zarr.json",)
+
+
+def _is_leftover(name: str) -> bool:
+    return is_litter(name) or bool(PROBE_NAME.fullmatch(name))
+
+
+def _metadata(file: Location) -> Json:
+    """Nothing if it is absent or damaged."""
+    try:
+        return read_json(file) or {}
+    except (InputError, IsADirectoryError):
+        return {}
+
+
+def _attributes(name: str, document: Json) -> Json:
+    found = document if name == ".zattrs" else document.get("attributes")
+    return found if isinstance(found, dict) else {}
+
+
+def _grid_of(array: Json) -> Shape | None:
+    """How many files an array has along each axis."""
+    try:
+        cell = array.get("chunks") or array["chunk_grid"]["configuration"]["chunk_shape"]
+        return grid_shape(array["shape"], cell)
+    except (ArithmeticError, LookupError, TypeError, ValueError):
+        return None

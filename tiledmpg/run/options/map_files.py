@@ -1,0 +1,190 @@
+"""Read and check a camera's maps and dark frames, from arrays or image files."""
+
+import contextlib
+import logging
+import os
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiledmpg.core.arrays import Array, Box, Shape, pieces, whole
+from tiledmpg.core.errors import InputError, JobError
+from tiledmpg.core.text import sides_text
+from tiledmpg.core.validation import OptionGroup
+from tiledmpg.io.image.gaps import check_no_gaps
+from tiledmpg.io.image.image import Image
+from tiledmpg.io.image.limits import MOST_MAP_PIXELS, check_dtype, check_limit
+from tiledmpg.io.image.pixels import Pixels, read_input
+from tiledmpg.io.readers.opening import open_dataset
+from tiledmpg.io.storage.faults import UnreadableError, unreadable_text
+from tiledmpg.io.storage.locate import locate
+from tiledmpg.io.storage.location import Location
+from tiledmpg.method.noise.maps import Maps
+from tiledmpg.run.options.camera_maps import CameraMaps
+
+_log = logging.getLogger(__name__)
+
+_KINDS = ("offset_map", "variance_map", "gain_map")
+_ENOUGH_DARK_FRAMES = 10
+_PIXELS_READ_AT_ONCE = 2**22
+_LARGEST_VALUE, _MOST_GAIN_APART = 1e18, 100
+
+
+@dataclass(frozen=True)
+class MapSources(OptionGroup):
+    """A camera's maps as the user gave them: each is an array, or the path of an image."""
+
+    offset_map: Any = None
+    variance_map: Any = None
+    gain_map: Any = None
+    dark: Any = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The sources that are there, by name."""
+        return {name: source for name, source in vars(self).items() if source is not None}
+
+    def located(self) -> "MapSources":
+        """With paths that mean the same in any process. Refuses a map that cannot be opened."""
+        sources = {
+            name: locate(source) if isinstance(source, str | os.PathLike) else source
+            for name, source in self.given.items()
+        }
+        for name, source in sources.items():
+            with _opened(name, source):
+                pass
+        return MapSources(**sources)
+
+
+class _Frames(NamedTuple):
+    """One or more (y, x) frames that have not been read yet."""
+
+    name: str
+    source: Any
+    files: list[Location]
+
+    def read(self, box: Box) -> Array:
+        if not self.files:
+            return np.asarray(self.source[box])
+        try:
+            return read_input(self.source, box)
+        except (UnreadableError, JobError) as error:
+            raise InputError(unreadable_text(self.name, UnreadableError(error))) from error
+
+
+def read_maps(
+    sources: MapSources, images: Iterable[Image], chosen: Mapping[str, Sequence[int]]
+) -> tuple[CameraMaps | None, dict[str, Any]]:
+    """The maps of the images' whole frame, cut to the chosen region; and each source's checksum."""
+    if not (named := sources.given):
+        return None, {}
+    frame, *others = {tuple(map(image.axes.size, "yx")) for image in images}
+    if others:
+        raise InputError(
+            "The input's images differ in shape, so no maps fit all. Choose one with --series."
+        )
+    kept = [chosen.get(letter, range(size)) for letter, size in zip("yx", frame, strict=True)]
+    cut = tuple(slice(span[0], span[-1] + 1) for span in kept)
+    if "dark" in named and named.keys() & {"offset_map", "variance_map"}:
+        raise InputError("dark gives offset_map and variance_map. Give either it, or those.")
+    check_limit(frame[0] * frame[1], MOST_MAP_PIXELS, "pixels in a frame that has maps")
+    checksums: dict[str, Any] = {}
+    maps, files = {}, []
+    for name, value in named.items():
+        with _opened(name, value) as frames:
+            _check_shape(frames, frame, is_one=name != "dark")
+            found = _statistics(frames, cut)
+        kinds = _KINDS[:2] if name == "dark" else (name,)
+        for kind, values in zip(kinds, found, strict=True):
+            maps[kind] = _checked_values(values, kind, frames.name, cut)
+            checksums[name] = zlib.crc32(maps[kind].data, checksums.get(name, 0))
+        files += frames.files
+    offset, variance, gain = map(maps.get, _KINDS)
+    level = None if offset is None else float(f"{offset.mean(dtype=float):.7g}")
+    return CameraMaps.of(Maps.of(offset, variance, gain), level, files), checksums
+
+
+@contextlib.contextmanager
+def _opened(name: str, value: Any) -> Iterator[_Frames]:
+    if isinstance(value, str | os.PathLike | Location):
+        location = locate(value)
+        try:
+            dataset = open_dataset(location)
+            check_no_gaps(image := next(iter(dataset.images.values())))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+        pixels: Pixels = image.pixels
+        with contextlib.closing(pixels):
+            yield _Frames(f"{name} ({location.name})", pixels, [location, *dataset.files])
+        return
+    try:
+        array = value if hasattr(value, "chunks") else np.asarray(np.ma.filled(value, np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers, or an image file.") from error
+    check_dtype(np.dtype(array.dtype), name)
+    yield _Frames(name, array, [])
+
+
+def _check_shape(frames: _Frames, frame: Shape, is_one: bool) -> None:
+    shape = tuple(frames.source.shape)
+    count = int(np.prod(shape[:-2]))
+    if shape[-2:] != frame or (is_one and count != 1):
+        fix = "Give one of the same pixels, with the same crop and binning"
+        if shape[-2:] == frame[::-1] != frame:
+            fix = "Transpose it"
+        elif shape[-2:] == frame:
+            fix = "Give one frame; frames without light go to dark"
+        raise InputError(
+            f"{frames.name} has the shape {shape}, but the image's frames are "
+            f"{sides_text(frame)} (y, x). {fix}."
+        )
+    if not is_one and count < 2:
+        raise InputError(
+            f"{frames.name} has {count} frame(s), and a variance takes at least 2. "
+            "Give a mean of dark frames as offset_map."
+        )
+    if not is_one and count < _ENOUGH_DARK_FRAMES:
+        _log.warning("Only %d dark frames: their own noise goes into the result.", count)
+
+
+def _statistics(frames: _Frames, cut: Box) -> tuple[Array, ...]:
+    """Each pixel's mean over the frames, and its variance if there are several."""
+    leading, frame = frames.source.shape[:-2], [part.stop - part.start for part in cut]
+    at_once = [1] * len(leading[:-1]) + [max(_PIXELS_READ_AT_ONCE // np.prod(frame), 1)]
+    first, total, squares, count = None, 0.0, 0.0, 0
+    with np.errstate(invalid="ignore", over="ignore"):
+        for box in pieces(whole(leading), at_once[: len(leading)]):
+            for values in frames.read((*box, *cut)).reshape(-1, *frame):
+                if first is None:
+                    first = values.astype(np.float32)
+                else:
+                    apart = np.subtract(values, first, dtype=np.float64)
+                    total, squares = total + apart, squares + apart**2
+                count += 1
+        assert first is not None
+        if count == 1:
+            return (first,)
+        variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
+        return (first + total / count).astype(np.float32), variance.astype(np.float32)
+
+
+def _checked_values(values: Array, kind: str, name: str, cut: Box) -> Array:
+    faults = {"are not finite numbers": ~(np.abs(values) < _LARGEST_VALUE)}
+    if kind == "variance_map":
+        faults["are negative, which no variance is"] = values < 0
+    if kind == "gain_map":
+        faults["are not above 0, as a gain must be"] = values <= 0
+        ratio = values / (np.median(values) or 1)
+        far = (ratio > _MOST_GAIN_APART) | (ratio < 1 / _MOST_GAIN_APART)
+        faults[f"are over {_MOST_GAIN_APART} times from the median gain"] = far
+    for fault, where in faults.items():
+        if where.any():
+            y, x = np.unravel_index(where.argmax(), where.shape)
+            raise InputError(
+                f"{np.count_nonzero(where):,} value(s) of {name} {fault}, such as {values[y, x]:g} "
+                f"at y={y + cut[0].start}, x={x + cut[1].start}. Set those pixels to the median."
+            )
+    return np.ascontiguousarray(values, np.float32)

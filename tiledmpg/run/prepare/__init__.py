@@ -1,0 +1,1 @@
+"""Make every automatic choice for an input, from a sample of it."""

@@ -1,1 +1,0 @@
-"""From the user's options and a sample to each channel's recipe, and the tile grid."""
