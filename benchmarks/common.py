@@ -17,7 +17,8 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from tiledmpg.core.arrays import Box, corner_of, pieces, shape_of, whole
+from tiledmpg.core.boxes import corner_of, pieces, shape_of, whole
+from tiledmpg.core.values import Box
 from tiledmpg.engine.pools.resources import usable_cpus
 from tiledmpg.synthetic import photograph, specimen
 

@@ -21,7 +21,7 @@ from benchmarks.common import (
     remove,
     timed,
 )
-from tiledmpg.core.arrays import pieces, whole
+from tiledmpg.core.boxes import pieces, whole
 from tiledmpg.core.text import sides_text
 
 VOLUMES = [(100, 1000, 1000), (1000, 1000, 1000)]

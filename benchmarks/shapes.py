@@ -21,7 +21,8 @@ from benchmarks.common import (
     print_table,
 )
 from benchmarks.speed import CASES
-from tiledmpg.core.arrays import Box, cells_under, pieces, shape_of, whole
+from tiledmpg.core.boxes import cells_under, pieces, shape_of, whole
+from tiledmpg.core.values import Box
 
 PLANE = (4096, 4096)
 FIELDS_IN_A_WELL, WELLS_IN_A_ROW = 16, 16

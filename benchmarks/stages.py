@@ -16,7 +16,7 @@ from tiledmpg.engine import operations, window
 from tiledmpg.engine.ledger.receipts import Ledger
 from tiledmpg.io.zarr.stored_array import StoredArray
 from tiledmpg.method.solvers.fused import Workspace
-from tiledmpg.method.steps.tv.step import AdaptiveTV
+from tiledmpg.method.steps.tv import AdaptiveTV
 from tiledmpg.method.steps.wiener.step import Wiener
 from tiledmpg.run.job import life
 from tiledmpg.run.prepare.denoiser import Denoiser

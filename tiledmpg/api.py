@@ -6,9 +6,9 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from tiledmpg.core.values import PathLike
 from tiledmpg.engine.pools.pool import choose_pool
 from tiledmpg.io.image.selection import Region
-from tiledmpg.io.storage.location import PathLike
 from tiledmpg.method.noise.model import NoiseModel
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.run.batch.folder import digest_of
@@ -16,8 +16,7 @@ from tiledmpg.run.batch.life import run_batch
 from tiledmpg.run.in_memory import fit_array, run_on_array
 from tiledmpg.run.job.life import run_job
 from tiledmpg.run.job.report import Report
-from tiledmpg.run.lazy.image import DenoisedImage
-from tiledmpg.run.lazy.source import LazySource
+from tiledmpg.run.lazy.image import DenoisedImage, LazySource
 from tiledmpg.run.messages import Caller
 from tiledmpg.run.options.groups import (
     NoiseOptions,
@@ -27,7 +26,7 @@ from tiledmpg.run.options.groups import (
     Selection,
     Sizes,
 )
-from tiledmpg.run.options.map_files import MapSources
+from tiledmpg.run.options.maps import MapSources
 
 Counts = int | Sequence[int] | None
 Numbers = float | Sequence[float] | None

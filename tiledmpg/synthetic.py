@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.model import NoiseModel
 
 SCMOS = NoiseModel(gain=2.0, offset=100.0, read_noise=3.0)

@@ -13,9 +13,9 @@ from tests.helpers import load_zarr, noisy, save_zarr, snapshot
 from tests.io.readers.writing import save_n5, zipped
 from tests.servers import web_server
 from tiledmpg import denoise, denoise_file
-from tiledmpg.core.arrays import whole
-from tiledmpg.engine import absence, window
-from tiledmpg.engine.absence import share_with_input, split_by_absence
+from tiledmpg.core.boxes import whole
+from tiledmpg.engine import window
+from tiledmpg.engine.window import share_with_input, split_by_absence
 from tiledmpg.io.image.pixels import is_absent
 from tiledmpg.io.readers.opening import open_dataset
 from tiledmpg.io.storage.locate import locate
@@ -83,7 +83,7 @@ def test_the_output_is_that_of_stored_chunks(fill, dtype, layout, options, tmp_p
 
 @pytest.mark.parametrize("grid", [(3, 2), (200, 300), (32, 16, 16), (4, 2, 30, 40, 50)])
 def test_the_share_with_input_is_judged_from_a_few_shards(grid, monkeypatch):
-    monkeypatch.setattr(absence, "_SECONDS_TO_ASK", 100)
+    monkeypatch.setattr(window, "_SECONDS_TO_ASK", 100)
     stored = np.zeros(grid, bool)
     stored[..., grid[-2] // 3 : 2 * grid[-2] // 3, : grid[-1] // 2] = True
     share = share_with_input(grid, lambda box: not stored[box].any())

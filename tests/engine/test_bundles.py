@@ -15,8 +15,8 @@ from tests import ome
 from tests.helpers import load_zarr, noisy, records, save_ome_zarr, save_zarr, snapshot
 from tests.servers import before_file_calls
 from tiledmpg import NoiseModel, denoise_file
-from tiledmpg.engine import bundle, window
-from tiledmpg.engine.ledger import audit, write_buffer
+from tiledmpg.engine import dispatch, window
+from tiledmpg.engine.ledger import receipts, tally
 from tiledmpg.engine.ledger.receipts import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
 from tiledmpg.engine.ledger.tally import Totals
 from tiledmpg.io.storage import disk, location
@@ -88,8 +88,10 @@ def plate(tmp_path_factory):
 
 
 def test_fields_that_run_together_have_the_bytes_of_lone_ones(plate, tmp_path, monkeypatch):
-    groups, together = [], bundle.run_together
-    monkeypatch.setattr(bundle, "run_together", lambda *a: groups.append(len(a[0])) or together(*a))
+    groups, together = [], dispatch.run_together
+    monkeypatch.setattr(
+        dispatch, "run_together", lambda *a: groups.append(len(a[0])) or together(*a)
+    )
     denoise_file(plate[0], tmp_path / "out.zarr", rounding="dither", quiet=True)
     assert snapshot(tmp_path / "out.zarr") == plate[1]
     assert sum(groups) > 24
@@ -130,7 +132,7 @@ def test_a_full_disk_is_named_while_receipts_wait(plate, tmp_path, monkeypatch, 
 
     command = ["denoise", plate[0], out := tmp_path / "out.zarr", "--rounding", "dither"]
     with monkeypatch.context() as patch:
-        patch.setattr(write_buffer, "_MOST_BYTES", 3000)
+        patch.setattr(receipts, "_MOST_BYTES", 3000)
         patch.setattr(Ledger, "store", fail)
         assert "No space left" in cli(*command).err
     assert cli(*command).code == 0
@@ -185,8 +187,8 @@ def test_a_shared_audit_counts_each_shard_once(tmp_path, monkeypatch, cli):
     assert cli(*command[:2], tmp_path / "whole.zarr", *command[3:]).code == 0
     assert cli(*command, "--part", "1/2", "--workers", "1").code == 0
     (out / "c/0/1").unlink()  # so its window's receipt overlaps the next
-    monkeypatch.setattr(audit, "_REGION_SIDE", 1)
-    monkeypatch.setattr(audit, "_RECEIPTS_PER_TASK", 3)
+    monkeypatch.setattr(tally, "_REGION_SIDE", 1)
+    monkeypatch.setattr(tally, "_RECEIPTS_PER_TASK", 3)
     assert cli(*command).code == 0
     assert snapshot(out) == snapshot(tmp_path / "whole.zarr")
 

@@ -11,7 +11,7 @@ import zarr
 
 from tests.helpers import noisy, save_zarr
 from tiledmpg import denoise_file
-from tiledmpg.engine import absence, estimate
+from tiledmpg.engine import estimate, window
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.io.image.pixels import Pixels
 
@@ -92,7 +92,7 @@ def test_the_trial_reads_a_few_whole_chunks(seed):
 
 
 def test_absent_input_shortens_the_time(tmp_path, blur_takes, monkeypatch):
-    monkeypatch.setattr(absence, "_SECONDS_TO_ASK", 100)
+    monkeypatch.setattr(window, "_SECONDS_TO_ASK", 100)
     blur_takes(0.01)
     seconds = []
     for rows in (1, 4):

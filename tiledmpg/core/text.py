@@ -1,9 +1,6 @@
 """Sizes, durations and lists as people read them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
-
-Json = dict[str, Any]
 
 
 def size_text(count: float) -> str:

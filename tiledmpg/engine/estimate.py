@@ -11,13 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from tiledmpg.core.arrays import Box, grid_shape, scaled, shape_of
+from tiledmpg.core.boxes import grid_shape, scaled, shape_of
 from tiledmpg.core.errors import JobError
-from tiledmpg.engine.absence import share_with_input
+from tiledmpg.core.values import Box
 from tiledmpg.engine.operations import RunTiles
 from tiledmpg.engine.plan import Windowing, decoding_price
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.engine.pools.resources import usable_cpus
+from tiledmpg.engine.window import share_with_input
 from tiledmpg.io.image.pixels import Pixels, read_input
 
 _START_SECONDS = 2.4

@@ -7,24 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
-    constant_of,
-    corner_of,
-    is_repeated,
-    pieces,
-    relative_to,
-    scaled,
-    shape_of,
-    whole,
-)
+from tiledmpg.core.boxes import corner_of, pieces, relative_to, scaled, shape_of, whole
+from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
 from tiledmpg.engine.pools.pool import Watcher
-from tiledmpg.engine.tiling.cast import cast
-from tiledmpg.engine.tiling.compute import compute_box
-from tiledmpg.engine.tiling.grid import TileGrid
-from tiledmpg.io.writers.pyramid import shrink
+from tiledmpg.engine.tiling.tiles import TileGrid, cast, compute_box
+from tiledmpg.io.writers.layout import shrink
 
 Sums = dict[int, list[float]]  # by channel; they add up over shards
 

@@ -10,9 +10,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from tiledmpg.core.arrays import Box, Shape, cells_under, grid_shape, scaled, shape_of, whole
+from tiledmpg.core.boxes import cells_under, grid_shape, scaled, shape_of, whole
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.text import sides_text, size_text
+from tiledmpg.core.values import Box, Shape
 from tiledmpg.engine.operations import Operation
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.engine.pools.resources import PROCESS_BYTES

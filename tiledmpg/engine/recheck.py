@@ -8,20 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    constant_of,
-    describe,
-    map_boxes,
-    pieces,
-    scaled,
-    shape_of,
-    whole,
-)
+from tiledmpg.core.boxes import describe, map_boxes, pieces, scaled, shape_of, whole
 from tiledmpg.core.errors import JobError
-from tiledmpg.engine.ledger.audit import count_verified
+from tiledmpg.core.values import Array, Box, constant_of
 from tiledmpg.engine.ledger.receipts import Ledger, PixelsRead, crc32
+from tiledmpg.engine.ledger.tally import count_verified
 from tiledmpg.engine.operations import RunTiles
 from tiledmpg.engine.plan import Windowing, plan_stages
 from tiledmpg.engine.pools.pool import Capacity

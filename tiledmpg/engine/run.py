@@ -10,13 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import describe, scaled
+from tiledmpg.core.boxes import describe, scaled
 from tiledmpg.core.errors import JobError
-from tiledmpg.engine.bundle import Bundle
-from tiledmpg.engine.dispatch import Dispatcher, Unreadable
-from tiledmpg.engine.ledger.audit import count_verified
+from tiledmpg.engine.dispatch import Bundle, Dispatcher, Unreadable
 from tiledmpg.engine.ledger.receipts import Ledger
-from tiledmpg.engine.ledger.tally import Mask, Tally, count_listed, shares, windows_left
+from tiledmpg.engine.ledger.tally import (
+    Mask,
+    Tally,
+    count_listed,
+    count_verified,
+    shares,
+    windows_left,
+)
 from tiledmpg.engine.plan import Windowing
 from tiledmpg.engine.pools.pool import Pool, Watcher
 from tiledmpg.engine.window import Stage, Window

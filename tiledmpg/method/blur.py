@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.arena import scratch
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.registers import prefetch_run
 from tiledmpg.core.compiled.simd import LANES, Vector, load, makers, store
+from tiledmpg.core.values import Array
 
 _TAP_STEPS = 4096
 _MANY = 4 * LANES  # a loop over a few taps is mostly overhead for fewer

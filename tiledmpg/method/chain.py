@@ -7,17 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
-    constant_of,
-    corner_of,
-    grown,
-    relative_to,
-    shape_of,
-    whole,
-)
+from tiledmpg.core.boxes import corner_of, grown, relative_to, shape_of, whole
+from tiledmpg.core.values import Array, Box, Shape, constant_of
 from tiledmpg.method.photons import float_type
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Step, Tile, margins_of

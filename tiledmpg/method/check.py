@@ -8,17 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
-    constant_of,
-    corner_of,
-    grid_shape,
-    is_repeated,
-    pieces,
-    whole,
-)
+from tiledmpg.core.boxes import corner_of, grid_shape, pieces, whole
+from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
 from tiledmpg.method.crops import are_like_planes, for_each
 from tiledmpg.method.intensity import MOST_CHANGE, Intensity, compare_parts, intensity_of
 from tiledmpg.method.noise.features import mean_around

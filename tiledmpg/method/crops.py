@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 
 S = TypeVar("S")
 T = TypeVar("T")

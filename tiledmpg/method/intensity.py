@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, pieces, shape_of, whole
+from tiledmpg.core.boxes import pieces, shape_of, whole
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.noise.missing import missing_mask
 from tiledmpg.method.noise.model import unit_of, zero_of_intensity
+from tiledmpg.method.photons import Strided, are_counts, sum_planes
 from tiledmpg.method.recipe import Recipe
-from tiledmpg.method.strided import Strided, are_counts, sum_planes
 
 MOST_CHANGE = 0.01
 

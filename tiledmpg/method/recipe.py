@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import Shape
+from tiledmpg.core.values import Shape
 from tiledmpg.method.noise.local import LocalLevel
 from tiledmpg.method.noise.missing import Padding
 from tiledmpg.method.noise.model import NoiseModel, without_flaws
@@ -15,7 +15,7 @@ from tiledmpg.method.steps.mend import Mend
 from tiledmpg.method.steps.pool.settings import Pooling
 from tiledmpg.method.steps.pool.step import PoolFrames, Relevel
 from tiledmpg.method.steps.round.step import ANY_LEVEL, Round, Rounding
-from tiledmpg.method.steps.tv.step import Adaptation, AdaptiveTV, PlainTV
+from tiledmpg.method.steps.tv import Adaptation, AdaptiveTV, PlainTV
 from tiledmpg.method.steps.wiener.step import Refinement, Wiener
 
 

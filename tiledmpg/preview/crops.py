@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from tiledmpg.core.arrays import Array, Box, Shape, describe, span_around
-from tiledmpg.engine.tiling.cast import cast
+from tiledmpg.core.boxes import describe, span_around
+from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.engine.tiling.tiles import cast
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.pixels import read_input
 from tiledmpg.io.storage.faults import reading
 from tiledmpg.method.noise.missing import measured_values
 from tiledmpg.method.noise.sample import Crop
-from tiledmpg.run.lazy.boxes import BoxDenoiser
+from tiledmpg.run.lazy.chunks import BoxDenoiser
 from tiledmpg.run.prepare.denoiser import Denoiser
 from tiledmpg.run.prepare.survey import Survey
 

@@ -8,8 +8,8 @@ import numpy as np
 import zarr
 
 from tiledmpg.api import denoise_file
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.image import Calibration
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location

@@ -7,25 +7,24 @@ import numpy as np
 
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.text import duration_text, sides_text
+from tiledmpg.core.values import PathLike
 from tiledmpg.engine.estimate import job_seconds
 from tiledmpg.engine.plan import check_chunks_fit, plan_stages
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.selection import parse_region
 from tiledmpg.io.storage.locate import locate
-from tiledmpg.io.storage.location import Location, PathLike
+from tiledmpg.io.storage.location import Location
 from tiledmpg.io.storage.overlap import find_overlap
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.missing import measured_values
 from tiledmpg.method.noise.model import is_silent, zero_of_intensity
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
-from tiledmpg.preview.draw import ChannelView, draw_preview
-from tiledmpg.preview.rows import cut_rows
+from tiledmpg.preview.draw import ChannelView, cut_rows, draw_preview
 from tiledmpg.preview.sheet import SOFTWARE, maker_of, shortened
-from tiledmpg.run.input.channels import channel_count
 from tiledmpg.run.input.selecting import opened_input
-from tiledmpg.run.input.source import Input
+from tiledmpg.run.input.source import Input, channel_count
 from tiledmpg.run.input.unnamed_axis import examining_within
 from tiledmpg.run.job.output.place import Output
 from tiledmpg.run.job.output.replacing import set_aside

@@ -11,8 +11,8 @@ import PIL.Image
 from matplotlib import colormaps, patheffects
 from matplotlib.figure import Figure
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import Calibration
 from tiledmpg.io.storage.faults import DamagedError, decoding

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tiledmpg.core.arrays import Array, corner_of, map_boxes, pieces, whole
+from tiledmpg.core.boxes import corner_of, map_boxes, pieces, whole
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.validation import check_count
+from tiledmpg.core.values import Array
 from tiledmpg.engine.pools.resources import usable_cpus
-from tiledmpg.engine.tiling.compute import compute_box
+from tiledmpg.engine.tiling.tiles import compute_box
 from tiledmpg.io.readers.arrays import is_xarray, read_in_memory
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.model import NoiseModel

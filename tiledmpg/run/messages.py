@@ -17,8 +17,7 @@ from tiledmpg.engine.progress import Progress
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.model import findings_text
 from tiledmpg.method.recipe import Recipe
-from tiledmpg.run.input.channels import Channel, channels_text
-from tiledmpg.run.input.source import Input
+from tiledmpg.run.input.source import Channel, Input, channels_text
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Shape, cells_under, scaled, shape_of
+from tiledmpg.core.boxes import cells_under, scaled, shape_of
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array, Shape
 from tiledmpg.io.image.image import Image
-from tiledmpg.io.image.pixels import Pixels, read_input
-from tiledmpg.io.image.views import Widened
+from tiledmpg.io.image.pixels import Pixels, Widened, read_input
 from tiledmpg.io.readers.ome_zarr.images import ome_metadata
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.zarr.array import read_node

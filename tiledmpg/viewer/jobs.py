@@ -1,12 +1,16 @@
-"""What the widget has other threads do: open a subject, and write its whole result."""
+"""What the widget has other threads do. Only the window's thread may touch napari."""
 
 import contextlib
+import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
-from tiledmpg.core.errors import InputError, JobError
-from tiledmpg.core.text import Json
+from napari.utils.notifications import show_error, show_warning
+
+from tiledmpg.core.errors import InputError, JobError, failure_text
+from tiledmpg.core.values import Json
 from tiledmpg.engine.pools.pool import Watcher, choose_pool
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.storage.location import Location
@@ -14,7 +18,7 @@ from tiledmpg.io.writers.ome_metadata import omero
 from tiledmpg.run.input.selecting import opened_input
 from tiledmpg.run.job.life import run_job
 from tiledmpg.run.job.output.place import Output
-from tiledmpg.run.lazy.source import LazySource
+from tiledmpg.run.lazy.image import LazySource
 from tiledmpg.run.messages import Observer
 from tiledmpg.run.options.groups import Request
 from tiledmpg.viewer.arrays import stored_levels
@@ -23,6 +27,57 @@ from tiledmpg.viewer.subject import Subject
 CHANNELS_SHOWN = 4  # at first. Each takes a sample and a search.
 
 Tell = Callable[[str], None]
+
+
+class _Pending(NamedTuple):
+    future: Future[Any]
+    then: Callable[[Any], None]
+    failed: Callable[[Exception], None]
+
+
+def notify(error: Exception) -> None:
+    """As a napari notification."""
+    show_error(failure_text(error))
+
+
+class Background:
+    """Each lane runs one piece of work at a time. The window's thread must `collect` often."""
+
+    def __init__(self) -> None:
+        self._lanes: dict[str, ThreadPoolExecutor] = {}
+        self._pending: list[tuple[str, _Pending]] = []
+        self._notices: queue.SimpleQueue[str] = queue.SimpleQueue()
+
+    def start(
+        self,
+        lane: str,
+        work: Callable[[], Any],
+        then: Callable[[Any], None],
+        failed: Callable[[Exception], None] = notify,
+    ) -> None:
+        """`then` gets the result, or `failed` the error of either."""
+        threads = self._lanes.setdefault(lane, ThreadPoolExecutor(1, f"tiledmpg-{lane}"))
+        self._pending.append((lane, _Pending(threads.submit(work), then, failed)))
+
+    def is_busy(self, lane: str) -> bool:
+        """Whether a result is still to be collected there."""
+        return any(name == lane for name, _ in self._pending)
+
+    def tell(self, text: str) -> None:
+        """Have a warning shown. Any thread may."""
+        self._notices.put(text)
+
+    def collect(self) -> None:
+        """Show the warnings, and hand on what has ended."""
+        ended = [entry for entry in self._pending if entry[1].future.done()]
+        self._pending = [entry for entry in self._pending if entry not in ended]
+        while not self._notices.empty():
+            show_warning(self._notices.get())
+        for _, (future, then, failed) in ended:
+            try:
+                then(future.result())
+            except Exception as error:
+                failed(error)
 
 
 class Notices(Observer):

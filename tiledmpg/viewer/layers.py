@@ -1,4 +1,4 @@
-"""Make layers, and make one look like another."""
+"""Make layers, make one look like another, and add those of a file or a result to the viewer."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.utils.colormaps import Colormap
+from napari.utils.notifications import show_info
 from napari.utils.transforms import CompositeAffine
 
-from tiledmpg.core.arrays import Shape
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json, Shape
 from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import AxisStep, Calibration, Image, channel
-from tiledmpg.viewer.arrays import Shown
+from tiledmpg.viewer.arrays import Shown, pyramid_of
+from tiledmpg.viewer.jobs import CHANNELS_SHOWN, Opened
+from tiledmpg.viewer.live import camera_of
 from tiledmpg.viewer.subject import LayerFacts
 
 _COLOURS = ("colormap", "contrast_limits", "gamma", "blending", "opacity", "projection_mode")
@@ -111,3 +113,37 @@ def move(layer: Any, model: Any, corner: Shape) -> None:
 
 def _data_of(levels: Sequence[Any]) -> Any:
     return list(levels) if len(levels) > 1 else levels[0]
+
+
+def show_file(viewer: Any, found: Opened, name: str) -> list[Pane]:
+    """A layer for each channel."""
+    image, panes = found.levels[0], []
+    letters = image.letters.replace("c", "")
+    for number, described in enumerate(found.channels):
+        levels = pyramid_of(found.levels, letters, number)
+        title = f"{name} {described['label']}" if len(found.channels) > 1 else name
+        layer = file_layer(levels, image, described, title)
+        layer.visible, layer.metadata["tiledmpg"] = number < CHANNELS_SHOWN, {"channel": number}
+        viewer.add_layer(layer)
+        panes.append(Pane(layer, letters, number))
+    plane = tuple(slice(None) if letter in "yx" else 0 for letter in letters)
+    if levels[-1][plane].is_blank:
+        camera = camera_of(viewer)
+        camera.center = np.mean(layer.extent.world, 0)[-2:]
+        camera.zoom = 1 / viewer.dims.range[-1].step
+        show_info(f"{name} is large and has no pyramid, so it shows only when you zoom in.")
+    return panes
+
+
+def show_result(viewer: Any, panes: Sequence[Pane], levels: Sequence[Image]) -> list[Any]:
+    """A layer for each channel, above its input and like it."""
+    layers = []
+    for model, letters, number in panes:
+        layer = layer_like(model, pyramid_of(levels, letters, number), f"{model.name} denoised")
+        layer.visible, layer.metadata["tiledmpg"] = number < CHANNELS_SHOWN, {"channel": number}
+        place = viewer.layers.index(model) + 1 if model in viewer.layers else len(viewer.layers)
+        viewer.layers.insert(place, layer)
+        if model.blending == "additive":
+            model.visible = False
+        layers.append(layer)
+    return layers

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Box, pieces, whole
+from tiledmpg.core.boxes import pieces, whole
 from tiledmpg.core.errors import InputError, JobError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Box, Json
 from tiledmpg.io.image.axes import LETTERS, LIKELY_TIME, UNNAMED, meaning_of
 from tiledmpg.io.image.image import AxisStep, Image
 from tiledmpg.io.readers.arrays import read_in_memory

@@ -7,13 +7,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from tiledmpg.io.image.image import Image
-from tiledmpg.run.batch.names import bare_name
+from tiledmpg.run.batch.sources import bare_name
 from tiledmpg.run.options.groups import Request
-from tiledmpg.viewer.background import Background, notify
-from tiledmpg.viewer.jobs import Opened, open_subject
-from tiledmpg.viewer.layers import Pane, facts_of, pixels_of
+from tiledmpg.viewer.jobs import Background, Opened, notify, open_subject
+from tiledmpg.viewer.layers import Pane, facts_of, pixels_of, show_file, show_result
 from tiledmpg.viewer.live import LiveView
-from tiledmpg.viewer.showing import show_file, show_result
 from tiledmpg.viewer.subject import LayerFacts, subject_of
 
 

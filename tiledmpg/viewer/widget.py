@@ -15,9 +15,8 @@ from tiledmpg.core.errors import InputError, JobError
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.run.options.groups import Request
-from tiledmpg.viewer.background import Background, notify
 from tiledmpg.viewer.controls import A_FILE, STEPS_OF_PROGRESS, Controls, typed_path, usual_output
-from tiledmpg.viewer.jobs import Opened, Writing, open_subject
+from tiledmpg.viewer.jobs import Background, Opened, Writing, notify, open_subject
 from tiledmpg.viewer.subject import subject_of
 from tiledmpg.viewer.views import Views, facts_or_path, name_of
 

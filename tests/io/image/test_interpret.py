@@ -12,14 +12,13 @@ from hypothesis import strategies as st
 
 from tests.helpers import noisy
 from tiledmpg import InputError, denoise
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.io.image.axes import ACROSS_FILES, LIKELY_TIME, UNNAMED, NotDepth
 from tiledmpg.io.image.calibration import with_spacing
-from tiledmpg.io.image.gaps import check_no_gaps, holding, without_unrecorded_end
 from tiledmpg.io.image.image import AxisStep, Image, channel
 from tiledmpg.io.image.interpret import interpret
-from tiledmpg.io.image.pixels import read_input
-from tiledmpg.io.image.views import Reshaped
+from tiledmpg.io.image.pixels import Reshaped, read_input
+from tiledmpg.io.image.series import check_no_gaps, holding, without_unrecorded_end
 from tiledmpg.io.readers.arrays import read_in_memory
 from tiledmpg.io.readers.opening import open_dataset
 from tiledmpg.io.storage.locate import locate

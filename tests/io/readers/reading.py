@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.io.image.interpret import Verdict
 from tiledmpg.io.image.pixels import read_input
 from tiledmpg.run.input.selecting import opened_input

@@ -16,9 +16,9 @@ from tests.io.readers.reading import Read
 from tests.io.readers.writing import save_n5
 from tests.servers import web_server
 from tiledmpg import InputError
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.io.image.pixels import read_input
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 from tiledmpg.io.storage.faults import DamagedError
 
 NOISE = np.random.default_rng(0).integers(0, 256, (2, 64, 64), np.uint8)  # which Blosc only copies
@@ -108,7 +108,7 @@ def test_a_strip_that_was_not_written_whole(kept, said, tmp_path):
 
 @pytest.mark.parametrize("times", [1, 10**9])
 def test_a_server_that_sends_less_than_was_asked_for(times, tmp_path, monkeypatch):
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0))
     large = np.random.default_rng(0).integers(0, 256, (1500, 1500), np.uint8)
     tifffile.imwrite(tmp_path / "in.tif", large)
     with web_server(tmp_path) as web:

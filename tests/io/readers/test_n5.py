@@ -11,7 +11,7 @@ import pytest
 from tests.io.readers.reading import VOLUME, Read, unique
 from tests.io.readers.writing import edit_json, save_n5
 from tiledmpg import InputError, JobError
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.io.image.pixels import read_input
 from tiledmpg.io.storage.faults import UnreadableError
 

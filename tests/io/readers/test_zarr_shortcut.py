@@ -13,7 +13,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 
 from tests.helpers import save_zarr
 from tests.servers import before_file_calls
-from tiledmpg.core.arrays import shape_of, whole
+from tiledmpg.core.boxes import shape_of, whole
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.zarr import store
 from tiledmpg.io.zarr.array import read_array, read_node

@@ -9,7 +9,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 from tests.helpers import load_zarr, noisy, save_zarr
 from tiledmpg import denoise
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 
 IMAGE = noisy((128, 300))
 IMAGE[:, 256:] = 0  # a shard that has no file
@@ -80,7 +80,7 @@ LASTING = {"gs 400": lambda: ValueError("Bad Request: b/lab\ninvalid argument")}
 @pytest.fixture
 def job(tmp_path, monkeypatch):
     """The command for a protocol, whose store holds the input."""
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0, 0))
     memory, source = fsspec.filesystem("memory"), tmp_path / "in.zarr"
     save_zarr(source, IMAGE, (64, 64), shards=(128, 128))
     memory.put(str(source), f"/{tmp_path.name}/in.zarr", recursive=True)

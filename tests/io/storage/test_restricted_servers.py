@@ -13,7 +13,7 @@ from tests.io.readers.reading import Read
 from tests.io.readers.writing import save_n5, spim_xml, zipped
 from tests.servers import s3_server, web_server
 from tiledmpg import InputError, denoise
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 
 VOLUME = noisy((3, 40, 64))
 VOLUME[:, :, 32:] = 0  # chunks that have no file
@@ -21,7 +21,7 @@ VOLUME[:, :, 32:] = 0  # chunks that have no file
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0, 0))
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,7 @@ def refusing_from(first, count, otherwise=lambda _: None):
 @pytest.mark.parametrize("hides_absence", [False, True])
 @pytest.mark.parametrize("name", ["in.zarr", "in.xml"])
 def test_a_brief_refusal_at_any_moment_loses_nothing(name, hides_absence, folder, monkeypatch):
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,) * 12)
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0,) * 12)
 
     def usually(path):
         return 403 if hides_absence and not os.path.isfile(f"{folder}{path}") else None
@@ -97,7 +97,7 @@ def test_a_brief_refusal_at_any_moment_loses_nothing(name, hides_absence, folder
 @pytest.mark.parametrize("first", range(3))
 def test_refusals_from_before_any_file_was_served_are_no_absence(first, folder, monkeypatch):
     """The first two requests find that there is no zarr.json."""
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,) * 12)
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0,) * 12)
     with web_server(folder) as web:
         for count in (10, 25, 60, 90):
             web.trouble = refusing_from(first, count)
@@ -105,7 +105,7 @@ def test_refusals_from_before_any_file_was_served_are_no_absence(first, folder, 
 
 
 def test_half_a_second_of_refusals_never_becomes_pixels(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0.25, 1))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0.25, 1))
     image, out, began = noisy((600, 600)), tmp_path / "out.zarr", []
     save_zarr(tmp_path / "in.zarr", image, (150, 150))
 

@@ -17,7 +17,7 @@ from tests.helpers import noisy, run, save_ome_zarr
 from tests.servers import MISHAPS, s3_server, steady, web_server
 from tiledmpg.core.redaction import Url
 from tiledmpg.engine.ledger.receipts import sealed
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 from tiledmpg.io.storage.locate import locate
 
 SECRET = "hunter2"
@@ -28,7 +28,7 @@ TROUBLES = [None, 400, 401, 403, 404, 429, 500, 503, *MISHAPS]
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0,))
 
 
 @pytest.fixture(scope="module")

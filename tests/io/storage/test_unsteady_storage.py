@@ -24,10 +24,10 @@ from tests.helpers import (
 )
 from tests.servers import before_file_calls, web_server
 from tiledmpg import NoiseModel, denoise, denoise_file
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.io.image.pixels import read_input
 from tiledmpg.io.readers.opening import open_dataset
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 from tiledmpg.io.storage.locate import locate
 
 IMAGE, SMALL = noisy((600, 600)), noisy((3, 8, 260))
@@ -35,7 +35,7 @@ IMAGE, SMALL = noisy((600, 600)), noisy((3, 8, 260))
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0, 0))
 
 
 @pytest.fixture
@@ -182,7 +182,7 @@ INPUTS = {
 @pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 def test_any_one_file_call_may_fail(kind, name, tmp_path, monkeypatch):
     """While an output is replaced, and while it is then found complete."""
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,) * 50)
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0,) * 50)
     source, steady, unsteady = INPUTS[kind](tmp_path / "in"), tmp_path / "a", tmp_path / "b"
     options = {"noise": NoiseModel(2, 100, 3), "quiet": True}
     denoise_file(source, steady / name, **options)
@@ -278,7 +278,7 @@ def test_a_shard_that_ends_after_its_index_is_not_read_as_zeros(cli, tmp_path):
 
 def test_the_sample_does_not_pass_over_what_the_storage_withheld(web, cli, tmp_path):
     save_zarr(tmp_path / "in.zarr", np.tile(IMAGE, (2, 2)), (512, 512))
-    web.trouble = failing("c/1/1", 503, times=len(retries.RETRY_DELAYS) + 1)
+    web.trouble = failing("c/1/1", 503, times=len(faults.RETRY_DELAYS) + 1)
     assert cli("denoise", f"{web.url}/in.zarr", tmp_path / "out.zarr").code == 1
     assert not (tmp_path / "out.zarr").exists()
 

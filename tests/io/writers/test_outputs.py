@@ -12,7 +12,7 @@ from skimage.transform import downscale_local_mean
 from tests import ome
 from tests.helpers import load_zarr, noisy, save_ome_zarr, save_zarr
 from tiledmpg import NoiseModel, denoise, denoise_file
-from tiledmpg.io.writers.pyramid import shrink
+from tiledmpg.io.writers.layout import shrink
 from tiledmpg.run.prepare.denoiser import Denoiser
 from tiledmpg.synthetic import photograph, specimen
 

@@ -5,17 +5,17 @@ import pytest
 import scipy.fft
 import scipy.ndimage
 
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.method.blur import blur, blur_in_numpy, blur_taps
 from tiledmpg.method.noise.model import VarianceLine
 from tiledmpg.method.noise.spectrum import Spectrum
+from tiledmpg.method.photons import Strided, subtract_photons, sum_planes, take_pixels, to_photons
+from tiledmpg.method.steps import tv
 from tiledmpg.method.steps.base import Pilot
 from tiledmpg.method.steps.round import dither
-from tiledmpg.method.steps.tv import kernels
 from tiledmpg.method.steps.wiener.kernels import residual_in_numpy
 from tiledmpg.method.steps.wiener.step import Refinement, WienerFilter
-from tiledmpg.method.strided import Strided, subtract_photons, sum_planes, take_pixels, to_photons
 
 
 @pytest.mark.parametrize(
@@ -90,14 +90,14 @@ def test_the_weights_match_numpy():
     photons = rng.poisson(5, shape).astype("f4") + 200 * (rng.random(shape) < 0.02)
     flat = np.zeros(16 + 3 * 20 * 32 + 16, "f4")
     flat[16:-16].reshape(3, 20, 32)[..., :30] = photons
-    weighting = kernels.Weighting(*np.float32([1.1, 0.5, 0.7, 0.3, 0.6]))
+    weighting = tv.Weighting(*np.float32([1.1, 0.5, 0.7, 0.3, 0.6]))
     taps, ratios = (blur_taps(0.5), blur_taps(1.0)), rng.uniform(0.5, 2, (3, 20, 32)).astype("f4")
     flattened, *found = np.zeros((4, 3 * 20 * 32), "f4")
-    kernels.flatten_hot_pixels(flat, flattened, 16, (3, 20, 32), weighting)
+    tv.flatten_hot_pixels(flat, flattened, 16, (3, 20, 32), weighting)
     assert np.count_nonzero(flattened != flat[16:-16]) > 20
     blur(flattened, found[0], (3, 20, 32), 30, *taps)
-    kernels.adaptive_weights(*found, weighting, ratios.ravel(), 32 * np.arange(60))
-    expected = kernels.weights_in_numpy(photons, taps, ratios[..., :30], weighting)
+    tv.adaptive_weights(*found, weighting, ratios.ravel(), 32 * np.arange(60))
+    expected = tv.weights_in_numpy(photons, taps, ratios[..., :30], weighting)
     np.testing.assert_allclose(np.reshape(found, (3, 3, 20, 32))[..., :30], expected, rtol=1e-5)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tiledmpg.core.arrays import corner_of, grown, relative_to, shape_of, whole
+from tiledmpg.core.boxes import corner_of, grown, relative_to, shape_of, whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.method.blur import blur_taps
 from tiledmpg.method.chain import denoise_tile

@@ -32,8 +32,8 @@ from tests.servers import before_file_calls
 from tiledmpg import BatchError, NoiseModel, NoiseWarning, denoise_file, denoise_files
 from tiledmpg.engine.plan import IDLE_BYTES
 from tiledmpg.engine.pools.pool import Capacity
+from tiledmpg.run.batch import entries
 from tiledmpg.run.batch import run as tasks
-from tiledmpg.run.batch import schedule
 from tiledmpg.run.batch.entries import Entry
 from tiledmpg.synthetic import photograph, specimen
 
@@ -267,7 +267,7 @@ def test_parts_and_a_cluster_give_the_same_bytes(noise_from, files, monkeypatch)
     tifffile.imwrite("in/large.tif", np.tile(noisy((96, 96)), (6, 6)))
     options = {"noise_from": noise_from, "quiet": True}
     denoise_files("in/*", "out", workers=1, **options)
-    monkeypatch.setattr(schedule, "_MOST_PIXELS_FOR_ONE_WORKER", 100_000)
+    monkeypatch.setattr(entries, "_MOST_PIXELS_FOR_ONE_WORKER", 100_000)
     parts = [denoise_files("in/*", "parts", part=f"{n}/2", **options) for n in (2, 1)]
     assert [[(Path(r.source).stem, r.complete) for r in reports] for reports in parts] == [
         [("b", True), ("large", False)],
@@ -335,7 +335,7 @@ def test_files_share_one_budget(memory, most, files, monkeypatch):
 
 
 def test_a_file_that_outgrows_its_share_gets_the_whole_budget(files, monkeypatch):
-    monkeypatch.setattr(schedule, "_BYTES_BY_DEPTH", (1, 1, 1))
+    monkeypatch.setattr(entries, "_BYTES_BY_DEPTH", (1, 1, 1))
     for file in files:
         tifffile.imwrite(file, np.tile(noisy((96, 96)), (6, 6)))
     options = {"tile": 512, "tol": 0.1, "quiet": True}
@@ -352,9 +352,9 @@ def test_every_file_is_someone_s(powers, threads, parts):
         Entry(str(n), None, 2**power, least_bytes=2 ** (power - 4))
         for n, power in enumerate(powers)
     ]
-    shares = [schedule.share_of(entries, (index, parts)) for index in range(parts)]
+    shares = [entries.share_of(entries, (index, parts)) for index in range(parts)]
     for entry in entries:
         assert sum(entry in share for share in shares) == (parts if entry.pixels > 2**30 else 1)
-    plan = schedule.schedule(entries, Capacity(threads, 10**9))
+    plan = entries.schedule(entries, Capacity(threads, 10**9))
     assert sorted(plan.whole + plan.spread, key=entries.index) == entries
     assert IDLE_BYTES + plan.concurrency * (plan.memory - IDLE_BYTES) <= 10**9

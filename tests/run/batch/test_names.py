@@ -9,9 +9,8 @@ import pytest
 from tests.helpers import noisy, save_zarr
 from tests.run.batch.test_batch import table
 from tiledmpg.io.storage.locate import locate
-from tiledmpg.run.batch.names import output_names
 from tiledmpg.run.batch.results import _cell
-from tiledmpg.run.batch.sources import expand
+from tiledmpg.run.batch.sources import expand, output_names
 
 
 def named_by(*given):

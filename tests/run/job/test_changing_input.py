@@ -10,7 +10,7 @@ from tests.helpers import load_zarr, noisy, save_zarr, snapshot
 from tests.run.job.unfinished import SLOW, written_at
 from tiledmpg import denoise
 from tiledmpg.engine.ledger.receipts import Ledger
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 
 
 @pytest.mark.parametrize("pixel", [(3, 3), (500, 500)])
@@ -59,7 +59,7 @@ def test_an_input_that_changes_during_the_run_is_not_published(halted, cli, monk
 def test_an_input_that_vanishes_is_not_read_as_zeros(slow_job, tmp_path, cli, monkeypatch):
     """As when a mount drops, and leaves an empty folder."""
     source, out = shutil.copytree(slow_job[0], tmp_path / "in.zarr"), tmp_path / "out.ome.zarr"
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0,))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0,))
     after_the_first_window(monkeypatch, lambda: (source.rename(tmp_path / "away"), source.mkdir()))
     outcome = cli("denoise", source, out, *SLOW)
     assert outcome.code == 1

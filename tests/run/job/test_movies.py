@@ -82,7 +82,7 @@ def test_a_time_point_that_cannot_be_read_costs_only_the_hint(tmp_path, monkeypa
     def fail_for_clips(source, box):
         raise UnreadableError("no answer")
 
-    monkeypatch.setattr("tiledmpg.run.prepare.clips.read_input", fail_for_clips)
+    monkeypatch.setattr("tiledmpg.run.prepare.survey.read_input", fail_for_clips)
     source = save_zarr(tmp_path / "in.zarr", photograph(np.full((5, 64, 64), 9.0)))
     assert denoise_file(source, tmp_path / "out.zarr", axes="tyx", quiet=True).complete
     with pytest.raises(JobError, match="no answer"):

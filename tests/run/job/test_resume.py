@@ -12,7 +12,7 @@ from tests.helpers import records, run, snapshot
 from tests.run.job.unfinished import DAMAGE, written_at
 from tiledmpg import JobError, denoise_file
 from tiledmpg.engine.ledger.receipts import Ledger
-from tiledmpg.io.storage import retries
+from tiledmpg.io.storage import faults
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.writers import ome_tiff
 from tiledmpg.io.zarr.array import ZarrPixels
@@ -94,7 +94,7 @@ def test_passing_errors_are_retried_a_few_times(owner, method, failures, halted,
             raise OSError(errno.EIO, "Input/output error")
         return original(*arguments)
 
-    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0, 0))
     monkeypatch.setattr(owner, method, flaky)
     if failures == 2:
         assert denoise_file(command[1], out, tile=64, quiet=True).complete

@@ -25,9 +25,9 @@ from tiledmpg.method.noise.missing import Padding
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.tune import search
-from tiledmpg.run.lazy import boxes, chunks
+from tiledmpg.run.lazy import chunks
 from tiledmpg.run.options.groups import Options
-from tiledmpg.run.prepare.grid_rules import GridRules
+from tiledmpg.run.prepare.setups import GridRules
 from tiledmpg.synthetic import SCMOS
 
 FLAWED = replace(SCMOS, variation=3.0, row_noise=1.0, noisy_pixels=0.01)
@@ -224,4 +224,4 @@ def test_no_search_finds_a_recipe_whose_tiles_leave_a_mark(data, planes, method,
     noise = data.draw(st.sampled_from([NoiseModel(2), FLAWED]))
     recipe = search.recipe_for(Recipe(noise, Padding(0.0, 9)), geometry, options, tuning)
     rules = GridRules(Axes("zyx", (planes if planes < 9 else 9000, 9000, 9000)), (recipe,))
-    assert rules.halo_of_any_box(rules.grid(Options()), boxes._CHUNKS[-1]) is not None
+    assert rules.halo_of_any_box(rules.grid(Options()), chunks._CHUNKS[-1]) is not None

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.jit import kernel
+from tiledmpg.core.values import Array
 
 _ALIGNMENT = 128  # loads that cross a cache line take twice as long
 

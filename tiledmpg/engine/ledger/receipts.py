@@ -8,15 +8,17 @@ Beside them lies the job's own record.
 import functools
 import json
 import re
+import threading
+import time
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import imagecodecs
 import msgspec
 
-from tiledmpg.core.arrays import Box, Shape
-from tiledmpg.core.text import Json
+from tiledmpg.core.errors import JobError
+from tiledmpg.core.values import Box, Json, Shape
 from tiledmpg.io.storage.location import JOB_FOLDER, Location
 from tiledmpg.io.zarr.written import Content
 
@@ -31,6 +33,9 @@ _KEY = re.compile(
 _MOST_IN_A_FILE = 64
 
 StoredFile = tuple[int, int, str]  # its size, checksum and mark
+NOT_YET_STORED: StoredFile = (0, 0, "")
+
+_MOST_BYTES, _MOST_SECONDS = 2**20, 0.5
 
 
 @dataclass(frozen=True)
@@ -224,3 +229,63 @@ def unsealed(stored: Json) -> Json | None:
     document = {name: value for name, value in stored.items() if name != "checksum"}
     due = sealed(document)["checksum"]
     return document if stored.get("checksum", due) == due else None
+
+
+class Outbox:
+    """That of one task. `is_wanted` says whether the ledger still belongs to its job."""
+
+    def __init__(self, ledger: Ledger, is_wanted: Callable[[], bool]) -> None:
+        self.ledger, self._is_wanted, self._lock = ledger, is_wanted, threading.Lock()
+        self._files: dict[str, Any] = {}
+        self._stored: dict[str, StoredFile] = {}
+        self._receipts: list[tuple[ReceiptName, Receipt]] = []
+        self._bytes, self._sent = 0, time.monotonic()
+
+    def put_files(self, files: Mapping[str, Any]) -> None:
+        """Several threads of a window may do so at once."""
+        with self._lock:
+            self._files |= files
+            self._bytes += sum(map(len, files.values()))
+            due = self._take_files() if self._bytes >= _MOST_BYTES else {}
+        if due:
+            self.check_same_job()
+            self._stored.update(self.ledger.store(due))
+
+    def put_receipt(self, name: ReceiptName, receipt: Receipt) -> None:
+        """Of a window whose files have all been put. What it says of them is filled in later."""
+        self._receipts.append((name, receipt))
+        if time.monotonic() - self._sent > _MOST_SECONDS:
+            self.send()
+
+    def send(self) -> None:
+        """Store all files, and then the receipts."""
+        receipts, self._receipts = self._receipts, []
+        if receipts:
+            self.check_same_job()
+            self._stored.update(self.ledger.store(self._take_files()))
+            # A failed store, whose error is on its way up, may have lost earlier windows' files.
+            whole = [(name, receipt) for name, receipt in receipts if self._is_stored(receipt)]
+            self.ledger.add([(name, self._completed(receipt)) for name, receipt in whole])
+        self._sent = time.monotonic()
+
+    def check_same_job(self) -> None:
+        """Raise `JobError` if it is not."""
+        if not self._is_wanted():
+            raise JobError(
+                f"{self.ledger.root} was removed or replaced while the job ran, or a worker cannot "
+                "see it. All workers need the same paths."
+            )
+
+    def _take_files(self) -> dict[str, Any]:
+        files, self._files, self._bytes = self._files, {}, 0
+        return files
+
+    def _is_stored(self, receipt: Receipt) -> bool:
+        return all(key in self._stored for shard in receipt.shards for key in shard.files)
+
+    def _completed(self, receipt: Receipt) -> Receipt:
+        shards = [
+            replace(shard, files={key: self._stored.pop(key) for key in shard.files})
+            for shard in receipt.shards
+        ]
+        return replace(receipt, shards=shards)

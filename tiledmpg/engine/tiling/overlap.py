@@ -12,20 +12,9 @@ import dask.local
 import dask.threaded
 import numpy as np
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
-    corner_of,
-    grown,
-    pieces,
-    relative_to,
-    scaled,
-    shape_of,
-    whole,
-)
-from tiledmpg.engine.tiling.cast import TileFunction, cast
-from tiledmpg.engine.tiling.grid import TileGrid
+from tiledmpg.core.boxes import corner_of, grown, pieces, relative_to, scaled, shape_of, whole
+from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.engine.tiling.tiles import TileFunction, TileGrid, cast
 
 
 def map_tiles(image: Any, grid: TileGrid, function: TileFunction, dtype: np.dtype[Any]) -> da.Array:

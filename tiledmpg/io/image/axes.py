@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from tiledmpg.core.arrays import is_volume
+from tiledmpg.core.values import is_volume
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tiledmpg.core.arrays import Array, Box, Shape, corner_of, shape_of
-from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
-from tiledmpg.io.image.views import Derived, Reopened
+from tiledmpg.core.boxes import corner_of, shape_of
+from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE, Derived, Pixels, Reopened
 from tiledmpg.io.storage.faults import DamagedError
 from tiledmpg.io.storage.location import Location
 

@@ -6,13 +6,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from tiledmpg.core.arrays import Shape
-from tiledmpg.core.text import Json
+import numpy as np
+
+from tiledmpg.core.values import Json, Shape
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.pixels import Pixels
 from tiledmpg.io.storage.location import Location
 
 _NO_UNITS = ("", "none", "pixel", "pixels", "px", "a.u.", "unit")
+UNEVEN = "the time points are unevenly spaced, so their times are dropped"
+
+_JITTER = 0.25  # of the mean step
 
 
 class AxisStep(NamedTuple):
@@ -191,3 +195,13 @@ def channel(label: object = None, rgb: Iterable[float] | None = None) -> Json:
 
 
 RGB = (channel("red", (255, 0, 0)), channel("green", (0, 255, 0)), channel("blue", (0, 0, 255)))
+
+
+def with_times(image: Image, times: Sequence[float], unit: str) -> Image:
+    """Their mean step, unless the file states one. Time stamps that are all alike say nothing."""
+    steps = np.diff(np.asarray(times, float))
+    if image.steps.get("t", AxisStep(None, None)).is_known or not (len(steps) and steps.mean() > 0):
+        return image
+    if np.abs(steps - steps.mean()).max() > _JITTER * steps.mean():
+        return image.warning(UNEVEN)
+    return replace(image, steps={**image.steps, "t": AxisStep(float(f"{steps.mean():.6g}"), unit)})

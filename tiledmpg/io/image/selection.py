@@ -7,7 +7,7 @@ from tiledmpg.core.errors import InputError
 from tiledmpg.io.image.axes import LETTERS, Axes
 from tiledmpg.io.image.image import RGB, Calibration, Image
 from tiledmpg.io.image.limits import MOST_CHANNELS, check_limit
-from tiledmpg.io.image.views import View
+from tiledmpg.io.image.pixels import View
 
 Region = str | Sequence[slice] | Mapping[str, slice]
 

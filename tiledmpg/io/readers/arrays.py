@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box
 from tiledmpg.core.errors import InputError, error_text
+from tiledmpg.core.values import Array, Box
 from tiledmpg.io.image.file_pixels import RawPixels
 from tiledmpg.io.image.image import AxisStep, Dataset, Image
 from tiledmpg.io.image.limits import check_dtype, check_size
-from tiledmpg.io.image.pixels import Pixels
+from tiledmpg.io.image.pixels import Pixels, View
 from tiledmpg.io.image.series import Wanted, single_series
-from tiledmpg.io.image.views import View
 from tiledmpg.io.storage.faults import DamagedError
 from tiledmpg.io.storage.location import Location
 

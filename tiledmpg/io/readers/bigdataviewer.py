@@ -11,9 +11,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Array, Json
 from tiledmpg.io.image.file_pixels import Stacked
 from tiledmpg.io.image.image import AxisStep, Dataset, Image, channel
 from tiledmpg.io.image.limits import MOST_FIELDS, check_limit, read_metadata

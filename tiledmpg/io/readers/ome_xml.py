@@ -8,11 +8,10 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.image.axes import UNNAMED, NotDepth
-from tiledmpg.io.image.image import AxisStep, Image, channel
+from tiledmpg.io.image.image import AxisStep, Image, channel, with_times
 from tiledmpg.io.image.limits import MOST_CHANNELS, MOST_METADATA_BYTES, MOST_PLANES, check_limit
-from tiledmpg.io.readers.timing import with_times
 
 _NO_MEANING = ("other", "sequence")
 
@@ -83,7 +82,7 @@ def plane_axes(image: Element, pixels: Element, modulos: dict[str | None, Elemen
 
 def _modulo_axis(along: Element, planes: int) -> Axis:
     values = [label.text or "" for label in along.iterfind("{*}Label")]
-    start, step = _number(along.get("Start")), _number(along.get("AxisStep")) or 1
+    start, step = _number(along.get("Start")), _number(along.get("Step")) or 1
     steps = (_number(along.get("End")) - start) / step
     size = len(values) or (round(steps) + 1 if 0 <= steps <= planes else 0)
     if not size or planes % size:

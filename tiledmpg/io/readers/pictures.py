@@ -7,12 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import imagecodecs
-import imageio.v3
 import numpy as np
 import PIL.Image
 
-from tiledmpg.core.arrays import Array, Box, Shape
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.io.image.file_pixels import OpenedOnDemand
 from tiledmpg.io.image.image import RGB, AxisStep, Dataset, Image, channel
 from tiledmpg.io.image.limits import check_limit
@@ -43,10 +42,12 @@ class PicturePixels(OpenedOnDemand):
         data = self._location.read()
         if data.startswith(_PNG) and b"IEND" not in data[-_END_BYTES:]:
             raise DamagedError(f"{self._location.name} ends early")
-        # imageio would cut a PNG's 16-bit colours to 8.
-        decode = imagecodecs.png_decode if data.startswith(_PNG) else imageio.v3.imread
         with decoding():
-            return np.asarray(decode(data))
+            if data.startswith(_PNG):  # imageio would cut 16-bit colours to 8
+                return np.asarray(imagecodecs.png_decode(data))
+            import imageio.v3
+
+            return np.asarray(imageio.v3.imread(data))
 
     def read(self, box: Box, out: Array) -> None:
         with decoding():

@@ -12,9 +12,8 @@ from dataclasses import dataclass, replace
 from typing import IO, Any, NamedTuple
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.io.storage.faults import DamagedError, SourceGoneError
+from tiledmpg.io.storage.faults import DamagedError, SourceGoneError, retried
 from tiledmpg.io.storage.location import Location, Stamp
-from tiledmpg.io.storage.retries import retried
 
 _STEP_BYTES = 2**18
 _MOST_BOOKMARKS = 128  # of about 40 kB each

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from tiledmpg.io.storage.retries import retried, with_retries
+from tiledmpg.io.storage.faults import retried, with_retries
 
 NOT_FOUND = (FileNotFoundError, NotADirectoryError)
 BUFFER_BYTES = 2**13  # given a size, Python does not ask whether a file is a terminal

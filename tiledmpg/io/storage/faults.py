@@ -1,11 +1,14 @@
-"""Whose fault a failed read is: the storage's, the input's, or else our own."""
+"""Failed reads: whether one may pass, and whether the storage, the input or we are at fault."""
 
 import contextlib
+import errno
+import functools
 import threading
+import time
 import traceback
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 from tiledmpg.core.errors import HOW_TO_REPORT, InputError, JobError, error_text
 
@@ -13,6 +16,20 @@ from tiledmpg.core.errors import HOW_TO_REPORT, InputError, JobError, error_text
 PROGRAMMING_ERRORS = (AttributeError, ImportError, NameError, TypeError)
 # The filters are the whole process's. Threads that overlap would restore each other's for good.
 _FILTERS = threading.RLock()
+T = TypeVar("T")
+P = ParamSpec("P")
+
+RETRY_DELAYS = (0.25, 1.0, 3.0)
+_LASTING_NUMBERS = (
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EINVAL,
+    errno.ELOOP,
+    errno.ENAMETOOLONG,
+    errno.ENOSPC,
+    errno.EROFS,
+)
+_SPENT = "_has_outlasted_retries"
 
 
 class UnreadableError(OSError):
@@ -115,3 +132,42 @@ def without_warnings(*categories: type[Warning]) -> Iterator[None]:
         for category in categories:
             warnings.simplefilter("ignore", category)
         yield
+
+
+def with_retries(action: Callable[[], T], *, was_there: bool = True) -> T:
+    """Try again, a few times, after an I/O error that may pass.
+
+    "Not found" may pass too, for a file that `was_there`. Calls can be nested: an error that has
+    outlasted the inner retries is not tried again.
+    """
+    delays = iter(RETRY_DELAYS)
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            if _is_lasting(error) or (isinstance(error, FileNotFoundError) and not was_there):
+                raise
+            if (delay := next(delays, None)) is None:
+                setattr(error, _SPENT, True)
+                raise
+        time.sleep(delay)
+
+
+def retried(function: Callable[P, T]) -> Callable[P, T]:
+    """`with_retries`, as a decorator."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        return with_retries(functools.partial(function, *arguments, **options))
+
+    return call
+
+
+def _is_lasting(error: OSError) -> bool:
+    kinds = DamagedError | HiddenAbsenceError | IsADirectoryError | NotADirectoryError
+    return (
+        isinstance(error, kinds)
+        or (isinstance(error, PermissionError) and not isinstance(error, RefusedError))
+        or error.errno in _LASTING_NUMBERS
+        or hasattr(error, _SPENT)
+    )

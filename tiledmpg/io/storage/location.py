@@ -19,7 +19,7 @@ from typing import IO, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 from tiledmpg.io.storage import disk
 from tiledmpg.io.storage.disk import can_flush_disk, flush_disk, flush_file, flush_folder
-from tiledmpg.io.storage.retries import retried, with_retries
+from tiledmpg.io.storage.faults import retried, with_retries
 
 T = TypeVar("T")
 
@@ -29,7 +29,6 @@ LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave these 
 JOB_FOLDER = ".tiledmpg"  # in an unfinished output
 
 _FILES_WORTH_A_SHARED_FLUSH = 32
-PathLike = str | os.PathLike[str]
 
 
 class Stamp(NamedTuple):

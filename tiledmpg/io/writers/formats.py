@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.pixels import Pixels
 from tiledmpg.io.readers.formats import TIFF_MAGIC, TIFF_SUFFIXES

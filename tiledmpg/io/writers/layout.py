@@ -1,4 +1,4 @@
-"""Lay out an output: which arrays it has, where each comes from, and the groups around them."""
+"""Lay out an output: its arrays and their pyramids, where each comes from, and the groups."""
 
 import posixpath
 from collections.abc import Mapping, Sequence
@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Shape, grid_shape
-from tiledmpg.core.text import Json
+from tiledmpg.core.boxes import grid_shape
+from tiledmpg.core.values import Array, Json, Shape
+from tiledmpg.io.image.calibration import voxel_size
 from tiledmpg.io.image.image import Calibration, Dataset, Group, Image, Label
 from tiledmpg.io.image.pixels import Pixels
 from tiledmpg.io.storage.location import Location, with_parents
-from tiledmpg.io.writers import ome_metadata, pyramid
-from tiledmpg.io.writers.ome_xml import TYPES, Described, ome_xml
-from tiledmpg.io.zarr.metadata import METADATA_FILES, OME_XML
+from tiledmpg.io.writers import ome_metadata
+from tiledmpg.io.writers.ome_metadata import TYPES, Described, ome_xml
+from tiledmpg.io.zarr.array import METADATA_FILES, OME_XML
 from tiledmpg.io.zarr.stored_array import StoredArray, ZarrFormat, fit_chunks, usual_shard
 
 OME_VERSIONS = ("0.5", "0.4")
 XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
 _LEAST_SIDES_HALVED = {"z": 64, "y": 256}
+_SMALLEST_SIDE = 256
 
 
 class Form(NamedTuple):
@@ -189,9 +191,7 @@ def _further_array(
 def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
     dtype, shard, ranges, is_widened = form
     labels = image.labels if layout.kind == "ome-zarr" else {}
-    count = max(
-        [pyramid.level_count(image.axes.sizes), *(len(label.levels) for label in labels.values())]
-    )
+    count = max([level_count(image.axes.sizes), *(len(label.levels) for label in labels.values())])
     array = _array(layout, posixpath.join(path, "0"), image.axes.sizes, dtype, shard)
     layout.pyramids[path] = range(len(layout.levels), len(layout.levels) + count)
     layout.levels.append(Level(array, image.pixels, image=path))
@@ -245,12 +245,60 @@ def _add_coarser_levels(
     for number in range(len(scales), count):
         finer = layout.levels[-1]
         sizes = dict(zip(finer.array.axes, finer.array.shape, strict=True))
-        factors = pyramid.next_factors(sizes, scales[-1], keep_z=layout.keep_z or layout.is_packed)
+        factors = next_factors(sizes, scales[-1], keep_z=layout.keep_z or layout.is_packed)
         smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
         array = _further_array(
             layout, posixpath.join(path, str(number)), smaller, finer.array.dtype, is_widened
         )
         layout.levels.append(Level(array, finer.array, finer.phase + 1, None, factors, averaged))
         steps = zip(sizes, factors, strict=True)
-        scales.append({a: pyramid.coarser(scales[-1][a], f, averaged=averaged) for a, f in steps})
+        scales.append({a: coarser(scales[-1][a], f, averaged=averaged) for a, f in steps})
     return scales
+
+
+def level_count(sizes: Mapping[str, int]) -> int:
+    """Enough levels that the last fits on a screen."""
+    return 1 + ((max(sizes["y"], sizes["x"]) - 1) // _SMALLEST_SIDE).bit_length()
+
+
+def next_factors(
+    sizes: Mapping[str, int], calibration: Mapping[str, Calibration], keep_z: bool
+) -> Shape:
+    """Halve y and x, and z too once the voxels are no longer tall."""
+    voxel = voxel_size(calibration, "zx") or {"z": 1.0, "x": 1.0}
+    halved = "yx" if keep_z or voxel["z"] > 1.5 * voxel["x"] else "zyx"
+    return tuple(2 if letter in halved and size > 1 else 1 for letter, size in sizes.items())
+
+
+def coarser(calibration: Calibration, factor: int, *, averaged: bool) -> Calibration:
+    """A pixel's position is its centre, which an average moves."""
+    shift = (factor - 1) / 2 * calibration.scale * averaged
+    return Calibration(
+        calibration.scale * factor, calibration.translation + shift, calibration.unit
+    )
+
+
+def shrink(pixels: Array, factors: Shape, *, averaged: bool) -> Array:
+    """Average pairs of pixels, passing over NaN. Labels cannot be averaged, and keep the first."""
+    if not averaged:
+        return pixels[tuple(slice(None, None, factor) for factor in factors)]
+    if pixels.dtype.kind == "f" and np.isnan(pixels).any():
+        present = ~np.isnan(pixels)
+        with np.errstate(invalid="ignore"):
+            means = _mean(np.where(present, pixels, 0), factors) / _mean(present, factors)
+    else:
+        means = _mean(pixels, factors)
+    result: Array = (means if pixels.dtype.kind == "f" else np.rint(means)).astype(pixels.dtype)
+    return result
+
+
+def _mean(pixels: Array, factors: Shape) -> Array:
+    floats = np.promote_types(pixels.dtype, np.float32)
+    for axis in np.flatnonzero(np.array(factors) == 2).tolist():
+        along = pixels.swapaxes(0, axis)
+        means = np.multiply(along[::2], 0.5, dtype=floats)
+        with np.errstate(invalid="ignore"):
+            means[: len(along) // 2] += np.multiply(along[1::2], 0.5, dtype=floats)
+        means[len(along) // 2 :] *= 2
+        pixels = means.swapaxes(0, axis)
+    return pixels.astype(floats, copy=False)

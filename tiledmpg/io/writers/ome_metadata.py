@@ -1,17 +1,25 @@
-"""The OME-Zarr metadata of an output. Inputs are often off the specification; this is not."""
+"""The OME-Zarr metadata and the OME-XML of an output. Unlike many inputs, they follow the specs."""
 
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
+from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import Calibration, Image
 
 _AXIS_TYPES = {"t": "time", "c": "channel"}
 _COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
+PROVENANCE = "tiledmpg/provenance"
+TYPES = {name: name for name in ("uint8", "uint16", "uint32", "int8", "int16", "int32")}
+TYPES |= {"float32": "float", "float64": "double"}
+
+_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_NOT_IN_XML = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def attributes(version: str, ome: Json, own: Json) -> Json:
@@ -93,3 +101,100 @@ def _number(value: Any, otherwise: float) -> float:
         return float(value) if math.isfinite(float(value)) else float(otherwise)
     except (TypeError, ValueError):
         return float(otherwise)
+
+
+class Described(NamedTuple):
+    """An image, the dtype that it is stored in, and whether each pixel holds its three colours."""
+
+    image: Image
+    dtype: np.dtype[Any]
+    is_rgb: bool = False
+
+    @property
+    def planes(self) -> int:
+        """How many pages it takes in a TIFF."""
+        size = self.image.axes.size
+        return size("t") * size("z") * (1 if self.is_rgb else size("c"))
+
+
+def ome_xml(images: Sequence[Described], provenance: str | None = None) -> str:
+    """With a `provenance`, for a TIFF whose pages hold the images in turn. Else for Zarr.
+
+    It must be stored as UTF-8. Bio-Formats cannot read character references such as `&#181;`.
+    """
+    root, first_page = ElementTree.Element("OME", xmlns=_NAMESPACE, Creator="tiledmpg"), 0
+    for number, each in enumerate(images):
+        element = _add(root, "Image", ID=f"Image:{number}", Name=each.image.name or None)
+        _add_pixels(element, number, each, None if provenance is None else first_page)
+        first_page += each.planes
+        if provenance is not None:
+            _add(element, "AnnotationRef", ID="Annotation:0")
+    if provenance is not None:
+        annotations = _add(root, "StructuredAnnotations")
+        comment = _add(annotations, "CommentAnnotation", ID="Annotation:0", Namespace=PROVENANCE)
+        _add(comment, "Value").text = provenance
+    return f'<?xml version="1.0" encoding="UTF-8"?>{ElementTree.tostring(root, "unicode")}'
+
+
+def _add_pixels(
+    parent: ElementTree.Element, number: int, described: Described, first_page: int | None
+) -> None:
+    image, dtype, is_rgb = described
+    steps, position = _calibration_attributes(image)
+    pixels = _add(
+        parent,
+        "Pixels",
+        ID=f"Pixels:{number}",
+        DimensionOrder="XYZCT",
+        Type=TYPES[dtype.name],
+        Interleaved=str(is_rgb).lower(),
+        **{f"Size{letter.upper()}": image.axes.size(letter) for letter in "xyzct"},
+        **steps,
+    )
+    channels: Sequence[Json] = [{}] if is_rgb else image.channels
+    for index, channel in enumerate(channels):
+        _add(
+            pixels,
+            "Channel",
+            ID=f"Channel:{number}:{index}",
+            SamplesPerPixel=3 if is_rgb else 1,
+            Name=channel.get("label"),
+            Color=_packed_colour(str(channel.get("color"))),
+        )
+    if first_page is None:
+        _add(pixels, "MetadataOnly")
+    else:
+        _add(pixels, "TiffData", IFD=first_page, PlaneCount=described.planes)
+    if position:
+        _add(pixels, "Plane", TheZ=0, TheC=0, TheT=0, **position)
+
+
+def _add(parent: ElementTree.Element, tag: str, **attributes: object) -> ElementTree.Element:
+    texts = {key: _plain(str(value)) for key, value in attributes.items() if value is not None}
+    return ElementTree.SubElement(parent, tag, texts)
+
+
+def _plain(text: str) -> str:
+    """Only a character reference could keep a tab or a line break in an attribute."""
+    return _NOT_IN_XML.sub("\ufffd", re.sub("[\t\n\r]", " ", text))
+
+
+def _calibration_attributes(image: Image) -> tuple[Json, Json]:
+    """Those of the Pixels element, and those of the first Plane."""
+    steps: Json = {}
+    position: Json = {}
+    for letter, (scale, translation, unit) in image.calibration.items():
+        if letter == "c" or not (symbol := unit_symbol(unit)):
+            continue
+        name = "TimeIncrement" if letter == "t" else f"PhysicalSize{letter.upper()}"
+        steps |= {name: scale, f"{name}Unit": symbol}
+        if translation and letter != "t":
+            name = f"Position{letter.upper()}"
+            position |= {name: translation, f"{name}Unit": symbol}
+    return steps, position
+
+
+def _packed_colour(colour: str) -> int | None:
+    if not re.fullmatch("[0-9A-Fa-f]{6}", colour):
+        return None
+    return int.from_bytes(bytes.fromhex(f"{colour}FF"), "big", signed=True)

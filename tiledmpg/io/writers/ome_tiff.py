@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Array, Json
 from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.pixels import Pixels, read_input
 from tiledmpg.io.readers.ome_xml import parse_xml, whole_number
 from tiledmpg.io.readers.tiff.file import complaints, open_tiff
-from tiledmpg.io.storage.faults import is_storage_fault
+from tiledmpg.io.storage.faults import is_storage_fault, retried
 from tiledmpg.io.storage.location import Location
-from tiledmpg.io.storage.retries import retried
-from tiledmpg.io.writers.ome_xml import PROVENANCE, TYPES, Described, ome_xml
+from tiledmpg.io.writers.ome_metadata import PROVENANCE, TYPES, Described, ome_xml
 
 _TILE = 512
 _TILES_READ_AT_ONCE = 8

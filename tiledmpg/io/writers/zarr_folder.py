@@ -12,13 +12,12 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore
 
-from tiledmpg.core.arrays import pieces, shape_of, whole
-from tiledmpg.core.text import Json
+from tiledmpg.core.boxes import pieces, shape_of, whole
+from tiledmpg.core.values import Json
 from tiledmpg.io.storage.faults import reading
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.writers.layout import Layout
-from tiledmpg.io.zarr.array import Node, read_box, read_node, without_zarr_warnings
-from tiledmpg.io.zarr.metadata import METADATA_FILES
+from tiledmpg.io.zarr.array import METADATA_FILES, Node, read_box, read_node, without_zarr_warnings
 from tiledmpg.io.zarr.store import ChunkFiles, open_array
 from tiledmpg.io.zarr.stored_array import ZarrFormat
 

@@ -1,4 +1,6 @@
-"""Zarr v2 and v3: nodes, and plain arrays."""
+"""Zarr v2 and v3: nodes and arrays, and whether their metadata leads to the files that are there.
+
+Zarr reads a chunk that it does not find as the fill value, so a wrong key gives a blank image."""
 
 import contextlib
 import functools
@@ -11,13 +13,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numcodecs
 import numpy as np
+import zarr.dtype
+import zarr.registry
 from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
+from tiledmpg.core.boxes import (
     cells_from_the_middle,
     cells_under,
     corner_of,
@@ -28,22 +30,24 @@ from tiledmpg.core.arrays import (
     shape_of,
 )
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Array, Box, Json, Shape
 from tiledmpg.io.image.file_pixels import OpenedOnDemand
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.limits import MOST_FIELDS, check_size, read_metadata
 from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.io.storage.faults import decoding, modules_passed, without_warnings
-from tiledmpg.io.storage.location import Location
-from tiledmpg.io.zarr import store as zarr_store
-from tiledmpg.io.zarr.calls import get_box
-from tiledmpg.io.zarr.metadata import METADATA_FILES, check_is_supported, with_true_separator
-from tiledmpg.io.zarr.shards import NOWHERE, has_usual_index, index_in, index_size
+from tiledmpg.io.storage.location import LITTER, Location
+from tiledmpg.io.zarr import store
+from tiledmpg.io.zarr.chunks import NOWHERE, has_usual_index, index_in, index_size
 from tiledmpg.io.zarr.shortcut import Shortcut
-from tiledmpg.io.zarr.store import ChunkFiles
+from tiledmpg.io.zarr.store import ChunkFiles, get_box
 
 _CHUNKS_LISTED_FOR_HINTS = 50_000
 _CODEC_MODULES = ("zarr.codecs", "zarr.abc.codec")
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+OME_XML = "OME/METADATA.ome.xml"
+
+_FILES_TRIED = 1000
 
 
 @dataclass(frozen=True)
@@ -112,7 +116,7 @@ def read_box(array: Any, box: Box, out: Array) -> None:
     while isinstance(error, ExceptionGroup):
         error = error.exceptions[0]
     modules = modules_passed(error)
-    if zarr_store.__name__ not in modules and any(m.startswith(_CODEC_MODULES) for m in modules):
+    if store.__name__ not in modules and any(m.startswith(_CODEC_MODULES) for m in modules):
         with decoding():
             raise error
     raise error
@@ -125,20 +129,20 @@ class _Opened:
         self.files, self._metadata, self.parsed = (
             files,
             metadata,
-            zarr_store.without_chunks(metadata).metadata,
+            store.without_chunks(metadata).metadata,
         )
         self.shortcut = Shortcut(files, metadata)
 
     @functools.cached_property
     def array(self) -> Any:
-        return zarr_store.open_array(self.files, self._metadata)
+        return store.open_array(self.files, self._metadata)
 
 
 @functools.lru_cache(maxsize=16)  # the fields of a plate are alike
 def _form(metadata: bytes) -> tuple[Any, Shape, Shape]:
     """The dtype, and the shapes of a chunk and of a file."""
     with without_zarr_warnings():
-        like = zarr_store.without_chunks(pickle.loads(metadata))
+        like = store.without_chunks(pickle.loads(metadata))
     return like.dtype, like.chunks, like.shards or like.chunks
 
 
@@ -217,3 +221,83 @@ def read_array(node: Node, usual_separator: str = ".") -> Image:
 def with_hidden_absence(image: Image, location: Location) -> Image:
     """For an image of chunks, of which any may be absent."""
     return image.warning(*filter(None, [location.refusals_warning()]))
+
+
+def check_is_supported(location: Location, metadata: Json) -> None:
+    """Refuse valid Zarr that this installation cannot decode."""
+    if feature := next(_unsupported(metadata), None):
+        raise InputError(
+            f"{location} uses the {feature:.80}, which is unsupported. Install the package that "
+            "adds it to Zarr, if there is one, or write the array again without it."
+        )
+
+
+def _unsupported(metadata: Json) -> Iterator[str]:
+    def name(entry: Any) -> Any:
+        return entry.get("name", entry.get("id")) if isinstance(entry, dict) else entry
+
+    if (grid := name(metadata.get("chunk_grid", "regular"))) != "regular":
+        yield f"chunk grid {grid!r}"
+    if (keys := name(metadata.get("chunk_key_encoding", "v2"))) not in ("default", "v2"):
+        yield f"chunk key encoding {keys!r}"
+    if "data_type" in metadata and not _is_found(_dtype_of, metadata["data_type"]):
+        yield f"dtype {name(metadata['data_type'])!r}"
+    for each in metadata.get("storage_transformers") or ():
+        yield f"storage transformer {name(each)!r}"
+    for each in filter(None, (metadata.get("compressor"), *(metadata.get("filters") or ()))):
+        if not _is_found(numcodecs.get_codec, each):
+            yield f"codec {name(each)!r}"
+    for each in metadata.get("codecs") or ():
+        if not _is_found(zarr.registry.get_codec_class, name(each)):
+            yield f"codec {name(each)!r}"
+        elif name(each) == "sharding_indexed":
+            yield from _unsupported(each["configuration"])
+
+
+def _dtype_of(stated: Any) -> object:
+    return zarr.dtype.parse_dtype(stated, zarr_format=3)
+
+
+def _is_found(find: Any, codec: Any) -> bool:
+    try:
+        find(codec)
+    except (ImportError, KeyError, TypeError, ValueError):
+        return False
+    return True
+
+
+def with_true_separator(location: Location, metadata: Json, usual: str) -> Json:
+    """Zarr v2 may leave open how its keys are spelled. If its files do too, `usual` counts."""
+    is_open = metadata.get("zarr_format") == 2 and not metadata.get("dimension_separator")
+    spellings = [metadata | {"dimension_separator": s} for s in (usual, *"./".replace(usual, ""))]
+    candidates = spellings if is_open else [metadata]
+    origin = ["0"] * len(metadata["shape"])
+    for candidate in candidates:
+        if (location / _key(candidate, origin)).exists():
+            return candidate
+    files = (key for key, _ in location.walk() if not _is_litter(key.rpartition("/")[2]))
+    keys = list(itertools.islice(files, _FILES_TRIED))
+    for candidate in candidates:
+        pattern = (
+            _key(candidate, ["#"] * len(origin)).replace(".", r"\.").replace("#", "(0|[1-9][0-9]*)")
+        )
+        if not keys or any(map(re.compile(pattern).fullmatch, keys)):
+            return candidate
+    raise InputError(
+        f"{location} holds files such as {keys[0]!r}, but none that is named like its chunks, such "
+        f"as {_key(candidates[0], origin)!r}. Correct its metadata, or copy it again."
+    )
+
+
+def _key(metadata: Json, index: list[str]) -> str:
+    if metadata.get("zarr_format") == 2:
+        return str(metadata["dimension_separator"]).join(index)
+    encoding = metadata["chunk_key_encoding"]
+    encoding = encoding if isinstance(encoding, dict) else {"name": encoding}
+    is_default = encoding["name"] == "default"
+    separator = (encoding.get("configuration") or {}).get("separator", "/" if is_default else ".")
+    return str(separator).join(["c"] * is_default + index)
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(".") or name in (*METADATA_FILES, *LITTER)

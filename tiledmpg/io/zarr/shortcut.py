@@ -11,19 +11,9 @@ from typing import Any
 import numcodecs
 import numpy as np
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
-    cells_under,
-    corner_of,
-    grid_shape,
-    pieces,
-    relative_to,
-)
-from tiledmpg.core.text import Json
-from tiledmpg.io.zarr.blosc import CheckedBlosc
-from tiledmpg.io.zarr.shards import NOWHERE, has_usual_index, index_in, index_size
+from tiledmpg.core.boxes import cells_under, corner_of, grid_shape, pieces, relative_to
+from tiledmpg.core.values import Array, Box, Json, Shape
+from tiledmpg.io.zarr.chunks import NOWHERE, CheckedBlosc, has_usual_index, index_in, index_size
 from tiledmpg.io.zarr.store import ChunkFiles, without_chunks
 
 _MOST_ROOM = 2**26

@@ -20,20 +20,9 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
-    cells_under,
-    constant_of,
-    corner_of,
-    grid_shape,
-    is_volume,
-    pieces,
-    whole,
-)
-from tiledmpg.core.text import Json
-from tiledmpg.io.zarr.shards import shard_of
+from tiledmpg.core.boxes import cells_under, corner_of, grid_shape, pieces, whole
+from tiledmpg.core.values import Array, Box, Json, Shape, constant_of, is_volume
+from tiledmpg.io.zarr.chunks import shard_of
 
 ZarrFormat = Literal[2, 3]
 

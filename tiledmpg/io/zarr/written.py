@@ -6,12 +6,12 @@ import json
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, cells_under, corner_of, pieces, relative_to
+from tiledmpg.core.boxes import cells_under, corner_of, pieces, relative_to
 from tiledmpg.core.errors import JobError
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.io.image.pixels import Pixels
-from tiledmpg.io.storage.faults import DamagedError, SourceGoneError
+from tiledmpg.io.storage.faults import DamagedError, SourceGoneError, with_retries
 from tiledmpg.io.storage.location import Location
-from tiledmpg.io.storage.retries import with_retries
 from tiledmpg.io.zarr.array import ZarrPixels
 from tiledmpg.io.zarr.stored_array import StoredArray
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.features import CELL, PATCH, Description, cell_means
 from tiledmpg.method.noise.model import Term
 from tiledmpg.method.noise.network import LAGS, Judgement

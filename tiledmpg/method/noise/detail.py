@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, grid_shape, slabs
+from tiledmpg.core.boxes import grid_shape, slabs
 from tiledmpg.core.compiled import registers
 from tiledmpg.core.compiled.arena import scratch
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.simd import LANES, Vector, if_nonnegative, maximum, store, whole_vectors
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.features import STEPS
 from tiledmpg.method.noise.spectrum import Spectrum
 

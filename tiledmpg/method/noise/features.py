@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 
 CELL = 8
 PATCH = CELL * CELL

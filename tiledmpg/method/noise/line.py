@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.model import NoiseModel
 
 # No number of cells makes a point surer, or the background of a mosaic would set the slope.

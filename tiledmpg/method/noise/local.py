@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.detail import Detail, Rows, details
 from tiledmpg.method.noise.features import CELL
 from tiledmpg.method.noise.model import NoiseModel, findings, photon_of

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, shape_of
+from tiledmpg.core.boxes import shape_of
+from tiledmpg.core.values import Array, Box
 
 
 class Maps(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.validation import check_finite, check_number
+from tiledmpg.core.values import Array
 
 MOST_CORRELATION = 0.9
 _NOTABLE_VARIATION, _NOTABLE_CORRELATION = 2, 0.15

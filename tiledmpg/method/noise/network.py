@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.features import STEPS
 
 # The (y, x) of each cosine in the logarithm of the spectrum. Those far out lie along the axes.

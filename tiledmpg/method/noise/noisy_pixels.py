@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, corner_of, grown, pieces, relative_to, whole
+from tiledmpg.core.boxes import corner_of, grown, pieces, relative_to, whole
 from tiledmpg.core.compiled.arena import scratch
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.simd import (
@@ -20,6 +20,7 @@ from tiledmpg.core.compiled.simd import (
     whole_vectors,
     zeros,
 )
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.features import PATCH, by_pixel, inner
 from tiledmpg.method.noise.local import LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, Term, VarianceLine, is_silent, unit_of

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, grid_shape
+from tiledmpg.core.boxes import grid_shape
+from tiledmpg.core.values import Array
 
 Position = tuple[int, ...]  # frame, z, y, x
 Reader = Callable[[int, tuple[slice, ...]], Array | None]  # a (z, y, x) box of a frame, if readable

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.model import MOST_CORRELATION, NoiseModel, Term
 
 _PERIOD = 64  # long enough for the lags within a block not to wrap around

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.model import NoiseModel
 
 _RUN = 32

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.solvers.kernels import CHAMBOLLE_STEP, SWEEP_DAMPING, TINY
 from tiledmpg.method.solvers.model import Problem, magnitude
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tiledmpg.core.arrays import Array, Box, Shape, whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.compiled.simd import LANES, whole_vectors
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.solvers import kernels
 from tiledmpg.method.solvers.layout import (
     DATA,

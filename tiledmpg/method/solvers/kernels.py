@@ -6,7 +6,6 @@ across it. Both penalties are scaled at each pixel by its `STIFFNESS`.
 
 from typing import Any, NamedTuple
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.arena import scratch
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.simd import (
@@ -23,6 +22,7 @@ from tiledmpg.core.compiled.simd import (
     store,
     zeros,
 )
+from tiledmpg.core.values import Array
 from tiledmpg.method.solvers.layout import (
     DATA,
     DUAL_X,

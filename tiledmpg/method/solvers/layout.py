@@ -10,9 +10,9 @@ the last. It lies after the fields, in a ring of rows.
 
 from typing import Any, NamedTuple
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.jit import inline
 from tiledmpg.core.compiled.simd import LANES, store, zeros
+from tiledmpg.core.values import Array
 
 DATA, U, WEIGHT, STIFFNESS, STATE = range(5)
 # The parts of a row's state, side by side. BCA_f keeps the step of its sweep, and BCA its target.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 
 # A smaller floor on v stalls the solvers: v sticks at ε while w is huge.
 _EPSILON_PHOTONS = 1e-2

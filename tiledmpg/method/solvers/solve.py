@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.validation import check_choice, check_count, check_number
+from tiledmpg.core.values import Array
 from tiledmpg.method.solvers import admm
 from tiledmpg.method.solvers.model import Problem, default_epsilon, default_penalties, typical_level
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, corner_of, grown, relative_to, whole
+from tiledmpg.core.boxes import corner_of, grown, relative_to, whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.compiled.simd import LANES
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.local import CellMap
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.photons import float_type

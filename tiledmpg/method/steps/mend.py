@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, corner_of, pieces, relative_to, shape_of
+from tiledmpg.core.boxes import corner_of, pieces, relative_to, shape_of
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.noise.missing import Padding, missing_mask
 from tiledmpg.method.noise.model import NoiseModel, has_flaws, photon_of

@@ -11,8 +11,7 @@ from tiledmpg.method.noise.model import NoiseModel
 from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.pool.settings import Pooling
-from tiledmpg.method.tune.risk import Outcome, probes_of
-from tiledmpg.method.tune.trials import Clip, denoise_clips
+from tiledmpg.method.tune.trials import Clip, Outcome, denoise_clips, probes_of
 
 REACHES = ((12, 6, 3, 1), (6, 3, 1))  # for planes, and for volumes, whose halo costs more
 NEAREST = 2

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.arena import Arena
+from tiledmpg.core.values import Array
 from tiledmpg.method.intensity import Intensity, intensity_of
 from tiledmpg.method.noise.model import NoiseModel, is_silent, unit_of
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Frame, Tile
 from tiledmpg.method.steps.round.step import ANY_LEVEL, Round, Rounding
-from tiledmpg.method.tune.risk import RiskEstimate
 from tiledmpg.method.tune.search import trial_crops
-from tiledmpg.method.tune.trials import denoise_crops
+from tiledmpg.method.tune.trials import RiskEstimate, denoise_crops
 
 # All variances are in counts².
 _DITHER_VARIANCE, _MOST_ADDED_ERROR = 1 / 6, 0.18  # that share is 0.7 dB

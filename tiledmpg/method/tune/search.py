@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, is_volume
+from tiledmpg.core.values import Array, is_volume
 from tiledmpg.method.noise.local import MOST_RATIO, LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, is_silent, without_flaws
 from tiledmpg.method.noise.sample import spread_of
@@ -22,9 +22,9 @@ from tiledmpg.method.recipe import Recipe, Restraint
 from tiledmpg.method.solvers.fused import Solver
 from tiledmpg.method.solvers.model import default_epsilon, default_penalties, typical_level
 from tiledmpg.method.steps.pool.settings import Pooling
-from tiledmpg.method.steps.tv.step import Adaptation
+from tiledmpg.method.steps.tv import Adaptation
 from tiledmpg.method.steps.wiener.step import Refinement
-from tiledmpg.method.tune.risk import RiskEstimate
+from tiledmpg.method.tune.trials import RiskEstimate
 
 _log = logging.getLogger(__name__)
 

@@ -7,17 +7,28 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from zict import LRU
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.arena import Arena, borrowed
+from tiledmpg.core.values import Array
 from tiledmpg.method.chain import denoise_tile, stays_constant
 from tiledmpg.method.crops import are_like_planes, for_each
+from tiledmpg.method.noise.features import mean_around
+from tiledmpg.method.noise.local import LocalLevel
+from tiledmpg.method.noise.model import unit_of
+from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Frame, Pilot, Step, Tile
-from tiledmpg.method.steps.tv.step import AdaptiveTV
+from tiledmpg.method.steps.tv import AdaptiveTV
 
 T = TypeVar("T")
 
 _PILOTS_KEPT = 3  # a search steps past its best, and then comes back to it
+_NUDGE_IN_SD = 0.1
+# Fitted noise may include some of the specimen's grain, and lost detail hurts more than kept noise.
+# A result that passes only a small share of the noise is of an image too dim to show any grain.
+_LEAN_TO_DETAIL, _SHARE_WITHOUT_GRAIN = 0.03, 0.015
+# The noise that a Wiener filter passes is about its error, so large blocks must gain 0.05 dB.
+_PRICE_OF_SLOW_BLOCKS = 0.006
+_SPOT, _SHARE_OF_OBJECTS, _CLEAR_RISE = 4, 0.02, 0.15
 
 
 class Clip(NamedTuple):
@@ -106,3 +117,108 @@ def _copied(frame: Frame, tile: Tile) -> Frame:
     noisy, estimate = (tile.arena.take(each.size).reshape(each.shape) for each in frame.pilot[:2])
     noisy[...], estimate[...], columns = frame.pilot
     return replace(frame, tile=tile, pilot=Pilot(noisy, estimate, columns))
+
+
+class Probe(NamedTuple):
+    """A crop, the same with a small, known noise added, that noise, and the pixels that count."""
+
+    pixels: Array
+    nudged: Array
+    noise: Array
+    counted: Array
+
+
+class Outcome(NamedTuple):
+    """Sums of squares: what a denoiser `removed`, and what it `passed` of the noise's `power`.
+
+    Its error is removed + 2 x passed + const.
+    """
+
+    removed: float
+    passed: float
+    power: float
+
+    @classmethod
+    def of(cls, probes: Sequence[Probe], results: Sequence[Array]) -> "Outcome":
+        """From the result for each probe's pixels, each followed by that for the nudged ones."""
+        removed = passed = power = 0.0
+        for probe, result, nudged in zip(probes, results[::2], results[1::2], strict=True):
+            counted = probe.counted.all() or probe.counted  # a mask makes a sum far slower
+            removed += float(np.sum((result - probe.pixels) ** 2, where=counted))
+            passed += float(np.sum((nudged - result) * probe.noise, where=counted))
+            power += float(np.vdot(probe.noise, probe.noise))
+        return cls(removed, passed / _NUDGE_IN_SD, power)
+
+
+def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
+    """One for each crop, with noise of the model's level and spectrum."""
+    noise, probes, rng = recipe.noise, [], np.random.default_rng(0)
+    for pixels in crops:
+        counted = np.isfinite(pixels)
+        # The whole line, also below the offset, so that the variance is right on average.
+        above = np.where(counted, pixels - noise.offset, 0)
+        if recipe.local and recipe.local.is_uneven:  # a noisy place's own pixels scatter too far
+            above = (above + 8 * np.nan_to_num(mean_around(pixels - noise.offset))) * counted / 9
+        variance = noise.gain * above + noise.read_noise**2
+        sd = np.sqrt(np.abs(variance))
+        if recipe.local:
+            sd *= np.sqrt(
+                LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(pixels, noise)
+            )
+        # Scaled before it is coloured, as photons are counted before they are spread.
+        white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
+        known = Spectrum.of(noise).colour(white) * counted
+        signed = Spectrum.of(noise).colour(np.sign(variance) * white) * counted
+        probes.append(Probe(pixels, pixels + _NUDGE_IN_SD * known, signed, counted))
+    return probes
+
+
+class Risk(NamedTuple):
+    """The error up to a constant, which is good for comparing; and a rough `error` without one."""
+
+    total: float
+    error: float
+    share_passed: float  # of the noise's power
+
+
+class RiskEstimate:
+    """Compares recipes on some crops. They all have the noise of the `first`."""
+
+    def __init__(self, crops: Sequence[Array], first: Recipe) -> None:
+        self._scale, self._probes = unit_of(first.noise), probes_of(crops, first)
+        self._are_stacked = are_like_planes(crops)
+        if self._are_stacked:
+            self._probes = [Probe(*map(np.concatenate, zip(*self._probes, strict=True)))]
+        self._restore = CropTrials([c for p in self._probes for c in (p.pixels, p.nudged)])
+
+    def __call__(self, recipe: Recipe) -> Risk:
+        """That of one, in the noise's own unit."""
+        blocks = recipe.refinement
+        recipe = recipe.plane_by_plane if self._are_stacked else recipe
+        is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
+        removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
+        lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
+        total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
+        return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))
+
+    def harms_objects(self, recipe: Recipe, other: Recipe) -> bool:
+        """Whether it errs clearly more at small objects, which hardly count in the total."""
+        contrasts = [_contrast(probe.pixels) for probe in self._probes]
+        least = np.quantile(np.concatenate(contrasts, axis=None), 1 - _SHARE_OF_OBJECTS)
+        probes = [
+            probe._replace(counted=probe.counted & (contrast > least))
+            for probe, contrast in zip(self._probes, contrasts, strict=True)
+        ]
+        own, others = (Outcome.of(probes, self._restore(each)) for each in (recipe, other))
+        rise = own.removed - others.removed + 2 * (own.passed - others.passed)
+        return rise > _CLEAR_RISE * others.passed
+
+
+def _contrast(crop: Array) -> Array:
+    """How far the spot of each pixel stands out in its plane."""
+    planes, rows, columns = crop.shape
+    margins = [(0, 0), (0, -rows % _SPOT), (0, -columns % _SPOT)]
+    padded = np.pad(crop, margins, "edge")
+    spots = padded.reshape(planes, -1, _SPOT, padded.shape[2] // _SPOT, _SPOT).mean((2, 4))
+    contrast = np.nan_to_num(spots - mean_around(mean_around(spots)))
+    return np.asarray(contrast.repeat(_SPOT, 1).repeat(_SPOT, 2)[:, :rows, :columns])

@@ -1,13 +1,15 @@
-"""Look into each file before any is denoised, so that the batch can be planned."""
+"""Look into each file before any is denoised, and decide who does which."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from tiledmpg.core.errors import failure_text
 from tiledmpg.core.text import some_of
-from tiledmpg.engine.plan import COPIES_OF_A_CHUNK, check_chunks_fit
+from tiledmpg.engine.plan import COPIES_OF_A_CHUNK, IDLE_BYTES, check_chunks_fit
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.storage.faults import is_storage_fault
@@ -17,10 +19,13 @@ from tiledmpg.run.input.selecting import opened_input
 from tiledmpg.run.input.unnamed_axis import putting_off
 from tiledmpg.run.messages import announce_guess
 from tiledmpg.run.options.groups import Request
-from tiledmpg.run.options.map_files import MapSources
+from tiledmpg.run.options.maps import MapSources
 
 _OPENED_AT_ONCE = 4  # on a network disk, opening is mostly waiting
 _MAP_BYTES_PER_PIXEL = 48  # while dark frames are summed
+_MOST_PIXELS_FOR_ONE_WORKER = 2**30  # about a minute. It must be the same for all parts.
+_START_SECONDS, _SECONDS_PER_PIXEL = 1.0, 5e-8
+_BYTES_BY_DEPTH = (100_000_000, 200_000_000, 200_000_000)  # the sample, its trials, a small tile
 
 
 @dataclass(frozen=True)
@@ -115,3 +120,55 @@ def entry_of(name: str, source: Location, request: Request, capacity: Capacity) 
         files=found.dataset.files,
         members=members,
     )
+
+
+class Schedule(NamedTuple):
+    """In each process, `concurrency` of the `whole` files run at a time, each on this budget."""
+
+    whole: list[Entry]
+    spread: list[Entry]
+    concurrency: int
+    memory: int
+
+
+def is_for_all_parts(entry: Entry) -> bool:
+    """Whether each part does a share of it. Of a file that it cannot reach, it cannot tell."""
+    return entry.pixels > _MOST_PIXELS_FOR_ONE_WORKER or entry.may_pass
+
+
+def share_of(entries: Sequence[Entry], part: tuple[int, int] | None) -> list[Entry]:
+    """Files are dealt out by name, so that parts agree whatever they find in them."""
+    index, count = part or (0, 1)
+    mine = set(sorted(entry.name for entry in entries)[index::count])
+    return [entry for entry in entries if entry.name in mine or is_for_all_parts(entry)]
+
+
+def schedule(entries: Sequence[Entry], capacity: Capacity) -> Schedule:
+    """The largest come first."""
+    room = capacity.memory - IDLE_BYTES
+    small = [e for e in entries if e.pixels <= _MOST_PIXELS_FOR_ONE_WORKER and _bytes(e) <= room]
+    needs = sorted(map(_bytes, small))
+    concurrency = min(room // needs[len(needs) // 2], capacity.threads) if small else 1
+    each = room // concurrency
+    fitting = sorted((e for e in small if _bytes(e) <= each), key=lambda entry: -entry.pixels)
+    whole = fitting[_best_to_spread(fitting, concurrency * capacity.processes) :]
+    names = {entry.name for entry in whole}
+    spread = [entry for entry in entries if entry.name not in names]
+    return Schedule(whole, spread, concurrency, IDLE_BYTES + each)
+
+
+def _bytes(entry: Entry) -> int:
+    return entry.least_bytes + _BYTES_BY_DEPTH[-1 if entry.is_unsettled else entry.depth]
+
+
+def _best_to_spread(entries: Sequence[Entry], workers: int) -> int:
+    """How many of the largest would keep the other workers waiting."""
+    work = [entry.pixels * _SECONDS_PER_PIXEL for entry in entries]
+    alone = [_START_SECONDS + seconds for seconds in work]
+    spread = itertools.accumulate((_START_SECONDS + each / workers for each in work), initial=0.0)
+    left = reversed(list(itertools.accumulate(reversed(alone), initial=0.0)))
+    totals = [
+        before + max(longest, rest / workers)
+        for before, longest, rest in zip(spread, [*alone, 0.0], left, strict=True)
+    ]
+    return totals.index(min(totals)) if workers > 1 else 0

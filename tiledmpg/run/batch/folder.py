@@ -16,7 +16,7 @@ import numpy as np
 
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import without_secrets
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.engine.ledger.receipts import sealed, unsealed
 from tiledmpg.io.storage.location import Location
 from tiledmpg.method.tune.search import SharedChannel

@@ -8,18 +8,24 @@ from dataclasses import replace
 from tiledmpg.core.errors import BatchError, InputError
 from tiledmpg.core.text import some_of
 from tiledmpg.core.validation import check_choice
+from tiledmpg.core.values import PathLike
 from tiledmpg.engine.pools.pool import Pool
 from tiledmpg.io.storage.locate import locate
-from tiledmpg.io.storage.location import Location, PathLike
-from tiledmpg.run.batch.entries import Entry, entry_of, look_into
+from tiledmpg.io.storage.location import Location
+from tiledmpg.run.batch.entries import Entry, entry_of, look_into, share_of
 from tiledmpg.run.batch.folder import TABLE, BatchFolder
 from tiledmpg.run.batch.listing import list_files, listed_files, other_outputs
-from tiledmpg.run.batch.names import check_apart, check_inputs_are_safe, check_suffix, output_names
 from tiledmpg.run.batch.results import write_table
 from tiledmpg.run.batch.run import BatchRun
-from tiledmpg.run.batch.schedule import share_of
 from tiledmpg.run.batch.shared import SharedStore, shared_verdict, with_shared
-from tiledmpg.run.batch.sources import expand, is_plain_folder
+from tiledmpg.run.batch.sources import (
+    check_apart,
+    check_inputs_are_safe,
+    check_suffix,
+    expand,
+    is_plain_folder,
+    output_names,
+)
 from tiledmpg.run.job.output.place import PARTIAL
 from tiledmpg.run.job.output.replacing import SET_ASIDE
 from tiledmpg.run.job.report import Report

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location
 from tiledmpg.run.batch.folder import BatchFolder

@@ -14,10 +14,9 @@ from tiledmpg.engine.pools.pool import POLL_SECONDS, Lent, Pool, Threads, Watche
 from tiledmpg.engine.progress import Allowance, Progress
 from tiledmpg.io.storage.location import Location
 from tiledmpg.method.crops import sampling_on_this_thread
-from tiledmpg.run.batch.entries import Entry
+from tiledmpg.run.batch.entries import Entry, Schedule, is_for_all_parts, schedule
 from tiledmpg.run.batch.folder import BatchFolder, Outcome
 from tiledmpg.run.batch.results import rows_of
-from tiledmpg.run.batch.schedule import Schedule, is_for_all_parts, schedule
 from tiledmpg.run.job.life import run_job
 from tiledmpg.run.job.report import Report
 from tiledmpg.run.messages import Observer

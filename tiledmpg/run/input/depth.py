@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its parts are loaded when they are first used, which most jobs never do
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.interpret import Verdict
 
 FEWEST_PLANES = 5

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from tiledmpg.engine.ledger.receipts import crc32
+from tiledmpg.io.storage.faults import retried
 from tiledmpg.io.storage.location import Location, Stamp, is_litter
-from tiledmpg.io.storage.retries import retried
 
 MOST_FILES = 50_000
 _MOST_BYTES_HASHED, _BLOCK_BYTES = 2**27, 2**16

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-from tiledmpg.core.arrays import Array, Box
 from tiledmpg.core.errors import JobError
+from tiledmpg.core.values import Array, Box
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.pixels import read_input
 from tiledmpg.io.storage.faults import DamagedError

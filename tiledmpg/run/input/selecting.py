@@ -5,21 +5,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import PathLike
 from tiledmpg.io.image.calibration import with_spacing
-from tiledmpg.io.image.gaps import check_no_gaps
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.interpret import interpret
 from tiledmpg.io.image.limits import MOST_CHANNELS, check_limit
 from tiledmpg.io.image.selection import chosen_indices, select
-from tiledmpg.io.image.series import single_series
+from tiledmpg.io.image.series import check_no_gaps, single_series
 from tiledmpg.io.readers.opening import open_dataset
 from tiledmpg.io.storage.locate import locate
-from tiledmpg.io.storage.location import Location, PathLike
-from tiledmpg.run.input.channels import fullest, noise_sets, series_text
-from tiledmpg.run.input.source import Input
+from tiledmpg.io.storage.location import Location
+from tiledmpg.run.input.source import Input, fullest, noise_sets, series_text
 from tiledmpg.run.input.unnamed_axis import Judge, examine, settled
 from tiledmpg.run.options.groups import Options, Request, Sizes
-from tiledmpg.run.options.map_files import read_maps
+from tiledmpg.run.options.maps import read_maps
 
 _NAME_THE_AXES = "If one of its axes is time, name them all with --axes, such as tyx or tzyx."
 

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, shape_of, span_around
+from tiledmpg.core.boxes import shape_of, span_around
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array
 from tiledmpg.engine.plan import check_chunks_fit
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.io.image.calibration import converted
@@ -24,8 +25,8 @@ from tiledmpg.method.noise.missing import Padding, measured_values
 from tiledmpg.method.noise.model import is_silent, without_flaws
 from tiledmpg.method.noise.sample import Crop, spread_of
 from tiledmpg.method.recipe import Recipe
-from tiledmpg.method.tune.risk import RiskEstimate
 from tiledmpg.method.tune.search import Geometry, usual_recipe
+from tiledmpg.method.tune.trials import RiskEstimate
 from tiledmpg.run.input.depth import FEWEST_PLANES, Stack, verdict_on
 from tiledmpg.run.input.sampling import crops_of, padding_of, spread_to_sample, unreadable
 from tiledmpg.run.options.groups import Request, Selection

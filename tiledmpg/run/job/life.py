@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 
+from tiledmpg.core.values import PathLike
 from tiledmpg.engine.plan import check_chunks_fit
 from tiledmpg.engine.pools.pool import Pool
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.interpret import Verdict
-from tiledmpg.io.storage.location import Location, PathLike
+from tiledmpg.io.storage.location import Location
 from tiledmpg.run.input.selecting import opened_input
 from tiledmpg.run.input.source import Input
 from tiledmpg.run.input.unnamed_axis import examining_within

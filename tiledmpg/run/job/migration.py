@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.method.steps.round.step import ANY_LEVEL
 from tiledmpg.run.input.source import Input
 from tiledmpg.run.options.groups import Options, Sizes

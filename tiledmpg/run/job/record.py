@@ -13,9 +13,8 @@ from typing import Any
 
 import msgspec
 
-from tiledmpg.core.arrays import Shape
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json, Shape
 from tiledmpg.engine.ledger.receipts import Ledger, sealed, unsealed
 from tiledmpg.io.storage.location import Location
 from tiledmpg.method.check import Check

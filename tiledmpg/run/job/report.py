@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.engine.estimate import output_bytes
 from tiledmpg.engine.ledger.tally import count_listed
 from tiledmpg.engine.operations import RunTiles

@@ -10,7 +10,7 @@ import json
 from collections.abc import Iterator, Sequence
 
 from tiledmpg._version import __version__
-from tiledmpg.core.arrays import Box
+from tiledmpg.core.values import Box
 from tiledmpg.engine.ledger.receipts import Ledger, crc32
 from tiledmpg.engine.plan import check_chunks_fit, plan_stages
 from tiledmpg.engine.pools.pool import Pool

@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from tiledmpg.core.arrays import Array, Box
 from tiledmpg.core.errors import JobError
+from tiledmpg.core.values import Array, Box
 from tiledmpg.engine.ledger.receipts import crc32
 from tiledmpg.io.image.pixels import Pixels, read_input
 from tiledmpg.io.storage.location import Location, Stamp

@@ -36,8 +36,7 @@ from tiledmpg.method.noise.model import NoiseModel
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.method.steps.round.step import ROUNDINGS
 from tiledmpg.method.tune.search import SharedChannel
-from tiledmpg.run.options.camera_maps import CameraMaps
-from tiledmpg.run.options.map_files import MapSources
+from tiledmpg.run.options.maps import CameraMaps, MapSources
 from tiledmpg.run.options.noise_file import read_noise_file
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, fields
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import PathLike
 from tiledmpg.io.image.limits import read_metadata
 from tiledmpg.io.storage.locate import locate
-from tiledmpg.io.storage.location import PathLike
 from tiledmpg.method.noise.model import NoiseModel
 
 FORMAT_VERSION = 2

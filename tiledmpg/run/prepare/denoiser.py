@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, corner_of, pieces, whole
+from tiledmpg.core.boxes import corner_of, pieces, whole
 from tiledmpg.core.compiled.arena import Arena, borrowed
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.engine.operations import Sums
-from tiledmpg.engine.tiling.grid import TileGrid
+from tiledmpg.engine.tiling.tiles import TileGrid
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.method.chain import denoise_tile, tile_cost
 from tiledmpg.method.check import Sampling, measure
@@ -19,8 +20,7 @@ from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Cost, Tile
 from tiledmpg.run.options.groups import Options
-from tiledmpg.run.prepare.grid_rules import GridRules
-from tiledmpg.run.prepare.setups import Setup
+from tiledmpg.run.prepare.setups import GridRules, Setup
 
 
 class Denoiser:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from tiledmpg.method.noise.fit import NoiseFit
 from tiledmpg.method.recipe import Recipe
-from tiledmpg.run.input.channels import Channel, channel_count
-from tiledmpg.run.input.source import Input
+from tiledmpg.run.input.source import Channel, Input, channel_count
 from tiledmpg.run.messages import Observer, by_channel, notes_on
 from tiledmpg.run.prepare.setups import Setup, recipes_of, with_fractions
 from tiledmpg.run.prepare.tuner import Tuner

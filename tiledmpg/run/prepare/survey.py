@@ -1,19 +1,28 @@
-"""Sample each channel of some images, and fit its noise or check the model given."""
+"""Sample each channel of some images: fit its noise, and follow its crops through time."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.errors import JobError
+from tiledmpg.core.values import Array, is_volume
+from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.image import Image
+from tiledmpg.io.image.pixels import read_input
 from tiledmpg.io.storage.faults import DamagedError, reading
 from tiledmpg.method.noise.fit import NoiseFit, Sample, check_model, fit_noise
 from tiledmpg.method.noise.line import Camera
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.noise.missing import Padding, measured_values, with_dim_counts
 from tiledmpg.method.noise.model import NoiseModel, is_silent
-from tiledmpg.method.noise.sample import Crop, merge_samples
+from tiledmpg.method.noise.sample import Crop, merge_samples, spread_of
+from tiledmpg.method.recipe import Recipe
+from tiledmpg.method.steps.pool.settings import Pooling
+from tiledmpg.method.tune.pooling import NEAREST, REACHES, choose_pooling, would_gain
+from tiledmpg.method.tune.trials import Clip
 from tiledmpg.run.input.sampling import crops_of, padding_of, spread_to_sample, unreadable
 from tiledmpg.run.options.groups import Options
 
@@ -27,6 +36,9 @@ _MAPS_DO_NOT_FIT = (
     "the camera's maps add a pattern to this image instead of removing one. Check that they are "
     "of the same pixels, and not flipped or turned"
 )
+# Each is (the pixels of one time point, the fewest clips).
+_TO_CHOOSE, _TO_HINT = (2**17, 2), (2**16, 1)
+_MOST_CLIPS = 16
 
 
 @dataclass(frozen=True)
@@ -128,3 +140,55 @@ def _sample(images: Mapping[str, Image], channel: int) -> list[Crop]:
     if not samples:
         raise unreadable(failures) from failures[0]
     return merge_samples(samples)
+
+
+class Timing(NamedTuple):
+    """The fields of a `Recipe` that concern time."""
+
+    pooling: Pooling | None = None
+    could_pool: bool = False
+
+
+def settle_timing(
+    images: Mapping[str, Image],
+    survey: Survey,
+    channel: int,
+    axes: Axes,
+    tuned: Recipe,
+    options: Options,
+) -> Timing:
+    """Pooling for images with these `axes`, if it was asked for; else whether to suggest it."""
+    most, is_deep = axes.size("t") - 1, is_volume(axes.volume_shape[0])
+    if not most or tuned.adaptation is None:
+        return Timing()
+    if not options.method.over_time:
+        # A hint is not worth a failure. The window that needs those pixels will report it.
+        with contextlib.suppress(JobError):
+            clips = tuple(_clips(images, survey, channel, NEAREST, _TO_HINT))
+            return Timing(could_pool=would_gain(clips, tuned, is_deep))
+        return Timing()
+    clips = tuple(_clips(images, survey, channel, max(REACHES[is_deep]), _TO_CHOOSE))
+    shared = options.batch.shared[channel].pooling if options.batch.shared else None
+    reach = shared.frames if shared else None
+    return Timing(choose_pooling(clips, tuned, is_deep, most, reach))
+
+
+def _clips(
+    images: Mapping[str, Image], survey: Survey, channel: int, reach: int, size: tuple[int, int]
+) -> Iterator[Clip]:
+    """Brightest first. One that is damaged is left to the window that needs it."""
+    pixels = min(size[0], _MOST_CLIPS * max(crop.size for crop in survey.pixels))
+    for place in spread_of(survey.pixels, pixels, size[1]):
+        crop = survey.crops[place]
+        image, (time, *corner) = images[crop.image], crop.position
+        times = slice(max(time - reach, 0), min(time + reach + 1, image.axes.size("t")))
+        box = [slice(at, at + side) for at, side in zip(corner, crop.pixels.shape, strict=True)]
+        full = image.axes.from_volume(box, times, slice(channel, channel + 1))
+        if times.stop - times.start < 2:
+            continue
+        with reading("the input"), contextlib.suppress(DamagedError):
+            frames = image.axes.clip_of(read_input(image.pixels, full))
+            crops = [replace(crop, pixels=frame) for frame in frames]
+            maps = survey.maps and [survey.maps[place]] * len(crops)
+            mended = replace(survey, crops=crops, maps=maps).sample().mended(survey.fit.model)
+            yield Clip(np.stack(mended), time - times.start)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.image import RGB, Image
 from tiledmpg.method.noise.model import is_silent
@@ -26,19 +26,17 @@ from tiledmpg.method.tune.search import (
     tune,
     usual_recipe,
 )
-from tiledmpg.run.input.channels import channel_count
-from tiledmpg.run.input.source import FLOATS, stated_dtype
+from tiledmpg.run.input.source import FLOATS, channel_count, stated_dtype
 from tiledmpg.run.options.groups import Options
-from tiledmpg.run.prepare.clips import Timing, settle_timing
-from tiledmpg.run.prepare.grid_rules import is_always_exact
 from tiledmpg.run.prepare.setups import (
     INTERLEAVED_CHANNELS,
     Setup,
     coupling_of,
+    is_always_exact,
     recipe_in_floats,
     setup_of,
 )
-from tiledmpg.run.prepare.survey import Survey, survey_channel
+from tiledmpg.run.prepare.survey import Survey, Timing, settle_timing, survey_channel
 
 _BRIGHT_COLOUR = 30
 _LARGEST_WITH_FRACTIONS = 2**18  # float32 has six bits left for them

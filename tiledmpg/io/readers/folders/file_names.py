@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.axes import ACROSS_FILES, LIKELY_TIME
 
 _WORDS = {

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.image.image import Dataset
 from tiledmpg.io.image.limits import MOST_PLANE_FILES, check_limit
 from tiledmpg.io.image.series import Listed, Wanted, choose_series
 from tiledmpg.io.readers.folders.file_names import arrange, natural_key
 from tiledmpg.io.readers.folders.planes import chosen_stack, stack_files
 from tiledmpg.io.readers.formats import PLANE_SUFFIXES
-from tiledmpg.io.readers.tiff import ndtiff
+from tiledmpg.io.readers.tiff import micromanager
 from tiledmpg.io.readers.tiff.micromanager import with_summary
 from tiledmpg.io.storage.location import Location
 
@@ -27,8 +27,8 @@ _BYTES_READ = 2**23  # the rest, which can be gigabytes, is the tags of the othe
 def read_folder(folder: Location, wanted: Wanted) -> Dataset | None:
     """None for any other folder."""
     names = [name for name in folder.names() if not name.startswith(".")]
-    if ndtiff.INDEX in names:
-        return ndtiff.read_ndtiff(folder, wanted)
+    if micromanager.INDEX in names:
+        return micromanager.read_ndtiff(folder, wanted)
     if _FULL_RESOLUTION in names:
         return read_folder(folder / _FULL_RESOLUTION, wanted)
     if _METADATA in names:

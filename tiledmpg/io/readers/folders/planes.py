@@ -10,21 +10,19 @@ from dataclasses import replace
 import numpy as np
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.image.axes import ACROSS_FILES, LIKELY_TIME, UNKNOWN, UNNAMED, meaning_of
 from tiledmpg.io.image.file_pixels import Joined, Stacked
-from tiledmpg.io.image.gaps import check_no_gaps, holding
 from tiledmpg.io.image.image import Dataset, Image, Position, channel
 from tiledmpg.io.image.limits import MOST_PLANE_FILES, check_limit
-from tiledmpg.io.image.series import ALL, Wanted, single_series
-from tiledmpg.io.image.views import Widened
+from tiledmpg.io.image.pixels import Widened
+from tiledmpg.io.image.series import ALL, Wanted, check_no_gaps, holding, single_series
 from tiledmpg.io.readers.folders.file_names import Arrangement, arrange, natural_key
 from tiledmpg.io.readers.formats import TIFF_SUFFIXES
 from tiledmpg.io.readers.pictures import Form, read_picture
 from tiledmpg.io.readers.tiff.datasets import names_other_files, read_tiff
-from tiledmpg.io.storage.faults import is_storage_fault
+from tiledmpg.io.storage.faults import is_storage_fault, retried
 from tiledmpg.io.storage.location import Location
-from tiledmpg.io.storage.retries import retried
 
 _PART_NUMBER = re.compile(r"[-_@ ]X?[0-9]+")
 

@@ -11,10 +11,7 @@ import imagecodecs
 import numpy as np
 import tensorstore
 
-from tiledmpg.core.arrays import (
-    Array,
-    Box,
-    Shape,
+from tiledmpg.core.boxes import (
     cells_from_the_middle,
     cells_under,
     corner_of,
@@ -24,7 +21,7 @@ from tiledmpg.core.arrays import (
     scaled,
 )
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Array, Box, Json, Shape
 from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE, Pixels
 from tiledmpg.io.storage.faults import DamagedError, decoding
 from tiledmpg.io.storage.location import Location

@@ -1,21 +1,22 @@
 """N5 as input: BigDataViewer's layout, BigStitcher's fusions, n5-viewer's, and any dataset."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json, Shape
 from tiledmpg.io.image.file_pixels import Stacked
-from tiledmpg.io.image.gaps import holding
-from tiledmpg.io.image.image import Dataset, Image
-from tiledmpg.io.image.limits import MOST_FIELDS, check_limit
+from tiledmpg.io.image.image import AxisStep, Dataset, Image
+from tiledmpg.io.image.limits import MOST_FIELDS, check_limit, check_size
 from tiledmpg.io.image.pixels import Pixels
-from tiledmpg.io.image.series import Listed, Wanted, choose_series, single_series
+from tiledmpg.io.image.series import Listed, Wanted, choose_series, holding, single_series
 from tiledmpg.io.readers.bigdataviewer import SpimData, choose_view, numbered, with_skipped
-from tiledmpg.io.readers.n5.attributes import described, is_dataset, pixels_of
+from tiledmpg.io.readers.formats import importing
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.zarr.array import read_json, with_hidden_absence
 
@@ -25,6 +26,10 @@ _PART = re.compile(
     r"(?:fused_tp_(?P<t>[0-9]{1,9})_ch_|ch?)(?P<c>[0-9]{1,9})(?:tp(?P<tp>[0-9]{1,9}))?"
 )
 _DEEPEST_GROUP = 6
+_DTYPES = [f"{kind}{bits}" for kind in ("uint", "int") for bits in (8, 16, 32, 64)]
+_DTYPES += ["float32", "float64"]
+_MOST_BLOCK_BYTES = 2**31
+_MOST_AXES = 8
 
 
 def read_n5(location: Location, wanted: Wanted) -> Dataset | None:
@@ -146,3 +151,97 @@ def _as_one(images: dict[str, Image]) -> Image | None:
     pixels = Stacked(tuple(leading.values()), grid)
     held = np.reshape([part is not None for part in grid], tuple(leading.values()))
     return holding(replace(first, pixels=pixels, names=names, steps=steps, name=""), held)
+
+
+def is_dataset(attributes: Json) -> bool:
+    """Whether they are those of an array."""
+    return {"dimensions", "blockSize", "dataType"} <= attributes.keys()
+
+
+def pixels_of(folder: Location, attributes: Json) -> Pixels:
+    """The array of a dataset."""
+    shape, blocks = (_sizes(folder, attributes, key) for key in ("dimensions", "blockSize"))
+    if (dtype := attributes.get("dataType")) not in _DTYPES:
+        raise InputError(f"{folder} has the dataType {dtype!r:.40}. Convert it to numbers.")
+    check_size(shape, np.dtype(dtype), str(folder))
+    if (
+        len(blocks) != len(shape)
+        or math.prod(blocks) * np.dtype(dtype).itemsize > _MOST_BLOCK_BYTES
+    ):
+        raise _invalid(folder, attributes, "blockSize")
+    compression = attributes.get("compression", {"type": attributes.get("compressionType", "raw")})
+    if not isinstance(compression, dict):
+        raise _invalid(folder, attributes, "compression")
+    with importing("n5", folder):
+        from tiledmpg.io.readers.n5.blocks import N5Pixels
+    return N5Pixels(folder, shape, blocks, dtype, compression)
+
+
+def described(pixels: Pixels, attributes: Json) -> Image:
+    """`attributes` are the dataset's own, over those of the groups above it."""
+    count = len(pixels.shape)
+    if "pixelWidth" in attributes:
+        return _as_imagej(pixels, attributes)
+    cosem = _table(attributes, "transform")
+    viewer = attributes.get("pixelResolution")
+    viewer = viewer if isinstance(viewer, dict) else {"dimensions": viewer}
+
+    def listed(*candidates: Any) -> list[Any]:
+        return next((c for c in candidates if isinstance(c, list) and len(c) == count), [])
+
+    if sizes := listed(cosem.get("scale")):
+        names, units, starts = (listed(cosem.get(key)) for key in ("axes", "units", "translate"))
+        factors = []
+    else:
+        sizes = listed(viewer.get("dimensions"), attributes.get("resolution"))[::-1]
+        names, starts, factors = (
+            listed(attributes.get(key))[::-1] for key in ("axes", "offset", "downsamplingFactors")
+        )
+        units = listed(attributes.get("units"))[::-1] or [viewer.get("unit")] * count
+    steps = {}
+    for axis, size in enumerate(map(_number, sizes)):
+        factor, start = (_number(each[axis]) if each else 0 for each in (factors, starts))
+        shift = size * ((factor or 1) - 1) / 2  # to the centre of a coarser voxel
+        steps[axis] = AxisStep(size * (factor or 1), units[axis] if units else None, start + shift)
+    image = Image(pixels, names or ("zyx" if sizes and count == 3 else None), steps)
+    spatial = viewer.get("dimensions")
+    if not sizes and isinstance(spatial, list) and len(spatial) == 3:  # whatever else it has
+        letters = zip("xyz", map(_number, spatial), strict=True)
+        image = replace(image, steps={a: AxisStep(size, viewer.get("unit")) for a, size in letters})
+    unread = ["affineTransform", *["multiscales", "ome"] * (not image.steps)]
+    return image.warning(*(f"the input's {key} is dropped" for key in unread if key in attributes))
+
+
+def _as_imagej(pixels: Pixels, attributes: Json) -> Image:
+    counts = {"t": "numFrames", "z": "numSlices", "c": "numChannels"}
+    names = [letter for letter, key in counts.items() if _number(attributes.get(key)) > 1]
+    steps = {"t": AxisStep(attributes.get("frameInterval"), "s")}
+    for letter, key in zip("zyx", ("pixelDepth", "pixelHeight", "pixelWidth"), strict=True):
+        size, origin = (_number(attributes.get(each)) for each in (key, f"{letter}Origin"))
+        steps[letter] = AxisStep(size, attributes.get("pixelUnit"), 0.0 - origin * size)
+    image = Image(pixels, [*names, "y", "x"], steps)
+    return replace(image, names="tzcyx") if len(pixels.shape) == len("tzcyx") else image
+
+
+def _sizes(folder: Location, attributes: Json, key: str) -> Shape:
+    sizes = attributes.get(key)
+    is_list = isinstance(sizes, list) and 0 < len(sizes) <= _MOST_AXES
+    if not is_list or not all(type(size) is int and size > 0 for size in attributes[key]):
+        raise _invalid(folder, attributes, key)
+    return tuple(attributes[key][::-1])
+
+
+def _table(attributes: Json, key: str) -> Json:
+    value = attributes.get(key)
+    return value if isinstance(value, dict) else {}
+
+
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, int | float) and abs(value) < 1e30 else 0.0
+
+
+def _invalid(folder: Location, attributes: Json, key: str) -> InputError:
+    return InputError(
+        f"{folder} has the {key} {attributes.get(key)!r:.60}, which is not valid N5. "
+        "Restore its attributes.json from a copy."
+    )

@@ -4,7 +4,7 @@ from dataclasses import replace
 from xml.etree.ElementTree import Element
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.image.axes import meaning_of
 from tiledmpg.io.image.image import Dataset, Group, Image
 from tiledmpg.io.image.limits import MOST_FIELDS, check_limit, read_metadata
@@ -18,11 +18,10 @@ from tiledmpg.io.readers.ome_zarr.images import (
     own_attributes,
     read_image,
     read_plain_array,
+    version_of,
 )
-from tiledmpg.io.readers.ome_zarr.multiscales import version_of
 from tiledmpg.io.storage.location import Location
-from tiledmpg.io.zarr.array import Node, read_node, with_hidden_absence
-from tiledmpg.io.zarr.metadata import OME_XML
+from tiledmpg.io.zarr.array import OME_XML, Node, read_node, with_hidden_absence
 
 _XML_IS_LEFT = f"{OME_XML} is not copied, since it describes the input's own pixels"
 

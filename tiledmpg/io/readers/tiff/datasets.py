@@ -14,13 +14,12 @@ from tiledmpg.io.image.image import Dataset
 from tiledmpg.io.image.limits import check_dtype, check_size
 from tiledmpg.io.image.pixels import Pixels
 from tiledmpg.io.image.series import Listed, Wanted, choose_series
-from tiledmpg.io.readers.tiff import micromanager, ndtiff, scanimage
+from tiledmpg.io.readers.tiff import micromanager, scanimage
 from tiledmpg.io.readers.tiff import ome as ome_tiff
 from tiledmpg.io.readers.tiff.dialects import with_dialect
 from tiledmpg.io.readers.tiff.file import check_is_inside, check_no_damage, complaints, open_tiff
-from tiledmpg.io.readers.tiff.segments import SeriesPixels
-from tiledmpg.io.readers.tiff.slides import slide_of
-from tiledmpg.io.readers.tiff.tags import tagged_image
+from tiledmpg.io.readers.tiff.pixels import SeriesPixels
+from tiledmpg.io.readers.tiff.tags import slide_of, tagged_image
 from tiledmpg.io.storage.faults import DamagedError, damaged, decoding
 from tiledmpg.io.storage.location import Location
 
@@ -78,7 +77,7 @@ def names_other_files(location: Location) -> bool:
 def _micromanager_reader(location: Location, tiff: Any) -> Callable[[Wanted], Dataset] | None:
     header = micromanager.header_of(location) if tiff.is_micromanager else {}
     if header.get("MajorVersion", 0) >= 2:
-        return functools.partial(ndtiff.read_ndtiff, location.parent)
+        return functools.partial(micromanager.read_ndtiff, location.parent)
     has_index = header.get("MajorVersion") == 0 and len(header.get("IndexMap", ()))
     return functools.partial(micromanager.read_stack, location, header) if has_index else None
 

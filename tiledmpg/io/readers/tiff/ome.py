@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.limits import read_metadata
 from tiledmpg.io.image.series import Listed, Wanted, choose_series
@@ -18,7 +18,7 @@ from tiledmpg.io.readers import ome_xml
 from tiledmpg.io.readers.formats import TIFF_MAGIC
 from tiledmpg.io.readers.ome_xml import parse_xml, whole_number
 from tiledmpg.io.readers.tiff.file import complaints, open_tiff
-from tiledmpg.io.readers.tiff.pages import read_pages
+from tiledmpg.io.readers.tiff.pixels import read_pages
 from tiledmpg.io.storage.faults import damaged
 from tiledmpg.io.storage.location import Location
 

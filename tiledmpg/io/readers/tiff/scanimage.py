@@ -11,7 +11,7 @@ import tifffile
 from tiledmpg.io.image.image import AxisStep, Dataset, channel
 from tiledmpg.io.image.series import Wanted, single_series
 from tiledmpg.io.readers.tiff.file import has_unlisted_pages
-from tiledmpg.io.readers.tiff.pages import read_pages
+from tiledmpg.io.readers.tiff.pixels import read_pages
 from tiledmpg.io.storage.faults import damaged
 from tiledmpg.io.storage.location import Location
 

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array
 from tiledmpg.io.image.file_pixels import RawPixels
-from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel
+from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel, with_times
 from tiledmpg.io.image.series import Wanted, single_series
-from tiledmpg.io.readers.timing import with_times
 from tiledmpg.io.readers.vendors.signs import with_true_sign
 from tiledmpg.io.storage.faults import damaged
 from tiledmpg.io.storage.location import Location

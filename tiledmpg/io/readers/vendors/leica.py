@@ -11,13 +11,12 @@ import numpy as np
 import PIL.ImageColor
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.image.axes import NotDepth
 from tiledmpg.io.image.file_pixels import RawPixels, Stacked
-from tiledmpg.io.image.gaps import holding
 from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel
 from tiledmpg.io.image.limits import MOST_PLANES, check_limit
-from tiledmpg.io.image.series import Listed, Wanted, choose_series
+from tiledmpg.io.image.series import Listed, Wanted, choose_series, holding
 from tiledmpg.io.storage.faults import damaged
 from tiledmpg.io.storage.location import Location
 

@@ -9,15 +9,13 @@ from typing import Any
 import nd2
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.io.image.file_pixels import OpenedOnDemand, flat_index, plane_indices
-from tiledmpg.io.image.gaps import holding
-from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel
+from tiledmpg.io.image.image import UNEVEN, AxisStep, Dataset, Image, Position, channel, with_times
 from tiledmpg.io.image.limits import MOST_PLANES, check_limit
 from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE
-from tiledmpg.io.image.series import Wanted, single_series
-from tiledmpg.io.readers.timing import UNEVEN, with_times
+from tiledmpg.io.image.series import Wanted, holding, single_series
 from tiledmpg.io.storage.faults import decoding
 from tiledmpg.io.storage.location import Location
 

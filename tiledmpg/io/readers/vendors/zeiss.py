@@ -12,16 +12,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from pylibCZIrw import czi
 
-from tiledmpg.core.arrays import Array, Box, shape_of
+from tiledmpg.core.boxes import shape_of
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.text import Json
+from tiledmpg.core.values import Array, Box, Json
 from tiledmpg.io.image.file_pixels import OpenedOnDemand, plane_indices
-from tiledmpg.io.image.gaps import holding, unbroken
-from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel
+from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel, with_times
 from tiledmpg.io.image.limits import MOST_PLANES, check_limit
-from tiledmpg.io.image.series import Listed, Wanted, choose_series
+from tiledmpg.io.image.series import Listed, Wanted, choose_series, holding, unbroken
 from tiledmpg.io.readers.ome_xml import parse_xml
-from tiledmpg.io.readers.timing import with_times
 from tiledmpg.io.storage.faults import decoding
 from tiledmpg.io.storage.location import Location
 

@@ -12,22 +12,24 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
 from typing import IO, Any, NamedTuple, Self, TypeVar
+from urllib.parse import quote, unquote
 
 import fsspec
 
+from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import Url
-from tiledmpg.core.text import Json
-from tiledmpg.io.storage.location import Kind, Location, Stamp, with_parents
-from tiledmpg.io.storage.remote.errors import os_error, with_os_errors
-from tiledmpg.io.storage.remote.file import BLOCK_BYTES, checked_file
+from tiledmpg.core.values import Json
+from tiledmpg.io.storage.faults import retried
+from tiledmpg.io.storage.location import Kind, Location, Stamp, install_command, with_parents
+from tiledmpg.io.storage.remote.calls import BLOCK_BYTES, checked_file, os_error, with_os_errors
 from tiledmpg.io.storage.remote.refusals import Refusals
-from tiledmpg.io.storage.retries import retried
 
 T = TypeVar("T")
 
 _ASKED_AT_ONCE = 16
 _WITHOUT_SUFFIX_RANGES = {"abfs", "az", "adl"}
 _MARKS = ("ETag", "etag", "mtime", "LastModified", "created", "Last-Modified")
+_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
 
 
 class _Resolved(NamedTuple):
@@ -276,3 +278,49 @@ def _side_by_side(action: Callable[[str], None], keys: Iterable[str]) -> None:
     with ThreadPoolExecutor(_ASKED_AT_ONCE) as pool:
         while some := list(itertools.islice(left, 64 * _ASKED_AT_ONCE)):
             list(pool.map(action, some))
+
+
+class WebLocation(RemoteLocation):
+    """An HTTP URL. A folder is a page of links."""
+
+    def __truediv__(self, key: str) -> Self:
+        return super().__truediv__(quote(key))
+
+    @property
+    def name(self) -> str:
+        return unquote(super().name)
+
+    def is_folder(self) -> bool:
+        info = self._folder_info()
+        if info is None or info.get("mimetype", "text/html") != "text/html":
+            return False
+        is_document = self.name.lower().endswith((".htm", ".html"))
+        has_slash = info.get("url", "").partition("?")[0].endswith("/")
+        return has_slash or (not is_document and bool(self.names()))
+
+    def _listing(self) -> list[tuple[str, Json]]:
+        """A page also links to its parent, to other orders of itself, and to other sites."""
+        entries, own = {}, f"{self.resolved.key}/"
+        for _, info in super()._listing():
+            link = info["name"].removeprefix(own).removeprefix("./").rstrip("/")
+            if link not in ("", ".", "..") and not set(link) & set("/?#:"):
+                entries[unquote(link)] = info
+        return sorted(entries.items())
+
+
+def locate_url(text: str) -> Location:
+    """A missing driver fails here, and not on a worker."""
+    url, extra = Url.parse(text), _EXTRAS.get(text.partition("://")[0])
+    if url.is_ambiguous:
+        raise InputError(
+            f"The password in the URL of {url.address} seems to hold a /, ? or #. Write those as "
+            "%2F, %3F and %23, and an @ in the path as %40."
+        )
+    kind = WebLocation if extra == "http" else RemoteLocation
+    remote = kind(url.address.rstrip("/"), url.login, url.query)
+    try:
+        remote.resolved  # noqa: B018
+    except Exception as error:  # some drivers log in at once
+        fix = install_command(extra) if extra else "Check the URL"
+        raise InputError(f"Cannot open {remote}: {url.redact(str(error))}. {fix}.") from None
+    return remote

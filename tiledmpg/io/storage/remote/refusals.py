@@ -11,9 +11,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.io.storage.faults import HiddenAbsenceError, RefusedError
+from tiledmpg.io.storage.faults import HiddenAbsenceError, RefusedError, with_retries
 from tiledmpg.io.storage.location import Location
-from tiledmpg.io.storage.retries import with_retries
 
 T = TypeVar("T")
 Place = TypeVar("Place", bound=Location)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Shape
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.simd import (
     LANES,
@@ -20,6 +19,7 @@ from tiledmpg.core.compiled.simd import (
     store,
     zeros,
 )
+from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.blur import blur, blur_in_numpy
 from tiledmpg.method.noise.model import VarianceLine
 

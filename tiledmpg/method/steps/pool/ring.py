@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tiledmpg.core.arrays import Array, Box, Shape, grid_shape
+from tiledmpg.core.boxes import grid_shape
 from tiledmpg.core.compiled.simd import LANES, whole_vectors
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.blur import blur
 from tiledmpg.method.noise.detail import Rows
 from tiledmpg.method.noise.spectrum import Spectrum

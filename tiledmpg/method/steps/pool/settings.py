@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Shape
+from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.blur import blur_taps
 
 # Each is the σ of a blur, in pixels of the plane.

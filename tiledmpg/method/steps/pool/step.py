@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, corner_of, whole
+from tiledmpg.core.boxes import corner_of, whole
 from tiledmpg.core.compiled.simd import LANES
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.blur import blur_taps
 from tiledmpg.method.noise.local import EVEN, CellMap
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine
@@ -26,7 +27,7 @@ from tiledmpg.method.steps.pool.settings import (
     SCALES,
     Pooling,
 )
-from tiledmpg.method.steps.tv.step import Adaptation
+from tiledmpg.method.steps.tv import Adaptation
 from tiledmpg.method.steps.wiener.step import Refinement
 
 # The thresholds of each `Test`, and its decisive excess. They are low, since a neighbour that is

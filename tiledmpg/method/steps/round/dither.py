@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.jit import inline, kernel
+from tiledmpg.core.values import Array
 
 _PATHS = 64
 SIDE = 32

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.model import NoiseModel, findings, unit_of
 
 COMPACT_MOVE_IN_SD = 1 / 8

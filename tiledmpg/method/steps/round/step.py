@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, corner_of, shape_of, slabs
+from tiledmpg.core.boxes import corner_of, shape_of, slabs
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.detail import Rows
 from tiledmpg.method.noise.local import EVEN, CellMap
 from tiledmpg.method.noise.missing import Padding, missing_mask
@@ -18,7 +19,7 @@ from tiledmpg.method.noise.model import NoiseModel, is_silent, photon_of
 from tiledmpg.method.steps.base import Cost, Extent, Frame, Step, Tile
 from tiledmpg.method.steps.round.dither import SIDE, dither
 from tiledmpg.method.steps.round.quantiser import Quantiser
-from tiledmpg.method.steps.tv.step import Adaptation
+from tiledmpg.method.steps.tv import Adaptation
 
 ROUNDINGS = ("auto", "nearest", "dither")
 ANY_LEVEL = 1e38  # JSON has no infinity

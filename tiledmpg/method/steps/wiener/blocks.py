@@ -7,10 +7,10 @@ along the other axes.
 
 from typing import NamedTuple
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.jit import inline, subroutine
 from tiledmpg.core.compiled.registers import LANES, load, prefetch, transpose, zeros
 from tiledmpg.core.compiled.simd import if_nonnegative, maximum, store
+from tiledmpg.core.values import Array
 from tiledmpg.method.steps.wiener.lapped import (
     X,
     Y,

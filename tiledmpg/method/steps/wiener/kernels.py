@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.registers import LANES, load, zeros
 from tiledmpg.core.compiled.simd import Vector, if_nonnegative, maximum, store
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.model import VarianceLine
 from tiledmpg.method.noise.spectrum import dct_matrix
 from tiledmpg.method.steps.wiener.blocks import (

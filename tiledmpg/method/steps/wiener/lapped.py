@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from tiledmpg.core.arrays import Array
 from tiledmpg.core.compiled.jit import intrinsic, subroutine
 from tiledmpg.core.compiled.registers import FLOATS_IN_A_LINE, LANES
 from tiledmpg.core.compiled.simd import FUSED, vector_address
+from tiledmpg.core.values import Array
 
 _LARGEST_SIDE = 32
 # The strides of any block, in floats: constants spare the CPU's registers. They are odd in lines,

@@ -13,18 +13,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, relative_to
+from tiledmpg.core.boxes import relative_to
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.compiled.simd import LANES, whole_vectors
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.local import EVEN, CellMap
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine
 from tiledmpg.method.noise.spectrum import Spectrum, dct_matrix
-from tiledmpg.method.photons import Photons, finish_residual, without_noise
+from tiledmpg.method.photons import Photons, Strided, finish_residual, take_pixels, without_noise
 from tiledmpg.method.steps.base import WHOLE_AXIS, Aligned, Cost, Extent, Frame, Pilot, Step
 from tiledmpg.method.steps.wiener import kernels
 from tiledmpg.method.steps.wiener.blocks import Blocks, work_size
 from tiledmpg.method.steps.wiener.lapped import lapped_matrix
-from tiledmpg.method.strided import Strided, take_pixels
 
 _NANOSECONDS = 14
 

@@ -11,27 +11,26 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from tiledmpg.core.arrays import whole
+from tiledmpg.core.boxes import whole
 from tiledmpg.core.errors import InputError, JobError
+from tiledmpg.core.values import PathLike
 from tiledmpg.engine.ledger.receipts import Ledger
 from tiledmpg.engine.ledger.tally import Tally
 from tiledmpg.io.image.image import Dataset
 from tiledmpg.io.readers.ome_zarr.datasets import is_image
+from tiledmpg.io.storage.faults import retried
 from tiledmpg.io.storage.locate import locate
-from tiledmpg.io.storage.location import JOB_FOLDER, Location, PathLike, Stamp, is_litter
+from tiledmpg.io.storage.location import JOB_FOLDER, Location, Stamp, is_litter
 from tiledmpg.io.storage.overlap import Overlap, find_alias, find_overlap
-from tiledmpg.io.storage.retries import retried
 from tiledmpg.io.writers.formats import FILE_FORMATS, FileFormat, unwritable_text
 from tiledmpg.io.writers.layout import Layout
 from tiledmpg.io.writers.zarr_folder import PROVENANCE_KEY, publish, write_inner_files
-from tiledmpg.io.zarr.array import read_node
-from tiledmpg.io.zarr.metadata import METADATA_FILES
+from tiledmpg.io.zarr.array import METADATA_FILES, read_node
 from tiledmpg.io.zarr.written import WrittenPixels
 from tiledmpg.run.input.selecting import zarr_kind
 from tiledmpg.run.input.source import Input
 from tiledmpg.run.job.migration import CLEARING
-from tiledmpg.run.job.output.copies import digests_of_copies
-from tiledmpg.run.job.output.inventory import Inventory, take_inventory
+from tiledmpg.run.job.output.inventory import Inventory, digests_of_copies, take_inventory
 from tiledmpg.run.job.output.replacing import (
     begin_swap,
     complete_swap,

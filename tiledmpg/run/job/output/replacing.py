@@ -17,8 +17,7 @@ from tiledmpg.io.image.image import Dataset
 from tiledmpg.io.readers.opening import open_dataset
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import JOB_FOLDER, Location, is_litter
-from tiledmpg.io.zarr.array import read_node
-from tiledmpg.io.zarr.metadata import METADATA_FILES
+from tiledmpg.io.zarr.array import METADATA_FILES, read_node
 from tiledmpg.run.job.migration import stores_identity
 from tiledmpg.run.job.output.inventory import Inventory, take_inventory
 from tiledmpg.run.job.record import Record

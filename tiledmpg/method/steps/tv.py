@@ -4,12 +4,26 @@ The solvers lie in `method/solvers`, where `admm.py` has them in NumPy.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.arrays import Array, Box, Shape, whole
-from tiledmpg.method.blur import blur, blur_radius, blur_taps
+from tiledmpg.core.boxes import whole
+from tiledmpg.core.compiled.jit import kernel
+from tiledmpg.core.compiled.simd import (
+    LANES,
+    if_nonnegative,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    zeros,
+)
+from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.method.blur import blur, blur_in_numpy, blur_radius, blur_taps
 from tiledmpg.method.noise.detail import Rows
 from tiledmpg.method.noise.local import EVEN, CellMap, LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine
@@ -23,12 +37,87 @@ from tiledmpg.method.photons import (
 from tiledmpg.method.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.method.solvers.layout import DATA, STATE, WEIGHT, U
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Pilot, Step
-from tiledmpg.method.steps.tv.kernels import Weighting, adaptive_weights, flatten_hot_pixels
 
+_HOT_RATIO, _HOT_PHOTONS, _HOT_SD = 3, 8, 5
 _FLATTENING_REACH = (0, 1, 1)
 _LEAST_FLOATS = 5  # of the arena, which the filter takes over
 _NANOSECONDS_TO_SET_UP, _NANOSECONDS_PER_ITERATION = 8, (2.7, 3.2)  # in a plane, and in a volume
 _USUAL_ITERATIONS_TO_CONVERGE = 300
+
+
+class Weighting(NamedTuple):
+    """The true variance line, the model's own Gaussian variance, and the smoothing constant."""
+
+    slope: Any
+    intercept: Any
+    floor: Any
+    gaussian_variance: Any
+    smoothing: Any
+
+
+def weights_in_numpy(photons: Array, taps: Sequence[Array], ratios: Array, w: Weighting) -> Array:
+    """The start, weight and stiffness of `flatten_hot_pixels`, a blur and `adaptive_weights`."""
+    line, padded = VarianceLine(*w[:3]), np.pad(photons, ((0, 0), (1, 1), (1, 1)))
+    sides = padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
+    second = np.sort(sides, axis=0)[2]
+    level = np.where(second == 0, photons, second.clip(0))
+    is_hot = photons - _HOT_RATIO * level - _HOT_PHOTONS > _HOT_SD * np.sqrt(line.at(level))
+    start = blur_in_numpy(np.where(is_hot, level, photons), *taps).clip(0)
+    stiffness = 1 / (start + w.gaussian_variance)
+    return np.array([start, w.smoothing * np.sqrt(ratios * line.at(start)) * stiffness, stiffness])
+
+
+@kernel
+def flatten_hot_pixels(
+    source: Array, target: Array, start: int, shape: tuple[int, int, int], w: Weighting
+) -> None:
+    """Copy the tile at `source[start:]`, each hot pixel lowered to its second highest neighbour.
+
+    A hot pixel has power at every frequency, and would let the noise of its whole block through.
+    Zero stands for a neighbour that is not there.
+    """
+    planes, rows, width = shape
+    zero = zeros(source)
+    for row in range(planes * rows):
+        has_above, has_below = row % rows > 0, row % rows < rows - 1
+        for i in range(start + row * width, start + (row + 1) * width, LANES):
+            here, left, right = load(source, i), load(source, i - 1), load(source, i + 1)
+            above = load(source, i - width) if has_above else zero
+            below = load(source, i + width) if has_below else zero
+            across, down = maximum(left, right), maximum(above, below)
+            second = maximum(
+                minimum(across, down), maximum(minimum(left, right), minimum(above, below))
+            )
+            level = if_nonnegative(0 - second * second, here, maximum(second, 0))
+            height = maximum(here - _HOT_RATIO * level - _HOT_PHOTONS, 0)
+            variance = maximum(w.slope * level + w.intercept, w.floor)
+            store(
+                target,
+                i - start,
+                if_nonnegative(_HOT_SD**2 * variance - height * height, here, level),
+            )
+
+
+@kernel
+def adaptive_weights(
+    level: Array, weight: Array, stiffness: Array, w: Weighting, ratios: Array, starts: Array
+) -> None:
+    """From a blurred image, set each pixel's TV weight and the curvature of its data term.
+
+    Their ratio is how far TV moves a pixel, and it is made proportional to the noise's sd there.
+    Each row's `ratios` to the variance line begin at its entry in `starts`.
+    """
+    width = level.size // starts.size
+    for row in range(starts.size):
+        for x in range(0, width, LANES):
+            i = row * width + x
+            local = maximum(load(level, i), 0)
+            curvature = 1 / (local + w.gaussian_variance)
+            variance = maximum(w.slope * local + w.intercept, w.floor)
+            sd = sqrt(load(ratios, starts[row] + x) * variance)
+            store(level, i, local)
+            store(stiffness, i, curvature)
+            store(weight, i, w.smoothing * sd * curvature)
 
 
 @dataclass(frozen=True)

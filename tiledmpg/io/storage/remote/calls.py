@@ -1,4 +1,4 @@
-"""Turn the errors of fsspec's drivers into numbered `OSError`s, without a URL's secrets.
+"""Calls to fsspec's drivers: their errors as numbered `OSError`s without secrets, and whole reads.
 
 Each driver has errors of its own. aiohttp's have a `status`, Azure's a `status_code` and gcsfs's
 a `code`. gcsfs raises 403 as a bare `OSError`, and a bad request as a `ValueError`.
@@ -7,11 +7,15 @@ a `code`. gcsfs raises 403 as a bare `OSError`, and a bad request as a `ValueErr
 import contextlib
 import errno
 import http.client
-from collections.abc import Iterator
+import io
+from collections.abc import Callable, Iterator
 from http import HTTPStatus
+from typing import IO, Any
+
+from fsspec.spec import AbstractBufferedFile
 
 from tiledmpg.core.redaction import Url
-from tiledmpg.io.storage.faults import PROGRAMMING_ERRORS, RefusedError
+from tiledmpg.io.storage.faults import PROGRAMMING_ERRORS, RefusedError, retried
 
 _STATUS_NAMES = ("status", "status_code", "code")
 _ERRNO_OF_STATUS: dict[int, int] = {
@@ -30,6 +34,7 @@ _ERRNO_OF_TYPE = (
     (NotImplementedError, errno.EINVAL),
     (ValueError, errno.EINVAL),
 )
+BLOCK_BYTES = 2**20
 
 
 @contextlib.contextmanager
@@ -76,3 +81,54 @@ def _status_of(error: BaseException) -> int | None:
         return HTTPStatus.FORBIDDEN.value
     stated = next(filter(None, (getattr(error, name, None) for name in _STATUS_NAMES)), "")
     return int(stated) if str(stated).isdecimal() and int(stated) in range(400, 600) else None
+
+
+def checked_file(file: Any, url: Url) -> IO[bytes]:
+    """A driver's file whose reads are whole or fail. Libraries pass over what they cannot read."""
+    raw = _CheckedFile(file, url)
+    if raw.size is None or raw.size > BLOCK_BYTES:
+        return io.BufferedReader(raw, BLOCK_BYTES)
+    with raw:  # in one request, which needs no ranges
+        return io.BytesIO(raw.read(raw.size))
+
+
+class _CheckedFile(io.RawIOBase):
+    def __init__(self, file: Any, url: Url) -> None:
+        super().__init__()
+        self._file, self._url, self._position, self.name = file, url, 0, url.address
+        self.size: int | None = file.size if isinstance(file, AbstractBufferedFile) else None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._call(self._file.seek, offset, whence)
+        self._position = int(self._file.tell())
+        return self._position
+
+    @retried
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        due = 0 if self.size is None else min(len(view), self.size - self._position)
+        self._call(self._file.seek, self._position)
+        if not due <= len(data := self._call(self._file.read, len(view))) <= len(view):
+            raise os_error(errno.EIO, f"The server sent {len(data):,} bytes in place of {due:,}")
+        view[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+    def _call(self, method: Callable[..., Any], *arguments: int) -> Any:
+        with with_os_errors(self._url):
+            try:
+                return method(*arguments)
+            except ValueError as error:
+                if isinstance(error, OSError):
+                    raise
+                raise ValueError(f"its server does not send parts of a file: {error}") from error

@@ -1,21 +1,14 @@
-"""Arrays, boxes of their pixels as tuples of slices, and regular grids of boxes."""
+"""Boxes of pixels, as tuples of slices, and regular grids of them."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
+from tiledmpg.core.values import Box, Shape
 
-Array = NDArray[Any]
 T = TypeVar("T")
-
-Box = tuple[slice, ...]
-Shape = tuple[int, ...]
-
 _PIXELS_IN_CACHE = 2**17
-THIN_STACK = 8  # planes
 
 
 def whole(shape: Sequence[int]) -> Box:
@@ -109,24 +102,3 @@ def map_boxes(function: Callable[[Box], T], boxes: Iterable[Box], threads: int) 
 def describe(box: Box, letters: str) -> str:
     """A box as `--region` takes it."""
     return ",".join(f"{name}={p.start}:{p.stop}" for name, p in zip(letters, box, strict=True))
-
-
-def is_repeated(pixels: Array) -> bool:
-    """Whether it is a view of one pixel, which `np.broadcast_to` makes."""
-    return not any(
-        step for step, size in zip(pixels.strides, pixels.shape, strict=True) if size > 1
-    )
-
-
-def constant_of(pixels: Array) -> Any:
-    """The value of every pixel, NaN included; None if they differ. One row usually tells."""
-    first = pixels[(0,) * pixels.ndim]
-    for part in () if is_repeated(pixels) else (pixels[(0,) * (pixels.ndim - 1)], pixels):
-        if not (part == first if first == first else np.isnan(part)).all():
-            return None
-    return first
-
-
-def is_volume(planes: int) -> bool:
-    """Whether so many planes are treated as a volume, rather than as a plane or a thin stack."""
-    return planes > THIN_STACK
