@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint weights soak test-versions test-oldest test-newest test-slurm test-install test-napari
+.PHONY: demo test test-all lint weights soak test-versions test-oldest test-newest test-slurm test-install test-napari
 
 demo: $(VENV)/.package
 	$(BIN)/tiledmpg demo
 
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/.tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+# Both tiers: also real clusters, servers and images, the manual's examples and the notebooks.
+test-all: test
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -5,11 +5,12 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests.remembering import remembering
 from tiledmpg.cli.main import main
 from tiledmpg.engine.pools.resources import usable_cpus
 from tiledmpg.method.tune import search
-from tiledmpg.run.prepare import survey
+
+TESTS = Path(__file__).parent
+OF_JOBS = ("cli/", "engine/", "io/", "run/batch/", "run/job/")
 
 collect_ignore = ["viewer"]  # make test-napari runs those, where napari is installed
 
@@ -22,13 +23,15 @@ def pytest_xdist_auto_num_workers():
     return usable_cpus() + 1
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _set_up_each_sample_once():
-    """Only in this process. The tests that start the command show that the set-up repeats."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(survey, "fit_noise", remembering(survey.fit_noise))
-        patch.setattr(search, "_climb", remembering(search._climb))
-        yield
+@pytest.fixture(autouse=True)
+def _fixed_recipe(request, monkeypatch):
+    """Tests of jobs and files take the recipe that the search starts from, and skip the search.
+
+    Only this process does. So a test that compares it with another is marked `searches`.
+    """
+    is_of_jobs = request.path.relative_to(TESTS).as_posix().startswith(OF_JOBS)
+    if is_of_jobs and not request.node.get_closest_marker("searches"):
+        monkeypatch.setattr(search, "_climb", lambda *_: search._Choice())
 
 
 @pytest.fixture(scope="session")

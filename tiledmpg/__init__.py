@@ -36,21 +36,14 @@ __all__ = [
 _MODULES = {
     "NoiseModel": "method.noise.model",
     "Report": "run.job.report",
-    "Solution": "method.solvers.solve",
-    "bca": "method.solvers.solve",
-    "bcaf": "method.solvers.solve",
-    "denoise": "api",
-    "denoise_file": "api",
-    "denoise_files": "api",
-    "estimate_noise": "api",
-    "open_denoised": "api",
+    **dict.fromkeys(("Solution", "bca", "bcaf"), "method.solvers.solve"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in __all__:
         raise AttributeError(f"module 'tiledmpg' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"tiledmpg.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(f"tiledmpg.{_MODULES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -16,9 +16,9 @@ from tests.helpers import load_zarr, noisy, records, save_ome_zarr, save_zarr, s
 from tests.servers import before_file_calls
 from tiledmpg import NoiseModel, denoise_file
 from tiledmpg.engine import dispatch, window
-from tiledmpg.engine.ledger import receipts, tally
+from tiledmpg.engine.ledger import receipts, states
 from tiledmpg.engine.ledger.receipts import Ledger, PixelsRead, Receipt, ReceiptName, StoredShard
-from tiledmpg.engine.ledger.tally import Totals
+from tiledmpg.engine.ledger.states import ShardSums
 from tiledmpg.io.storage import disk, location
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.writers import layout
@@ -175,7 +175,7 @@ def test_fields_are_done_again_if_their_shared_receipt_is_damaged(plate, tmp_pat
 
 @given(st.lists(st.floats(-1e300, 1e300), min_size=1))
 def test_totals_are_exact(values):
-    totals = Totals()
+    totals = ShardSums()
     for value in values:
         totals.add_shard(StoredShard((), {}, [(0, [value])]))
     assert totals.by_channel() == {0: [math.fsum(values)]}
@@ -187,8 +187,8 @@ def test_a_shared_audit_counts_each_shard_once(tmp_path, monkeypatch, cli):
     assert cli(*command[:2], tmp_path / "whole.zarr", *command[3:]).code == 0
     assert cli(*command, "--part", "1/2", "--workers", "1").code == 0
     (out / "c/0/1").unlink()  # so its window's receipt overlaps the next
-    monkeypatch.setattr(tally, "_REGION_SIDE", 1)
-    monkeypatch.setattr(tally, "_RECEIPTS_PER_TASK", 3)
+    monkeypatch.setattr(states, "_REGION_SIDE", 1)
+    monkeypatch.setattr(states, "_RECEIPTS_PER_TASK", 3)
     assert cli(*command).code == 0
     assert snapshot(out) == snapshot(tmp_path / "whole.zarr")
 

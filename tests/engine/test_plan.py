@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from tests.helpers import noisy, records, run, save_zarr, snapshot, started, wait_for
 from tests.servers import before_file_calls
 from tiledmpg import denoise_file
-from tiledmpg.engine.ledger.tally import shares, windows_left
+from tiledmpg.engine.ledger.states import shares, windows_left
 from tiledmpg.engine.pools import resources
 
 

@@ -12,6 +12,7 @@ import threading
 import time
 
 from tests.servers import before_file_calls
+from tiledmpg.engine.progress import TaskProgress
 
 _MOST_SECONDS = 600
 _SECONDS_BETWEEN_REFUSALS = 5  # so that no request meets two
@@ -126,7 +127,6 @@ def _cluster(case, disk):
 
 def _arrange(stop):
     """Signal this process as it writes a file or collects a window; at the latest as it tidies."""
-    from tiledmpg.engine.progress import Allowance
     from tiledmpg.io.storage.location import Location
     from tiledmpg.io.storage.remote.driver import RemoteLocation
 
@@ -143,7 +143,7 @@ def _arrange(stop):
         setattr(owner, name, call)
 
     for owner, name in (
-        (Allowance, "count_the_rest"),
+        (TaskProgress, "count_the_rest"),
         (Location, "adopt"),
         (RemoteLocation, "write"),
     ):

@@ -241,7 +241,7 @@ def _titles(report: Report) -> list[str]:
 
 
 def _image_text(report: Report) -> str:
-    """As "5 x 64 x 64 (zyx), voxel size 2 x 0.25 x 0.25 µm"."""
+    """The image as text, such as "5 x 64 x 64 (zyx), voxel size 2 x 0.25 x 0.25 µm"."""
 
     def unit(letter: str) -> str:
         name = report.units.get(letter)
@@ -257,5 +257,5 @@ def _image_text(report: Report) -> str:
     ]
     voxel = " x ".join(sizes) if report.spacing.keys() & spatial else "unknown"
     timing = f", time step {report.spacing['t']:.6g}{unit('t')}" if "t" in report.units else ""
-    several = f"{report.images:,}, such as " * (report.images > 1)
+    several = f"{report.images:,}, such as " if report.images > 1 else ""
     return f"{several}{sides_text(report.shape)} ({report.axes}), voxel size {voxel}{timing}"

@@ -30,7 +30,7 @@ class NoticeHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        line = "error: " * (record.levelno >= logging.ERROR) + record.getMessage()
+        line = ("error: " if record.levelno >= logging.ERROR else "") + record.getMessage()
         if line != self._last:  # each file of a batch may have the same to say
             with tqdm.external_write_mode(sys.stderr):
                 say(line, sys.stderr)

@@ -99,6 +99,6 @@ def map_boxes(function: Callable[[Box], T], boxes: Iterable[Box], threads: int) 
         return list(pool.map(function, boxes))
 
 
-def describe(box: Box, letters: str) -> str:
+def region_text(box: Box, letters: str) -> str:
     """A box as `--region` takes it."""
     return ",".join(f"{name}={p.start}:{p.stop}" for name, p in zip(letters, box, strict=True))

@@ -1,6 +1,10 @@
-"""Sizes, durations and lists as people read them."""
+"""Sizes, durations and lists as people read them, and JSON as it is stored."""
 
+import contextlib
+import hashlib
+import json
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 
 def size_text(count: float) -> str:
@@ -24,7 +28,19 @@ def sides_text(shape: Iterable[int]) -> str:
     return " x ".join(map(str, shape))
 
 
-def some_of(names: Sequence[str], most: int = 4) -> str:
-    """The first few, and how many more there are."""
+def some_of(names: Sequence[str], most: int = 4, separator: str = ", ") -> str:
+    """The first few names, and how many more there are."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return f"{', '.join(names[:most])}{more}"
+    return f"{separator.join(names[:most])}{more}"
+
+
+def digest(content: object, length: int = 16, **options: Any) -> str:
+    """A short name for any JSON. Stored records hold these, so it must never change."""
+    return hashlib.sha256(json.dumps(content, **options).encode()).hexdigest()[:length]
+
+
+def json_or_none(text: bytes | None) -> Any:
+    """What a JSON file holds; None if it is absent or damaged."""
+    with contextlib.suppress(ValueError):
+        return json.loads(text or b"")
+    return None

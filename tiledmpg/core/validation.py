@@ -38,7 +38,6 @@ class OptionGroup:
 
 
 def switch(name: str, value: object) -> bool:
-    """Any value, as on or off."""
     return bool(value)
 
 
@@ -75,7 +74,6 @@ def check_count(name: str, value: object, *, least: int = 1) -> int:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
-    """One of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
     return value

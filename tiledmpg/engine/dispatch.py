@@ -8,16 +8,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from tiledmpg.core.boxes import pieces, shape_of
-from tiledmpg.engine.ledger.receipts import Ledger, Outbox
-from tiledmpg.engine.pools.pool import POLL_SECONDS, Pool, Watcher, result_of
-from tiledmpg.engine.progress import Allowance
+from tiledmpg.engine.ledger.receipts import Ledger, WriteBuffer
+from tiledmpg.engine.pools.pool import POLL_SECONDS, Pool, Progress, result_of
+from tiledmpg.engine.progress import TaskProgress
 from tiledmpg.engine.window import PIXELS_TOGETHER, Window, run_together
 from tiledmpg.io.storage.faults import UnreadableError
-
-T = TypeVar("T")
 
 Unreadable = tuple[Window, UnreadableError]  # a window of one shard, and why
 
@@ -49,34 +47,27 @@ class Bundle:
         """How many such may run at once in one process."""
         return min(window.concurrency for window in self.windows)
 
-    def run(self, watcher: Watcher) -> Unread | None:
-        """In the driver's process."""
-        return self._run(watcher, is_on_worker=False)
-
-    def run_on_worker(self, watcher: Watcher) -> Unread | None:
-        """In another, which keeps no file open, and skips what a worker has done already."""
-        return self._run(watcher, is_on_worker=True)
-
-    def _run(self, watcher: Watcher, is_on_worker: bool) -> Unread | None:
-        outbox, done = Outbox(self.ledger, self.is_wanted), 0
+    def run(self, progress: Progress, is_on_worker: bool = False) -> Unread | None:
+        """A worker keeps no file open, and skips the windows that another has done already."""
+        buffer, done = WriteBuffer(self.ledger, self.is_wanted), 0
         try:
             for group in _groups(self.windows):
-                watcher(0)
+                progress(0)
                 with contextlib.ExitStack() as files:
                     for window in group if is_on_worker else ():
                         files.callback(window.stage.source.close)
                     if len(group) > 1:
                         with contextlib.suppress(UnreadableError):  # one by one, it is found
-                            run_together(group, outbox, watcher)
+                            run_together(group, buffer, progress)
                             done += len(group)
                             continue
                     for window in group:
-                        window.run(outbox, watcher, may_be_done=is_on_worker)
+                        window.run(buffer, progress, may_be_done=is_on_worker)
                         done += 1
         except UnreadableError as error:
             return Unread(done, error)
         finally:
-            outbox.send()
+            buffer.send()
         return None
 
 
@@ -85,11 +76,6 @@ def _groups(windows: Sequence[Window]) -> Iterator[Sequence[Window]]:
         alike = list(run)
         most = PIXELS_TOGETHER // math.prod(alike[0].stage.array.shard) if kind else 1
         yield from (alike[first : first + most] for first in range(0, len(alike), most))
-
-
-class _Running(NamedTuple):
-    bundle: Bundle
-    allowance: Allowance
 
 
 class Dispatcher:
@@ -101,13 +87,13 @@ class Dispatcher:
         seconds: float,
         bundle_of: Callable[[list[Window]], Bundle],
         pool: Pool,
-        watcher: Watcher,
+        progress: Progress,
     ) -> None:
         self._windows, self._seconds_left, self._bundle_of = windows, seconds, bundle_of
-        self._pool, self._watcher = pool, watcher
+        self._pool, self._progress = pool, progress
         self._shortest = math.sqrt(seconds * _SECONDS_LOST_TO_A_TASK)
         self._waiting: deque[Window] = deque()
-        self._running: dict[Future[Unread | None], _Running] = {}
+        self._running: dict[Future[Unread | None], tuple[Bundle, TaskProgress]] = {}
         self._finished: queue.SimpleQueue[Future[Unread | None]] = queue.SimpleQueue()
         self._unreadable: list[Unreadable] = []
         self._failures_in_a_row = 0
@@ -117,21 +103,17 @@ class Dispatcher:
         self._fill()
         while self._running and self._failures_in_a_row < _MOST_FAILURES_IN_A_ROW:
             self._pool.check_alive()
-            try:
-                future = self._finished.get(timeout=POLL_SECONDS)
-            except queue.Empty:
-                pass
-            else:
-                self._collect(future)
+            with contextlib.suppress(queue.Empty):
+                self._collect(self._finished.get(timeout=POLL_SECONDS))
             self._fill()
         return self._unreadable
 
     def _fill(self) -> None:
         while self._has_next() and len(self._running) < self._most_in_flight():
             bundle = self._next_bundle()
-            task = _Running(bundle, Allowance(self._watcher, _pixels(bundle.windows)))
-            future = self._pool.submit(bundle, task.allowance.count)
-            self._running[future] = task
+            counter = TaskProgress(self._progress, _pixels(bundle.windows))
+            future = self._pool.submit(bundle, counter.count)
+            self._running[future] = bundle, counter
             future.add_done_callback(self._finished.put)
 
     def _next_bundle(self) -> Bundle:
@@ -151,13 +133,13 @@ class Dispatcher:
 
     def _most_in_flight(self) -> int:
         # The oldest running task may be of another array, with a stricter plan.
-        oldest = (task.bundle.concurrency for task in itertools.islice(self._running.values(), 1))
+        oldest = (bundle.concurrency for bundle, _ in itertools.islice(self._running.values(), 1))
         return self._pool.most_in_flight(min([self._waiting[0].concurrency, *oldest]))
 
     def _collect(self, future: Future[Unread | None]) -> None:
-        (bundle, allowance), unread = self._running.pop(future), result_of(future)
+        (bundle, counter), unread = self._running.pop(future), result_of(future)
         undone = () if unread is None else bundle.windows[unread.done :]
-        allowance.count_the_rest(_pixels(undone))
+        counter.count_the_rest(_pixels(undone))
         if len(undone) < len(bundle.windows):
             self._failures_in_a_row = 0
         if unread is not None:

@@ -15,14 +15,14 @@ from tiledmpg.core.boxes import grid_shape, scaled, shape_of
 from tiledmpg.core.errors import JobError
 from tiledmpg.core.values import Box
 from tiledmpg.engine.operations import RunTiles
-from tiledmpg.engine.plan import Windowing, decoding_price
+from tiledmpg.engine.plan import StagePlan, decoding_price
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.engine.pools.resources import usable_cpus
 from tiledmpg.engine.window import share_with_input
 from tiledmpg.io.image.pixels import Pixels, read_input
 
 _START_SECONDS = 2.4
-_ARRAY_SECONDS = 5e-4  # to open it and to describe it, which adds up in a plate
+_ARRAY_SECONDS = 5e-4  # to open it and to region_text it, which adds up in a plate
 _COST_WITHOUT_INPUT = 0.008
 _PACKING_SECONDS_PER_BYTE = 1e-8
 _PRICED_BLUR_SECONDS_PER_PIXEL = 10.5e-9
@@ -33,9 +33,9 @@ _TRIAL_PIXELS = 2**22
 
 
 def job_seconds(
-    plans: Sequence[Windowing], capacity: Capacity, *, is_fitted: bool, is_packed: bool = False
+    plans: Sequence[StagePlan], capacity: Capacity, *, is_fitted: bool, is_packed: bool = False
 ) -> float:
-    """At fixed prices, unless it `is_fitted` to the input and the cores, which takes time.
+    """A job's time at fixed prices, unless it `is_fitted` to the input and cores, which is slow.
 
     An output `is_packed` if it ends as one file.
     """
@@ -49,13 +49,13 @@ def job_seconds(
     return seconds * factor + share * _seconds_for_slow_codec(plans, factor)
 
 
-def output_bytes(plans: Sequence[Windowing]) -> int:
+def output_bytes(plans: Sequence[StagePlan]) -> int:
     """Before compression."""
     arrays = (plan.stage.array for plan in plans)
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
-def _seconds_for_slow_codec(plans: Sequence[Windowing], factor: float) -> float:
+def _seconds_for_slow_codec(plans: Sequence[StagePlan], factor: float) -> float:
     """What decoding takes beyond `factor` times its price. The first image stands for all."""
     denoising = [plan for plan in plans if isinstance(plan.stage.operation, RunTiles)]
     source = denoising[0].stage.source
@@ -65,13 +65,12 @@ def _seconds_for_slow_codec(plans: Sequence[Windowing], factor: float) -> float:
     return 0.0
 
 
-def _pixels_decoded_in_turn(plan: Windowing) -> float:
-    """By one of the threads that work side by side."""
+def _pixels_decoded_in_turn(plan: StagePlan) -> float:
     side_by_side = plan.windows * plan.window_seconds / plan.seconds
     return plan.decodes * math.prod(plan.stage.source.shape) / side_by_side
 
 
-def _share_with_input(plans: Sequence[Windowing]) -> float:
+def _share_with_input(plans: Sequence[StagePlan]) -> float:
     if sum(isinstance(plan.stage.operation, RunTiles) for plan in plans) == 1:
         with contextlib.suppress(JobError, OSError):  # an estimate is not worth a failure
             return share_with_input(plans[0].stage.array.grid, plans[0].stage.is_absent)
@@ -86,7 +85,7 @@ def slowness(capacity: Capacity) -> float:
 
 
 def decoding_seconds(source: Pixels) -> float:
-    """For each pixel, in CPU time, which leaves out the wait for storage."""
+    """The CPU time to decode a pixel, which leaves out the wait for storage."""
     box = _middle_chunks(source)
     times = []
     for _ in range(2):  # the first read may also open a file and find its index
@@ -120,7 +119,7 @@ def _slowness(threads: int) -> float:
 
 
 def _blur_seconds_per_pixel() -> float:
-    """In CPU time, so that other work of the moment does not count."""
+    """The blur's CPU time for a pixel. Other work of the moment does not count."""
     from scipy.ndimage import gaussian_filter  # a job does not wait for this import
 
     image, blurred = np.ones((2, *_TRIAL_SHAPE), np.float32)

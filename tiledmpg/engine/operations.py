@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledmpg.core.boxes import corner_of, pieces, relative_to, scaled, shape_of, whole
 from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
-from tiledmpg.engine.pools.pool import Watcher
+from tiledmpg.engine.pools.pool import Progress
 from tiledmpg.engine.tiling.tiles import TileGrid, cast, compute_box
 from tiledmpg.io.writers.layout import shrink
 
@@ -62,7 +62,7 @@ class Operation:
         """The result pixels that are made in order to get a box."""
         return box
 
-    def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+    def compute(self, pixels: Array, box: Box, threads: int, progress: Progress) -> Array:
         """The result in a box, from the pixels of `input_for(box)`."""
         return pixels
 
@@ -105,7 +105,7 @@ class Shrink(Operation):
     def input_for(self, box: Box) -> Box:
         return scaled(box, self.factors, self.finer)
 
-    def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+    def compute(self, pixels: Array, box: Box, threads: int, progress: Progress) -> Array:
         if is_repeated(pixels):
             one = shrink(pixels[whole((1,) * len(box))], self.factors, averaged=self.averaged)
             return np.broadcast_to(one, shape_of(box))
@@ -136,10 +136,10 @@ class RunTiles(Operation):
     def computed_for(self, box: Box) -> Box:
         return scaled(self.grid.tiles_for(box), self.grid.tile, self.grid.shape)
 
-    def compute(self, pixels: Array, box: Box, threads: int, watcher: Watcher) -> Array:
+    def compute(self, pixels: Array, box: Box, threads: int, progress: Progress) -> Array:
         def watched(block: Array, origin: Shape, keep: Box) -> Array:
             result = self.work(block, origin, keep)
-            watcher(result.size)
+            progress(result.size)
             return result
 
         if (value := constant_of(pixels)) is not None and self.work.keeps(value):

@@ -43,7 +43,7 @@ class BudgetError(InputError):
 
 
 @dataclass(frozen=True)
-class Windowing:
+class StagePlan:
     """The plan for one stage, whose operation may have taken smaller tiles to fit.
 
     `window` is in shards; `concurrency` and `peak_bytes` are per process.
@@ -60,9 +60,9 @@ class Windowing:
     window_seconds: float
 
 
-def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[Windowing]:
+def plan_stages(stages: Sequence[Stage], capacity: Capacity) -> list[StagePlan]:
     """A plan for each array. Raises `InputError`, with the least budget, if one cannot fit."""
-    known: dict[object, Windowing] = {}
+    known: dict[object, StagePlan] = {}
     # The fields of a plate are alike. They are planned once, and run side by side.
     keys = [(s.array.shape, s.array.dtype, s.source.chunks, s.operation) for s in stages]
     plans, alike = [], Counter(keys)
@@ -98,12 +98,12 @@ def _over_budget(least: float, capacity: Capacity, source: Pixels) -> BudgetErro
     )
 
 
-def is_tight(plans: Sequence[Windowing], capacity: Capacity) -> bool:
+def is_tight(plans: Sequence[StagePlan], capacity: Capacity) -> bool:
     """Whether the budget leaves no room for what the allocator would keep to save time."""
     return 2 * max(map(_budget_needed, plans)) > capacity.memory
 
 
-def job_bytes(plans: Sequence[Windowing], capacity: Capacity) -> int:
+def job_bytes(plans: Sequence[StagePlan], capacity: Capacity) -> int:
     """What a whole job should take at its peak, as the user's budget counts it."""
     plan = max(plans, key=lambda plan: plan.peak_bytes)
     # A cluster's workers, and a process with a tight budget, hand freed memory back at once.
@@ -112,19 +112,19 @@ def job_bytes(plans: Sequence[Windowing], capacity: Capacity) -> int:
     return capacity.total_bytes(plan.peak_bytes + kept * keeps_heap)
 
 
-def _budget_needed(plan: Windowing) -> float:
+def _budget_needed(plan: StagePlan) -> float:
     return _ALLOCATOR_SLACK * plan.peak_bytes + _COMPILER_BYTES
 
 
-def _cost(plan: Windowing) -> float:
+def _cost(plan: StagePlan) -> float:
     """The time, and more for many decodes: shared storage is slower than the disk assumed here."""
     return plan.seconds * (1 + _COST_OF_A_DECODE * max(plan.decodes - _FEW_DECODES, 0))
 
 
-def _best_plan(stage: Stage, capacity: Capacity, alike: int) -> Windowing:
+def _best_plan(stage: Stage, capacity: Capacity, alike: int) -> StagePlan:
     """The fastest that fits; if none does, the smallest."""
-    best: Windowing | None = None
-    tried: list[Windowing] = []
+    best: StagePlan | None = None
+    tried: list[StagePlan] = []
     operation: Operation | None = stage.operation
     while operation is not None:
         for plan in _candidates(replace(stage, operation=operation), capacity, alike):
@@ -138,7 +138,7 @@ def _best_plan(stage: Stage, capacity: Capacity, alike: int) -> Windowing:
     return best or min(tried, key=lambda plan: plan.peak_bytes)
 
 
-def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[Windowing]:
+def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[StagePlan]:
     """Every window worth trying, smallest first, with every way to share the threads."""
     array = stage.array
     choices = [_axis_choices(stage, axis) for axis in range(len(array.shape))]
@@ -164,7 +164,7 @@ def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[Window
             )
             peak = PROCESS_BYTES + stage.operation.shared_bytes()
             peak += min(concurrency, alike * count) * window_bytes(stage, box, threads)
-            yield Windowing(
+            yield StagePlan(
                 stage, window, concurrency, threads, count, decodes, peak, seconds, work
             )
 

@@ -5,12 +5,12 @@ import threading
 
 from tqdm import tqdm
 
-from tiledmpg.engine.pools.pool import Watcher
+from tiledmpg.engine.pools.pool import Progress
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
-class Progress:
+class ProgressBar:
     """Counts pixels. Several threads may report to it."""
 
     def __init__(self, title: str, total: int, done: int, shown: bool) -> None:
@@ -39,11 +39,11 @@ class Progress:
         self._bar.close()
 
 
-class Allowance:
+class TaskProgress:
     """Passes on at most so many pixels: tiles compute more than is kept, and some tell nothing."""
 
-    def __init__(self, watcher: Watcher, pixels: int) -> None:
-        self._watcher, self._most, self._lock = watcher, pixels, threading.Lock()
+    def __init__(self, progress: Progress, pixels: int) -> None:
+        self._progress, self._most, self._lock = progress, pixels, threading.Lock()
         self._counted = 0
 
     def count(self, pixels: int) -> None:
@@ -51,8 +51,7 @@ class Allowance:
         with self._lock:
             pixels = min(pixels, self._most - self._counted)
             self._counted += pixels
-        self._watcher(pixels)
+        self._progress(pixels)
 
     def count_the_rest(self, undone: int = 0) -> None:
-        """At the end of the work."""
         self.count(max(self._most - undone - self._counted, 0))

@@ -8,18 +8,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.core.boxes import describe, map_boxes, pieces, scaled, shape_of, whole
+from tiledmpg.core.boxes import map_boxes, pieces, region_text, scaled, shape_of, whole
 from tiledmpg.core.errors import JobError
 from tiledmpg.core.values import Array, Box, constant_of
 from tiledmpg.engine.ledger.receipts import Ledger, PixelsRead, crc32
-from tiledmpg.engine.ledger.tally import count_verified
+from tiledmpg.engine.ledger.states import count_verified
 from tiledmpg.engine.operations import RunTiles
-from tiledmpg.engine.plan import Windowing, plan_stages
+from tiledmpg.engine.plan import StagePlan, plan_stages
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.engine.window import Stage, shard_checksum
 from tiledmpg.io.image.pixels import Pixels, is_absent, read_absent, read_input
 from tiledmpg.io.storage.faults import DamagedError, reading
-from tiledmpg.io.zarr.written import Content, WrittenPixels
+from tiledmpg.io.zarr.stored_array import Content, WrittenPixels
 
 _log = logging.getLogger(__name__)
 MOST_PIXELS_REMADE = 2**29
@@ -34,7 +34,7 @@ def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
         stage = stages[name.array]
         if stage.phase == 0 and (receipt := receipt_of(name)) is not None:
             box = tuple(slice(*bounds) for bounds in receipt.input.box)
-            region = describe(box, stage.array.axes)
+            region = region_text(box, stage.array.axes)
             # Damage is a change, but a failing storage says nothing of the pixels.
             with reading(f"the input within {region}"), contextlib.suppress(DamagedError):
                 if _is_as_it_was(stage.source, box, receipt.input):
@@ -43,8 +43,8 @@ def changed_input(stages: Sequence[Stage], ledger: Ledger) -> str | None:
     return None
 
 
-def input_checksum(plans: Sequence[Windowing]) -> int | None:
-    """Read all the input, for the sum that a job's `Totals` have. None if it is damaged."""
+def input_checksum(plans: Sequence[StagePlan]) -> int | None:
+    """Read all the input, for the sum that a job's `ShardSums` have. None if it is damaged."""
     _log.info("Checking the finished output against the input.")
     total = 0
     with reading("the input"), contextlib.suppress(DamagedError):
@@ -55,7 +55,7 @@ def input_checksum(plans: Sequence[Windowing]) -> int | None:
     return None
 
 
-def _of_window(plan: Windowing, shards: Box) -> int:
+def _of_window(plan: StagePlan, shards: Box) -> int:
     stage = plan.stage
     box = scaled(shards, stage.array.shard, stage.array.shape)
     wanted = stage.operation.input_for(box)
@@ -75,19 +75,19 @@ def _is_as_it_was(source: Pixels, box: Box, read: PixelsRead) -> bool:
 
 def has_pyramid_of(stages: Sequence[Stage], ledger: Ledger) -> bool:
     """Make one finished shard of each coarser level again, and compare."""
-    tally = count_verified(ledger, [stage.array.grid for stage in stages])
+    states = count_verified(ledger, [stage.array.grid for stage in stages])
     for stage in stages:
-        stored = np.argwhere(tally.contents[stage.number] == Content.PIXELS)
+        stored = np.argwhere(states.contents[stage.number] == Content.PIXELS)
         if not isinstance(stage.source, WrittenPixels) or not len(stored):
             continue
-        if not tally.contents[stage.number - 1].all():
+        if not states.contents[stage.number - 1].all():
             continue  # what was lost there is made again first
         shard = tuple(slice(index, index + 1) for index in stored[0].tolist())
         box = scaled(shard, stage.array.shard, stage.array.shape)
         needed = stage.operation.input_for(box)
         try:
             finer = read_input(
-                stage.source.knowing(tally.contents[stage.number - 1], needed), needed
+                stage.source.knowing(states.contents[stage.number - 1], needed), needed
             )
             found = read_input(WrittenPixels(stage.array, ledger.root), box)
         except JobError:
@@ -103,12 +103,12 @@ def unreproduced(stages: Sequence[Stage], ledger: Ledger, capacity: Capacity) ->
     Of a large job, a spread of shards stands for the rest, but only if it keeps every bit.
     """
     _log.info("Checking that this release gives the finished work again.")
-    tally = count_verified(ledger, [stage.array.grid for stage in stages])
+    states = count_verified(ledger, [stage.array.grid for stage in stages])
     finished = [
         (plan, index)
         for plan in plan_stages(stages, capacity)
         if isinstance(plan.stage.operation, RunTiles)
-        for index in np.argwhere(tally.contents[plan.stage.number] == Content.PIXELS)
+        for index in np.argwhere(states.contents[plan.stage.number] == Content.PIXELS)
     ]
     pixels, inexact = 0, None
     for place in np.random.default_rng(0).permutation(len(finished)):
@@ -119,14 +119,14 @@ def unreproduced(stages: Sequence[Stage], ledger: Ledger, capacity: Capacity) ->
         box = scaled(tuple(slice(at, at + 1) for at in index.tolist()), array.shard, array.shape)
         stored, remade = read_input(WrittenPixels(array, ledger.root), box), _remade(plan, box)
         if not np.array_equal(stored, remade, equal_nan=True):
-            inexact = describe(box, array.axes)
+            inexact = region_text(box, array.axes)
             if not np.allclose(stored, remade, 0, _count(plan, stored), equal_nan=True):
                 return inexact
         pixels += math.prod(shape_of(box))
     return None
 
 
-def _remade(plan: Windowing, box: Box) -> Array:
+def _remade(plan: StagePlan, box: Box) -> Array:
     operation = plan.stage.operation
     with reading("the input"):
         pixels = read_input(plan.stage.source, operation.input_for(box), plan.threads)
@@ -136,7 +136,7 @@ def _remade(plan: Windowing, box: Box) -> Array:
         operation.release()
 
 
-def _count(plan: Windowing, stored: Array) -> float:
+def _count(plan: StagePlan, stored: Array) -> float:
     """One count. An input of floats may have been scaled down from a camera's."""
     if plan.stage.source.dtype.kind != "f" or stored.dtype.kind != "f":
         return 1.0

@@ -10,26 +10,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.boxes import describe, scaled
+from tiledmpg.core.boxes import region_text, scaled
 from tiledmpg.core.errors import JobError
-from tiledmpg.engine.dispatch import Bundle, Dispatcher, Unreadable
+from tiledmpg.core.text import some_of
+from tiledmpg.engine.dispatch import Bundle, Dispatcher
 from tiledmpg.engine.ledger.receipts import Ledger
-from tiledmpg.engine.ledger.tally import (
+from tiledmpg.engine.ledger.states import (
     Mask,
-    Tally,
+    ShardStates,
     count_listed,
     count_verified,
     shares,
     windows_left,
 )
-from tiledmpg.engine.plan import Windowing
-from tiledmpg.engine.pools.pool import Pool, Watcher
+from tiledmpg.engine.plan import StagePlan
+from tiledmpg.engine.pools.pool import Pool, Progress
 from tiledmpg.engine.window import Stage, Window
 from tiledmpg.io.storage.faults import unreadable_text
-from tiledmpg.io.zarr.written import Content, WrittenPixels, changed_shards_text
+from tiledmpg.io.zarr.stored_array import Content, WrittenPixels, changed_shards_text
 
 INPUT_WAS_UNREADABLE = "unreadable"
-_REGIONS_NAMED = 4
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class Runner:
     `watching` goes around each phase, given its number and its total and finished pixels.
     """
 
-    plans: Sequence[Windowing]
+    plans: Sequence[StagePlan]
     pool: Pool
     ledger: Ledger
     is_wanted: Callable[[], bool]
-    watching: Callable[[int, int, int], AbstractContextManager[Watcher]]
+    watching: Callable[[int, int, int], AbstractContextManager[Progress]]
 
-    def run(self, part: tuple[int, int] | None) -> Tally:
+    def run(self, part: tuple[int, int] | None) -> ShardStates:
         """Do all that is left, or one share. The last share to end does the later phases."""
         stages = [plan.stage for plan in self.plans]
         grids = [stage.array.grid for stage in stages]
@@ -56,24 +56,24 @@ class Runner:
             listed = count_listed(self.ledger, grids)
             if not all(listed.contents[number].all() for number in first):
                 return listed
-        tally = count_verified(self.ledger, grids, self.pool)
+        states = count_verified(self.ledger, grids, self.pool)
         last = max(stage.phase for stage in stages)
         for phase in range(last + 1):
             every = {s.number: np.ones(s.array.grid, bool) for s in stages if s.phase == phase}
-            if self._run_phase(phase, every, tally) and phase < last:
+            if self._run_phase(phase, every, states) and phase < last:
                 found = count_verified(self.ledger, grids, self.pool, every)
                 for number in every:
-                    tally.contents[number] = found.contents[number]
+                    states.contents[number] = found.contents[number]
         # What is published is what the disk holds, not what this run remembers.
         stored = count_verified(self.ledger, grids, self.pool)
         if stored.done < stored.total:
             raise JobError(changed_shards_text(self.ledger.root))
         return stored
 
-    def _run_phase(self, phase: int, mine: dict[int, Mask], tally: Tally) -> bool:
+    def _run_phase(self, phase: int, mine: dict[int, Mask], states: ShardStates) -> bool:
         """Whether there was anything to do."""
         left = {
-            number: mask & (tally.contents[number] == Content.UNFINISHED)
+            number: mask & (states.contents[number] == Content.UNFINISHED)
             for number, mask in mine.items()
         }
         total, remaining = (
@@ -87,14 +87,16 @@ class Runner:
             plan.window_seconds * plan.windows * np.count_nonzero(mask) / mask.size
             for plan, mask in plans
         )
-        bundle_of = functools.partial(self._bundle, tally)
-        with self.watching(phase, total, total - remaining) as watcher:
+        bundle_of = functools.partial(self._bundle, states)
+        with self.watching(phase, total, total - remaining) as progress:
             unreadable = Dispatcher(
-                self._windows(left), seconds, bundle_of, self.pool, watcher
+                self._windows(left), seconds, bundle_of, self.pool, progress
             ).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
-            raise JobError(_unreadable_message(unreadable)) from unreadable[0][1]
+            regions = some_of(sorted(_region_text(w) for w, _ in unreadable), separator="; ")
+            error = unreadable[0][1]
+            raise JobError(unreadable_text(f"the input for the region {regions}", error)) from error
         return True
 
     def _windows(self, left: dict[int, Mask]) -> Iterator[Window]:
@@ -105,16 +107,15 @@ class Runner:
                     plan.stage, shards, plan.threads, plan.concurrency, plan.window_seconds
                 )
 
-    def _bundle(self, tally: Tally, windows: list[Window]) -> Bundle:
-        """Those that can run together are put side by side."""
+    def _bundle(self, states: ShardStates, windows: list[Window]) -> Bundle:
         runs = itertools.groupby(windows, lambda window: window.stage.number)
-        told = [window for _, run in runs for window in _told_of_finer_level(list(run), tally)]
+        told = [window for _, run in runs for window in _told_of_finer_level(list(run), states)]
         return Bundle(
             sorted(told, key=lambda window: window.kind or ()), self.ledger, self.is_wanted
         )
 
 
-def _told_of_finer_level(windows: list[Window], tally: Tally) -> list[Window]:
+def _told_of_finer_level(windows: list[Window], states: ShardStates) -> list[Window]:
     """Tell windows of one level of a pyramid what the shards of the level before it hold."""
     stage = windows[0].stage
     if not isinstance(stage.source, WrittenPixels):
@@ -124,7 +125,7 @@ def _told_of_finer_level(windows: list[Window], tally: Tally) -> list[Window]:
         slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in along
     )
     needed = stage.operation.input_for(scaled(shards, stage.array.shard, stage.array.shape))
-    stage = replace(stage, source=stage.source.knowing(tally.contents[stage.number - 1], needed))
+    stage = replace(stage, source=stage.source.knowing(states.contents[stage.number - 1], needed))
     return [replace(window, stage=stage) for window in windows]
 
 
@@ -141,11 +142,4 @@ def _pixels(stage: Stage, shards: Mask) -> int:
 def _region_text(window: Window) -> str:
     """The box, after the path of its field or label if it has one."""
     array = window.stage.array
-    return f"{posixpath.dirname(array.path)} {describe(window.box, array.axes)}".strip()
-
-
-def _unreadable_message(unreadable: Sequence[Unreadable]) -> str:
-    regions = [_region_text(window) for window, _ in unreadable]
-    more = f" and {len(regions) - _REGIONS_NAMED} more" if len(regions) > _REGIONS_NAMED else ""
-    named = "; ".join(sorted(regions)[:_REGIONS_NAMED])
-    return unreadable_text(f"the input for the region {named}{more}", unreadable[0][1])
+    return f"{posixpath.dirname(array.path)} {region_text(window.box, array.axes)}".strip()

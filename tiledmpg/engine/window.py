@@ -21,15 +21,15 @@ from tiledmpg.core.boxes import (
 from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
 from tiledmpg.engine.ledger.receipts import (
     NOT_YET_STORED,
-    Outbox,
     PixelsRead,
     Receipt,
     ReceiptName,
     StoredShard,
+    WriteBuffer,
     crc32,
 )
 from tiledmpg.engine.operations import Operation, RunTiles
-from tiledmpg.engine.pools.pool import Watcher
+from tiledmpg.engine.pools.pool import Progress
 from tiledmpg.io.image.pixels import Pixels, is_absent, read_absent, read_input
 from tiledmpg.io.zarr.stored_array import StoredArray
 
@@ -81,7 +81,6 @@ class Window:
 
     @functools.cached_property
     def box(self) -> Box:
-        """Its pixels."""
         return scaled(self.shards, self.stage.array.shard, self.stage.array.shape)
 
     @property
@@ -91,34 +90,34 @@ class Window:
 
     @functools.cached_property
     def kind(self) -> tuple[int, Shape] | None:
-        """The same for windows of small fields that can `run_together`; None for any other."""
+        """A key that small fields share if they can `run_together`; None for any other window."""
         array, tiles = self.stage.array, self.stage.operation
         if not isinstance(tiles, RunTiles) or 2 * math.prod(array.shard) > PIXELS_TOGETHER:
             return None
         is_small = max(shape_of(self.shards)) == 1 and tiles.grid.is_lone_tile(self.box)
         return (id(tiles.work), corner_of(self.shards)) if is_small else None
 
-    def run(self, outbox: Outbox, watcher: Watcher, may_be_done: bool) -> None:
+    def run(self, buffer: WriteBuffer, progress: Progress, may_be_done: bool) -> None:
         """Do it. It `may_be_done` already, by a worker that then died."""
         for shards, lacks_input in split_by_absence(self.shards, self.stage.lacks_input):
             part = replace(self, shards=shards)
-            if not (may_be_done and _is_done(part, outbox)):
-                _run(part, lacks_input, outbox, watcher)
+            if not (may_be_done and _is_done(part, buffer)):
+                _run(part, lacks_input, buffer, progress)
 
 
-def run_together(windows: Sequence[Window], outbox: Outbox, watcher: Watcher) -> None:
+def run_together(windows: Sequence[Window], buffer: WriteBuffer, progress: Progress) -> None:
     """`Window.run` for some that have the same `kind`."""
     tiles, box = windows[0].stage.operation, windows[0].box
     assert isinstance(tiles, RunTiles)
     blocks = [read_input(window.stage.source, box) for window in windows]
     results = tiles.compute_each(blocks, box)
     for window, pixels, result in zip(windows, blocks, results, strict=True):
-        shard = _stored(window.stage, pixels, result, box, box, outbox)
-        outbox.put_receipt(window.name, Receipt([shard], _read_in(box, pixels, False)))
-        watcher(result.size)
+        shard = _stored(window.stage, pixels, result, box, box, buffer)
+        buffer.put_receipt(window.name, Receipt([shard], _read_in(box, pixels, False)))
+        progress(result.size)
 
 
-def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) -> None:
+def _run(window: Window, lacks_input: bool, buffer: WriteBuffer, progress: Progress) -> None:
     stage, box, operation = window.stage, window.box, window.stage.operation
     wanted = operation.input_for(box)
     if lacks_input:
@@ -131,8 +130,8 @@ def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) ->
 
     def make(portion: Box) -> list[StoredShard]:
         given = pixels[relative_to(operation.input_for(portion), corner_of(wanted))]
-        result = operation.compute(given, portion, threads, watcher)
-        store = functools.partial(_stored, stage, given, result, portion, outbox=outbox)
+        result = operation.compute(given, portion, threads, progress)
+        store = functools.partial(_stored, stage, given, result, portion, buffer=buffer)
         shards = map_boxes(store, pieces(portion, stage.array.shard), threads)
         # A lone pixel counts as repeated even if it was computed, and so may have its own value.
         is_filled = lacks_input and result.size > 1 and is_repeated(result)
@@ -142,14 +141,14 @@ def _run(window: Window, lacks_input: bool, outbox: Outbox, watcher: Watcher) ->
         shards = [shard for some in map_boxes(make, portions, side_by_side) for shard in some]
     finally:
         operation.release()
-    outbox.put_receipt(window.name, Receipt(shards, _read_in(wanted, pixels, lacks_input)))
+    buffer.put_receipt(window.name, Receipt(shards, _read_in(wanted, pixels, lacks_input)))
 
 
 def _stored(
-    stage: Stage, pixels: Array, result: Array, box: Box, shard: Box, outbox: Outbox
+    stage: Stage, pixels: Array, result: Array, box: Box, shard: Box, buffer: WriteBuffer
 ) -> StoredShard:
-    """Put one shard of a computed box in the outbox."""
-    outbox.put_files(files := stage.array.encode(shard, result[relative_to(shard, corner_of(box))]))
+    """Put one shard of a computed box in the buffer."""
+    buffer.put_files(files := stage.array.encode(shard, result[relative_to(shard, corner_of(box))]))
     return StoredShard(
         corner_of(cells_under(shard, stage.array.shard)),
         dict.fromkeys(files, NOT_YET_STORED),
@@ -159,7 +158,7 @@ def _stored(
 
 
 def shard_checksum(stage: Stage, shard: Box, pixels: Array, box: Box) -> int:
-    """That of the input under one shard, given the input for a box. No window changes it."""
+    """The checksum of the input under one shard, from a box's input. No window changes it."""
     own = pixels[relative_to(shard, corner_of(stage.operation.input_for(box)))]
     values = own if constant_of(own) is None else own.flat[:1]
     return crc32(
@@ -172,11 +171,11 @@ def _read_in(box: Box, pixels: Array, was_absent: bool) -> PixelsRead:
     return PixelsRead([(part.start, part.stop) for part in box], checksum, was_absent)
 
 
-def _is_done(window: Window, outbox: Outbox) -> bool:
-    receipt = outbox.ledger.receipt(window.name)
-    if receipt is None or not all(map(outbox.ledger.is_intact, receipt.shards)):
+def _is_done(window: Window, buffer: WriteBuffer) -> bool:
+    receipt = buffer.ledger.receipt(window.name)
+    if receipt is None or not all(map(buffer.ledger.is_intact, receipt.shards)):
         return False
-    outbox.check_same_job()
+    buffer.check_same_job()
     return True
 
 
@@ -205,7 +204,7 @@ def split_by_absence(shards: Box, is_absent: Callable[[Box], bool]) -> Iterator[
 
 
 def share_with_input(grid: Shape, is_absent: Callable[[Box], bool]) -> float:
-    """Of a grid's shards, judged by as many as can be asked about in a moment."""
+    """The share of a grid's shards that have input, judged by as many as a moment allows."""
     deadline = time.monotonic() + _SECONDS_TO_ASK
     # Irrational steps cover the grid evenly at any count, with half the error of random places.
     steps = np.outer(np.arange(_SHARDS_ASKED[1]), np.sqrt(_PRIMES[: len(grid)]))

@@ -54,7 +54,7 @@ class Sampling(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """They are stored with unfinished jobs, so a new one goes last and has a default."""
+    """A check's sums. Unfinished jobs store them, so a new one goes last and has a default."""
 
     intensity: float = 0.0
     change: float = 0.0
@@ -96,7 +96,6 @@ class Check:
 
     @classmethod
     def from_sums(cls, totals: Sequence[float]) -> "Check":
-        """From the totals of `measure`."""
         sums = _Sums(*totals)
         scale = float(Intensity(*np.array(sums[:3])).scale)
         return cls(
@@ -226,7 +225,7 @@ def check_crops(
 def _sampled_pieces(
     shape: Shape, corner: Shape, sampling: Sampling, recipe: Recipe
 ) -> list[tuple[int, Box]]:
-    """Each with its time point. Every box of a first image has one, and small fields take turns."""
+    """The pieces to check, by time point. A first image's boxes all have one; fields take turns."""
     deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
     piece = (1, *(deep if shape[1] > 1 else _PIECE_OF_A_PLANE))
     due = math.prod(grid_shape(shape, piece)) * max(
@@ -296,7 +295,7 @@ def _power_of_square(noise: NoiseModel, high: int, wide: int) -> float:
 
 
 def _largest_nearby(values: Array) -> Array:
-    """Within each plane. `values` is overwritten."""
+    """The largest value near each pixel, within its plane. `values` is overwritten."""
     for along in (values, values.swapaxes(1, 2)):
         for step in _STEPS_TO_NEARBY:
             np.maximum(along[:, step:], along[:, :-step], out=along[:, step:])

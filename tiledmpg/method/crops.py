@@ -16,7 +16,6 @@ _FEWEST_PIXELS = 2**16  # NumPy holds the GIL for most of the time that less wou
 
 @contextlib.contextmanager
 def sampling_on_this_thread() -> Iterator[None]:
-    """For when all other cores have work of their own."""
     token = THREADS.set(1)
     try:
         yield

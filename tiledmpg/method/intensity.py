@@ -9,7 +9,6 @@ from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.noise.missing import missing_mask
 from tiledmpg.method.noise.model import unit_of, zero_of_intensity
-from tiledmpg.method.photons import Strided, are_counts, sum_planes
 from tiledmpg.method.recipe import Recipe
 
 MOST_CHANGE = 0.01
@@ -55,7 +54,8 @@ def intensity_of(
     if missing is not None:
         pixels -= np.count_nonzero(missing.reshape(frames, -1), axis=1)
     given = maps.corrected(before, noise.offset) if maps else before
-    old, new = (_totals(each, missing).reshape(frames, -1).sum(1) for each in (given, after))
+    planes = (a.sum((1, 2), float, where=missing is None or ~missing) for a in (given, after))
+    old, new = (each.reshape(frames, -1).sum(1) for each in planes)
     above = old - zero_of_intensity(noise) * pixels
     return Intensity(above / unit_of(noise), (new - old) / unit_of(noise), pixels)
 
@@ -104,10 +104,3 @@ def _inside(box: Box) -> Box:
     sides = zip(box[1:], _MARGINS, strict=True)
     margins = [(part, min(most, (part.stop - part.start) // 4)) for part, most in sides]
     return box[0], *(slice(part.start + margin, part.stop - margin) for part, margin in margins)
-
-
-def _totals(planes: Array, missing: Array | None) -> Array:
-    if missing is None and are_counts(planes):
-        sum_planes(Strided.of(planes), planes.shape, totals := np.empty(len(planes)))
-        return totals
-    return np.asarray(planes.sum((1, 2), np.float64, where=True if missing is None else ~missing))

@@ -1,15 +1,14 @@
 """From a camera's counts to the photons that the steps work in, and back."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from tiledmpg.core.boxes import slabs
 from tiledmpg.core.compiled.jit import kernel
 from tiledmpg.core.compiled.simd import LANES, if_nonnegative, load, store
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine, photon_of
 
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
@@ -17,84 +16,6 @@ _LEAST_GAUSSIAN_VARIANCE = 0.05
 # Beyond this a value is a marker, not a measurement, and its square would overflow float32.
 MOST_PHOTONS = 1e13
 _ROUNDING_ERROR = 1e-5
-
-
-class Strided(NamedTuple):
-    """A (z, y, x) view whose rows are unbroken: all that it spans, and its steps in that."""
-
-    flat: Array
-    plane: int
-    row: int
-
-    @classmethod
-    def of(cls, view: Array) -> "Strided":
-        """Any other is copied, and so is one that may not be written."""
-        if view.strides[2] != view.itemsize or min(view.strides) < 0 or not view.flags.behaved:
-            view = view.copy()
-        plane, row = (step // view.itemsize for step in view.strides[:2])
-        span = (view.shape[0] - 1) * plane + (view.shape[1] - 1) * row + view.shape[2]
-        flat = (
-            view.ravel() if view.flags.c_contiguous else as_strided(view, (span,), (view.itemsize,))
-        )
-        return cls(flat, plane, row)
-
-
-def are_counts(pixels: Array) -> bool:
-    """Whether the kernels for counts take them. Each further dtype would be compiled anew."""
-    return bool(pixels.dtype == np.uint16 and pixels.size)
-
-
-@kernel
-def to_photons(
-    counts: Strided, origin: np.float32, scale: np.float32, shape: Shape, target: Strided
-) -> None:
-    """`(counts - origin) * scale`."""
-    for z in range(shape[0]):
-        for y in range(shape[1]):
-            given = counts.flat[z * counts.plane + y * counts.row :]
-            out = target.flat[z * target.plane + y * target.row :]
-            for x in range(shape[2]):
-                out[x] = (np.float32(given[x]) - origin) * scale
-
-
-@kernel
-def sum_planes(counts: Strided, shape: Shape, totals: Array) -> None:
-    """The sum of each plane."""
-    for z in range(shape[0]):
-        total = np.int64(0)
-        for y in range(shape[1]):
-            given = counts.flat[z * counts.plane + y * counts.row :]
-            for x in range(shape[2]):
-                total += np.int64(given[x])
-        totals[z] = total
-
-
-@kernel
-def subtract_photons(counts: Strided, photons: Strided, unit: np.float32, result: Array) -> None:
-    """`counts - photons * unit`."""
-    for z in range(result.shape[0]):
-        for y in range(result.shape[1]):
-            given = counts.flat[z * counts.plane + y * counts.row :]
-            removed, out = photons.flat[z * photons.plane + y * photons.row :], result[z, y]
-            for x in range(out.size):
-                out[x] = np.float32(given[x]) - removed[x] * unit
-
-
-@kernel
-def take_pixels(
-    image: Strided, planes: Array, rows: Array, columns: Array, run: tuple[int, int], result: Array
-) -> None:
-    """`image[np.ix_(planes, rows, columns)]`, and then zeros. In a `run`, columns count up."""
-    for z in range(planes.size):
-        for y in range(rows.size):
-            given, out = image.flat[planes[z] * image.plane + rows[y] * image.row :], result[z, y]
-            for start, stop in ((0, run[0]), (run[1], columns.size)):
-                for x in range(start, stop):
-                    out[x] = given[columns[x]]
-            out[columns.size :] = 0
-            given, out = given[columns[run[0]] :], out[run[0] : run[1]]
-            for x in range(out.size):
-                out[x] = given[x]
 
 
 @dataclass(frozen=True)
@@ -122,7 +43,6 @@ class Photons:
 
 
 def float_type(pixels: Array) -> np.dtype[Any]:
-    """That of these pixels once they are mended or denoised."""
     return np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
 
 
@@ -135,14 +55,9 @@ def load_photons(
     """
     data = target[inside]
     scale = np.float32(1 / photons.unit)
-    if are_counts(pixels):
-        to_photons(
-            Strided.of(pixels), np.float32(photons.origin), scale, data.shape, Strided.of(data)
-        )
-    else:
-        for part in slabs(data.shape):
-            above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
-            np.multiply(above, scale, out=data[part], dtype=np.float32)
+    for part in slabs(data.shape):
+        above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
+        np.multiply(above, scale, out=data[part], dtype=np.float32)
     if pixels.itemsize > 2 and not -MOST_PHOTONS < target.min() <= target.max() < MOST_PHOTONS:
         wild = ~(np.abs(data) < MOST_PHOTONS)
         missing = wild if missing is None else missing | wild
@@ -173,9 +88,6 @@ def finish_residual(noisy: Array, residual: Array, scale: np.float32) -> None:
 def without_noise(pixels: Array, removed: Array, photons: Photons) -> Array:
     """The pixels as floats, less the photons that were `removed` from them."""
     result, unit = np.empty(removed.shape, float_type(pixels)), np.float32(photons.unit)
-    if are_counts(pixels):
-        subtract_photons(Strided.of(pixels), Strided.of(removed), unit, result)
-    else:
-        for part in slabs(result.shape):
-            result[part] = subtract(pixels[part], removed[part] * unit)
+    for part in slabs(result.shape):
+        result[part] = subtract(pixels[part], removed[part] * unit)
     return result

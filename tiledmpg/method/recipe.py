@@ -86,7 +86,6 @@ class Recipe:
         return steps
 
     def aligned(self, *distances: Shape) -> Aligned:
-        """Along which axes all these distances lie on every step's grid, which spares halo."""
         grids = zip((1, 1, 1), *(step.grid for step in self.steps), strict=True)
         spacings = [math.lcm(*along) for along in grids]
         return tuple(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from tiledmpg.core.boxes import describe, span_around
+from tiledmpg.core.boxes import region_text, span_around
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.engine.tiling.tiles import cast
 from tiledmpg.io.image.axes import Axes
@@ -94,7 +94,7 @@ def compare(
 ) -> Comparison:
     """Read only the box and its halo, and run each denoiser on it."""
     axes, box, floats = image.axes, place.box, []
-    with reading(f"the input around {describe(box, axes.letters)}"):
+    with reading(f"the input around {region_text(box, axes.letters)}"):
         noisy = axes.volume_of(read_input(image.pixels, box, threads))
         for denoiser in denoisers:
             floats.append(axes.volume_of(BoxDenoiser(image.pixels, denoiser, threads)(box)))

@@ -71,7 +71,6 @@ def run_demo(folder: str) -> DemoResult:
 
 
 def _draw(volumes: list[Array], titles: list[str]) -> Sheet:
-    """Each volume's middle plane, with a side view below it."""
     cuts: list[Any] = [np.s_[_SHAPE[0] // 2, 32:208, :176], np.s_[:, _SHAPE[1] // 2, :176]]
     limits = (SCMOS.offset - SCMOS.read_noise, float(volumes[-1].max()) - 2 * SCMOS.read_noise)
     rows = [[Panel(volume[cut], limits, (2, 2)) for volume in volumes] for cut in cuts]

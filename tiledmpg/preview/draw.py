@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, describe
+from tiledmpg.core.boxes import corner_of, region_text
 from tiledmpg.core.values import Array
 from tiledmpg.io.image.image import Calibration, Image
 from tiledmpg.method.noise.fit import NoiseFit
@@ -42,7 +42,7 @@ class Row:
 
 
 def cut_rows(comparison: Comparison, recipe: Recipe, image: Image, options: Options) -> list[Row]:
-    """Both views pass through the brightest object, on one contrast."""
+    """A comparison's rows. Both views pass through the brightest object, on one contrast."""
     axes, (path, box), model = image.axes, comparison.place, recipe.noise
     noisy = measured_values(comparison.noisy, recipe.padding)
     start = axes.to_volume(corner_of(box), 0)
@@ -71,7 +71,7 @@ def cut_rows(comparison: Comparison, recipe: Recipe, image: Image, options: Opti
         return Row(caption + note, panels, image.calibration.get(across, Calibration()))
 
     parts = {letter: part for letter, part in zip(axes.letters, box, strict=True) if letter != "c"}
-    where = f"{path} {describe(tuple(parts.values()), ''.join(parts))}".lstrip()
+    where = f"{path} {region_text(tuple(parts.values()), ''.join(parts))}".lstrip()
     plane = f", at {deep}={start[0] + z}" if len(noisy) > 1 else ""
     digits = ".0f" if 20 < high - low < 1e6 else ".5g"
     rows = [row(f"{where}{plane}; black is {low:{digits}}, white {high:{digits}}", 1, y, np.s_[z])]
@@ -102,8 +102,6 @@ def _residual(noisy: Array, result: Array, model: NoiseModel) -> Array:
 
 @dataclass(frozen=True)
 class ChannelView:
-    """All that is shown of one channel."""
-
     title: str
     warnings: Sequence[str]
     notes: Sequence[str]
@@ -123,7 +121,6 @@ class ChannelView:
 
     @property
     def height(self) -> int:
-        """In pixels of the sheet."""
         body = sum(LINE + row_height(row.panels) for row in self.rows)
         return (2 + len(self.lines)) * LINE + max(body, _PLOT_HEIGHT + 4 * LINE) + 2 * GAP
 

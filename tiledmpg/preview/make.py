@@ -49,7 +49,7 @@ def make_preview(
     """
     location, region = locate(picture), requests[0].selection.region
     whole = requests[0].updated(region=None)
-    with opened_input(path, whole, judge=examining_within(capacity)) as source:
+    with opened_input(path, whole, depth_test=examining_within(capacity)) as source:
         images, options, axes = source.dataset.images, source.options, source.image.axes
         letters = options.axes or ""  # a region follows the input's own order
         shown = parse_region(region, Axes(letters, tuple(map(axes.size, letters))))

@@ -70,7 +70,6 @@ def _opened(given: Any, request: Request) -> tuple[Any, Input]:
 
 
 def _checks(image: Array, result: Array, denoiser: Denoiser) -> list[Check]:
-    """Each channel's result against its input."""
     axes = denoiser.axes
     times = denoiser.setup.shard.get("t", 1)
     frames = pieces(whole(axes.shape), axes.from_volume(axes.volume_shape, times, axes.size("c")))

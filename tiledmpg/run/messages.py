@@ -12,8 +12,8 @@ from typing import TypeVar
 
 from tiledmpg.core.errors import NoiseWarning
 from tiledmpg.core.text import size_text
-from tiledmpg.engine.pools.pool import Watcher
-from tiledmpg.engine.progress import Progress
+from tiledmpg.engine.pools.pool import Progress
+from tiledmpg.engine.progress import ProgressBar
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.model import findings_text
 from tiledmpg.method.recipe import Recipe
@@ -94,7 +94,7 @@ def _noise_notes(recipe: Recipe) -> Iterator[str]:
 
 def _time_notes(recipe: Recipe) -> list[str]:
     if (pooling := recipe.pooling) is None:
-        return [_COULD_POOL * recipe.could_pool]
+        return [_COULD_POOL if recipe.could_pool else ""]
     if not pooling.frames:
         return ["time points differ too much to be pooled, so each is denoised alone"]
     pooled = (
@@ -104,7 +104,7 @@ def _time_notes(recipe: Recipe) -> list[str]:
         f"time points share {pooling.persistent:.0%} of their noise, so pooling gains less. "
         "If that is the camera's fixed pattern, give --dark"
     )
-    return [pooled, persists * (pooling.persistent >= _NOTABLY_PERSISTENT)]
+    return [pooled, persists if pooling.persistent >= _NOTABLY_PERSISTENT else ""]
 
 
 def check_warnings(checks: Sequence[Check], recipes: Sequence[Recipe], source: Input) -> list[str]:
@@ -126,7 +126,6 @@ def by_kind(messages: Iterable[tuple[T, Iterable[str]]]) -> Iterator[tuple[list[
 
 
 def by_channel(messages: Mapping[Channel, Iterable[str]], every: Sequence[Channel]) -> list[str]:
-    """Each kind of message once. It names its channels, if `every` one is more than one."""
     return [
         f"{channels_text(some, every)}: {text}" if len(every) > 1 else text
         for some, text in by_kind(messages.items())
@@ -143,16 +142,16 @@ def _merged(texts: Iterable[str]) -> str:
 
 
 class Observer:
-    """Says nothing. Any method, and a watcher, may raise `JobError` to stop the job."""
+    """Says nothing. Any method, and a `Progress`, may raise `JobError` to stop the job."""
 
     def guessed(self, guess: str | None) -> None:
         """Before any work is done."""
 
     def warned(self, warnings: Sequence[str]) -> None:
-        """Of the input and its noise at the start, and of the result at the end."""
+        """Hear warnings: of the input and its noise at first, and of the result at the end."""
 
     @contextlib.contextmanager
-    def phase(self, number: int, total: int, done: int) -> Iterator[Watcher]:
+    def phase(self, number: int, total: int, done: int) -> Iterator[Progress]:
         """Goes around the work on some pixels. Phase 0 denoises, and the rest make the pyramid."""
         yield lambda _: None
 
@@ -173,10 +172,10 @@ class Caller(Observer):
         warn(warnings)
 
     @contextlib.contextmanager
-    def phase(self, number: int, total: int, done: int) -> Iterator[Watcher]:
+    def phase(self, number: int, total: int, done: int) -> Iterator[Progress]:
         title, shown = "Pyramid" if number else "Denoising", not self._quiet and number < 2
-        with contextlib.closing(Progress(title, total, done, shown)) as progress:
-            yield progress.advance
+        with contextlib.closing(ProgressBar(title, total, done, shown)) as bar:
+            yield bar.advance
 
     def packing(self, name: str) -> None:
         _log.info("Writing %s", name)

@@ -38,7 +38,6 @@ class Shown:
 
     @classmethod
     def of(cls, image: Image, letters: str, channel: int) -> "Shown":
-        """With these axes. Of any other it takes the first entry, or the `channel`."""
         pixels, own = image.pixels, image.letters
         for letter in set(letters) - set(own):  # a TIFF has no axes of length one
             pixels, own = Widened(pixels, 0), letter + own

@@ -84,7 +84,6 @@ class Controls(QWidget):
         return any(field.isModified() for field in (self.axes, self.series))
 
     def chosen_strength(self) -> float:
-        """As the slider's label shows it."""
         return round(float(self.strength.value()), 2)
 
     def _lay_out(self) -> None:
@@ -118,12 +117,11 @@ class Controls(QWidget):
 
 
 def typed_path(field: Any) -> str:
-    """Without the quotes that "Copy as path" adds."""
+    """A field's path, without the quotes that "Copy as path" adds."""
     return str(field.text()).strip().strip('"')
 
 
 def usual_output(folder: str, name: str) -> str:
-    """For an input of this name, without its extensions."""
     plain = re.sub(r'[\\/:*?"<>|\0-\x1f]', "_", name)
     return os.path.join(folder, f"{plain}_denoised.ome.zarr")
 

@@ -11,7 +11,7 @@ from napari.utils.notifications import show_error, show_warning
 
 from tiledmpg.core.errors import InputError, JobError, failure_text
 from tiledmpg.core.values import Json
-from tiledmpg.engine.pools.pool import Watcher, choose_pool
+from tiledmpg.engine.pools.pool import Progress, choose_pool
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.writers.ome_metadata import omero
@@ -36,7 +36,6 @@ class _Pending(NamedTuple):
 
 
 def notify(error: Exception) -> None:
-    """As a napari notification."""
     show_error(failure_text(error))
 
 
@@ -95,7 +94,7 @@ class Notices(Observer):
 
 
 class Opened(NamedTuple):
-    """For a file that has no layers yet, also its pyramid, and how each channel looks.
+    """An opened subject. A file without layers also has its pyramid and its channels' looks.
 
     `identity` then differs for any other image, or once the file was written again.
     """
@@ -150,7 +149,7 @@ class Writing(Notices):
             return stored_levels(output.location, result.image)
 
     @contextlib.contextmanager
-    def phase(self, number: int, total: int, done: int) -> Iterator[Watcher]:
+    def phase(self, number: int, total: int, done: int) -> Iterator[Progress]:
         lock, self.stage = threading.Lock(), "Pyramid" if number else "Denoising"
 
         def watch(pixels: int) -> None:

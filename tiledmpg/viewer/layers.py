@@ -31,13 +31,12 @@ class Pane(NamedTuple):
 
 
 def pixels_of(layer: Any) -> Any:
-    """Its array, at full resolution."""
     layer = getattr(layer, "__wrapped__", layer)  # napari's proxy would wrap a pyramid anew
     return layer.data[0] if layer.multiscale else layer.data
 
 
 def facts_of(layer: Any) -> LayerFacts:
-    """Only the window's own thread may ask a layer."""
+    """A layer's facts. Only the window's own thread may ask a layer."""
     units = ("" if str(unit) == "pixel" else str(unit) for unit in layer.units)
     each = zip(layer.scale, units, layer.translate, strict=True)
     colour = None if layer.rgb else 255 * layer.colormap.colors[-1][:3]
@@ -76,7 +75,6 @@ def file_layer(levels: Sequence[Shown], image: Image, described: Json, name: str
 
 
 def layer_like(model: Any, levels: Sequence[Any], name: str) -> Any:
-    """With the model's place and colours."""
     looks = {name: getattr(model, name) for name in (*_COLOURS, *_PLACEMENT)}
     layer = ImageLayer(
         _data_of(levels),

@@ -30,7 +30,7 @@ class Sight(NamedTuple):
 
 
 def camera_of(viewer: Any) -> Any:
-    """It moved in napari 0.9."""
+    """The viewer's camera, which moved in napari 0.9."""
     return viewer.scene.camera if hasattr(viewer, "scene") else viewer.camera
 
 
@@ -64,7 +64,7 @@ def sight_of(view: Box, shape: Shape, cell: Shape, price: int = 1) -> Sight:
     most = (_MOST_IN_A_SLAB if sorted((1, *cell))[-3] > 4 else _MOST_IN_A_PLANE) // price
     if math.prod(shape_of(box := scaled(cells, cell, shape))) <= most:
         return Sight(box)
-    while max(counts) > 1 and _pixels(counts, cell) > most // _SHARE_WHEN_ZOOMED_OUT:
+    while max(counts) > 1 and math.prod((*counts, *cell)) > most // _SHARE_WHEN_ZOOMED_OUT:
         axis = max(range(len(cell)), key=lambda a: (counts[a] > 1, counts[a] * cell[a]))
         counts[axis] -= max(counts[axis] // 8, 1)
     starts = ((part.start + part.stop - n) // 2 for part, n in zip(cells, counts, strict=True))
@@ -79,10 +79,6 @@ def _to_own_units(viewer: Any, layer: Any) -> list[float]:
     return [float((1 * unit).to(own).magnitude) for unit, own in pairs]
 
 
-def _pixels(counts: Sequence[int], cell: Shape) -> int:
-    return math.prod(counts) * math.prod(cell)
-
-
 class Update(NamedTuple):
     """Work for another thread, and what the window's own then does with its result."""
 
@@ -92,7 +88,7 @@ class Update(NamedTuple):
 
 @dataclass(eq=False)
 class _Follower:
-    """One that `is_due` gets its layer even while its input is hidden."""
+    """A denoised layer's state. If it `is_due`, it is made even while its input is hidden."""
 
     pane: Pane
     is_due: bool
@@ -104,7 +100,7 @@ class _Follower:
 
 
 class LiveView:
-    """Those of one source. `remark` says why some of what is in view is not denoised."""
+    """The live layers of one source. `remark` says why some of the view is not denoised."""
 
     def __init__(self, viewer: Any, source: LazySource, panes: Sequence[Pane]) -> None:
         self._viewer, self._source = viewer, source

@@ -77,11 +77,15 @@ def subject_of(choice: LayerFacts | str, request: Request) -> Subject:
 
 
 def _as_array(layer: LayerFacts, request: Request) -> Subject:
-    """Its axes are the user's, or its labels, or else a guess, as for a file."""
+    """A layer as an array. Its axes are the user's, or its labels, or else a guess."""
     named = "".join(map(meaning_of, layer.labels))
     is_named = len(set(named)) == len(layer.labels) and {"y", "x"} <= set(named) <= set(LETTERS)
     names = named if is_named else (*_USUAL_NAMES.get(len(layer.labels), ()), "y", "x")
-    names = axes.lower() if (axes := request.selection.axes) else (*names, *"c" * layer.is_rgb)
+    names = (
+        axes.lower()
+        if (axes := request.selection.axes)
+        else (*names, *("c" if layer.is_rgb else ""))
+    )
     image = replace(
         read_in_memory(layer.data)[1],
         names=names,
@@ -118,9 +122,9 @@ def _in_its_file(layer: LayerFacts, file: Location, request: Request) -> Subject
 
 
 def _arrangements(image: Image, layer: LayerFacts) -> Iterator[tuple[str, int | None]]:
-    """Those with the layer's shape: its letters, and its channel if it shows one of several."""
+    """The orders of axes with the layer's shape, each with the channel if it shows only one."""
     size, in_order = image.axes.size, "".join(sorted(image.letters, key=LETTERS.index))
-    orders = (image.letters, in_order, in_order.replace("c", "") + "c" * ("c" in in_order))
+    orders = (image.letters, in_order, in_order.replace("c", "") + ("c" if "c" in in_order else ""))
     for order, is_split, is_squeezed in itertools.product(orders, (False, True), (False, True)):
         dropped = [a for a in order if (a == "c" and is_split) or (size(a) == 1 and is_squeezed)]
         letters = "".join(letter for letter in order if letter not in dropped)

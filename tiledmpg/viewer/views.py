@@ -34,7 +34,7 @@ def name_of(choice: Any) -> str:
 
 
 class Views:
-    """Only the window's thread may use it."""
+    """The layers of all choices. Only the window's thread may use them."""
 
     def __init__(self, viewer: Any, background: Background) -> None:
         self._viewer, self._background = viewer, background
@@ -98,7 +98,6 @@ class Views:
         self._remove(self._results.pop(output, ()))
 
     def add_result(self, choice: Any, found: Opened, output: str, levels: Sequence[Image]) -> None:
-        """In place of the live layers."""
         self.stop(choice)
         self.remove_result(output)
         self._results[output] = show_result(self._viewer, self._panes(choice, found), levels)

@@ -20,7 +20,7 @@ class Read:
 
     def __init__(self, path, **options):
         with opened_input(
-            path, Request().updated(**options), judge=lambda *_: Verdict(True)
+            path, Request().updated(**options), depth_test=lambda *_: Verdict(True)
         ) as found:
             self.image = image = found.image
         with contextlib.closing(pickle.loads(pickle.dumps(image.pixels))) as pixels:

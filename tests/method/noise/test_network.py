@@ -14,7 +14,7 @@ from scipy import ndimage
 from benchmarks.detail import binned
 from tests.helpers import noisy
 from tiledmpg.method.noise.features import CELL, PATCH, STEPS, describe
-from tiledmpg.method.noise.readings import Readings
+from tiledmpg.method.noise.readings import CellNoise
 from tiledmpg.synthetic import SCMOS, photograph
 
 
@@ -35,7 +35,7 @@ def test_the_weights_are_small_and_need_no_pytorch():
 @pytest.mark.parametrize("name", ["camera", "gravel"])
 def test_sharp_detail_is_not_counted_as_noise(name):
     image = photograph(5000 * binned(getattr(skimage.data, name)(), 3)).astype(float)
-    cells = Readings([image[None]])
+    cells = CellNoise([image[None]])
     variance = SCMOS.variance(cells.level)
     finest = describe(cells.patches).energy[..., 0]
     assert np.mean((finest / variance)[cells.is_measured]) > 2
@@ -46,7 +46,7 @@ def test_sharp_detail_is_not_counted_as_noise(name):
 @pytest.mark.parametrize("sigma", [0, 0.5, 1])
 def test_pure_noise_is_all_noise_and_has_its_spectrum(sigma):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), sigma)
-    cells = Readings([noise[None]])
+    cells = CellNoise([noise[None]])
     assert cells.has_noise
     # The mean, as in the fit. A cell holds few independent values, so the median lies lower.
     assert cells.variance[cells.is_measured].mean() == pytest.approx(noise.var(), rel=0.15)
@@ -58,7 +58,7 @@ def test_pure_noise_is_all_noise_and_has_its_spectrum(sigma):
 @given(st.floats(-6, 6), st.floats(-100, 100))
 def test_units_and_offset_do_not_matter(decades, offset):
     image, scale = noisy((128, 128))[None].astype(float), 10**decades
-    plain, scaled = Readings([image]), Readings([(image + offset) * scale])
+    plain, scaled = CellNoise([image]), CellNoise([(image + offset) * scale])
     np.testing.assert_allclose(scaled.variance, plain.variance * scale**2, rtol=0.01)
 
 

@@ -10,11 +10,11 @@ from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.method.blur import blur, blur_in_numpy, blur_taps
 from tiledmpg.method.noise.model import VarianceLine
 from tiledmpg.method.noise.spectrum import Spectrum
-from tiledmpg.method.photons import Strided, subtract_photons, sum_planes, take_pixels, to_photons
+from tiledmpg.method.photons import Photons, load_photons, without_noise
 from tiledmpg.method.steps import tv
 from tiledmpg.method.steps.base import Pilot
 from tiledmpg.method.steps.round import dither
-from tiledmpg.method.steps.wiener.kernels import residual_in_numpy
+from tiledmpg.method.steps.wiener.kernels import residual_in_numpy, take_pixels
 from tiledmpg.method.steps.wiener.step import Refinement, WienerFilter
 
 
@@ -59,19 +59,14 @@ def test_blur_kernel_matches_scipy(shape):
 @pytest.mark.parametrize(
     "view", [np.s_[1:, 2:-3, 5:40], np.s_[::-1, ::2], np.s_[..., ::2], np.s_[:1, :1, :1]]
 )
-def test_view_kernels_have_the_bits_of_numpy(view):
-    rng = np.random.default_rng(0)
-    counts = rng.integers(0, 2**16, (3, 20, 50), np.uint16)[view]
-    photons = np.zeros((3, 21, 64), np.float32)[whole(counts.shape)]
-    origin, scale, unit = np.float32([90.3, 0.37, 1.9])
-    to_photons(Strided.of(counts), origin, scale, counts.shape, Strided.of(photons))
-    np.testing.assert_array_equal(photons, (counts - origin) * scale)
-    subtract_photons(
-        Strided.of(counts), Strided.of(photons), unit, result := np.empty(counts.shape, "f4")
-    )
-    np.testing.assert_array_equal(result, counts - photons * unit)
-    sum_planes(Strided.of(counts), counts.shape, totals := np.empty(len(counts)))
-    np.testing.assert_array_equal(totals, counts.sum((1, 2), np.int64))
+def test_counts_become_photons_and_back_in_float32(view):
+    counts = np.random.default_rng(0).integers(0, 2**16, (3, 20, 50), np.uint16)[view]
+    padded, (origin, unit) = np.zeros((3, 21, 64), np.float32), np.float32([90.3, 1.9])
+    units = Photons(float(origin), float(unit), 1)
+    load_photons(counts, None, units, padded, box := whole(counts.shape))
+    np.testing.assert_array_equal(padded[box], (counts - origin) * np.float32(1 / units.unit))
+    result = without_noise(counts, padded[box], units)
+    np.testing.assert_array_equal(result, counts - padded[box] * unit)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +75,7 @@ def test_view_kernels_have_the_bits_of_numpy(view):
 def test_taking_pixels_matches_numpy(columns, run):
     image = np.random.default_rng(0).random((4, 9, 50), np.float32)[1:, 2:, :40]
     places = list(map(np.array, ([2, 0, 0], [6, 1], columns)))
-    take_pixels(Strided.of(image), *places, run, result := np.full((3, 2, 48), np.nan, "f4"))
+    take_pixels(image.copy(), *places, run, result := np.full((3, 2, 48), np.nan, "f4"))
     padding = [(0, 0), (0, 0), (0, 48 - len(columns))]
     np.testing.assert_array_equal(result, np.pad(image[np.ix_(*places)], padding))
 

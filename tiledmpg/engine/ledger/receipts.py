@@ -20,7 +20,7 @@ import msgspec
 from tiledmpg.core.errors import JobError
 from tiledmpg.core.values import Box, Json, Shape
 from tiledmpg.io.storage.location import JOB_FOLDER, Location
-from tiledmpg.io.zarr.written import Content
+from tiledmpg.io.zarr.stored_array import Content
 
 SWAP_FILE = "swap.json"
 
@@ -40,7 +40,7 @@ _MOST_BYTES, _MOST_SECONDS = 2**20, 0.5
 
 @dataclass(frozen=True)
 class StoredShard:
-    """Its place in the grid, its files by key, and what was measured of each channel.
+    """A shard's place in the grid, its files by key, and what was measured of each channel.
 
     It `is_filled` if it has one value throughout, because its input was absent. Unless it is of
     a coarser level, or of an earlier release, it has the `shard_checksum` of the input under it.
@@ -55,13 +55,9 @@ class StoredShard:
     @property
     def content(self) -> Content:
         """What a later level needs to know of it."""
-        return (
-            Content.BLANK
-            if not self.files
-            else Content.FILLED
-            if self.is_filled
-            else Content.PIXELS
-        )
+        if not self.files:
+            return Content.BLANK
+        return Content.FILLED if self.is_filled else Content.PIXELS
 
 
 @dataclass(frozen=True)
@@ -99,8 +95,6 @@ class ReceiptName(NamedTuple):
 
 @dataclass(frozen=True)
 class Ledger:
-    """That of the output at `root`."""
-
     root: Location
 
     @property
@@ -145,7 +139,7 @@ class Ledger:
                     yield ReceiptName(array, tuple(map(slice, bounds[::2], bounds[1::2])), sharing)
 
     def receipt(self, name: ReceiptName) -> Receipt | None:
-        """None if it is damaged, and the window must be done again."""
+        """A window's receipt; None if it is damaged, and the window must be done again."""
         return self.reader()(name)
 
     def reader(self) -> Callable[[ReceiptName], Receipt | None]:
@@ -195,7 +189,7 @@ def is_ledger_key(key: str) -> bool:
 def _in_files(
     receipts: Sequence[tuple[ReceiptName, Receipt]],
 ) -> Iterator[tuple[ReceiptName, list[Receipt]]]:
-    """Those of the same box share one, while the numbers of their arrays rise evenly."""
+    """The receipts of each file. A box's share one while their arrays' numbers rise evenly."""
     runs: list[tuple[list[ReceiptName], list[Receipt]]] = []
     for name, receipt in receipts:
         if not runs or not _goes_on(runs[-1][0], name):
@@ -215,7 +209,7 @@ def _goes_on(run: Sequence[ReceiptName], name: ReceiptName) -> bool:
 
 
 def crc32(data: Any, so_far: int = 0) -> int:
-    """That of zlib, which takes seven times as long."""
+    """zlib's checksum, by a library that is seven times as quick."""
     return int(imagecodecs.deflate_crc32(data, so_far))
 
 
@@ -231,8 +225,8 @@ def unsealed(stored: Json) -> Json | None:
     return document if stored.get("checksum", due) == due else None
 
 
-class Outbox:
-    """That of one task. `is_wanted` says whether the ledger still belongs to its job."""
+class WriteBuffer:
+    """Holds a task's small shards and receipts for a moment, since files store faster together."""
 
     def __init__(self, ledger: Ledger, is_wanted: Callable[[], bool]) -> None:
         self.ledger, self._is_wanted, self._lock = ledger, is_wanted, threading.Lock()
@@ -252,7 +246,7 @@ class Outbox:
             self._stored.update(self.ledger.store(due))
 
     def put_receipt(self, name: ReceiptName, receipt: Receipt) -> None:
-        """Of a window whose files have all been put. What it says of them is filled in later."""
+        """Add the receipt of a window whose files have all been put. Their stamps come later."""
         self._receipts.append((name, receipt))
         if time.monotonic() - self._sent > _MOST_SECONDS:
             self.send()

@@ -25,9 +25,9 @@ from distributed.comm.core import connect
 
 from tiledmpg._version import __version__
 from tiledmpg.core.errors import InputError, JobError, error_text
-from tiledmpg.engine.pools.pool import SCHEDULERS, Capacity, Task, Watcher
+from tiledmpg.engine.pools.pool import SCHEDULERS, Capacity, Progress, Task
 from tiledmpg.engine.pools.resources import PROCESS_BYTES, SAFE_SHARE, usable_cpus, usable_memory
-from tiledmpg.engine.pools.versions import Roster, packed, unfit_text
+from tiledmpg.engine.pools.versions import WorkerVersions, packed, unfit_text
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location
 
@@ -60,14 +60,14 @@ class Cluster:
         self._memory, self._wait = memory, wait
         self._owned = contextlib.ExitStack()
         self._client: Any = None
-        self._roster = Roster()
+        self._versions = WorkerVersions()
         self._futures: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
         self._last_seen = self._last_asked = time.monotonic()
 
     def capacity(self) -> Capacity:
         known = self._connected().scheduler_info(n_workers=-1)["workers"]
         self._look(patience=_ANSWER_SECONDS)
-        workers = [info for address, info in known.items() if address not in self._roster.unfit]
+        workers = [info for address, info in known.items() if address not in self._versions.unfit]
         threads = max((worker["nthreads"] for worker in workers), default=1)
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
         memory = self._memory or int(
@@ -80,10 +80,10 @@ class Cluster:
         _log.info("Dashboard: %s", self._connected().dashboard_link)
         self._last_seen = time.monotonic()
         self._look()
-        if self._roster.unfit and not self._roster.threads:
+        if self._versions.unfit and not self._versions.threads:
             _log.info("Waiting up to %g s for a worker that can be used (--wait).", self._wait)
 
-    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
+    def submit(self, task: Task[T], progress: Progress) -> Future[T]:
         # Fetching a result that died with the last worker waits for ever. So it is done on the
         # client's event loop, and the driver stays free to give up.
         future = asyncio.run_coroutine_threadsafe(self._run(task), self._client.loop.asyncio_loop)
@@ -92,8 +92,7 @@ class Cluster:
 
     @property
     def threads(self) -> int:
-        """Of all workers that are used."""
-        return self._roster.threads
+        return self._versions.threads
 
     def most_in_flight(self, concurrency: int) -> int:
         return self.threads * 9 // 8 + 2
@@ -105,19 +104,19 @@ class Cluster:
     def check_alive(self) -> None:
         if time.monotonic() - self._last_asked < _POLL_SECONDS:
             return
-        had_workers = self._roster.threads > 0
+        had_workers = self._versions.threads > 0
         self._look()
-        if self._roster.threads:
+        if self._versions.threads:
             return
         if had_workers:
             _log.info("No workers are left. Waiting up to %g s for one (--wait).", self._wait)
         if time.monotonic() - self._last_seen > self._wait:
-            why = f" {unfit_text(self._roster.unfit.values())}" if self._roster.unfit else ""
+            why = f" {unfit_text(self._versions.unfit.values())}" if self._versions.unfit else ""
             raise JobError(f"The cluster has had no workers for {self._wait:g} s (--wait).{why}")
 
     def close(self) -> None:
         with self._owned:
-            self._roster.close()
+            self._versions.close()
             for future in list(self._futures):
                 future.cancel()
 
@@ -147,14 +146,14 @@ class Cluster:
                         f"A worker cannot load tiledmpg {__version__} ({error_text(error)}). "
                         "Install it there again."
                     ) from error
-                self._roster.doubt()
+                self._versions.doubt()
             await asyncio.sleep(_POLL_SECONDS)
 
     async def _run_once(self, call: bytes) -> bytes | None:
         """None if the workers that it was meant for are not there."""
         if self._client.status != "running":
             raise JobError(_SCHEDULER_LOST)
-        if (chosen := self._roster.chosen) == []:
+        if (chosen := self._versions.chosen) == []:
             return None
         key = f"window-{uuid.uuid4().hex}"
         task = self._client.submit(pickle.loads, call, key=key, workers=chosen)
@@ -162,7 +161,7 @@ class Cluster:
         try:
             # Dask would keep the window for ever, if all the chosen workers went.
             while chosen is not None and not result.done():
-                if not self._roster.has_any(chosen):
+                if not self._versions.has_any(chosen):
                     return None
                 await asyncio.wait([result], timeout=_POLL_SECONDS)
             answer: bytes = await result
@@ -187,9 +186,9 @@ class Cluster:
             threads = self._client.nthreads(callback_timeout=_ANSWER_SECONDS * 4)
         except Exception as error:
             raise JobError(_SCHEDULER_LOST) from error
-        self._roster.update(self._client, threads, patience)
+        self._versions.update(self._client, threads, patience)
         self._last_asked = time.monotonic()
-        if self._roster.threads:
+        if self._versions.threads:
             self._last_seen = self._last_asked
 
     def _connected(self) -> Any:

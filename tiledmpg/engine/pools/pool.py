@@ -21,7 +21,7 @@ T_co = TypeVar("T_co", covariant=True)
 SCHEDULERS = {"threads": f"{__name__}:Threads", "processes": f"{__package__}.clusters:Processes"}
 
 _SECONDS_PER_TASK = 0.5
-Watcher = Callable[[int], None]  # told of finished pixels; may raise to stop the window
+Progress = Callable[[int], None]  # told of finished pixels; may raise to stop the window
 POLL_SECONDS = 0.5
 
 
@@ -53,18 +53,15 @@ class Capacity:
 class Task(Protocol[T_co]):
     """Some windows, a check of receipts, or a batch's small file. It pickles.
 
-    Its watcher raises once the task is no longer wanted.
+    Its progress raises once the task is no longer wanted.
     """
 
     @property
     def concurrency(self) -> int:
         """How many such may run at once in one process."""
 
-    def run(self, watcher: Watcher) -> T_co:
-        """Do it in the driver's process."""
-
-    def run_on_worker(self, watcher: Watcher) -> T_co:
-        """Do it in another, where it may not be the first try."""
+    def run(self, progress: Progress, is_on_worker: bool = False) -> T_co:
+        """Do it: in the driver's process, or on a worker, where it may not be the first try."""
 
 
 class Pool(Protocol):
@@ -75,9 +72,10 @@ class Pool(Protocol):
 
     def start(self) -> None:
         """Get ready to run tasks."""
+        return
 
-    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
-        """A future of the task's result or error. `watcher` is told of tiles, if it can be."""
+    def submit(self, task: Task[T], progress: Progress) -> Future[T]:
+        """A future of the task's result or error. `progress` is told of tiles, if it can be."""
 
     def most_in_flight(self, concurrency: int) -> int:
         """How many tasks to have submitted at a time."""
@@ -87,12 +85,13 @@ class Pool(Protocol):
 
     def check_alive(self) -> None:
         """Raise `JobError` if waiting for a task has become pointless."""
+        return
 
     def close(self) -> None:
         """Stop what is running, and what this pool started."""
 
 
-class Threads:
+class Threads(Pool):
     """Threads of this process."""
 
     def __init__(self, workers: int | None, memory: int | None, wait: float) -> None:
@@ -105,11 +104,8 @@ class Threads:
     def capacity(self) -> Capacity:
         return self._capacity
 
-    def start(self) -> None:
-        pass
-
-    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
-        return self._executor.submit(task.run, stopped_by(self._stopping, watcher))
+    def submit(self, task: Task[T], progress: Progress) -> Future[T]:
+        return self._executor.submit(task.run, stopped_by(self._stopping, progress))
 
     def most_in_flight(self, concurrency: int) -> int:
         return concurrency
@@ -117,27 +113,24 @@ class Threads:
     def bundling(self) -> tuple[float, int]:
         return _SECONDS_PER_TASK, 2 * self._capacity.threads
 
-    def check_alive(self) -> None:
-        pass
-
     def close(self) -> None:
         self._stopping.set()
         self._executor.shutdown(cancel_futures=True)
 
 
-def stopped_by(stopping: threading.Event, watcher: Watcher) -> Watcher:
-    """A watcher that ends its task at the next tile, once an event is set."""
+def stopped_by(stopping: threading.Event, progress: Progress) -> Progress:
+    """A `Progress` that ends its task at the next tile, once an event is set."""
 
     def watch(pixels: int) -> None:
         if stopping.is_set():
             raise CancelledError
-        watcher(pixels)
+        progress(pixels)
 
     return watch
 
 
 def _active_client() -> Any:
-    """None inside a Dask task, whose windows could wait for ever for the thread that it holds."""
+    """The active `Client`; but None in a Dask task, which would wait for its own thread."""
     if (distributed := sys.modules.get("distributed")) is None:
         return None
     with contextlib.suppress(ValueError):
@@ -163,7 +156,7 @@ def choose_pool(
     return cast(Pool, cluster(scheduler, memory, wait))
 
 
-class Lent:
+class BorrowedPool(Pool):
     """One job's use of a pool that is already started."""
 
     def __init__(self, lender: Pool) -> None:
@@ -174,11 +167,8 @@ class Lent:
     def capacity(self) -> Capacity:
         return self._asking(self._lender.capacity)
 
-    def start(self) -> None:
-        pass
-
-    def submit(self, task: Task[T], watcher: Watcher) -> Future[T]:
-        self._futures.add(future := self._lender.submit(task, stopped_by(self._stopping, watcher)))
+    def submit(self, task: Task[T], progress: Progress) -> Future[T]:
+        self._futures.add(future := self._lender.submit(task, stopped_by(self._stopping, progress)))
         return future
 
     def most_in_flight(self, concurrency: int) -> int:
@@ -208,7 +198,7 @@ class Lent:
 
 
 def results_of(tasks: Iterable[Task[T]], pool: Pool) -> Iterator[T]:
-    """Those of a few small tasks, in order."""
+    """The results of a few small tasks, in order."""
     for future in [pool.submit(task, lambda _: None) for task in tasks]:
         while not wait([future], POLL_SECONDS).done:
             pool.check_alive()

@@ -17,7 +17,8 @@ import distributed
 
 from tiledmpg._version import __version__
 from tiledmpg.core.errors import JobError, error_text, own_fault_text
-from tiledmpg.engine.pools.pool import Task, Watcher
+from tiledmpg.core.text import some_of
+from tiledmpg.engine.pools.pool import Progress, Task
 from tiledmpg.engine.pools.resources import keep_heap_small
 
 _log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ _SLOTS: dict[int, threading.Semaphore] = {}  # by how many tasks may run at once
 _IMPORTING = threading.Lock()  # threads that import in different orders can see half a module
 
 
-class Roster:
+class WorkerVersions:
     """The driver's thread updates it, and never waits for a worker that may have died.
 
     The client's thread reads `chosen` and calls `has_any` and `doubt`.
@@ -118,12 +119,8 @@ def _names(client: Any) -> dict[str, str]:
 
 def unfit_text(workers: Iterable[str]) -> str:
     """Names workers that are not used."""
-    listed = list(workers)
-    more = f"; and {len(listed) - _WORKERS_NAMED} more" if len(listed) > _WORKERS_NAMED else ""
-    return (
-        f"Workers without {_own()} are not used: {'; '.join(listed[:_WORKERS_NAMED])}{more}. "
-        "Install the same version there."
-    )
+    named = some_of(list(workers), _WORKERS_NAMED, "; ")
+    return f"Workers without {_own()} are not used: {named}. Install the same version there."
 
 
 class _Call(NamedTuple):
@@ -152,7 +149,7 @@ def run_on_worker(version: str, pickled: bytes) -> bytes | None:
     slots = _SLOTS.setdefault(task.concurrency, threading.Semaphore(task.concurrency))
     try:
         with slots:
-            result = task.run_on_worker(_watcher())
+            result = task.run(_progress(), is_on_worker=True)
         return None if result is None else pickle.dumps(result)
     except (JobError, MemoryError, OSError, distributed.Reschedule):
         raise
@@ -160,7 +157,7 @@ def run_on_worker(version: str, pickled: bytes) -> bytes | None:
         raise JobError(own_fault_text(error)) from error
 
 
-def _watcher() -> Watcher:
+def _progress() -> Progress:
     """Dask only marks a running task that was withdrawn, as by Ctrl-C. It must end itself."""
     worker = distributed.get_worker()
     known = worker.state.tasks.get(worker.get_current_task())

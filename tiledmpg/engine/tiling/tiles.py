@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.core.boxes import cells_under, corner_of, grown, scaled, shape_of, slabs, whole
-from tiledmpg.core.compiled.jit import kernel
 from tiledmpg.core.values import Array, Box, Shape
 
 # (block with its halo, where it starts in the image, the part of it wanted) -> that part, as floats
 TileFunction = Callable[[Array, Shape, Box], Array]
-_MOST = np.float32(np.iinfo(np.uint16).max)
 
 
 @dataclass(frozen=True)
@@ -58,9 +56,6 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
             np.clip(values, -top, top, out=values, where=np.isfinite(values))
         return values.astype(dtype, copy=False)
     limits, rounded = np.iinfo(dtype), np.empty(values.shape, dtype)
-    if values.dtype == np.float32 and dtype == np.uint16 and values.flags.carray:
-        round_to_counts(values.ravel(), rounded.ravel())
-        return rounded
     # The top of a wide integer type rounds up as a float, and would then wrap around.
     top = values.dtype.type(limits.max)
     top = top if int(top) <= limits.max else np.nextafter(top, values.dtype.type(0))
@@ -68,14 +63,6 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
         for part in slabs(values.shape):
             np.rint(values[part].clip(limits.min, top), out=rounded[part], casting="unsafe")
     return rounded
-
-
-@kernel
-def round_to_counts(values: Array, counts: Array) -> None:
-    """From flat float32 to uint16. NaN becomes zero."""
-    for i in range(values.size):
-        value = values[i] if values[i] > 0 else np.float32(0)
-        counts[i] = np.int32(np.rint(value if value < _MOST else _MOST))
 
 
 def compute_box(

@@ -77,11 +77,10 @@ class Axes:
         return (self.volume_shape[0] > 1) + (is_volume(self.volume_shape[0]))
 
     def along(self, letter: str, values: Sequence[T], absent: T) -> T:
-        """From one value for each axis, that of one letter."""
         return values[self.letters.index(letter)] if letter in self.letters else absent
 
     def to_volume(self, values: Sequence[T], absent: T) -> tuple[T, ...]:
-        """From one value for each axis, those in `volume_order`."""
+        """The values in `volume_order`, from one for each axis."""
         by_letter = dict(zip(self.letters, values, strict=True))
         return tuple(by_letter.get(letter, absent) for letter in self.volume_order)
 

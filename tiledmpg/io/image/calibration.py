@@ -107,7 +107,7 @@ def with_spacing(image: Image, spacing: dict[str, float] | None) -> Image:
 
 
 def with_labels(image: Image, change: Callable[[Image], Image]) -> Image:
-    """With each level of each label changed."""
+    """An image with each level of each label changed."""
     labels = {
         name: replace(label, levels=tuple(map(change, label.levels)))
         for name, label in image.labels.items()

@@ -57,7 +57,6 @@ class OpenedOnDemand(Pixels):
 
 
 def plane_indices(box: Box, leading: int) -> list[tuple[Shape, Shape]]:
-    """Each index of a box's leading axes: (in the image, in the box)."""
     corner = corner_of(box[:leading])
     return [
         (tuple(at + i for at, i in zip(corner, index, strict=True)), index)

@@ -129,17 +129,15 @@ class Image:
         return Axes(self.letters, self.pixels.shape)
 
     def warning(self, *texts: str) -> "Image":
-        """With more warnings."""
         warnings = tuple(dict.fromkeys((*self.warnings, *texts)))
         return self if warnings == self.warnings else replace(self, warnings=warnings)
 
     def rearranged(self, change: Callable[[Pixels], Pixels]) -> "Image":
-        """With its pixels cut or reshaped."""
         held = self.held and change(self.held)
         return replace(self, pixels=change(self.pixels), held=held, hints=tuple)
 
     def at(self, position: Position) -> "Image":
-        """With a name and a place. Its steps must be held by small letters."""
+        """The image with a name and a place. Its steps must be held by small letters."""
         steps = dict(self.steps)
         for letter, start in position.start.items():
             step = steps.get(letter, AxisStep(None, None))
@@ -176,7 +174,6 @@ class Dataset:
         return len(self.images) > 1 and not self.groups
 
     def with_first(self, change: Callable[[Image], Image]) -> "Dataset":
-        """With its first image changed, as by a warning that is for them all."""
         path, first = next(iter(self.images.items()))
         return replace(self, images={**self.images, path: change(first)})
 
@@ -198,7 +195,7 @@ RGB = (channel("red", (255, 0, 0)), channel("green", (0, 255, 0)), channel("blue
 
 
 def with_times(image: Image, times: Sequence[float], unit: str) -> Image:
-    """Their mean step, unless the file states one. Time stamps that are all alike say nothing."""
+    """An image with the times' mean step, unless it has one. Times all alike say nothing."""
     steps = np.diff(np.asarray(times, float))
     if image.steps.get("t", AxisStep(None, None)).is_known or not (len(steps) and steps.mean() > 0):
         return image

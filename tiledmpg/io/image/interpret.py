@@ -86,17 +86,15 @@ def interpret(
 
 
 def stack_letter(image: Image) -> str:
-    """The axis along which an image with a guessed z may hold frames or markers instead.
-
-    That is the last, if nothing names it either and it is by far the shortest.
-    """
-    last, sizes = (image.names or [UNNAMED])[-1], image.axes.sizes
-    is_open = meaning_of(last) == UNKNOWN and image.letters.endswith("zyx")
-    return "x" if is_open and _is_short_last([sizes[letter] for letter in "zyx"]) else "z"
+    """The axis along which an image with a guessed z may hold frames or markers instead."""
+    return "x" if _ends_in_a_stack(image, image.letters) else "z"
 
 
-def _is_short_last(shape: Sequence[int]) -> bool:
-    return _SHORT * shape[-1] <= min(shape[-3:-1])
+def _ends_in_a_stack(image: Image, letters: str) -> bool:
+    """Whether nothing names the last axis either, and it is by far the shortest."""
+    last, shape = (image.names or [UNNAMED])[-1], image.pixels.shape
+    is_open = meaning_of(last) == UNKNOWN and letters.endswith("zyx")
+    return is_open and _SHORT * shape[-1] <= min(shape[-3:-1])
 
 
 def _without_depth(image: Image, letters: str, keep_shape: bool) -> str:
@@ -108,8 +106,7 @@ def _without_depth(image: Image, letters: str, keep_shape: bool) -> str:
         raise InputError(
             f"The axes of shape {image.pixels.shape} are unknown. Give axes={letters!r}."
         )
-    is_open = meaning_of(names[-1]) == UNKNOWN and letters.endswith("zyx")
-    if is_open and _is_short_last(image.pixels.shape):
+    if _ends_in_a_stack(image, letters):
         return f"{letters[:-3]}yx{other}"
     return letters.replace("z", other)
 
@@ -236,9 +233,9 @@ def _gain_text(decibels: float | None) -> str:
 
 
 def folded_letters(letters: str) -> str:
-    """Each letter once. A scan along x and z has no y, and gets one of length one."""
+    """The letters, each once. A scan along x and z has no y, and gets one of length one."""
     once = "".join(dict.fromkeys(letters))
-    once += "x" * ("x" not in once)
+    once += "x" if "x" not in once else ""
     return once if "y" in once else once.replace("x", "yx")
 
 

@@ -151,7 +151,6 @@ def select(image: Image, chosen: Mapping[str, Sequence[int]], *, sort_axes: bool
 def _matching(
     image: Image, level: Image, chosen: Mapping[str, Sequence[int]]
 ) -> dict[str, Sequence[int]]:
-    """The same part of a label image, which may have another resolution."""
     result: dict[str, Sequence[int]] = {}
     for letter, kept in chosen.items():
         full, size = image.axes.size(letter), level.axes.size(letter)

@@ -3,6 +3,7 @@
 Each position of each image is a series. An acquisition may have stopped early; any other gap is
 refused."""
 
+import functools
 import itertools
 import math
 import re
@@ -43,12 +44,11 @@ class Listed(NamedTuple):
 
     @classmethod
     def of(cls, image: Image) -> "Listed":
-        """For one that is read."""
         return cls(image.name, image.pixels.shape, image.names, image.positions)
 
 
 class _Series(NamedTuple):
-    """It answers to any of its `names`. `position` is None for an image that has only one."""
+    """A series, which answers to any of its `names`. An image's only one has no `position`."""
 
     names: tuple[str, ...]
     shape: Shape
@@ -94,7 +94,7 @@ def check_one_position(image: Image) -> None:
 def _every_series(
     listed: Sequence[Listed], found: Sequence[_Series], read: Callable[[int], Dataset]
 ) -> Dataset:
-    """Without labels, thumbnails, and positions that an acquisition never came to."""
+    """All series but labels, thumbnails, and positions that an acquisition never came to."""
     kept = [n for n, each in enumerate(listed) if len(listed) == 1 or not _is_no_specimen(each)]
     if not kept:
         raise _refusal("All series are named like labels or thumbnails", found, may_take_all=False)
@@ -108,7 +108,7 @@ def _every_series(
     images = [
         replace(
             image.rearranged(Reopened) if len(datasets) > _MOST_LEFT_OPEN else image,
-            name=image.name or series.names[0] * (len(found) > 1),
+            name=image.name or (series.names[0] if len(found) > 1 else ""),
         )
         for series, image in every.items()
         if len(lacking) == len(every) or not is_unrecorded(image)
@@ -120,7 +120,7 @@ def _every_series(
         )
     others = [repr(each.name) for number, each in enumerate(listed) if number not in datasets]
     return Dataset(
-        {str(number) * (len(images) > 1): image for number, image in enumerate(images)},
+        {str(number) if len(images) > 1 else "": image for number, image in enumerate(images)},
         list(dict.fromkeys(file for each in datasets.values() for file in each.files)),
         is_plain_zarr=len(images) == 1 and datasets[kept[0]].is_plain_zarr,
         members=list(dict.fromkeys(file for each in datasets.values() for file in each.members)),
@@ -169,7 +169,7 @@ def _all_series(listed: Sequence[Listed]) -> Iterator[_Series]:
             yield _Series((name, "position 0"), shape, number)
             continue
         shape = tuple(size for axis, size in enumerate(shape) if axis not in axes[number])
-        prefix = f"{name}/" * (len(listed) > 1)
+        prefix = f"{name}/" if len(listed) > 1 else ""
         for index, position in itertools.zip_longest(range(counts[number]), positions):
             if index is not None:
                 names = filter(None, (position and position.name, f"position {index}"))
@@ -195,7 +195,7 @@ def _refusal(problem: str, found: Sequence[_Series], may_take_all: bool = True) 
     shown = enumerate(found[:_MOST_SERIES_LISTED])
     listed = "; ".join(f"{i}: {series.names[0]!r} {series.shape or ''}" for i, series in shown)
     more = "; ..." if len(found) > _MOST_SERIES_LISTED else ""
-    every = f", or give --series {ALL}" * may_take_all
+    every = f", or give --series {ALL}" if may_take_all else ""
     return InputError(f"{problem}. Choose one with --series{every}: {listed}{more}")
 
 
@@ -214,7 +214,7 @@ def holding(image: Image, planes: Array) -> Image:
 
 
 def unbroken(numbers: Collection[int]) -> range:
-    """All from the first to the last, so that one which is skipped shows as a gap."""
+    """All numbers from the first to the last, so that one which is skipped shows as a gap."""
     check_limit(max(numbers) - min(numbers), MOST_PLANES, "planes, by their numbers")
     return range(min(numbers), max(numbers) + 1)
 
@@ -230,9 +230,10 @@ def without_unrecorded_end(image: Image) -> Image:
         begun = int(np.flatnonzero(held.reshape(len(held), -1).any(1)).max(initial=0)) + 1
         kept = begun - (is_outermost and _has_broken_off(held[:begun]))
         if kept < len(held):
-            image = replace(_cut_short(image, axis, kept), is_cut_short=True).warning(
+            image = image.rearranged(functools.partial(cut, chosen={axis: range(kept)}))
+            image = replace(image, is_cut_short=True).warning(
                 f"the input holds only {kept:,} of its {len(held):,} planned {things}"
-                + ", and a part of the next, which is left out" * (kept < begun)
+                + (", and a part of the next, which is left out" if kept < begun else "")
                 + ". If the acquisition was not stopped early, copy it again"
             )
         if held[:kept].all():
@@ -271,10 +272,6 @@ def _has_broken_off(held: Array) -> bool:
         return False
     orders = (last.transpose(order).ravel() for order in itertools.permutations(range(last.ndim)))
     return any(planes[: np.count_nonzero(planes)].all() for planes in orders)
-
-
-def _cut_short(image: Image, axis: int, size: int) -> Image:
-    return image.rearranged(lambda pixels: cut(pixels, {axis: range(size)}))
 
 
 def _planes(held: Pixels, image: Image) -> Array:

@@ -26,7 +26,7 @@ _ORIGIN = np.zeros(3)
 
 
 class SpimData:
-    """Without a `root`, it is that of pixels which have no XML beside them."""
+    """BigDataViewer's XML. Pixels that have none beside them get one without a `root`."""
 
     def __init__(self, root: Element | None = None) -> None:
         self._root = Element("SpimData") if root is None else root
@@ -75,11 +75,9 @@ class SpimData:
         return sorted(times)
 
     def name(self, setup: int) -> str:
-        """That of a setup."""
         return self._setup(setup).findtext("name") or f"s{setup:02}"
 
     def described(self, image: Image, setup: int, times: Sequence[int]) -> Image:
-        """With a setup's voxel size, position and channel."""
         element = self._setup(setup)
         unit = element.findtext("voxelSize/unit")
         sizes = _numbers(element.findtext("voxelSize/size"), 3)

@@ -40,7 +40,6 @@ def read_zip(location: Location, wanted: Wanted, inside: str = "") -> Dataset | 
 
 
 def read_xml(location: Location, wanted: Wanted) -> Dataset | None:
-    """None for XML of another kind."""
     root = parse_xml(read_metadata(location) or b"")
     if root.tag.rpartition("}")[2] == "OME":
         return ome_tiff.read_companion(location, wanted)

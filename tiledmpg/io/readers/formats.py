@@ -90,6 +90,5 @@ def importing(extra: str, location: Location) -> Iterator[None]:
 
 
 def check_is_local(location: Location) -> None:
-    """For libraries that open a file by its name."""
     if not location.is_local:
         raise InputError(f"{location.name} can be read only from a file system. Download it first.")

@@ -17,7 +17,7 @@ _NO_MEANING = ("other", "sequence")
 
 
 class Axis(NamedTuple):
-    """One that counts planes. A "modulo" annotation splits one of z, c and t in two."""
+    """An axis that counts planes. A "modulo" annotation splits one of z, c and t in two."""
 
     name: str
     size: int
@@ -63,13 +63,11 @@ def plane_counts(pixels: Element) -> dict[str, int]:
 
 
 def modulo_annotations(root: Element) -> dict[str | None, Element]:
-    """By their ID."""
     annotations = root.iterfind("{*}StructuredAnnotations/{*}XMLAnnotation")
     return {a.get("ID"): a for a in annotations if a.get("Namespace", "").endswith("modulo")}
 
 
 def plane_axes(image: Element, pixels: Element, modulos: dict[str | None, Element]) -> list[Axis]:
-    """Those that are longer than one, from the slowest to the fastest."""
     referred = [modulos.get(each.get("ID")) for each in image.iterfind(".//{*}AnnotationRef")]
     axes = []
     for letter, size in plane_counts(pixels).items():
@@ -99,7 +97,7 @@ def _modulo_axis(along: Element, planes: int) -> Axis:
 
 
 def with_description(image: Image, element: Element) -> Image:
-    """With the name, voxel size, time step, stage position and channels of an Image element."""
+    """An image with the name, steps, stage position and channels of its Image element."""
     if (pixels := element.find("{*}Pixels")) is None:
         return image
     planes = pixels.findall("{*}Plane")

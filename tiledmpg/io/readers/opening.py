@@ -192,7 +192,6 @@ class PluginPixels(OpenedOnDemand):
 
     @property
     def names(self) -> list[str]:
-        """Of the axes that are longer than one."""
         letters = (self.order[axis] for axis in self._kept)
         return [a.lower() if a in "TCZYXS" else _NAMES.get(a, NotDepth(a.lower())) for a in letters]
 
@@ -213,7 +212,6 @@ class PluginPixels(OpenedOnDemand):
 
 
 def read_by_plugin(location: Location, wanted: Wanted) -> Dataset | None:
-    """None if no plugin takes the file."""
     if not location.is_local or not importlib.metadata.entry_points(group="bioio.readers"):
         return None
     with importing("bioio", location):

@@ -31,8 +31,6 @@ Form = tuple[Shape, np.dtype[Any]]
 
 
 class PicturePixels(OpenedOnDemand):
-    """Given its `form`, a shape and a dtype, it is not decoded until it is read."""
-
     def __init__(self, location: Location, form: Form | None = None) -> None:
         self._location = location
         shape, dtype = form or (self.opened.shape, self.opened.dtype)
@@ -58,7 +56,7 @@ class PicturePixels(OpenedOnDemand):
 
 
 def _png_form(location: Location, chunks: Mapping[bytes, bytes]) -> Form:
-    """That of the decoded image, which may be too large to decode."""
+    """A PNG's shape and dtype, from its header. It may be too large to decode."""
     with decoding():
         width, height, depth, colours = struct.unpack_from(">IIBB", chunks[b"IHDR"])
         samples = _SAMPLES[colours]
@@ -77,7 +75,7 @@ def read_png(location: Location, series: Wanted) -> Dataset:
 
 
 def read_picture(location: Location, seen: dict[object, Form]) -> Image:
-    """Of JPEG and BMP, one of each kind is decoded, and its form is then noted in `seen`."""
+    """A picture's image. Of JPEG and BMP, one of each kind is decoded, and noted in `seen`."""
     kind, form, inches, orientation = _header(location)
     pixels = PicturePixels(location, form or seen.get(kind))
     seen[kind] = pixels.shape, pixels.dtype
@@ -114,7 +112,6 @@ def steps_of_print(inches: Mapping[str, float]) -> dict[str, AxisStep]:
 
 
 def turned(image: Image, orientation: int) -> Image:
-    """For a file with the orientation tag of TIFF and Exif."""
     if orientation == 1:
         return image
     return image.warning(
@@ -124,7 +121,6 @@ def turned(image: Image, orientation: int) -> Image:
 
 
 def with_alpha(image: Image) -> Image:
-    """For an image whose last sample is its transparency."""
     count = image.pixels.shape[list(image.names or ()).index("s")]
     colours = [*(RGB if image.is_rgb else ()), *[channel()] * count][: count - 1]
     return replace(image, channels=(*colours, channel("alpha", (255, 255, 255)))).warning(

@@ -40,7 +40,7 @@ class Deflated:
         self._lock = threading.Lock()
 
     def read(self, start: int, stop: int) -> bytes:
-        """Any number of threads may read at once."""
+        """The inflated bytes from a start to a stop. Any number of threads may read at once."""
         with self._lock:
             nearest = bisect.bisect(self._bookmarks, start, key=lambda mark: mark.inflated) - 1
             inflated, consumed, state = self._bookmarks[nearest]
@@ -98,7 +98,7 @@ class _Bounded:
 @functools.lru_cache(maxsize=2)
 @retried
 def _listing(archive: Location, stamp: Stamp | None) -> _Listing:
-    """Of entries with one name the last counts, since Zarr appends what it writes again."""
+    """An archive's members. Of one name the last counts, since Zarr appends what it rewrites."""
     with archive.open() as file:
         try:
             opened = zipfile.ZipFile(_Bounded(file))

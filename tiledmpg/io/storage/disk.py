@@ -17,7 +17,6 @@ _CANNOT_FLUSH = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 @retried
 def status_of(path: str, *, follow_links: bool = True) -> os.stat_result | None:
-    """None if nothing is there."""
     try:
         return os.stat(path, follow_symlinks=follow_links)
     except NOT_FOUND:
@@ -90,12 +89,11 @@ def flush_folder(path: str) -> None:
 
 
 def can_flush_disk() -> bool:
-    """Only Linux can flush one file system."""
+    """Whether one file system can be flushed, as only on Linux."""
     return _syncfs() is not None
 
 
 def flush_disk(folder: str) -> None:
-    """All files and folders of the file system that holds this one."""
     descriptor = with_retries(lambda: os.open(folder, os.O_RDONLY), was_there=False)
     try:
         if _syncfs()(descriptor) and (number := ctypes.get_errno()) not in _CANNOT_FLUSH:

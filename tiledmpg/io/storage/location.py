@@ -133,7 +133,7 @@ class Location:
         return False
 
     def present(self, keys: Iterable[str]) -> Iterator[str]:
-        """Those files in this folder that are not plainly absent. A broken link may hide one."""
+        """The files in this folder that are not plainly absent. A broken link may hide one."""
         is_hiding = functools.cache(lambda folder: (self / folder).is_behind_broken_link())
         for key in keys:
             if disk.status_of(f"{self.path}/{key}", follow_links=False) or is_hiding(
@@ -147,7 +147,6 @@ class Location:
 
     @retried
     def entries(self) -> dict[str, Kind]:
-        """The same names, each with its kind."""
         try:
             with os.scandir(self.path) as listed:
                 return dict(sorted((entry.name, _kind(entry)) for entry in listed))
@@ -165,7 +164,6 @@ class Location:
             yield key, "file"
 
     def stamp(self) -> Stamp | None:
-        """None if there is no such file."""
         status = disk.status_of(self.path)
         return None if status is None else _stamp(status)
 

@@ -25,7 +25,7 @@ class Overlap(NamedTuple):
 def find_overlap(
     outputs: Iterable[Location], inputs: Iterable[Location], *, is_thorough: bool
 ) -> Overlap | None:
-    """The first. Only a search that `is_thorough` follows all links in a folder of any size."""
+    """The first overlap. Only a search that `is_thorough` follows all links in a large folder."""
     outputs, inputs = list(outputs), list(dict.fromkeys(inputs))
     if overlap := _remote_overlap(outputs, inputs):
         return overlap

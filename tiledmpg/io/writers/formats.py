@@ -61,7 +61,6 @@ class FileFormat(NamedTuple):
 
     @property
     def packing(self) -> Packing:
-        """Its module."""
         module: Packing = pkgutil.resolve_name(f"{__package__}.{self.module}:")
         return module
 

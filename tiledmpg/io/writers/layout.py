@@ -127,7 +127,7 @@ def labels_of(dataset: Dataset) -> dict[str, Label]:
 
 
 def _add_collection(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> None:
-    """As bioformats2raw has it, which is OME-Zarr's one way to hold several images."""
+    """Add the groups of bioformats2raw, which is OME-Zarr's one way to hold several images."""
     for path, ome in (
         ("", {"bioformats2raw.layout": 3}),
         ("OME", {"series": list(dataset.images)}),

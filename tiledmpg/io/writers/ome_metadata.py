@@ -118,7 +118,7 @@ class Described(NamedTuple):
 
 
 def ome_xml(images: Sequence[Described], provenance: str | None = None) -> str:
-    """With a `provenance`, for a TIFF whose pages hold the images in turn. Else for Zarr.
+    """OME-XML: with a `provenance` for a TIFF whose pages hold the images, else for Zarr.
 
     It must be stored as UTF-8. Bio-Formats cannot read character references such as `&#181;`.
     """
@@ -180,7 +180,6 @@ def _plain(text: str) -> str:
 
 
 def _calibration_attributes(image: Image) -> tuple[Json, Json]:
-    """Those of the Pixels element, and those of the first Plane."""
     steps: Json = {}
     position: Json = {}
     for letter, (scale, translation, unit) in image.calibration.items():

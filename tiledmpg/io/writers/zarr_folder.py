@@ -75,7 +75,6 @@ def _indented(document: bytes) -> bytes:
 
 
 def files_to_copy(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, bytes]]:
-    """Those of a companion, by key, as an output holds them."""
     with reading(source):
         yield from _files(source, zarr_format)
 
@@ -95,7 +94,7 @@ def _files(source: Location, zarr_format: ZarrFormat) -> Iterator[tuple[str, byt
 
 
 def _plain_files(source: Location) -> Iterator[tuple[str, bytes]]:
-    """It was listed, so if it is not there now, it has gone."""
+    """The files at or below a place. It was listed, so if it is not there now, it has gone."""
     if source.is_folder():
         for name in source.names():
             yield from _below(name, _plain_files(source / name))

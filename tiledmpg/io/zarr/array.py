@@ -103,7 +103,7 @@ def read_json(location: Location) -> Json | None:
 
 
 def without_zarr_warnings() -> contextlib.AbstractContextManager[None]:
-    """They are about codecs and dtypes that were the choice of the input's writer."""
+    """Silence Zarr's warnings of codecs and dtypes, which the input's writer chose."""
     return without_warnings(ZarrFutureWarning, ZarrUserWarning)
 
 
@@ -219,7 +219,6 @@ def read_array(node: Node, usual_separator: str = ".") -> Image:
 
 
 def with_hidden_absence(image: Image, location: Location) -> Image:
-    """For an image of chunks, of which any may be absent."""
     return image.warning(*filter(None, [location.refusals_warning()]))
 
 

@@ -100,7 +100,7 @@ def index_size(grid: Shape) -> int:
 
 
 def index_in(end: bytes, grid: Shape) -> Array | None:
-    """From those bytes; None if they are damaged. An absent chunk is `NOWHERE`."""
+    """A shard's index from its last bytes; None if damaged. An absent chunk is `NOWHERE`."""
     entries = end[:-_CHECKSUM_BYTES]
     if len(end) != index_size(grid) or end[-_CHECKSUM_BYTES:] != _checksum(entries):
         return None

@@ -21,8 +21,6 @@ _Decoder = Callable[[bytes, Array], Any]  # a file, and room for its content tha
 
 
 class Shortcut:
-    """Those of one array."""
-
     def __init__(self, files: ChunkFiles, metadata: Json) -> None:
         like = without_chunks(metadata)
         self._files, self._key_of = files, like.metadata.encode_chunk_key
@@ -108,7 +106,7 @@ def _coding(metadata: Json) -> tuple[_Decoder, Any] | None:
 
 
 def _without_blosc(data: bytes, room: Array) -> Any:
-    """Its header has the size. Given more room than that, it would leave the rest as it was."""
+    """Decode a chunk. Given more room than its header states, Blosc would leave the rest."""
     fits = 0 < room.size == int.from_bytes(data[4:8], "little")
     return CheckedBlosc().decode(data, room if fits else None)
 

@@ -100,7 +100,7 @@ def fetch_chunk(
 
 
 class _ChunkStore(Store):
-    """It has no state to set up, so any number of threads may share it."""
+    """A store without state to set up, so that any number of threads may share it."""
 
     supports_writes = supports_deletes = supports_listing = False
 
@@ -205,7 +205,7 @@ def _ensure_in(out: Array, found: Any) -> None:
 
 
 def _has_running_loop() -> bool:
-    """As a notebook's main thread has. A thread cannot run two."""
+    """Whether this thread runs an event loop, as a notebook's does. It cannot run two."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:

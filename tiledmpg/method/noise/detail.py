@@ -20,9 +20,7 @@ _LEAST_POWER = 0.45  # along one axis, of what white noise would give
 WHITE_POWER = 36  # the sum of the detail's squared taps
 
 
-class Cells(NamedTuple):
-    """For each cell: how many pixels were measured, their mean, and their variance."""
-
+class CellMoments(NamedTuple):
     pixels: Array
     level: Array
     variance: Array
@@ -80,7 +78,9 @@ class Detail:
         """Whether it holds a fair share of the noise."""
         return self.power > WHITE_POWER * _LEAST_POWER**2 / 2
 
-    def cells(self, rows: Rows, cell: Sequence[int], before: Sequence[int] = (0, 0, 0)) -> Cells:
+    def cells(
+        self, rows: Rows, cell: Sequence[int], before: Sequence[int] = (0, 0, 0)
+    ) -> CellMoments:
         """The cells of an array that starts `before` pixels into the first one."""
         extent = np.add((*rows.shape[:2], rows.columns), before).tolist()
         sums = np.empty((3, *grid_shape(extent, cell)), np.float32)
@@ -90,7 +90,7 @@ class Detail:
         if (rows.zero, rows.unit) != (0, 1):
             some = some.astype(np.float64)
         level = rows.zero + level / (some * WHITE_POWER) * rows.unit
-        return Cells(count, level, squares / (some * self.power) * rows.unit**2)
+        return CellMoments(count, level, squares / (some * self.power) * rows.unit**2)
 
 
 @functools.lru_cache(maxsize=16)

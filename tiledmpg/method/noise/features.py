@@ -25,7 +25,7 @@ class Description(NamedTuple):
 
     Attributes:
         features: What the network sees, along a last axis.
-        is_whole: Whether the cell's block holds enough pixels to be judged.
+        is_whole: Whether the cell's block holds enough pixels to be predicted.
         level: Its mean, in the image's units.
         energy: The mean square of its detail for each of `STEPS`, along a last axis.
     """
@@ -167,7 +167,6 @@ def _periodicity(fine: Array, is_whole: Array) -> Array:
 
 
 def by_pixel(of_cells: Array) -> Array:
-    """Each cell's value at each of its pixels."""
     return of_cells.repeat(CELL, 1).repeat(CELL, 2)
 
 

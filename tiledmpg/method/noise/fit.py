@@ -16,7 +16,7 @@ from tiledmpg.method.noise.noisy_pixels import (
     without_noisy_pixels,
 )
 from tiledmpg.method.noise.readings import (
-    Readings,
+    CellNoise,
     are_of_one_level,
     ceiling_of,
     points_of,
@@ -72,7 +72,7 @@ class NoiseFit:
 
 def fit_noise(sample: Sample, camera: Camera) -> NoiseFit:
     """Fit what `camera` leaves open."""
-    cells = Readings(sample.crops)
+    cells = CellNoise(sample.crops)
     if not cells.variance[cells.is_measured].any():
         return _fit_from_differences(sample.crops, camera)
     if not cells.has_noise or is_jpeg(sample.crops):
@@ -94,7 +94,7 @@ def check_model(free: NoiseFit, model: NoiseModel, warning: str = _GIVEN_FITS_BA
     return fit if free.warnings else _held_against(fit, free.model, warning)
 
 
-def _with_flaws(sample: Sample, cells: Readings) -> tuple[NoiseModel, Readings]:
+def _with_flaws(sample: Sample, cells: CellNoise) -> tuple[NoiseModel, CellNoise]:
     """The model that nothing constrains, and its readings. Mending noisy pixels changes both."""
     axes = 3 if any(len(crop) > 1 for crop in sample.crops) else 2
     stripes = {
@@ -106,18 +106,18 @@ def _with_flaws(sample: Sample, cells: Readings) -> tuple[NoiseModel, Readings]:
     if not share and sample.excess[0] is None:
         return first, cells
     mended = sample.mended(replace(first, noisy_pixels=share))
-    cells = Readings(mended, spectrum_of_mending(*sample, first))
+    cells = CellNoise(mended, spectrum_of_mending(*sample, first))
     return _model(cells, axes, {**stripes, "noisy_pixels": share}), cells
 
 
-def _model(cells: Readings, axes: int, flaws: Mapping[str, Any]) -> NoiseModel:
+def _model(cells: CellNoise, axes: int, flaws: Mapping[str, Any]) -> NoiseModel:
     terms, line = cells.spectrum.terms, _line(cells, points_of(cells), Camera())
     correlation = cells.spectrum.between_neighbours()[-axes:] if terms else ()
     model = replace(line, spectrum=terms, correlation=correlation, **flaws)
     return replace(model, variation=variation_of(cells, model))
 
 
-def _line(cells: Readings, points: Points, camera: Camera) -> NoiseModel:
+def _line(cells: CellNoise, points: Points, camera: Camera) -> NoiseModel:
     if are_of_one_level(cells):
         return fit_one_level(points, camera, may_be_counts=not (cells.patches < 0).any())
     return fit_line(points, camera)
@@ -150,7 +150,7 @@ def _silent(camera: Camera) -> NoiseFit:
 
 
 def _fit_from_differences(crops: Sequence[Array], camera: Camera) -> NoiseFit:
-    """For an image too small or too broken to hold cells: one variance, at one level."""
+    """One variance at one level, for an image too small or too broken to hold cells."""
     steps = np.concatenate([np.diff(c, axis=axis).ravel() for c in crops for axis in range(3)])
     steps = np.abs(steps[np.isfinite(steps)])
     if steps.size < 16 or not np.median(steps):

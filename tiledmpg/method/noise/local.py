@@ -57,14 +57,13 @@ class LocalLevel:
 
     @classmethod
     def of(cls, model: NoiseModel, is_deep: bool, ceiling: float = MOST_RATIO) -> "LocalLevel":
-        """For a model that is to be followed locally. Cells span planes only if `is_deep`."""
         cell = (CELL if is_deep else 1, CELL, CELL)
         return cls(details(Spectrum.of(model)), cell, "variation" in findings(model), ceiling)
 
     def ratios(
         self, rows: Rows, origin: Sequence[int], line: Callable[[Array], Array], photon: float
     ) -> list[CellMap]:
-        """For a tile at `origin`: from few cells for the solver, and from more for the filter."""
+        """A tile's two maps: from few cells for the solver, and from more for the filter."""
         before = tuple((at + side // 2) % side for at, side in zip(origin, self.cell, strict=True))
         own_fine, own_wider = (self._raw(each, rows, before, line, photon) for each in self.details)
         maps = []

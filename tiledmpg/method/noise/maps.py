@@ -10,7 +10,7 @@ from tiledmpg.core.values import Array, Box
 
 
 class Maps(NamedTuple):
-    """They turn a pixel into what one with the mean offset and the mean gain would have given.
+    """A camera's maps, which give each pixel the mean offset and the mean gain.
 
     Attributes:
         scale: The mean gain over the pixel's.
@@ -24,7 +24,6 @@ class Maps(NamedTuple):
 
     @classmethod
     def of(cls, offset: Array | None, variance: Array | None, gain: Array | None) -> "Maps":
-        """From the (y, x) maps that labs have, in float32. At least one is given."""
         shape = next(each.shape for each in (offset, variance, gain) if each is not None)
         scale = np.ones(shape, np.float32) if gain is None else _mean(gain) / gain
         shift = None if offset is None else _mean(offset) - scale * offset
@@ -34,7 +33,6 @@ class Maps(NamedTuple):
         return cls(scale, shift, np.maximum(excess - np.median(excess), 0))
 
     def under(self, box: Box, z_axis: int) -> "Maps":
-        """From (y, x) maps, those of each pixel in a box of a volume."""
         frame = box[:z_axis] + box[z_axis + 1 :]
         return self._each(
             lambda a: np.broadcast_to(np.expand_dims(a[frame], z_axis), shape_of(box))

@@ -141,7 +141,7 @@ def _is_clear_of_zero(values: Array) -> bool:
 
 def _chance_of_zero(crops: Sequence[Array], least: float) -> float:
     """How often a measured pixel is zero: in the darkest crop, or on the rim of empty areas."""
-    worst, specks = 0.0, 0
+    worst, lone_photons = 0.0, 0
     edges, rims = [np.empty(0)], [np.empty(0)]
     for crop in crops:
         zero = crop == 0
@@ -150,7 +150,7 @@ def _chance_of_zero(crops: Sequence[Array], least: float) -> float:
         empty = _in_full_squares(zero, _LARGEST_SQUARE)
         near = _grow(empty, 2)
         edges.append(crop[_grow(empty, 1) & ~empty])
-        specks += int(np.count_nonzero(~zero & ~_grow(~near, 2)))
+        lone_photons += int(np.count_nonzero(~zero & ~_grow(~near, 2)))
         rims.append(crop[_grow(near, 3) & ~near])
         if (elsewhere := zero[~near]).size >= min(zero.size // 4, 1024) > 0:
             worst = max(worst, float(elsewhere.mean()))
@@ -159,7 +159,7 @@ def _chance_of_zero(crops: Sequence[Array], least: float) -> float:
         return worst
     # Light fades into true darkness, and leaves lone photons in it. Padding cuts it off cleanly.
     fades = np.mean(edge <= least) > 1.2 * np.mean(rim <= least)
-    if np.median(edge) <= 2 * least and (fades or specks > 0.03 * np.count_nonzero(edge)):
+    if np.median(edge) <= 2 * least and (fades or lone_photons > 0.03 * np.count_nonzero(edge)):
         return 1.0
     return max(worst, float(np.mean(rim == 0)))
 

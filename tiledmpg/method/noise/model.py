@@ -157,7 +157,6 @@ def findings(model: NoiseModel) -> dict[str, str]:
 
 
 def findings_text(model: NoiseModel) -> str:
-    """All `findings` on one line."""
     return "; ".join(findings(model).values())
 
 

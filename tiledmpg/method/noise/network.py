@@ -19,7 +19,7 @@ LAGS = tuple(
 )
 
 
-class Judgement(NamedTuple):
+class Prediction(NamedTuple):
     """What the network says of a sample.
 
     Attributes:
@@ -45,13 +45,13 @@ class Operations(NamedTuple):
     array: Callable[[Array], Any] = np.asarray
 
 
-def judge(features: Array, say: Array) -> Judgement:
+def predict(features: Array, say: Array) -> Prediction:
     """The shipped network's judgement of one sample's cells. Each has no `say`, or 1 or more."""
-    judged = forward(_weights(), features[None], say[None].astype(np.float32), Operations())
-    return Judgement(*(each[0].astype(np.float64) for each in judged))
+    predicted = forward(_weights(), features[None], say[None].astype(np.float32), Operations())
+    return Prediction(*(each[0].astype(np.float64) for each in predicted))
 
 
-def forward(weights: Mapping[str, Any], features: Any, present: Any, do: Operations) -> Judgement:
+def forward(weights: Mapping[str, Any], features: Any, present: Any, do: Operations) -> Prediction:
     """The network, on features by (sample, patch, row, column), of which some are `present`.
 
     In each layer a cell sees itself, its neighbours, and what the most telling cells of the whole
@@ -85,7 +85,7 @@ def forward(weights: Mapping[str, Any], features: Any, present: Any, do: Operati
     common = pooled("last", cells, cells) + pooled("measured", cells, features)
     common = common + dense("fourth", do.relu(dense("third", common)))
     whole = dense("sample", common + dense("sixth", do.relu(dense("fifth", common))))[:, 0]
-    return Judgement(each[..., : len(STEPS)], each[..., len(STEPS) :], whole[:, 1:], whole[:, 0])
+    return Prediction(each[..., : len(STEPS)], each[..., len(STEPS) :], whole[:, 1:], whole[:, 0])
 
 
 @functools.cache

@@ -24,7 +24,7 @@ from tiledmpg.core.values import Array
 from tiledmpg.method.noise.features import PATCH, by_pixel, inner
 from tiledmpg.method.noise.local import LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, Term, VarianceLine, is_silent, unit_of
-from tiledmpg.method.noise.readings import Readings
+from tiledmpg.method.noise.readings import CellNoise
 
 PLANES_POOLED, RING_REACH = 8, 2
 
@@ -34,7 +34,7 @@ PIXELS_AT_ONCE = 2**18
 _SPOT_OVER_LIFT, _TEXTURE_OVER_SCATTER = 1.5, 4
 
 
-def share_of_noisy_pixels(cells: Readings, crops: Sequence[Array], model: NoiseModel) -> float:
+def share_of_noisy_pixels(cells: CellNoise, crops: Sequence[Array], model: NoiseModel) -> float:
     """Judged by lone peaks and dips in cells that show mostly noise.
 
     Zero if chance could explain them, or if mending would take more specimen than noise.

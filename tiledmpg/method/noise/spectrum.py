@@ -75,7 +75,7 @@ def _lags(period: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _covariance(spectrum: Spectrum) -> Array:
-    """By (z, y, x) lag, with negative lags last. It has one plane if planes share nothing."""
+    """The covariance by (z, y, x) lag, negative ones last. One plane, if planes share nothing."""
     neighbours = (0.0, 0.0, 0.0, *spectrum.correlation)[-3:]
     is_deep = any(term[0] for term in spectrum.terms) if spectrum.terms else neighbours[0]
     shape = (_PERIOD // 2 if is_deep else 1, _PERIOD, _PERIOD)
@@ -93,7 +93,6 @@ def _covariance(spectrum: Spectrum) -> Array:
 
 
 def _overlaps(rows: Array, period: int) -> Array:
-    """Each row's product with itself, shifted by each lag."""
     waves = np.fft.fft(rows, 2 * _PERIOD)
     overlaps: Array = np.fft.ifft(np.abs(waves) ** 2)[:, _lags(period)]
     return overlaps

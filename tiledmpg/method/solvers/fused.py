@@ -10,7 +10,7 @@ from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.compiled.simd import LANES, whole_vectors
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.solvers import kernels
-from tiledmpg.method.solvers.layout import (
+from tiledmpg.method.solvers.kernels import (
     DATA,
     DUAL_Y,
     DUAL_Z,

@@ -35,7 +35,7 @@ from tiledmpg.method.photons import (
     without_noise,
 )
 from tiledmpg.method.solvers.fused import ABSENT, Solver, Workspace
-from tiledmpg.method.solvers.layout import DATA, STATE, WEIGHT, U
+from tiledmpg.method.solvers.kernels import DATA, STATE, WEIGHT, U
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Pilot, Step
 
 _HOT_RATIO, _HOT_PHOTONS, _HOT_SD = 3, 8, 5

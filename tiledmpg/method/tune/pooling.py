@@ -25,7 +25,7 @@ _GRAIN, _MOST_PERSISTENT_TO_GAIN = 0.07, 0.2
 def choose_pooling(
     clips: Sequence[Clip], recipe: Recipe, is_deep: bool, most: int, given: int | None = None
 ) -> Pooling:
-    """With the `given` reach, or the longest that leaves about the least error; up to `most`."""
+    """Pooling with the `given` reach, or the longest with about the least error; up to `most`."""
     trial = _Trial(clips, recipe, is_deep)
     ladder = sorted({min(reach, most) for reach in REACHES[is_deep]}, reverse=True)
     if given is not None:

@@ -1,19 +1,20 @@
-"""Search for a channel's hyperparameters, and make its recipe of them.
+"""Search for a channel's hyperparameters, hold back what fails a check, and make its recipe.
 
-They hold whatever the image's shape and the strength, so a batch's files can share them.
-"""
+They hold whatever the image's shape and the strength, so a batch's files can share them."""
 
 import functools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiledmpg.core.values import Array, is_volume
+from tiledmpg.method.check import Check, check_crops
+from tiledmpg.method.noise.fit import Sample
 from tiledmpg.method.noise.local import MOST_RATIO, LocalLevel
-from tiledmpg.method.noise.model import NoiseModel, is_silent, without_flaws
+from tiledmpg.method.noise.model import NoiseModel, has_flaws, is_silent, without_flaws
 from tiledmpg.method.noise.sample import spread_of
 from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.options import MethodOptions
@@ -24,7 +25,7 @@ from tiledmpg.method.solvers.model import default_epsilon, default_penalties, ty
 from tiledmpg.method.steps.pool.settings import Pooling
 from tiledmpg.method.steps.tv import Adaptation
 from tiledmpg.method.steps.wiener.step import Refinement
-from tiledmpg.method.tune.trials import RiskEstimate
+from tiledmpg.method.tune.trials import RiskEstimate, denoise_crops
 
 _log = logging.getLogger(__name__)
 
@@ -59,6 +60,9 @@ _PENALTIES = {"bcaf": (0.5, 1.0), "bca": (1.5, 1.0)}
 _MOST_ITERATIONS = 2000
 _CONVERGED = 1e-6
 _EPSILON = 0.01
+_STRENGTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08)
+_PIXELS_CHECKED, _FEWEST_CROPS = 2**19, 4
+_MOST_HARM = 0.9  # below the limit of a warning, since the job checks other pixels
 
 
 @dataclass(frozen=True)
@@ -241,7 +245,6 @@ def _stopping(options: MethodOptions, usual: int | None) -> tuple[int, float | N
 
 
 def trial_crops(crops: Sequence[Array]) -> list[Array]:
-    """As many of a sample's crops as a trial needs."""
     return [crops[i] for i in spread_of(crops, _TRIAL_PIXELS, _FEWEST_TRIAL_CROPS)]
 
 
@@ -285,3 +288,41 @@ def _climb(
         if known(brief).total < usual.total + _PRICE_OF_FEWER_ITERATIONS * usual.error
         else choice
     )
+
+
+def restrained(
+    parameters: Hyperparameters,
+    sample: Sample,
+    base: Recipe,
+    geometry: Geometry,
+    options: MethodOptions,
+    dtype: np.dtype[Any],
+) -> Hyperparameters:
+    """The parameters with the least restraint by which this dtype keeps structure and intensity.
+
+    The model as written and a result without refinement never keep it, and are the user's choice.
+    """
+    if is_silent(base.noise) or options.is_as_written or not options.refine:
+        return parameters
+    chosen = spread_of(sample.crops, _PIXELS_CHECKED, _FEWEST_CROPS)
+    sample = Sample([sample.crops[at] for at in chosen], [sample.excess[at] for at in chosen])
+    strengths, leaves_flaws = list(_STRENGTHS), False
+    while strengths:
+        parameters = replace(parameters, restraint=Restraint(strengths[0], leaves_flaws))
+        recipe = recipe_for(base, geometry, options.for_trials, parameters)
+        check = _checked(sample, recipe, dtype)
+        if check.intensity_harm > _MOST_HARM and has_flaws(recipe.noise):
+            leaves_flaws = True
+        elif max(check.intensity_harm, *check.smoothing_harms(recipe)) > _MOST_HARM:
+            del strengths[0]
+        else:
+            return parameters
+    return replace(parameters, restraint=Restraint(0.0, leaves_flaws=True))
+
+
+def _checked(sample: Sample, recipe: Recipe, dtype: np.dtype[Any]) -> Check:
+    mended = [crop + recipe.bias_correction for crop in sample.mended(recipe.noise)]
+    results = denoise_crops(mended, recipe)
+    if dtype.kind != "f":  # a dither mends the rounding, but not this
+        results = [each.clip(np.iinfo(dtype).min, np.iinfo(dtype).max) for each in results]
+    return check_crops(sample.crops, mended, results, recipe)

@@ -38,7 +38,6 @@ class Clip(NamedTuple):
     own: int
 
     def with_own(self, pixels: Array) -> "Clip":
-        """With other pixels at its own time point."""
         frames = self.frames.copy()
         frames[self.own] = pixels
         return Clip(frames, self.own)
@@ -140,7 +139,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, probes: Sequence[Probe], results: Sequence[Array]) -> "Outcome":
-        """From the result for each probe's pixels, each followed by that for the nudged ones."""
+        """The sums, from the result for each probe's pixels and then that for the nudged ones."""
         removed = passed = power = 0.0
         for probe, result, nudged in zip(probes, results[::2], results[1::2], strict=True):
             counted = probe.counted.all() or probe.counted  # a mask makes a sum far slower
@@ -151,7 +150,6 @@ class Outcome(NamedTuple):
 
 
 def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
-    """One for each crop, with noise of the model's level and spectrum."""
     noise, probes, rng = recipe.noise, [], np.random.default_rng(0)
     for pixels in crops:
         counted = np.isfinite(pixels)
@@ -192,7 +190,7 @@ class RiskEstimate:
         self._restore = CropTrials([c for p in self._probes for c in (p.pixels, p.nudged)])
 
     def __call__(self, recipe: Recipe) -> Risk:
-        """That of one, in the noise's own unit."""
+        """A recipe's risk, in the noise's own unit."""
         blocks = recipe.refinement
         recipe = recipe.plane_by_plane if self._are_stacked else recipe
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)

@@ -59,11 +59,11 @@ class Entry:
 
 
 def look_into(named: Mapping[str, Location], request: Request, capacity: Capacity) -> list[Entry]:
-    """One for each input; but only for the first of several files that each open one dataset."""
+    """An entry for each input; but only for the first of several files that open one dataset."""
     opened: set[Location] = set()
 
     def look(name: str) -> Entry | None:
-        """Each file of a dataset would open all the others again."""
+        """An entry, unless the file is of a dataset that is open: it would open all again."""
         if named[name] in opened:
             return None
         entry = entry_of(name, named[name], request, capacity)
@@ -98,7 +98,7 @@ def entry_of(name: str, source: Location, request: Request, capacity: Capacity) 
     unsettled: list[Image] = []
     try:
         without_maps = replace(request, maps=MapSources())
-        with opened_input(source, without_maps, judge=putting_off(unsettled)) as found:
+        with opened_input(source, without_maps, depth_test=putting_off(unsettled)) as found:
             images, axes, guess = found.dataset.images.values(), found.image.axes, found.guess
         members = found.dataset.members if source in found.dataset.members else ()
         check_chunks_fit(found.pixels, capacity)

@@ -16,6 +16,7 @@ import numpy as np
 
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import without_secrets
+from tiledmpg.core.text import digest, json_or_none
 from tiledmpg.core.values import Json
 from tiledmpg.engine.ledger.receipts import sealed, unsealed
 from tiledmpg.io.storage.location import Location
@@ -57,7 +58,6 @@ class BatchFolder:
         return self.root / TABLE
 
     def file(self, key: str) -> Location:
-        """One of the batch's own."""
         return self.hidden / f"{key}.json"
 
     def output(self, name: str) -> Output:
@@ -65,27 +65,22 @@ class BatchFolder:
         return Output.at(self.root / name)
 
     def drafts(self) -> list[Location]:
-        """Those that are still there after a whole run were left by one that was killed."""
+        """The scratch files. Any that outlast a whole run were left by one that was killed."""
         return [self._scratch / name for name in self._scratch.names()]
 
     def outcome(self, name: str, source: object) -> Outcome:
-        """That of an input and its output's name. An empty one if no run has ended for them."""
+        """The outcome for an input and its output's name; empty if no run has ended for them."""
         # Format 1 went by the name alone, and kept the secrets of URLs.
         keys = (_outcome_key(f"{name}\0{source}"), _outcome_key(name))
         found = next(filter(None, (self.load(key, Outcome) for key in keys)), Outcome())
         return Outcome(found.rows, found.error and without_secrets(found.error))
 
     def set_outcome(self, name: str, source: object, outcome: Outcome) -> None:
-        """In place of any earlier one."""
         self.store(_outcome_key(f"{name}\0{source}"), outcome)
 
     def load(self, key: str, kind: type[T]) -> T | None:
-        """None if it is absent or damaged. Raises `InputError` for that of a later release."""
-        file = self.file(key)
-        try:
-            stored = json.loads(file.fetch() or b"")
-        except ValueError:
-            return None
+        """A stored value; None if it is absent or damaged. Refuses that of a later release."""
+        stored = json_or_none((file := self.file(key)).fetch())
         if not isinstance(stored, dict) or (document := unsealed(stored)) is None:
             return None
         if document.get("format") not in range(1, FORMAT_VERSION + 1):
@@ -101,7 +96,7 @@ class BatchFolder:
         return None
 
     def store(self, key: str, content: object, *, replace: bool = True) -> None:
-        """Without `replace`, the first run to store it decides."""
+        """Store a value. Without `replace`, the first run to store it decides."""
         document: Json = {"format": FORMAT_VERSION, "content": as_stored(content)}
         text = json.dumps(sealed(document), indent=2)
         self.write(self.file(key), text.encode(), replace=replace)
@@ -135,11 +130,11 @@ def digest_of(keywords: Mapping[str, Any], request: Request) -> str:
     if plain["dtype"] in ("auto", "input"):  # the default of earlier batches kept the type
         del plain["dtype"]
     changed = {name: value for name, value in plain.items() if value != _plain(usual[name])}
-    return hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:16]
+    return digest(changed, sort_keys=True)
 
 
 def _plain(value: Any) -> object:
-    """The same for a flag's text as for Python's number."""
+    """A value in a form that is the same for a flag's text as for Python's number."""
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1:
         return [_plain(each) for each in value] if len(value) != 1 else _plain(value[0])
     if getattr(value, "ndim", 0) > 1:

@@ -3,12 +3,11 @@
 Each command has a list, named by its content. None is ever changed: a shorter one takes its place.
 """
 
-import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Mapping
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import digest
 from tiledmpg.core.values import Json
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location
@@ -66,7 +65,7 @@ def list_files(folder: BatchFolder, named: Mapping[str, Location], *, prunes: bo
 
 def _store(folder: BatchFolder, files: _List) -> str:
     content = dict(sorted(files.items()))
-    key = f"{_LISTS}/{hashlib.sha256(json.dumps(content).encode()).hexdigest()[:24]}"
+    key = f"{_LISTS}/{digest(content, 24)}"
     folder.store(key, content)
     return key
 
@@ -78,7 +77,7 @@ def _keys(folder: BatchFolder) -> list[str]:
 
 
 def _lists(folder: BatchFolder) -> dict[str, _List]:
-    """By key. A damaged one is empty. One that goes meanwhile may have a successor."""
+    """The lists by key. A damaged one is empty. One that goes meanwhile may have a successor."""
     keys = _keys(folder)
     lists = {key: folder.load(key, _List) or {} for key in keys}
     return lists if all(lists.values()) or keys == _keys(folder) else _lists(folder)

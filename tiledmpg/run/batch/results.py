@@ -31,7 +31,6 @@ _WORDS_IN_VALUES = re.compile(
 
 
 def rows_of(report: Report, strength: float) -> tuple[Row, ...]:
-    """One for each channel of a complete job."""
     warnings = ". ".join(filter(None, (report.guess, *report.warnings)))
     shared: Row = {"axes": report.axes, "strength": strength, "warnings": warnings}
     each = report.series, report.channels, report.channel_names, report.noise, report.checks
@@ -44,7 +43,7 @@ def rows_of(report: Report, strength: float) -> tuple[Row, ...]:
 
 
 def write_table(folder: BatchFolder) -> None:
-    """From the outcomes as they are stored. Other parts may add to them meanwhile."""
+    """Write the table from the stored outcomes. Other parts may add to them meanwhile."""
     try:
         for _ in range(_MOST_REWRITES):
             if not folder.write(folder.table, _as_csv(folder)):

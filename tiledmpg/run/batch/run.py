@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from tiledmpg.core.errors import InputError, JobError, failure_text
 from tiledmpg.engine.plan import BudgetError
-from tiledmpg.engine.pools.pool import POLL_SECONDS, Lent, Pool, Threads, Watcher
-from tiledmpg.engine.progress import Allowance, Progress
+from tiledmpg.engine.pools.pool import POLL_SECONDS, BorrowedPool, Pool, Progress, Threads
+from tiledmpg.engine.progress import ProgressBar, TaskProgress
 from tiledmpg.io.storage.location import Location
 from tiledmpg.method.crops import sampling_on_this_thread
 from tiledmpg.run.batch.entries import Entry, Schedule, is_for_all_parts, schedule
@@ -42,32 +42,30 @@ class FileTask:
     concurrency: int = 1
     memory: int | None = None
 
-    def run(self, watcher: Watcher) -> Report | Failure:
-        """Do it on this thread's share of the machine."""
+    def run(self, progress: Progress, is_on_worker: bool = False) -> Report | Failure:
+        """Do it on this thread's share of the machine. On a worker it is too short to stop."""
         with sampling_on_this_thread():
-            return self.run_on(Threads(1, self.memory, 0), watcher)
+            return self.run_on(
+                Threads(1, self.memory, 0), (lambda _: None) if is_on_worker else progress
+            )
 
-    def run_on_worker(self, watcher: Watcher) -> Report | Failure:
-        """If an earlier worker died with it, this resumes that work. It is too short to stop."""
-        return self.run(lambda _: None)
-
-    def run_on(self, pool: Pool, watcher: Watcher) -> Report | Failure:
-        """Do it with all of a pool. `watcher` is told of denoised pixels."""
+    def run_on(self, pool: Pool, progress: Progress) -> Report | Failure:
+        """Do it with all of a pool. `progress` is told of denoised pixels."""
         try:
-            return run_job(self.source, self.target, pool, self.request, _Counter(watcher))
+            return run_job(self.source, self.target, pool, self.request, _Counter(progress))
         except Exception as error:
             return Failure(failure_text(error), isinstance(error, BudgetError))
 
 
 class _Counter(Observer):
-    def __init__(self, watcher: Watcher) -> None:
-        self._watcher = watcher
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
 
     @contextlib.contextmanager
-    def phase(self, number: int, total: int, done: int) -> Iterator[Watcher]:
-        # Later phases count for nothing, but the watcher may still stop them.
-        self._watcher(0 if number else done)
-        yield lambda pixels: self._watcher(0 if number else pixels)
+    def phase(self, number: int, total: int, done: int) -> Iterator[Progress]:
+        # Later phases count for nothing, but `progress` may still stop them.
+        self._progress(0 if number else done)
+        yield lambda pixels: self._progress(0 if number else pixels)
 
 
 class BatchRun:
@@ -98,13 +96,13 @@ class BatchRun:
         self._pool.start()
         total, shown = sum(map(self._pixels, sound)), not self._options.quiet
         title = f"{'Planning' if self._options.dry_run else 'Denoising'} {len(sound):,} file(s)"
-        with contextlib.closing(Progress(title, total, 0, shown)) as progress:
-            counts = {e.name: Allowance(progress.advance, self._pixels(e)) for e in sound}
+        with contextlib.closing(ProgressBar(title, total, 0, shown)) as bar:
+            counts = {e.name: TaskProgress(bar.advance, self._pixels(e)) for e in sound}
             try:
                 for entry in [*self._run_whole(plan, counts), *plan.spread]:
-                    lent = Lent(self._pool)
-                    result = self._task(entry).run_on(lent, counts[entry.name].count)
-                    lent.check_lender()
+                    borrowed = BorrowedPool(self._pool)
+                    result = self._task(entry).run_on(borrowed, counts[entry.name].count)
+                    borrowed.check_lender()
                     counts[entry.name].count_the_rest()
                     self._ended(entry, result)
             except JobError as error:
@@ -112,7 +110,7 @@ class BatchRun:
                     f"{error} Finished work is kept: run the same command again to resume."
                 ) from error
 
-    def _run_whole(self, plan: Schedule, counts: Mapping[str, Allowance]) -> list[Entry]:
+    def _run_whole(self, plan: Schedule, counts: Mapping[str, TaskProgress]) -> list[Entry]:
         """Return those for which one worker's share of the memory is too little."""
         waiting, too_large = deque(plan.whole), []
         running: dict[Future[Report | Failure], Entry] = {}

@@ -94,7 +94,7 @@ def shared_verdict(
             for entry in spread_to_sample(unsettled):
                 with contextlib.suppress(InputError):  # its own job will name it
                     stack.enter_context(
-                        opened_input(entry.source, request, judge=putting_off(images))
+                        opened_input(entry.source, request, depth_test=putting_off(images))
                     )
             if not images:
                 raise JobError("None of the sampled inputs can be opened any more.")

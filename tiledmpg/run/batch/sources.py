@@ -100,7 +100,7 @@ def _names_something(place: Location) -> bool:
 
 
 def check_suffix(suffix: object) -> str:
-    """It ends each output's name, and so decides the format."""
+    """Check the suffix, which ends each output's name and so decides the format."""
     if not isinstance(suffix, str) or not re.fullmatch(r"([^\w/\\\0]|_)[^/\\\0]*|", suffix):
         raise InputError(
             f"suffix must be an ending such as .ome.zarr or _denoised.ome.tif, not {suffix!r}."
@@ -154,7 +154,7 @@ def check_apart(named: dict[str, Location], folder: Location) -> None:
 def check_inputs_are_safe(
     sources: Iterable[Location], entries: Sequence[Entry], folder: BatchFolder, may_delete: bool
 ) -> None:
-    """Each job guards its own input. This guards all that it reads from the other jobs."""
+    """Guard all that each job reads from the other jobs. It guards its own input itself."""
     outputs = [folder.output(entry.name) for entry in entries]
     places = [place for output in outputs for place in (output.location, output.partial)]
     if not (existing := [place for place in places if place.exists()]):

@@ -35,7 +35,7 @@ class Stack(NamedTuple):
 
 
 class Likeness(NamedTuple):
-    """Of the detail that adjacent planes have in common.
+    """How the detail that adjacent planes have in common behaves.
 
     Attributes:
         lasting: The share that planes far apart have too, at the shift that suits them best.
@@ -54,7 +54,7 @@ class Likeness(NamedTuple):
 
 
 def verdict_on(stacks: Iterable[Stack]) -> Verdict:
-    """From some boxes of one image, or of like ones."""
+    """The verdict from some boxes of one image, or of like ones."""
     found = list(filter(None, map(likeness_of, stacks)))
     if not found:
         return Verdict(False, "its planes show too little in common")
@@ -69,7 +69,7 @@ def verdict_on(stacks: Iterable[Stack]) -> Verdict:
 
 
 def likeness_of(stack: Stack) -> Likeness | None:
-    """None if there are too few planes, or if adjacent ones have no detail in common."""
+    """A stack's likeness; None if it has too few planes, or adjacent ones share no detail."""
     planes, distant = stack
     for binning in _BINNINGS if len(planes) >= FEWEST_PLANES else ():
         if min(planes.shape[1:]) < 2 * binning:
@@ -120,7 +120,7 @@ def _detail(stack: Array, binning: int) -> tuple[Array, Array]:
 
 
 def _blur(planes: Array, sigma: float) -> Array:
-    """As two products with matrices, which is many times quicker for planes this small."""
+    """A blur as two products with matrices, which is many times quicker for planes this small."""
     down, across = (
         scipy.ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma)
         for size in planes.shape[1:]

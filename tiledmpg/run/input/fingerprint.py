@@ -46,7 +46,7 @@ class Fingerprint:
 
 
 def take_fingerprint(files: Sequence[Location]) -> Fingerprint:
-    """Of files and folders as they are now. Without any, nothing vouches for the pixels."""
+    """The fingerprint of files and folders. Without any, nothing vouches for the pixels."""
     if not files:
         return Fingerprint(uuid.uuid4().hex, uuid.uuid4().hex, False, state=_state([]))
     listed = list_files(files, MOST_FILES)

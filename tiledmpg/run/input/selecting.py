@@ -16,7 +16,7 @@ from tiledmpg.io.readers.opening import open_dataset
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location
 from tiledmpg.run.input.source import Input, fullest, noise_sets, series_text
-from tiledmpg.run.input.unnamed_axis import Judge, examine, settled
+from tiledmpg.run.input.unnamed_axis import DepthTest, examine, settled
 from tiledmpg.run.options.groups import Options, Request, Sizes
 from tiledmpg.run.options.maps import read_maps
 
@@ -33,14 +33,14 @@ def opened_input(
     source: PathLike | Location | Image,
     request: Request,
     output_kind: Callable[[Dataset], str] = lambda _: "ome-zarr",
-    judge: Judge = examine,
+    depth_test: DepthTest = examine,
     *,
     keep_shape: bool = False,
 ) -> Iterator[Input]:
     """Open a file, or take an array's image, and apply the request to it.
 
     Axes that mean the same become one, unless the caller must `keep_shape`. No pixel is read,
-    unless the `judge` of an unnamed axis does so.
+    unless the `depth_test` of an unnamed axis does so.
     """
     series, is_lenient = request.selection.series, request.selection.forbidden_is_absent
     if isinstance(source, Image):
@@ -50,11 +50,13 @@ def opened_input(
         location = locate(source)
         dataset = open_dataset(location, series, forbidden_is_absent=is_lenient)
     with contextlib.closing(dataset):
-        interpreted = _interpreted(dataset, request, judge, keep_shape)
+        interpreted = _interpreted(dataset, request, depth_test, keep_shape)
         yield _selected(location, interpreted, request, output_kind(dataset))
 
 
-def _interpreted(dataset: Dataset, request: Request, judge: Judge, keep_shape: bool) -> Dataset:
+def _interpreted(
+    dataset: Dataset, request: Request, depth_test: DepthTest, keep_shape: bool
+) -> Dataset:
     """Images that share their noise share the verdict on an unnamed axis too."""
     images = {}
     for path, image in dataset.images.items():
@@ -62,7 +64,7 @@ def _interpreted(dataset: Dataset, request: Request, judge: Judge, keep_shape: b
             images[path] = interpret(image, request.selection.axes, keep_shape=keep_shape)
     for alike in noise_sets(replace(dataset, images=dict(images))):
         with _naming(dataset, next(iter(alike))):
-            images |= settled(dataset.images, alike, request, judge, keep_shape)
+            images |= settled(dataset.images, alike, request, depth_test, keep_shape)
     return replace(dataset, images=images)
 
 

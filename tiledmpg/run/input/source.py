@@ -24,7 +24,7 @@ _NOT_TAKEN = Fingerprint("", "", False)
 
 
 class Channel(NamedTuple):
-    """Its number and name in the input. `series` is empty unless those have noise of their own."""
+    """A channel's number and name in the input, and its `series` if that has its own noise."""
 
     number: int
     name: str = ""
@@ -32,7 +32,6 @@ class Channel(NamedTuple):
 
     @property
     def title(self) -> str:
-        """As it begins a line."""
         return (
             f"Series {self.series}, channel {self.number}"
             if self.series
@@ -53,7 +52,6 @@ def noise_sets(dataset: Dataset) -> list[Mapping[str, Image]]:
 
 
 def channels_of(sets: Sequence[Mapping[str, Image]], options: Options) -> Iterator[Channel]:
-    """Those of each set in turn."""
     for images in sets:
         series = series_text(images) if len(sets) > 1 else ""
         for index, name in enumerate(_names(images[fullest(images)])):
@@ -81,7 +79,7 @@ def channels_text(some: Sequence[Channel], every: Sequence[Channel]) -> str:
     within = [channel for channel in every if channel.series in series]
     if len(some) == len(every):
         return "all series" if series[0] else "all channels"
-    where = f"series {some_of(series)}" * bool(series[0])
+    where = f"series {some_of(series)}" if series[0] else ""
     if len(some) == len(within):
         return where
     if len(some) < sum(channel.number in numbers for channel in within):
@@ -101,7 +99,7 @@ def channel_count(images: Mapping[str, Image]) -> int:
 
 @dataclass(frozen=True)
 class Input:
-    """Its images are interpreted and cut, and have their axes in the output's order.
+    """An input whose images are interpreted and cut, with their axes in the output's order.
 
     An array has no `location`.
     """
@@ -113,7 +111,7 @@ class Input:
 
     @functools.cached_property
     def path(self) -> str:
-        """That of the image, or of several the first with the most channels."""
+        """The path of the image, or of several the first with the most channels."""
         return fullest(self.dataset.images)
 
     @property
@@ -128,14 +126,12 @@ class Input:
 
     @property
     def files(self) -> list[Location]:
-        """All that is read, and that no output may touch."""
         maps = self.options.maps
         own = [*filter(None, [self.location]), *self.dataset.files, *self.dataset.members]
         return [*own, *(maps.files if maps else ())]
 
     @property
     def pixels(self) -> list[Pixels]:
-        """Those of each image, and of each level of its labels."""
         images = list(self.dataset.images.values())
         labels = (label for image in images for label in image.labels.values())
         levels = [level for label in labels for level in label.levels]
@@ -159,7 +155,7 @@ class Input:
 
     @functools.cached_property
     def stated_dtypes(self) -> dict[str, np.dtype[Any]]:
-        """That of each image's result, by its path, unless its sample calls for floats."""
+        """The dtype of each image's result, by its path, unless its sample calls for floats."""
         each = ((images, stated_dtype(images.values(), self.options)) for images in self.sets)
         return {path: dtype for images, dtype in each for path in images}
 
@@ -178,7 +174,7 @@ class Input:
         guesses = dict.fromkeys(
             image.guess for image in self.dataset.images.values() if image.guess
         )
-        more = ". Other images have such a guess too" * (len(guesses) > 1)
+        more = ". Other images have such a guess too" if len(guesses) > 1 else ""
         return next((guess + more for guess in guesses), None)
 
     @property
@@ -190,13 +186,16 @@ class Input:
             for text in image.warnings:
                 where.setdefault(text, []).append(series_text({path: image}))
         return tuple(
-            f"series {some_of(some)}: " * (self.dataset.is_collection and len(some) < len(images))
+            (
+                f"series {some_of(some)}: "
+                if self.dataset.is_collection and len(some) < len(images)
+                else ""
+            )
             + text
             for text, some in where.items()
         )
 
     def fingerprinted(self) -> "Input":
-        """With the state of its files. That is slow, and only a job needs it."""
         with reading(self.name, InputError):
             return replace(self, fingerprint=take_fingerprint(self.dataset.files))
 

@@ -32,7 +32,7 @@ from tiledmpg.run.input.sampling import crops_of, padding_of, spread_to_sample, 
 from tiledmpg.run.options.groups import Request, Selection
 
 # From images by path, whose z is a guess, and what the user asked for.
-Judge = Callable[[Mapping[str, Image], Request], Verdict]
+DepthTest = Callable[[Mapping[str, Image], Request], Verdict]
 _BOX = (64, 256, 256)
 _PLANES_OF_A_LONG_STACK, _DISTANT_PLANES = 120, 16
 _MOST_BOXES, _MOST_BOXES_OF_A_CHANNEL = 4, 2
@@ -44,7 +44,7 @@ def settled(
     stated: Mapping[str, Image],
     images: Mapping[str, Image],
     request: Request,
-    judge: Judge,
+    depth_test: DepthTest,
     keep_shape: bool,
 ) -> dict[str, Image]:
     """Interpret anew, by one verdict, those `images` whose z is a guess. A reader `stated` them."""
@@ -52,7 +52,7 @@ def settled(
         return {}
     if (verdict := _implied(next(iter(open_ones.values())), request)) is None:
         chosen = {path: _chosen(image, request.selection) for path, image in open_ones.items()}
-        verdict = judge(chosen, request)
+        verdict = depth_test(chosen, request)
     return {p: interpret(stated[p], keep_shape=keep_shape, verdict=verdict) for p in open_ones}
 
 
@@ -81,24 +81,24 @@ def examine(images: Mapping[str, Image], request: Request) -> Verdict:
     return verdict._replace(gain=_gain_of_depth(*samples[0][2:]))
 
 
-def examining_within(capacity: Capacity) -> Judge:
+def examining_within(capacity: Capacity) -> DepthTest:
     """`examine`, which first refuses chunks that are too large for the memory."""
 
-    def judge(images: Mapping[str, Image], request: Request) -> Verdict:
+    def depth_test(images: Mapping[str, Image], request: Request) -> Verdict:
         check_chunks_fit([image.pixels for image in images.values()], capacity)
         return examine(images, request)
 
-    return judge
+    return depth_test
 
 
-def putting_off(unsettled: list[Image]) -> Judge:
-    """A judge that reads no pixel. It notes the images that have no verdict yet."""
+def putting_off(unsettled: list[Image]) -> DepthTest:
+    """A test that reads no pixel. It notes the images that have no verdict yet."""
 
-    def judge(images: Mapping[str, Image], request: Request) -> Verdict:
+    def depth_test(images: Mapping[str, Image], request: Request) -> Verdict:
         unsettled.extend(() if request.batch.verdict else images.values())
         return request.batch.verdict or Verdict(False)
 
-    return judge
+    return depth_test
 
 
 def _chosen(image: Image, selection: Selection) -> Image:
@@ -124,7 +124,6 @@ def _implied(as_depth: Image, request: Request) -> Verdict | None:
 
 
 def _as_stack(image: Image) -> Image:
-    """With the axis in question as z."""
     if stack_letter(image) == "z":
         return image
     return replace(image, letters=image.letters.replace("zyx", "yxz"))

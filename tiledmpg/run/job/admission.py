@@ -31,7 +31,7 @@ class Decision(NamedTuple):
 
 
 def admit(source: Input, output: Output, pool: Pool) -> Decision:
-    """It only looks. Raises `InputError` if the job may not run."""
+    """Decide what to do, and change nothing. Raises `InputError` if the job may not run."""
     output = Output.at(output.location)
     state = output.state()
     if state == "other":
@@ -116,7 +116,7 @@ def _is_of_another_release(record: Record) -> bool:
 
 
 def _for_another_release(source: Input, output: Output, record: Record, pool: Pool) -> Decision:
-    """That may have read the same files otherwise, or have denoised them by another method."""
+    """Decide on another release's job, which may have read or denoised the same files otherwise."""
     options, begun = source.options, f"holds an unfinished job of tiledmpg {record.version}"
     guessed_otherwise = has_other_guess(source, record.setup_of, record.guessed_axes)
     as_read_then = as_read_by(record.options, options, guessed_otherwise)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from tiledmpg._version import __version__
 from tiledmpg.core.errors import InputError, JobError
 from tiledmpg.engine.estimate import job_seconds
-from tiledmpg.engine.ledger.tally import Tally, count_listed
-from tiledmpg.engine.plan import Windowing, is_tight, plan_stages
+from tiledmpg.engine.ledger.states import ShardStates, count_listed
+from tiledmpg.engine.plan import StagePlan, is_tight, plan_stages
 from tiledmpg.engine.pools.pool import Capacity, Pool
 from tiledmpg.engine.pools.resources import keep_heap_small, keep_heap_warm
 from tiledmpg.engine.recheck import changed_input
@@ -58,7 +58,7 @@ class Job:
     _done: int = 0
     _replaced: Stamp | None = None
 
-    def plan(self) -> list[Windowing]:
+    def plan(self) -> list[StagePlan]:
         """Fit each array's windows to the pool, and give the job's warnings."""
         record, root = self.record, self.output.ledger.root
         stages = stages_of(self._layout, record.setup_of, self._options, root)
@@ -109,7 +109,7 @@ class Job:
             cause = str(error) if is_ours else f"Cannot write to {self.output.location}: {error}."
             raise JobError(f"{cause} {_RESUME}") from error
 
-    def run(self, plans: Sequence[Windowing]) -> Tally | None:
+    def run(self, plans: Sequence[StagePlan]) -> ShardStates | None:
         """Do the windows that are left. None if it is not for this run to finish the job."""
         options, ledger = self._options, self.output.ledger
         if is_tight(plans, self._capacity):
@@ -123,23 +123,23 @@ class Job:
         is_wanted = functools.partial(is_record_of, ledger, self.record.id)
         with contextlib.closing(self.pool):
             self.pool.start()
-            tally = Runner(plans, self.pool, ledger, is_wanted, self.observer.phase).run(
+            states = Runner(plans, self.pool, ledger, is_wanted, self.observer.phase).run(
                 options.run.part
             )
-        self._done = tally.done
-        if tally.done == tally.total:
-            return tally
+        self._done = states.done
+        if states.done == states.total:
+            return states
         self._adopt_complete_output()
         return None
 
-    def finish(self, plans: Sequence[Windowing], tally: Tally) -> None:
+    def finish(self, plans: Sequence[StagePlan], states: ShardStates) -> None:
         """Check the input and the result, and publish the output."""
         source, record = self.source, self.record
         self._check_input_is_unchanged([plan.stage for plan in plans])
-        checks = tuple(map(Check.from_sums, tally.totals.by_channel().values()))
+        checks = tuple(map(Check.from_sums, states.totals.by_channel().values()))
         found = check_warnings(checks, record.recipes, source)
         read = sum(math.prod(plan.stage.array.grid) for plan in plans if not plan.stage.phase)
-        totals = tally.totals
+        totals = states.totals
         provenance = record.completed(
             warnings=(*record.warnings, *found),
             checks=checks,
@@ -151,11 +151,11 @@ class Job:
         if self.output.file_format:
             self.observer.packing(self.output.location.name)
         self.record = self.output.finish(
-            self._layout, tally, source.dataset, provenance, self._capacity.threads
+            self._layout, states, source.dataset, provenance, self._capacity.threads
         )
         self.observer.warned(found)
 
-    def report(self, plans: Sequence[Windowing] = ()) -> Report:
+    def report(self, plans: Sequence[StagePlan] = ()) -> Report:
         """What became of the job."""
         source, record, done = self.source, self.record, self._done
         if source.options.run.dry_run and self.action == "resume":
@@ -194,7 +194,6 @@ class Job:
 
     @property
     def _guess(self) -> str | None:
-        """With the grounds that the job had when it began."""
         return self.source.guess and (self.record.guess or self.source.guess)
 
     @property
@@ -205,7 +204,6 @@ class Job:
 
     @functools.cached_property
     def _options(self) -> Options:
-        """With any maps in the ledger, where other processes find them."""
         options = self.source.options
         maps = options.maps and replace(options.maps, ledger=self.output.ledger)
         return replace(options, maps=maps)
@@ -219,7 +217,7 @@ class Job:
     def _capacity(self) -> Capacity:
         return self.pool.capacity()
 
-    def _summary(self, plans: Sequence[Windowing]) -> Plan:
+    def _summary(self, plans: Sequence[StagePlan]) -> Plan:
         is_dry, is_packed = self.source.options.run.dry_run, bool(self.output.file_format)
         seconds = job_seconds(plans, self._capacity, is_fitted=is_dry, is_packed=is_packed)
         return Plan.of(plans, self._capacity, seconds)

@@ -37,8 +37,8 @@ def run_job(
     """Open, select, choose settings, plan, run, finish. By default the caller hears of it."""
     run = request.run
     output, observer = Output.named(target), observer or Caller(run.quiet)
-    judge = functools.partial(_verdict, output, pool)
-    with opened_input(path, request, output.kind_for, judge) as source, closing(pool):
+    depth_test = functools.partial(_verdict, output, pool)
+    with opened_input(path, request, output.kind_for, depth_test) as source, closing(pool):
         check_suits(output, source)
         output = output if run.dry_run else output.recover()
         source, started = source.fingerprinted(), time.monotonic()
@@ -57,8 +57,8 @@ def run_job(
             options = replace(source.options, run=replace(run, overwrite=False))
             source = replace(source, options=options)
         with job.resumable():
-            if tally := job.run(plans):
-                job.finish(plans, tally)
+            if states := job.run(plans):
+                job.finish(plans, states)
         return job.report(plans)
 
 

@@ -5,7 +5,6 @@ step needs only a default that means "as before": a release that lacks it refuse
 other change needs a new number, and such a default or a step in `migration.py`.
 """
 
-import hashlib
 import json
 import math
 from dataclasses import dataclass, field, fields, is_dataclass, replace
@@ -14,6 +13,7 @@ from typing import Any
 import msgspec
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import digest, json_or_none
 from tiledmpg.core.values import Json, Shape
 from tiledmpg.engine.ledger.receipts import Ledger, sealed, unsealed
 from tiledmpg.io.storage.location import Location
@@ -113,19 +113,16 @@ class Record:
 
     @property
     def setup_of(self) -> dict[str, Setup]:
-        """Each image's setup, by its path."""
         return {path: self.setups[number] for path, number in self.images.items()}
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
-        """One for each channel that is measured."""
         return recipes_of(self.setups)
 
     def identified(self) -> "Record":
         """A new record with its id, and just as any later run will read it."""
         document = {key: value for key, value in as_stored(self).items() if key not in _ADDED_LATER}
-        digest = hashlib.sha256(json.dumps(document).encode()).hexdigest()
-        return _typed({**document, "id": digest[:16]})
+        return _typed({**document, "id": digest(document)})
 
     def completed(self, **outcome: Any) -> "Record":
         """The provenance: the record, with new values for some fields."""
@@ -154,7 +151,7 @@ class Record:
 
 
 def parse_record(stored: object, where: Location) -> Record | None:
-    """None if it is damaged. Raises `InputError` for that of a later release."""
+    """A stored record; None if it is damaged. Raises `InputError` for that of a later release."""
     version = stored.get("format") if isinstance(stored, dict) else None
     if not isinstance(stored, dict) or version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
@@ -178,10 +175,12 @@ def parse_record(stored: object, where: Location) -> Record | None:
 
 
 def read_record(ledger: Ledger) -> Record | None:
-    """That of an unfinished job; None if there is none."""
+    """The record of an unfinished job; None if there is none."""
     if (text := ledger.record_file.fetch()) is None:
         return None
-    if (stored := _json(text)) is None or (record := parse_record(stored, ledger.root)) is None:
+    if (stored := json_or_none(text)) is None or (
+        record := parse_record(stored, ledger.root)
+    ) is None:
         raise InputError(
             f"The job record in {ledger.folder} is damaged. Start again with --overwrite."
         )
@@ -193,15 +192,8 @@ def is_record_of(ledger: Ledger, job_id: str) -> bool:
     end = ledger.record_file.fetch(-_BYTES_AFTER_THE_ID) or b""
     if f'"id": "{job_id}"'.encode() in end:  # a plate's record is long
         return True
-    stored = _json(ledger.record_file.fetch() or b"")
+    stored = json_or_none(ledger.record_file.fetch())
     return isinstance(stored, dict) and stored.get("id") == job_id
-
-
-def _json(text: bytes) -> object:
-    try:
-        return json.loads(text)
-    except ValueError:
-        return None
 
 
 def _typed(document: Json) -> Record:

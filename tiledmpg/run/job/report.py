@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.values import Json
 from tiledmpg.engine.estimate import output_bytes
-from tiledmpg.engine.ledger.tally import count_listed
+from tiledmpg.engine.ledger.states import count_listed
 from tiledmpg.engine.operations import RunTiles
-from tiledmpg.engine.plan import Windowing, job_bytes
+from tiledmpg.engine.plan import StagePlan, job_bytes
 from tiledmpg.engine.pools.pool import Capacity
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.model import NoiseModel
@@ -45,8 +45,7 @@ class Plan:
     processes: int
 
     @classmethod
-    def of(cls, plans: Sequence[Windowing], capacity: Capacity, seconds: float) -> "Plan":
-        """From the plan of each stage."""
+    def of(cls, plans: Sequence[StagePlan], capacity: Capacity, seconds: float) -> "Plan":
         first = plans[0]
         array, tiles = first.stage.array, first.stage.operation
         assert isinstance(tiles, RunTiles)

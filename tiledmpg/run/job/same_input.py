@@ -5,11 +5,10 @@ patches, and then all that the job has read.
 """
 
 import contextlib
-import hashlib
-import json
 from collections.abc import Iterator, Sequence
 
 from tiledmpg._version import __version__
+from tiledmpg.core.text import digest
 from tiledmpg.core.values import Box
 from tiledmpg.engine.ledger.receipts import Ledger, crc32
 from tiledmpg.engine.plan import check_chunks_fit, plan_stages
@@ -32,7 +31,7 @@ _CHANGED = "the input has changed, or is another, since it was read from {}"
 def description_of(source: Input) -> str:
     """A digest of what the input says of its pixels, which may lie in files of its own."""
     said = [(i.calibration, i.channels, i.attributes) for i in source.dataset.images.values()]
-    return hashlib.sha256(json.dumps(said, default=str, skipkeys=True).encode()).hexdigest()[:16]
+    return digest(said, default=str, skipkeys=True)
 
 
 def patches_of(source: Input) -> tuple[int | None, ...]:

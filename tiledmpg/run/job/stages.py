@@ -9,8 +9,7 @@ from tiledmpg.io.image.image import Dataset
 from tiledmpg.io.storage.location import Location
 from tiledmpg.io.writers.formats import FILE_FORMATS
 from tiledmpg.io.writers.layout import Form, Layout, Level, lay_out
-from tiledmpg.io.zarr.stored_array import StoredArray
-from tiledmpg.io.zarr.written import WrittenPixels
+from tiledmpg.io.zarr.stored_array import StoredArray, WrittenPixels
 from tiledmpg.run.input.source import Input
 from tiledmpg.run.job.migration import dtype_of, is_widened
 from tiledmpg.run.job.record import InputForm, Record

@@ -92,8 +92,6 @@ class BoxDenoiser:
 
 
 class _Span(NamedTuple):
-    """Along one axis: a chunk, the indices wanted within it, and their place in the result."""
-
     chunk: int
     within: Any
     place: slice
@@ -210,7 +208,6 @@ def _spans(indices: Sequence[int], side: int) -> Iterator[_Span]:
 
 
 def _runs(spans: Sequence[_Span], most: int) -> list[list[_Span]]:
-    """Of chunks that touch."""
     runs: list[list[_Span]] = []
     for span in spans:
         if not runs or len(runs[-1]) == most or runs[-1][-1].chunk + 1 != span.chunk:

@@ -115,15 +115,12 @@ class Selection(OptionGroup):
 
 @dataclass(frozen=True)
 class Sizes(OptionGroup):
-    """Each has one value, or one for each spatial axis."""
-
     spacing: tuple[float, ...] | None = option(None, _each(check_number))
     tile: tuple[int, ...] | None = option(None, _each(check_count))
     halo: tuple[int, ...] | None = option(None, _each(functools.partial(check_count, least=0)))
     blend: tuple[int, ...] | None = option(None, _each(functools.partial(check_count, least=0)))
 
     def by_letter(self, spatial: str) -> dict[str, Any]:
-        """Those that were given, by name, each with a value for each of these axes."""
         given = {name: values for name, values in vars(self).items() if values is not None}
         for name, values in given.items():
             if len(values) not in (1, len(spatial)):
@@ -155,7 +152,7 @@ class NoiseOptions(OptionGroup):
             raise InputError("Give either noise, or gain, offset and read_noise; not both.")
 
     def for_channels(self, chosen: Sequence[int], total: int) -> "NoiseOptions":
-        """With one entry for each chosen channel. A list may also cover all `total` channels."""
+        """The options with an entry for each chosen channel. A list may also cover the `total`."""
         lists: dict[str, Any] = {}
         for name, values in vars(self).items():
             if not isinstance(values, tuple):

@@ -53,12 +53,10 @@ class CameraMaps:
 
     @classmethod
     def of(cls, maps: Maps, offset: float | None, files: Sequence[Location]) -> "CameraMaps":
-        """For maps in memory."""
         nbytes = sum(each.nbytes for each in _named(maps).values())
         return cls(_checksum(maps), nbytes, maps, None, offset, tuple(files))
 
     def under(self, axes: Axes, start: Shape, shape: Shape) -> Maps:
-        """Those of each pixel in a box of an image's volume."""
         box = tuple(slice(at, at + side) for at, side in zip(start, shape, strict=True))
         maps = self.maps or _load(self._file, self.checksum)
         return maps.under(box, axes.volume_order.index("z"))
@@ -115,7 +113,6 @@ class MapSources(OptionGroup):
         return {name: source for name, source in vars(self).items() if source is not None}
 
     def located(self) -> "MapSources":
-        """With paths that mean the same in any process. Refuses a map that cannot be opened."""
         sources = {
             name: locate(source) if isinstance(source, str | os.PathLike) else source
             for name, source in self.given.items()

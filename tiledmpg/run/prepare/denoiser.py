@@ -24,7 +24,7 @@ from tiledmpg.run.prepare.setups import GridRules, Setup
 
 
 class Denoiser:
-    """Runs a setup's recipes, for so many `images`. Every block is of one channel."""
+    """The engine's `TileWork` for a setup, and so many `images`. Every block is of one channel."""
 
     def __init__(self, setup: Setup, options: Options, images: int = 1) -> None:
         self.setup, self.options, self._images = setup, options, images
@@ -55,7 +55,6 @@ class Denoiser:
             return denoise_tile(tile, self._recipe(origin))
 
     def keeps(self, value: Any) -> bool:
-        """Whether pixels that all have this value are sure to stay so, in any channel."""
         is_whole = value == np.rint(value)
         return all(
             recipe.keeps(value) and (is_whole or not value < recipe.dither_below)
@@ -63,7 +62,6 @@ class Denoiser:
         )
 
     def release(self) -> None:
-        """Give back the working memory that is kept between tiles."""
         self._idle.clear()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -88,15 +86,12 @@ class Denoiser:
         return sums
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:
-        """The most memory that one tile takes."""
         return int(max(cost.bytes for cost in self._costs(grid, itemsize)))
 
     def shared_bytes(self) -> int:
-        """The memory that all tiles in a process share."""
         return self.options.maps.nbytes if self.options.maps else 0
 
     def seconds_per_tile(self, grid: TileGrid) -> float:
-        """Roughly what one tile costs on one core."""
         return statistics.fmean(cost.seconds for cost in self._costs(grid))
 
     @functools.cached_property
@@ -109,7 +104,6 @@ class Denoiser:
         return GridRules(axes, self.recipes).as_large_as(grid, shard)
 
     def smaller_grid(self, grid: TileGrid) -> TileGrid | None:
-        """A grid of smaller tiles with the very same result, if there is one."""
         return GridRules(self.axes, self.recipes).smaller(grid)
 
     def _costs(self, grid: TileGrid, itemsize: int = 2) -> Iterator[Cost]:

@@ -112,7 +112,6 @@ class GridRules:
 
     @property
     def _usual_shard(self) -> dict[str, int]:
-        """That of one channel: of all its time points if they are pooled, and else of one."""
         sizes = dict(zip("zyx", self.axes.volume_shape, strict=True))
         return usual_shard(sizes | {"t": self.axes.size("t") if self.frames else 1}, self.frames)
 
@@ -196,12 +195,11 @@ class Setup:
 
     @property
     def grid(self) -> TileGrid:
-        """Its tiles."""
         return TileGrid(self.shape, self.tile, self.halo, self.blend)
 
 
 def recipes_of(setups: Iterable[Setup]) -> tuple[Recipe, ...]:
-    """One for each channel that a job measures. Fields of a plate may differ in how many."""
+    """The recipe of each channel that a job measures. A plate's fields may differ in how many."""
     fullest: dict[int, tuple[Recipe, ...]] = {}
     for setup in setups:
         known = fullest.get(setup.first_channel, ())

@@ -17,12 +17,12 @@ from tiledmpg.method.noise.noisy_pixels import mending_bias
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.tune.precision import compacted, lose_by_rounding, rounding_for
-from tiledmpg.method.tune.restraint import restrained
 from tiledmpg.method.tune.search import (
     Geometry,
     Hyperparameters,
     SharedChannel,
     recipe_for,
+    restrained,
     tune,
     usual_recipe,
 )
@@ -43,7 +43,7 @@ _LARGEST_WITH_FRACTIONS = 2**18  # float32 has six bits left for them
 
 
 class _Found(NamedTuple):
-    """Of one channel: its recipe without a method, its mended crops, and what they showed."""
+    """A channel's recipe without its smoothing, its mended crops, and what they showed."""
 
     base: Recipe
     crops: list[Array]
@@ -66,12 +66,10 @@ class Tuner:
 
     @property
     def surveys(self) -> list[Survey]:
-        """One for each channel."""
         return [self.survey(channel) for channel in range(channel_count(self.images))]
 
     @functools.cached_property
     def stated_dtype(self) -> np.dtype[Any]:
-        """That of the results, unless they take floats."""
         return stated_dtype(self.images.values(), self._options)
 
     @functools.cached_property
@@ -96,7 +94,6 @@ class Tuner:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """That of the results."""
         return FLOATS if self.takes_floats else self.stated_dtype
 
     def setups(self, strength: float | None = None, only: int | None = None) -> dict[str, Setup]:
@@ -108,12 +105,11 @@ class Tuner:
         method = replace(options.method, strength=strength or options.method.strength)
 
         def setup(axes: Axes, geometry: Geometry) -> Setup:
+            recipe = functools.partial(self._recipe, axes=axes, geometry=geometry, method=method)
             if only is not None and is_always_exact(options):
-                recipes = (self._recipe(only, axes, geometry, method),) * axes.size("c")
+                recipes = (recipe(only),) * axes.size("c")
             else:
-                recipes = tuple(
-                    self._recipe(c, axes, geometry, method) for c in range(axes.size("c"))
-                )
+                recipes = tuple(map(recipe, range(axes.size("c"))))
             made = setup_of(axes, recipes, options)
             return replace(made, first_channel=self.first_channel, dtype=self.dtype.name)
 
@@ -122,13 +118,12 @@ class Tuner:
         return {path: made[kind] for path, kind in kinds.items()}
 
     def to_share(self, channel: int) -> SharedChannel:
-        """As it is tuned for the kind of image that most of them are."""
         found, fit = self._find(channel, *self._usual_kind(channel)), self.survey(channel).fit
         needs = self._needs_fractions(channel)
         return SharedChannel(fit.model, found.parameters, found.timing.pooling, fit.warnings, needs)
 
     def survey(self, channel: int) -> Survey:
-        """That of one channel. If a colour has no noise to remove, the others are left too."""
+        """A channel's survey. If a colour has no noise to remove, the others are left too."""
         own = self._own_survey(channel)
         colours = map(self._own_survey, self._colours(channel))
         clean = (each for each in colours if is_silent(each.fit.model) and each.varies)
@@ -143,10 +138,6 @@ class Tuner:
         """Red, green and blue if it is one of them, and otherwise itself."""
         is_colour = channel < len(RGB) and all(map(_has_colours, self.images.values()))
         return range(len(RGB)) if is_colour else [channel]
-
-    def _size(self, axes: Axes) -> int:
-        """The pixels of one channel, in all images."""
-        return len(self.images) * math.prod(axes.shape) // axes.size("c")
 
     def _kind(self, image: Image) -> tuple[Axes, Geometry]:
         return image.axes, Geometry(coupling_of(image, self._options), image.axes.volume_shape[0])
@@ -238,7 +229,8 @@ class Tuner:
         if options.batch.shared:
             parameters = replace(options.batch.shared[channel].parameters, ceiling=ceiling)
         else:
-            parameters = tune(crops, base, geometry, options.method, self._size(axes), ceiling)
+            pixels = len(self.images) * math.prod(axes.shape) // axes.size("c")
+            parameters = tune(crops, base, geometry, options.method, pixels, ceiling)
         self._searched[channel, axes, geometry] = found = _Found(base, crops, parameters, Timing())
         return found
 

@@ -25,7 +25,6 @@ _BYTES_READ = 2**23  # the rest, which can be gigabytes, is the tags of the othe
 
 
 def read_folder(folder: Location, wanted: Wanted) -> Dataset | None:
-    """None for any other folder."""
     names = [name for name in folder.names() if not name.startswith(".")]
     if micromanager.INDEX in names:
         return micromanager.read_ndtiff(folder, wanted)

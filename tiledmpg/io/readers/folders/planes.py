@@ -101,7 +101,6 @@ def _numbered_paths(files: Sequence[Location]) -> list[str]:
 
 
 def _movies(planes: Sequence[Image], arrangement: Arrangement) -> list[Image] | None:
-    """Those of each channel or position, if the files' last number counts stretches of them."""
     grid = arrangement.grid
     if arrangement.names[-1:] not in ([ACROSS_FILES], [LIKELY_TIME]) or (grid < 0).any():
         return None

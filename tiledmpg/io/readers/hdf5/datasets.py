@@ -83,7 +83,7 @@ def _first_text(attribute: Any) -> str:
 def _names(dataset: Any) -> list[str] | None:
     """HDF5's own labels, or ilastik's."""
     # Not through `dims`, which crashes the process on labels of a fixed length.
-    labels = list(map(_text, np.ravel(dataset.attrs.get("DIMENSION_LABELS", []))))
+    labels = list(map(_first_text, np.ravel(dataset.attrs.get("DIMENSION_LABELS", []))))
     if any(labels):
         return labels
     if "axistags" in dataset.attrs:

@@ -80,12 +80,12 @@ class _Source(NamedTuple):
 
 
 def open_hdf5(location: Location) -> Any:
-    """Without locking, which network file systems often refuse."""
+    """Open a file without locking, which network file systems often refuse."""
     return h5py.File(location.path, "r", locking=False)
 
 
 def source_files(dataset: Any, depth: int = 0) -> Iterator[Location]:
-    """Those of a virtual dataset, or of raw external storage. Refuses one that lacks pixels."""
+    """The files of a virtual dataset, or of external storage. Refuses one that lacks pixels."""
     own = Location(os.path.abspath(dataset.file.filename))
     if depth > _DEEPEST_NESTING:
         raise damaged(own, f"the virtual dataset {dataset.name} leads back to itself")

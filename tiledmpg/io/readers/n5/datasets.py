@@ -115,7 +115,6 @@ def _inherited(location: Location) -> Json:
 
 
 def _images_below(group: Location, inherited: Json, path: str) -> Iterator[tuple[str, Image]]:
-    """Each dataset, or the first level of each pyramid."""
     own = _attributes(group)
     known = {k: v for k, v in inherited.items() if k != "downsamplingFactors"} | own
     if is_dataset(first := _attributes(group / "s0")):
@@ -182,7 +181,7 @@ def described(pixels: Pixels, attributes: Json) -> Image:
     count = len(pixels.shape)
     if "pixelWidth" in attributes:
         return _as_imagej(pixels, attributes)
-    cosem = _table(attributes, "transform")
+    cosem = found if isinstance(found := attributes.get("transform"), dict) else {}
     viewer = attributes.get("pixelResolution")
     viewer = viewer if isinstance(viewer, dict) else {"dimensions": viewer}
 
@@ -229,11 +228,6 @@ def _sizes(folder: Location, attributes: Json, key: str) -> Shape:
     if not is_list or not all(type(size) is int and size > 0 for size in attributes[key]):
         raise _invalid(folder, attributes, key)
     return tuple(attributes[key][::-1])
-
-
-def _table(attributes: Json, key: str) -> Json:
-    value = attributes.get(key)
-    return value if isinstance(value, dict) else {}
 
 
 def _number(value: Any) -> float:

@@ -84,7 +84,7 @@ def _read_dataset(node: Node, series: Wanted) -> Dataset:
 
 
 def _images_in(group: Node) -> dict[str, Node]:
-    """In the order that bioformats2raw states, or else by number."""
+    """A group's images, in the order that bioformats2raw states, or else by number."""
     beside = read_node(group.location / "OME")
     if beside and (paths := ome_metadata(beside).get("series")):
         return {str(path): inside(group, path) for path in paths}

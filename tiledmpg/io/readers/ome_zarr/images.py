@@ -70,14 +70,14 @@ def inside(node: Node, path: object) -> Node:
 
 
 def _multiscale(node: Node) -> Json:
-    """The first, which is the image."""
+    """The first multiscale, which is the image."""
     check_form(ome := ome_metadata(node), node.location)
     first: Json = ome["multiscales"][0]
     return first
 
 
 def image_shape(node: Node) -> Shape:
-    """That of an array, or of an image's first level; empty for any other group."""
+    """The shape of an array, or of an image's first level; empty for any other group."""
     if node.array is None and "multiscales" in ome_metadata(node):
         node = inside(node, _multiscale(node)["datasets"][0]["path"])
     return tuple(node.array["shape"]) if node.array else ()
@@ -186,7 +186,7 @@ class _Display(msgspec.Struct):
 
 
 class _Image(msgspec.Struct):
-    """As much of the form as reading relies on. Writers stray from the rest."""
+    """An image's metadata, as far as reading relies on it. Writers stray from the rest."""
 
     multiscales: Annotated[list[_Multiscale], msgspec.Meta(min_length=1)]
     omero: _Display | None = None

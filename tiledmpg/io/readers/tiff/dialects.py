@@ -106,7 +106,6 @@ def _gel(image: Image, tiff: Any, series: Any) -> Image:
 
 
 def _imagej(image: Image, tiff: Any, series: Any) -> Image:
-    """For a file that ImageJ wrote, or that is written as it would."""
     metadata, page = tiff.imagej_metadata, series.keyframe
     names = image.names or ()
     # ImageJ calls the pages of any plain stack slices.

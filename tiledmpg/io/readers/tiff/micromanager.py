@@ -51,7 +51,7 @@ def read_stack(location: Location, header: Json, wanted: Wanted) -> Dataset:
 
 
 def header_of(file: Location) -> Json:
-    """Its "MajorVersion", which is 2 or more for NDTiff, and any "Summary" and "IndexMap"."""
+    """A file's "MajorVersion", which is 2 or more for NDTiff, "Summary" and "IndexMap"."""
     with file.open() as opened, complaints():
         header: Json = tifffile.read_micromanager_metadata(opened, {"Summary", "IndexMap"})
     if "IndexMap" in header:  # an unfinished one is padded with zeros
@@ -210,7 +210,6 @@ def _check_files(files: list[Location], entries: list[_Entry], plane_bytes: int)
 
 
 def _keys(entries: list[_Entry]) -> dict[str, list[Any]]:
-    """Each plane's value on each axis, the slowest first. A mosaic's tiles are positions too."""
     found = dict.fromkeys(axis for entry in entries for axis in entry.axes)
     moving = [a for a in found if meaning_of(a) == POSITION] + [a for a in _MOSAIC if a in found]
     places = [tuple((a, e.axes[a]) for a in moving if a in e.axes) for e in entries]
@@ -231,7 +230,9 @@ def _values(axis: str, column: list[Any]) -> Sequence[Any]:
 def _name(axis: str) -> str:
     """The user may give an axis any name, also that of one within a plane."""
     meaning = meaning_of(axis)
-    return axis if meaning in f"tcz{POSITION}" else NotDepth(axis + "_" * (meaning in "yx"))
+    return (
+        axis if meaning in f"tcz{POSITION}" else NotDepth(axis + ("_" if meaning in "yx" else ""))
+    )
 
 
 def _tags(folder: Location, entry: _Entry, position: tuple[tuple[str, Any], ...]) -> Json:

@@ -62,7 +62,7 @@ def _master(location: Location, root: Element) -> Location | None:
 
 
 def _beside(location: Location, name: str) -> Location:
-    """Of a whole path, which held on the machine that wrote it, only the end counts."""
+    """A file that the XML names. Of a whole path, from another machine, only the end counts."""
     name = name.replace("\\", "/")
     is_whole = name.startswith("/") or ":/" in name
     return location.parent / (posixpath.basename(name) if is_whole else name)

@@ -116,7 +116,7 @@ def _header(tiff: Any) -> _Header:
 
 
 def _page_numbers(location: Location, header: _Header, pages: int, earlier: int) -> Any:
-    """By volume, slice, repeat of the slice, and channel. Repeats count as time points.
+    """The pages by volume, slice, repeat of the slice, and channel. Repeats count as times.
 
     The `earlier` frames of an acquisition lie in other files, and may have begun a volume.
     """

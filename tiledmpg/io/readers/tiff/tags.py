@@ -39,7 +39,8 @@ def tagged_image(location: Location, page: Any, pixels: Pixels, names: Sequence[
     """An image whose pages are like this one."""
     _check_colours(location, page)
     is_rgb = "s" in names and page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-    image = turned(Image(pixels, names, _resolution(page), is_rgb=is_rgb), _orientation(page))
+    image = Image(pixels, names, _resolution(page), is_rgb=is_rgb)
+    image = turned(image, int(page.tags.valueof(_ORIENTATION) or 1))
     if page.extrasamples and page.extrasamples[-1] in _ALPHA:
         image = with_alpha(image)
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
@@ -52,7 +53,6 @@ def tagged_image(location: Location, page: Any, pixels: Pixels, names: Sequence[
 
 
 def pixel_sizes(page: Any) -> dict[str, float]:
-    """Along y and x, in the unit of the resolution."""
     fractions = {letter: page.tags.valueof(f"{letter.upper()}Resolution") for letter in "yx"}
     return {
         letter: value[1] / value[0] for letter, value in fractions.items() if value and value[0]
@@ -64,10 +64,6 @@ def _resolution(page: Any) -> dict[str, AxisStep]:
     if length := _MICROMETRES.get(page.resolutionunit):
         return {letter: AxisStep(length * size, "um") for letter, size in sizes.items()}
     return steps_of_print(sizes) if page.resolutionunit == _INCH else {}
-
-
-def _orientation(page: Any) -> int:
-    return int(page.tags.valueof(_ORIENTATION) or 1)
 
 
 def _from_white(image: Image, page: Any) -> Image:
@@ -125,7 +121,7 @@ def _aperio(tiff: Any, page: Any) -> Slide:
 
 
 def _philips(tiff: Any, page: Any) -> Slide:
-    """Its spacing is in millimetres, between rows and then between columns."""
+    """A Philips slide. Its spacing is in millimetres, between rows and then between columns."""
     images = parse_xml(tiff.pages.first.description).iterfind(".//*[@ObjectType='DPScannedImage']")
     for image in images:
         kind = image.findtext("*[@Name='PIM_DP_IMAGE_TYPE']", "WSI")
@@ -147,7 +143,7 @@ def _ventana(tiff: Any, page: Any) -> Slide:
 
 
 def _trestle(tiff: Any, page: Any) -> Slide:
-    """Its resolution tags hold micrometres for each pixel, and not the inverse."""
+    """A Trestle slide. Its resolution tags hold micrometres for each pixel, not the inverse."""
     found = re.search(r"OverlapsXY=\s*(\d+)\s+(\d+)", tiff.pages.first.description)
     steps = {letter: AxisStep(1 / size, "um") for letter, size in pixel_sizes(page).items() if size}
     return Slide(steps, needs_stitching=bool(found and any(map(int, found.groups()))))

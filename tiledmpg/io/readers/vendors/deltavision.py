@@ -92,7 +92,7 @@ def read_dv(location: Location, wanted: Wanted) -> Dataset:
         RawPixels(location, offset, tuple(axes.values()), dtype),
         list(axes),
         {letter: AxisStep(float(f"{step:.7g}"), "um") for letter, step in steps},
-        channels=tuple(channel(f"{wave} nm" * (wave > 0)) for wave in waves[: sizes["c"]]),
+        channels=tuple(channel(f"{wave} nm" if wave > 0 else "") for wave in waves[: sizes["c"]]),
     )
     ends = [*header["first_range"], *header["next_ranges"], *header["fifth_range"]][
         : 2 * sizes["c"]

@@ -66,7 +66,6 @@ def _images(parent: Element | None, folder: str) -> Iterator[tuple[str, Element]
 
 
 def _axes(element: Element) -> list[_Axis]:
-    """Those that are longer than one, from the slowest to the fastest."""
     axes = []
     for each in element.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription"):
         if (size := int(each.attrib["NumberOfElements"])) > 1:
@@ -141,7 +140,7 @@ def _wavelengths(axis: _Axis) -> list[str]:
 
 
 def _positions(element: Element) -> list[Position]:
-    """Those of the tiles, or else the stage's. Both are in metres."""
+    """The positions of the tiles, or else the stage's. Both are in metres."""
     tiles = element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
     places = [(each, "Pos") for each in tiles]
     places = places or [(each, "StagePos") for each in element.findall("Data//*[@StagePosX]")[:1]]

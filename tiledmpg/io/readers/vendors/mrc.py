@@ -21,7 +21,6 @@ _SIGNED_BYTES, _FOUR_BITS = 1, 16  # among IMOD's flags
 
 
 def read_mrc(location: Location, wanted: Wanted) -> Dataset:
-    """Its unit is the ångström."""
     # Many writers leave out the stamp of their byte order.
     with (
         without_warnings(Warning),

@@ -102,7 +102,7 @@ def _frames_along(name: str, file: Any, held: Array) -> list[int]:
 
 
 def _frame_metadata(file: Any, frame: int) -> Any:
-    """None for a frame that is lacking, or in a file that has no times and positions."""
+    """A frame's metadata; None if it is lacking, or if the file has no times and positions."""
     has_times = b"CustomData|AcqTimesCache!" in file._rdr.chunkmap
     with contextlib.suppress(IndexError):
         return file.frame_metadata(frame).channels[0] if has_times and frame >= 0 else None

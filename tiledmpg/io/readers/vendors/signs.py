@@ -23,7 +23,7 @@ def as_unsigned(image: Image) -> Image:
 
 
 def with_true_sign(image: Image, least: float, most: float) -> Image:
-    """By the range of values that the header states, or if that cannot tell, by the pixels."""
+    """An image with the sign that its header's range shows, or if that cannot, its pixels."""
     dtype = image.pixels.dtype
     if dtype.kind != "i":
         return image

@@ -50,7 +50,6 @@ class _Scene:
 
     @functools.cached_property
     def indices(self) -> dict[str, list[int]]:
-        """Along each dimension. Only channels may skip numbers."""
         columns = zip(_NAMES, zip(*self.tiles, strict=True), strict=True)
         return {
             name: sorted(set(each) if name == "C" else unbroken(each)) for name, each in columns
@@ -69,7 +68,6 @@ class _Scene:
 
     @property
     def listed(self) -> Listed:
-        """Its name and axes."""
         plane = (self.area[3], self.area[2], 3)[: 2 + min(self.pixel_types).startswith("Bgr")]
         names = [*map(_NAMES.get, self.leading), *"yxs"[: len(plane)]]
         return Listed(f"scene {self.number or 0}", (*self.leading.values(), *plane), names)

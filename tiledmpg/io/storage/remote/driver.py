@@ -203,7 +203,6 @@ class RemoteLocation(Location):
         return not _WITHOUT_SUFFIX_RANGES.isdisjoint([names] if isinstance(names, str) else names)
 
     def _call(self, method: str, *arguments: Any, **options: Any) -> Any:
-        """One of the driver's methods, for this place."""
         driver, key, query = self.resolved
         with with_os_errors(self.url):
             return getattr(driver, method)(key + query, *arguments, **options)
@@ -222,14 +221,13 @@ class RemoteLocation(Location):
             raise os_error(errno.EIO, f"The copy of {self} is not complete")
 
     def _file_request(self, request: Callable[["RemoteLocation"], T]) -> T | None:
-        """Its answer; None if there is no such file."""
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             return self.refusals.of_file(self, request) if self.refusals else request(self)
         return None
 
     @retried
     def _folder_request(self, request: Callable[["RemoteLocation"], T]) -> T | None:
-        """Its answer; None if there is no such folder, or if an input's may not be listed."""
+        """A request's answer; None if there is no such folder, or an input's may not be listed."""
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             return self.refusals.of_folder(self, request) if self.refusals else request(self)
         return None

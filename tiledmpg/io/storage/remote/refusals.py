@@ -86,7 +86,9 @@ class Refusals:
         passed_over = self._opening.passed_over if self._opening else ()
         if not any(self.forbidden_is_absent or path.startswith(root.path) for path in passed_over):
             return None
-        chunks = ", and any chunk that it refuses is taken as empty" * self.forbidden_is_absent
+        chunks = (
+            ", and any chunk that it refuses is taken as empty" if self.forbidden_is_absent else ""
+        )
         return (
             'the server answers "forbidden" for files that it lacks, so any labels or attributes '
             f"that it refuses are left out{chunks}. With the right to list the input, the two can "
@@ -129,7 +131,7 @@ class Refusals:
 
 def _absent_sibling(place: Place) -> Place:
     """Some servers refuse all hidden files."""
-    return cast(Place, place.parent / ("." * place.name.startswith(".") + _NO_SUCH_FILE))
+    return cast(Place, place.parent / (("." if place.name.startswith(".") else "") + _NO_SUCH_FILE))
 
 
 def _is_refused(place: Place, request: Callable[[Place], object]) -> bool:

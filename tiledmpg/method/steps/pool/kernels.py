@@ -115,7 +115,7 @@ def _surprise(level: Vector, difference: Vector, n: Noise, cell: int, at: int) -
 
 @inline
 def _compare(own: Array, other: Array, so_far: Sums, n: Noise, test: Test, doubts: Array) -> None:
-    """At the widest scale, the neighbours `so_far` take part. That finds faint, lasting changes.
+    """Compare with one neighbour. At the widest scale those `so_far` help to find faint changes.
 
     They are weighed by each cell's own doubt, or the reach would grow with every neighbour.
     """

@@ -73,14 +73,13 @@ class CellGrid:
             along[: part.start] = along[part.stop :] = value
 
     def sums(self, pixels: Array) -> Array:
-        """From the `pixel_layout` to the `layout`, in an order that no tile's shape can change."""
+        """Each cell's sum, in an order that no tile's shape can change."""
         for axis, side in enumerate(self.size):
             parts = (pixels[(slice(None),) * axis + (slice(i, None, side),)] for i in range(side))
             pixels = functools.reduce(np.add, parts)
         return pixels
 
     def spread(self, values: Array) -> Array:
-        """From the `layout` to the `pixel_layout`."""
         for axis in (2, 1, 0):
             values = values.repeat(self.size[axis], axis) if self.size[axis] > 1 else values
         return values
@@ -92,11 +91,9 @@ class CellGrid:
         by_cell *= factors.repeat(wide, 2)[:, None, :, None]
 
     def blurred(self, values: Array, taps: Sequence[Array]) -> Array:
-        """With the `taps` along z and in the plane. The borders are mirrors."""
         return _blurred(values, self.counts[2], taps)
 
     def pixels_blurred(self, pixels: Array, taps: Sequence[Array]) -> Array:
-        """The same in the `pixel_layout`."""
         return _blurred(pixels, self.counts[2] * self.size[2], taps)
 
 
@@ -117,7 +114,7 @@ class Slot(NamedTuple):
 
 
 class Presence(NamedTuple):
-    """For each scale: how many pixels a cell has, and what share of one's noise its level has."""
+    """A cell's count of pixels at each scale, and the share of one's noise that its level has."""
 
     pixels: list[Array]
     shares: Array

@@ -40,7 +40,6 @@ class Pooling:
 
     @property
     def coarse_cell(self) -> Shape:
-        """Those in which each frame's intensity is counted."""
         return (4, 4, 4) if self.is_deep else (1, 8, 8)
 
     @property

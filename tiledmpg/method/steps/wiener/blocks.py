@@ -77,7 +77,6 @@ def half_of(b: Blocks) -> tuple[int, int, int]:
 
 @inline
 def hop_of(b: Blocks) -> int:
-    """From one block of a chain to the next, in the image."""
     return b.planes // 2 * b.image_plane if b.is_deep else b.side // 2 * b.image_row
 
 

@@ -140,7 +140,7 @@ def _shrink_columns(work: Array, b: Blocks, variance: Vector, spectrum: Array, w
 def _shrink_rows(
     work: Array, b: Blocks, variance: Vector, spectrum: Array, wave: int, upcoming: NextBlocks
 ) -> None:
-    """The same for one cosine's row along y and its sine's, in all planes of a deep block."""
+    """Shrink one cosine's row along y and its sine's, in all planes of a deep block."""
     half, sine_z = b.side // 2, b.planes // 2 * Z
     sines = (Y, half * X)
     for z in range(b.planes // 2):
@@ -220,7 +220,7 @@ def _filter_deep(
     ratio: Vector,
     upcoming: NextBlocks,
 ) -> None:
-    """The same along z, for a few rows at a time."""
+    """Filter chains of blocks along z, a few rows at a time."""
     (pilot, _, lines), half, variance = parts_of(b), b.side // 2, zeros(work)
     sine_z = b.planes // 2 * Z
     dc = lines + sine_z + Y + half * X
@@ -290,6 +290,23 @@ def estimate_residual(
             if block:
                 backward(work, older, b, dct)
                 scatter(work, older, b, residual, group, count, block * hop, lanes)
+
+
+@kernel
+def take_pixels(
+    image: Array, planes: Array, rows: Array, columns: Array, run: tuple[int, int], result: Array
+) -> None:
+    """`image[np.ix_(planes, rows, columns)]`, and then zeros. In a `run`, columns count up."""
+    for z in range(planes.size):
+        for y in range(rows.size):
+            given, out = image[planes[z], rows[y]], result[z, y]
+            for start, stop in ((0, run[0]), (run[1], columns.size)):
+                for x in range(start, stop):
+                    out[x] = given[columns[x]]
+            out[columns.size :] = 0
+            given, out = given[columns[run[0]] :], out[run[0] : run[1]]
+            for x in range(out.size):
+                out[x] = given[x]
 
 
 @kernel

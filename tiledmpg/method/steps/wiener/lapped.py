@@ -62,7 +62,7 @@ class _Emitter:
         return [found[row] for row in range(len(matrix))]
 
     def adjoint(self, matrix: Array, line: list[Any]) -> list[Any]:
-        """The same for the transposed matrix, backwards."""
+        """Apply the transposed matrix, backwards."""
         if (even := _even_rows(matrix)) is None:
             return [self._dot(column, line) for column in matrix.T.tolist()]
         halves = (

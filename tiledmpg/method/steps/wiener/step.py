@@ -20,7 +20,7 @@ from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.local import EVEN, CellMap
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine
 from tiledmpg.method.noise.spectrum import Spectrum, dct_matrix
-from tiledmpg.method.photons import Photons, Strided, finish_residual, take_pixels, without_noise
+from tiledmpg.method.photons import Photons, finish_residual, without_noise
 from tiledmpg.method.steps.base import WHOLE_AXIS, Aligned, Cost, Extent, Frame, Pilot, Step
 from tiledmpg.method.steps.wiener import kernels
 from tiledmpg.method.steps.wiener.blocks import Blocks, work_size
@@ -125,14 +125,9 @@ class WienerFilter:
         corner: Shape = (0, 0, 0)
         unused = np.empty(0, np.float32)
         if _clipped(passes[0], shape) != relative_to(passes[0], corner):
-            noisy, pilot = (
-                _extend(image[..., : work.columns], passes[0], hops, arena) for image in work[:2]
-            )
-            unused = work.noisy.ravel()
-            work, corner = (
-                Pilot(noisy, pilot, len(passes[0][2])),
-                tuple(s.start for s in passes[0]),
-            )
+            noisy, pilot = (_extend(image, shape, passes[0], hops, arena) for image in work[:2])
+            unused, corner = work.noisy.ravel(), tuple(span.start for span in passes[0])
+            work = Pilot(noisy, pilot, len(passes[0][2]))
 
         # A block narrower than a vector reaches a little past the last row.
         size = work.noisy.size + LANES
@@ -142,14 +137,8 @@ class WienerFilter:
         for number, spans in enumerate(passes):
             if number:
                 kernels.take_as_pilot(work.noisy.ravel(), residual.ravel(), work.estimate.ravel())
-            self._add_pass(
-                work,
-                residual,
-                relative_to(spans, corner),
-                self._ratios(spans),
-                missing is not None,
-                arena,
-            )
+            box, ratios = relative_to(spans, corner), self._ratios(spans)
+            self._add_pass(work, residual, box, ratios, missing is not None, arena)
         finish_residual(work.noisy.ravel(), residual.ravel(), np.float32(1 / len(passes)))
         return residual[relative_to(keep, corner)]
 
@@ -193,13 +182,13 @@ class WienerFilter:
         )
 
 
-def _extend(image: Array, spans: list[range], hops: tuple[int, ...], arena: Arena) -> Array:
+def _extend(image: Array, size: Shape, spans: list[range], hops: Shape, arena: Arena) -> Array:
     """Cut `spans` from the image into padded rows, mirroring where they pass its border."""
-    planes, rows, columns = map(_mirrored, spans, image.shape, hops)
+    planes, rows, columns = map(_mirrored, spans, size, hops)
     shape = (len(planes), len(rows), whole_vectors(len(columns)))
     result = arena.take(math.prod(shape) + LANES)[:-LANES].reshape(shape)
-    (inside,) = relative_to(_clipped(spans[2:], image.shape[2:]), [spans[2].start])
-    take_pixels(Strided.of(image), planes, rows, columns, (inside.start, inside.stop), result)
+    (inside,) = relative_to(_clipped(spans[2:], size[2:]), [spans[2].start])
+    kernels.take_pixels(image, planes, rows, columns, (inside.start, inside.stop), result)
     return result
 
 
@@ -240,7 +229,6 @@ def _tables(
     along_z = lapped_matrix(depth) if lapped_z else dct_matrix(depth)
 
     def waves(matrix: Array) -> Array:
-        """Each wave, and then its mirror image."""
         cosines, sines = np.split(matrix, 2)
         return np.concatenate([cosines + 1j * sines, cosines - 1j * sines])
 

@@ -4,7 +4,6 @@ The arrays and groups of the denoised images follow from the job's record. Label
 attributes are copies of the input's, and users add and edit such things too: see `copies`.
 """
 
-import hashlib
 import json
 import posixpath
 import re
@@ -13,6 +12,7 @@ from dataclasses import dataclass, field
 
 from tiledmpg.core.boxes import grid_shape
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.text import digest
 from tiledmpg.core.values import Json, Shape
 from tiledmpg.engine.ledger.receipts import crc32, is_ledger_key
 from tiledmpg.io.image.image import Dataset, Group, Image, Label
@@ -43,7 +43,7 @@ class Inventory:
     def add(self, key: str, kind: Kind, is_own: bool) -> None:
         """Count one entry. No job makes links."""
         if is_own and kind != "link":
-            self.own.append(key + "/" * (kind == "folder"))
+            self.own.append(key + ("/" if kind == "folder" else ""))
         else:
             self.foreign.append(key)
 
@@ -55,11 +55,11 @@ class Inventory:
 
 
 def take_inventory(root: Location, record: Record, dataset: Dataset) -> Inventory:
-    """That of a job's folder, finished or not. `dataset` is the input as it is now."""
-    return _Stocktaking(root, record, dataset).inventory()
+    """The inventory of a job's folder, finished or not. `dataset` is the input as it is now."""
+    return _FolderScan(root, record, dataset).inventory()
 
 
-class _Stocktaking:
+class _FolderScan:
     """One pass through a folder, along the structure that a job gives it."""
 
     def __init__(self, root: Location, record: Record, dataset: Dataset) -> None:
@@ -148,19 +148,16 @@ class _Stocktaking:
             elif kind == "file" and marker and name in self._names(marker):
                 attributes = _attributes(name, _metadata(self._root / key))
                 self._found.add(key, kind, self._copies.has_attributes(path, attributes))
-            elif kind == "link" or (kind == "file" and _is_leftover(name)):
+            elif kind == "link" or (
+                kind == "file" and (is_litter(name) or PROBE_NAME.fullmatch(name))
+            ):
                 self._found.add(key, kind, True)
             else:
                 yield key, kind
         self._found.own += [f"{path}/"] * bool(path)
 
     def _names(self, marker: str) -> tuple[str, ...]:
-        """Those of a node's metadata. `marker` says its kind in Zarr v2."""
         return (marker, ".zattrs") if self._is_v2 else ("zarr.json",)
-
-
-def _is_leftover(name: str) -> bool:
-    return is_litter(name) or bool(PROBE_NAME.fullmatch(name))
 
 
 def _metadata(file: Location) -> Json:
@@ -186,7 +183,6 @@ def _grid_of(array: Json) -> Shape | None:
 
 
 def digests_of_copies(root: Location, layout: Layout) -> dict[str, str]:
-    """By path, for the provenance, once the copies are written."""
     nodes = {"": layout.levels[0].array.attributes} if layout.kind == "zarr" else layout.groups
     described = {path + _OF_ATTRIBUTES: _but_provenance(each) for path, each in nodes.items()}
     paths = (*layout.companions, *layout.labels, *layout.documents)
@@ -195,7 +191,7 @@ def digests_of_copies(root: Location, layout: Layout) -> dict[str, str]:
 
 
 class Copies:
-    """Those in the folder `root`. `dataset` is the input as it is now.
+    """A job's copies of labels, tables and attributes, known by a digest or by the input's.
 
     Attributes:
         labels: The paths of the job's labels.
@@ -213,8 +209,8 @@ class Copies:
 
     def has_attributes(self, path: str, attributes: Json) -> bool:
         """Whether a node has none that a user has added or changed."""
-        if (digest := self._digests.get(path + _OF_ATTRIBUTES)) and attributes:
-            return _digest(_but_provenance(attributes)) == digest
+        if (stored := self._digests.get(path + _OF_ATTRIBUTES)) and attributes:
+            return _digest(_but_provenance(attributes)) == stored
         users = {key: value for key, value in attributes.items() if key not in _NOT_THE_USERS}
         inputs = self._nodes[path].attributes if path in self._nodes else {}
         return _digest(users) == _digest({key: inputs.get(key) for key in users})
@@ -231,7 +227,7 @@ class Copies:
             yield key, kind, is_copied or _is_litter(key, kind)
 
     def edited_labels(self, has_other_pixels: bool) -> list[str]:
-        """Those of a finished output that may hold a user's corrections."""
+        """The labels of a finished output that may hold a user's corrections."""
         if self._record.copies is None:
             return [
                 path for path in self.labels if has_other_pixels and (self._root / path).exists()
@@ -250,7 +246,7 @@ class Copies:
 
 
 def _checksums(root: Location, path: str) -> dict[str, int | None]:
-    """Of all at or below a path, by key. Only a file has one."""
+    """The checksums of all at or below a path, by key. Only a file has one."""
     return {
         key: crc32((root / key).read()) if kind == "file" else None
         for key, kind in root.below(path)
@@ -267,5 +263,4 @@ def _but_provenance(attributes: Json) -> Json:
 
 
 def _digest(content: Json) -> str:
-    as_stored = json.loads(json.dumps(content))
-    return hashlib.sha256(json.dumps(as_stored, sort_keys=True).encode()).hexdigest()[:16]
+    return digest(json.loads(json.dumps(content)), sort_keys=True)

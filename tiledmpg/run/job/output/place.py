@@ -15,7 +15,7 @@ from tiledmpg.core.boxes import whole
 from tiledmpg.core.errors import InputError, JobError
 from tiledmpg.core.values import PathLike
 from tiledmpg.engine.ledger.receipts import Ledger
-from tiledmpg.engine.ledger.tally import Tally
+from tiledmpg.engine.ledger.states import ShardStates
 from tiledmpg.io.image.image import Dataset
 from tiledmpg.io.readers.ome_zarr.datasets import is_image
 from tiledmpg.io.storage.faults import retried
@@ -26,7 +26,7 @@ from tiledmpg.io.writers.formats import FILE_FORMATS, FileFormat, unwritable_tex
 from tiledmpg.io.writers.layout import Layout
 from tiledmpg.io.writers.zarr_folder import PROVENANCE_KEY, publish, write_inner_files
 from tiledmpg.io.zarr.array import METADATA_FILES, read_node
-from tiledmpg.io.zarr.written import WrittenPixels
+from tiledmpg.io.zarr.stored_array import WrittenPixels
 from tiledmpg.run.input.selecting import zarr_kind
 from tiledmpg.run.input.source import Input
 from tiledmpg.run.job.migration import CLEARING
@@ -76,7 +76,6 @@ class Output:
 
     @property
     def file_format(self) -> FileFormat | None:
-        """None for a Zarr folder."""
         name = self.location.name.lower()
         return next((each for each in FILE_FORMATS if name.endswith(each.suffixes)), None)
 
@@ -93,7 +92,6 @@ class Output:
 
     @functools.cached_property
     def ledger(self) -> Ledger:
-        """That of the job, beside the arrays."""
         return Ledger(self.partial if self.is_built_beside else self.location)
 
     def kind_for(self, dataset: Dataset) -> str:
@@ -115,7 +113,7 @@ class Output:
         return None if stored is None else parse_record(stored, self.location)
 
     def stamp(self) -> Stamp | None:
-        """That of the file which makes the output an image."""
+        """The stamp of the file which makes the output an image."""
         keys = [""] if self.file_format else METADATA_FILES
         return next(filter(None, ((self.location / key).stamp() for key in keys)), None)
 
@@ -191,7 +189,12 @@ class Output:
         )
 
     def finish(
-        self, layout: Layout, tally: Tally, dataset: Dataset, provenance: Record, threads: int
+        self,
+        layout: Layout,
+        states: ShardStates,
+        dataset: Dataset,
+        provenance: Record,
+        threads: int,
     ) -> Record:
         """Make the stored arrays an image that readers open, and drop the ledger.
 
@@ -201,7 +204,7 @@ class Output:
         if self.file_format:
             levels = [
                 WrittenPixels(level.array, root).knowing(contents, whole(level.array.shape))
-                for level, contents in zip(layout.levels, tally.contents, strict=True)
+                for level, contents in zip(layout.levels, states.contents, strict=True)
             ]
             pyramids = [
                 (dataset.images[path], levels[numbers.start : numbers.stop])
@@ -263,7 +266,7 @@ class Output:
             self.location.adopt(draft)
 
     def _make_room(self, dataset: Dataset) -> list[str]:
-        """For the finished result. Returns the keys that are to be deleted for it."""
+        """Make room for the finished result. Returns the keys that are to be deleted for it."""
         try:
             if (keys := self._own_result(dataset)) is None:
                 set_aside(self.location)

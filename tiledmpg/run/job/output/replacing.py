@@ -55,7 +55,7 @@ def check_can_set_aside(place: Location) -> None:
 
 def set_aside(place: Location) -> None:
     """Rename a file or a folder that is in the way, and say so."""
-    suffixes = (SET_ASIDE + f"-{number}" * (number > 1) for number in itertools.count(1))
+    suffixes = (SET_ASIDE + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
     kept = next(each for each in map(place.beside, suffixes) if not each.exists())
     place.move_to(kept)
     _log.warning(
@@ -120,7 +120,7 @@ def _mark(file: Location) -> str | None:
 
 
 def _inventory(place: Location, record: Record, dataset: Dataset) -> Inventory:
-    """Without digests, the input that the record names may show what today's cannot."""
+    """A folder's inventory. Without digests, the record's own input may show more than today's."""
     found = take_inventory(place, record, dataset)
     if found.foreign and record.copies is None and "://" not in record.source:
         with contextlib.suppress(InputError, JobError):

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from tiledmpg.core.boxes import cells_under, corner_of, pieces, scaled, shape_of, whole
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.engine.ledger.receipts import Ledger, Receipt, ReceiptName, StoredShard
-from tiledmpg.engine.pools.pool import Pool, Watcher, results_of
-from tiledmpg.io.zarr.written import Content
+from tiledmpg.engine.pools.pool import Pool, Progress, results_of
+from tiledmpg.io.zarr.stored_array import Content
 
 Mask = NDArray[np.bool_]
 
@@ -24,7 +24,7 @@ _RECEIPTS_PER_TASK = 1000
 
 
 @dataclass
-class Totals:
+class ShardSums:
     """What some shards add up to. Sums are exact, so their order does not matter.
 
     `input_checksum` adds those of the shards that have one, and `checksums` counts them.
@@ -45,7 +45,7 @@ class Totals:
                 top, bottom = (value if math.isfinite(value) else 0.0).as_integer_ratio()
                 self.sums[channel, place] += top << (_ONE.bit_length() - bottom.bit_length())
 
-    def add(self, other: "Totals") -> None:
+    def add(self, other: "ShardSums") -> None:
         """Count those of other shards."""
         self.stored_bytes += other.stored_bytes
         self.input_checksum += other.input_checksum
@@ -61,12 +61,12 @@ class Totals:
         return totals
 
 
-class Tally:
+class ShardStates:
     """The `Content` of each shard of each array, and the totals of those that were audited."""
 
     def __init__(self, grids: Sequence[Sequence[int]]) -> None:
         self.contents: list[Array] = [np.zeros(grid, np.uint8) for grid in grids]
-        self.totals = Totals()
+        self.totals = ShardSums()
 
     @property
     def done(self) -> int:
@@ -79,12 +79,12 @@ class Tally:
         return sum(each.size for each in self.contents)
 
 
-def count_listed(ledger: Ledger, grids: Sequence[Sequence[int]]) -> Tally:
+def count_listed(ledger: Ledger, grids: Sequence[Sequence[int]]) -> ShardStates:
     """The recorded shards, without checking their files."""
-    tally = Tally(grids)
+    states = ShardStates(grids)
     for name in ledger.names():
-        tally.contents[name.array][name.shards] = Content.PIXELS
-    return tally
+        states.contents[name.array][name.shards] = Content.PIXELS
+    return states
 
 
 def shares(grids: Sequence[Shape], part: tuple[int, int]) -> list[Mask]:
@@ -134,23 +134,20 @@ class _Audit:
     regions: Sequence[_Region]
     concurrency = 1
 
-    def run(self, watcher: Watcher) -> tuple[list[Array], Totals]:
-        totals, read = Totals(), self.ledger.reader()
+    def run(self, progress: Progress, is_on_worker: bool = False) -> tuple[list[Array], ShardSums]:
+        totals, read = ShardSums(), self.ledger.reader()
         contents = [
-            self._check(region, filter(None, map(read, region.names)), totals, watcher)
+            self._check(region, filter(None, map(read, region.names)), totals, progress)
             for region in self.regions
         ]
         return contents, totals
 
-    def run_on_worker(self, watcher: Watcher) -> tuple[list[Array], Totals]:
-        return self.run(watcher)
-
     def _check(
-        self, region: _Region, receipts: Iterator[Receipt], totals: Totals, watcher: Watcher
+        self, region: _Region, receipts: Iterator[Receipt], totals: ShardSums, progress: Progress
     ) -> Array:
         contents = np.zeros(shape_of(region.shards), np.uint8)
         for receipt in receipts:
-            watcher(0)
+            progress(0)
             for shard in receipt.shards:
                 place = tuple(
                     i - at for i, at in zip(shard.index, corner_of(region.shards), strict=True)
@@ -170,7 +167,7 @@ def count_verified(
     grids: Sequence[Shape],
     pool: Pool | None = None,
     share: dict[int, Mask] | None = None,
-) -> Tally:
+) -> ShardStates:
     """The sound shards, of all or of one share."""
     names = (n for n in ledger.names(share) if share is None or share[n.array][n.shards].any())
     audits = [_Audit(ledger, regions) for regions in _in_tasks(_regions(names, grids))]
@@ -178,12 +175,12 @@ def count_verified(
         results = results_of(audits, pool)
     else:
         results = (audit.run(lambda _: None) for audit in audits)
-    tally = Tally(grids)
+    states = ShardStates(grids)
     for audit, (contents, totals) in zip(audits, results, strict=True):
-        tally.totals.add(totals)
+        states.totals.add(totals)
         for region, found in zip(audit.regions, contents, strict=True):
-            tally.contents[region.array][region.shards] = found
-    return tally
+            states.contents[region.array][region.shards] = found
+    return states
 
 
 def _regions(names: Iterator[ReceiptName], grids: Sequence[Shape]) -> Iterator[_Region]:
