@@ -23,15 +23,17 @@ def pytest_xdist_auto_num_workers():
     return usable_cpus() + 1
 
 
-@pytest.fixture(autouse=True)
-def _fixed_recipe(request, monkeypatch):
+@pytest.fixture(autouse=True, scope="module")
+def _fixed_recipe(request):
     """Tests of jobs and files take the recipe that the search starts from, and skip the search.
 
-    Only this process does. So a test that compares it with another is marked `searches`.
+    Only this process does. So a module that compares it with another is marked `searches`.
     """
     is_of_jobs = request.path.relative_to(TESTS).as_posix().startswith(OF_JOBS)
-    if is_of_jobs and not request.node.get_closest_marker("searches"):
-        monkeypatch.setattr(search, "_climb", lambda *_: search._Choice())
+    with pytest.MonkeyPatch.context() as patch:
+        if is_of_jobs and not request.node.get_closest_marker("searches"):
+            patch.setattr(search, "_climb", lambda *_: search._Choice())
+        yield
 
 
 @pytest.fixture(scope="session")

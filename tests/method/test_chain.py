@@ -40,8 +40,7 @@ def add(monkeypatch):
     def insert(step):
         def steps(recipe):
             own = usual(recipe)
-            end = 1 + next(at for at, each in enumerate(own) if isinstance(each, Wiener))
-            return [*own[:end], step, *own[end:]]
+            return [new for each in own for new in (each, step)[: 1 + isinstance(each, Wiener)]]
 
         monkeypatch.setattr(Recipe, "steps", property(steps))
 

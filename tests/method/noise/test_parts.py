@@ -96,7 +96,8 @@ def test_variation_and_the_local_level_follow_a_noisier_half(rng):
     assert variation_of(CellNoise([100 + white]), model) < 1.3
     uneven = 100 + white * np.where(np.arange(256) < 128, 1, 3)
     cells = CellNoise([uneven])
-    assert 6 < (variation := variation_of(cells, model)) < 14
+    variation = variation_of(cells, model)
+    assert 6 < variation < 14
     assert ceiling_of(cells, model) > 6
     ratios = LocalLevel.of(replace(model, variation=variation), False).by_pixel(uneven, model)
     assert np.median(ratios[..., :100]) == pytest.approx(1, abs=0.3)
@@ -123,7 +124,8 @@ def test_noisy_pixels_are_counted_and_mended(rng):
     assert share_of_noisy_pixels(CellNoise([clean]), [clean], SCMOS) == 0
     is_noisy = rng.random((128, 128)) < 0.01
     crop = clean + is_noisy * rng.normal(0, 40, clean.shape)
-    assert 0.003 < (share := share_of_noisy_pixels(CellNoise([crop]), [crop], SCMOS)) < 0.02
+    share = share_of_noisy_pixels(CellNoise([crop]), [crop], SCMOS)
+    assert 0.003 < share < 0.02
     model = replace(SCMOS, noisy_pixels=share)
     mended = without_noisy_pixels(crop, model, None)
     assert rms((mended - 110)[:, is_noisy]) < 0.25 * rms((crop - 110)[:, is_noisy])
@@ -147,7 +149,8 @@ def test_our_dither_is_told_from_faint_noise(rng):
 
 def test_zeros_are_padding_only_where_they_cannot_be_counts(crop, rng):
     crop[:, :60, :60] = 0
-    assert (padding := detect_padding([crop])) == Padding(0.0)
+    padding = detect_padding([crop])
+    assert padding == Padding(0.0)
     np.testing.assert_array_equal(missing_mask(crop, padding), crop == 0)
     assert detect_padding([rng.poisson(0.1, SHAPE).astype(float)]) == Padding()
 

@@ -78,7 +78,7 @@ class Image:
     """One image. A reader fills in the fields up to `hints`, and `interpret` decides the rest.
 
     Attributes:
-        names: Of the axes, as the file has them. `names.py` says how they are understood.
+        names: Of the axes, as the file has them. `axes.py` says how they are understood.
         steps: By the file's name for each axis, or by its position.
         channels: OME-Zarr's `omero.channels`, or as much of it as is known.
         display: The rest of `omero`.
