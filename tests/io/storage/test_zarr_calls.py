@@ -9,7 +9,7 @@ import zarr
 from numcodecs import Blosc
 
 from tests.helpers import noisy, save_zarr
-from tiledmpg.io.zarr.store import get_box
+from tiledmpg.io.zarr.calls import get_box
 
 BOX = np.s_[5:150, 70:199]
 

@@ -38,9 +38,10 @@ from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE
 from tiledmpg.io.storage.faults import decoding, modules_passed, without_warnings
 from tiledmpg.io.storage.location import LITTER, Location
 from tiledmpg.io.zarr import store
+from tiledmpg.io.zarr.calls import get_box
 from tiledmpg.io.zarr.chunks import NOWHERE, has_usual_index, index_in, index_size
 from tiledmpg.io.zarr.shortcut import Shortcut
-from tiledmpg.io.zarr.store import ChunkFiles, get_box
+from tiledmpg.io.zarr.store import ChunkFiles
 
 _CHUNKS_LISTED_FOR_HINTS = 50_000
 _CODEC_MODULES = ("zarr.codecs", "zarr.abc.codec")

@@ -4,29 +4,24 @@ Zarr reads a chunk that it does not get as the fill value, so this store decides
 Zarr's own stores are too quick to say so, and open themselves on first use, which threads race for.
 """
 
-import asyncio
 import functools
 import pickle
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
 
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.buffer.cpu import NDBuffer
 from zarr.storage import MemoryStore, StorePath
 
-from tiledmpg.core.values import Array, Box, Json
+from tiledmpg.core.values import Json
 from tiledmpg.io.storage.faults import DamagedError, SourceGoneError
 from tiledmpg.io.storage.location import Location
+from tiledmpg.io.zarr.calls import in_background
 from tiledmpg.io.zarr.chunks import with_checked_blosc
 
 _SLOW_SECONDS, _QUICK_BYTES_A_SECOND, _SLOW_FETCHES = 1e-3, 5e8, 3
-T = TypeVar("T")
-
-_FILES_FETCHED_AT_ONCE = 8
 
 
 class ChunkFiles:
@@ -151,63 +146,3 @@ def _bounds(request: ByteRequest | None) -> tuple[int, int | None]:
     if isinstance(request, RangeByteRequest):
         return request.start, request.end
     return (request.offset if isinstance(request, OffsetByteRequest) else -request.suffix), None
-
-
-class _WorkersLoop(asyncio.SelectorEventLoop):
-    """Runs codecs in place. Files are still fetched side by side, which hides a network's delay.
-
-    Zarr's own loop copies every pixel on one thread, and takes more cores than the job was given.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.fetchers = ThreadPoolExecutor(_FILES_FETCHED_AT_ONCE, "tiledmpg-fetch")
-
-    def run_in_executor(  # type: ignore[override]
-        self, executor: Any, function: Callable[..., Any], *arguments: Any
-    ) -> "asyncio.Future[Any]":
-        if executor is not None:
-            return super().run_in_executor(executor, function, *arguments)
-        done = self.create_future()
-        done.set_result(function(*arguments))
-        return done
-
-    def close(self) -> None:
-        self.fetchers.shutdown(cancel_futures=True)
-        super().close()
-
-
-async def in_background(fetch: Callable[[], T]) -> T:
-    """Wait for storage without holding up the event loop, whichever loop that is."""
-    loop = asyncio.get_running_loop()
-    executor = loop.fetchers if isinstance(loop, _WorkersLoop) else None
-    result: T = await loop.run_in_executor(executor, fetch)
-    return result
-
-
-def get_box(array: Any, box: Box, out: Array) -> None:
-    """`out[...] = array[box]`, without the copy in between."""
-    target = NDBuffer.from_numpy_array(out)
-
-    async def get() -> None:
-        _ensure_in(out, await array.async_array.get_orthogonal_selection(box, out=target))
-
-    if _has_running_loop():
-        _ensure_in(out, array.get_orthogonal_selection(box, out=target))
-        return
-    with asyncio.Runner(loop_factory=_WorkersLoop) as runner:
-        runner.run(get())
-
-
-def _ensure_in(out: Array, found: Any) -> None:
-    if found is not out:
-        out[...] = found
-
-
-def _has_running_loop() -> bool:
-    """Whether this thread runs an event loop, as a notebook's does. It cannot run two."""
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return False
-    return True
