@@ -18,9 +18,9 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from tiledmpg.core.boxes import corner_of, pieces, shape_of, whole
-from tiledmpg.core.values import Box
+from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.engine.pools.resources import usable_cpus
-from tiledmpg.synthetic import photograph, specimen
+from tiledmpg.synthetic import SCMOS, photograph, specimen
 
 TILEDMPG = [sys.executable, "-m", "tiledmpg"]
 PEAK_PHOTONS = 50
@@ -117,3 +117,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def print_machine() -> None:
     """Say where the figures were measured."""
     print(f"{usable_cpus()} cores, {platform.machine()}, Python {platform.python_version()}")
+
+
+def uneven_camera(shape: Shape, *, seed: int = 0) -> dict[str, Array]:
+    """The maps of a sensor like `SCMOS`, on which one pixel in 25 is far noisier than the rest."""
+    rng = np.random.default_rng(seed)
+    excess = np.where(rng.random(shape) < 0.04, rng.lognormal(4, 1.1, shape), 0)
+    return {
+        "offset_map": rng.normal(SCMOS.offset, 0.6, shape),
+        "variance_map": SCMOS.read_noise**2 * rng.lognormal(0, 0.15, shape) + excess,
+        "gain_map": SCMOS.gain * rng.normal(1, 0.03, shape),
+    }

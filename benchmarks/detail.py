@@ -18,10 +18,10 @@ import imageio.v3 as iio
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, uneven_camera
 from benchmarks.situations import Bench, Case
 from tiledmpg import NoiseWarning, denoise
-from tiledmpg.synthetic import SCMOS, uneven_camera
+from tiledmpg.synthetic import SCMOS
 
 PEAKS = (20, 200, 2000, 20_000)
 LARGEST_SIDE = 1200

@@ -15,9 +15,9 @@ import numpy as np
 import PIL.Image
 from scipy import ndimage
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, uneven_camera
 from tiledmpg import NoiseWarning, denoise
-from tiledmpg.synthetic import SCMOS, photograph, specimen, uneven_camera
+from tiledmpg.synthetic import SCMOS, photograph, specimen
 
 Step = Callable[[np.ndarray], np.ndarray]
 

@@ -250,9 +250,8 @@ def denoise_files(
     """
     request, pool = Request().updated(**options), choose_pool(scheduler, workers, memory, wait)
     request = replace(request, maps=request.maps.located())
-    return run_batch(
-        sources, folder, suffix, noise_from, pool, request, digest_of(options, request)
-    )
+    digest = digest_of(options, request)
+    return run_batch(sources, folder, suffix, noise_from, pool, request, digest)
 
 
 def open_denoised(
@@ -275,9 +274,8 @@ def open_denoised(
     if of_a_job := [name for name in _OF_A_JOB if name in options]:
         raise TypeError(f"got an unexpected keyword argument {of_a_job[0]!r}")
     request = Request().updated(**options)
-    return LazySource(source, request, Caller(quiet=True)).at(
-        request.method.strength, cache, workers
-    )
+    lazy = LazySource(source, request, Caller(quiet=True))
+    return lazy.at(request.method.strength, cache, workers)
 
 
 def estimate_noise(

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.noise.model import NoiseModel
 
 SCMOS = NoiseModel(gain=2.0, offset=100.0, read_noise=3.0)
 
 
-def specimen(
-    shape: tuple[int, ...], peak: float, *, background: float = 0.02, seed: int = 0
-) -> Array:
+def specimen(shape: Shape, peak: float, *, background: float = 0.02, seed: int = 0) -> Array:
     """Expected photons from textured nuclei and puncta. `background` is a share of `peak`."""
     rng = np.random.default_rng(seed)
     scene = np.zeros(shape, np.float32)
@@ -32,8 +30,7 @@ def specimen(
         sigma = rng.uniform(1.1, 1.8)
         box, offsets = _around(rng.uniform(0, shape), np.full(ndim, 4 * sigma), shape)
         scene[box] += rng.uniform(0.4, 1) * np.exp(-sum(d**2 for d in offsets) / (2 * sigma**2))
-    photons: Array = peak * (np.minimum(scene, 1) + background)
-    return photons
+    return np.asarray(peak * (np.minimum(scene, 1) + background))
 
 
 def photograph(photons: Array, camera: NoiseModel = SCMOS, *, seed: int = 0) -> Array:
@@ -41,19 +38,7 @@ def photograph(photons: Array, camera: NoiseModel = SCMOS, *, seed: int = 0) -> 
     rng = np.random.default_rng(seed)
     counts = camera.offset + camera.gain * rng.poisson(photons)
     counts += camera.read_noise * rng.standard_normal(photons.shape, np.float32)
-    recorded: Array = np.rint(counts).clip(0, 65535).astype(np.uint16)
-    return recorded
-
-
-def uneven_camera(shape: tuple[int, ...], *, seed: int = 0) -> dict[str, Array]:
-    """The maps of a sensor like `SCMOS`, on which one pixel in 25 is far noisier than the rest."""
-    rng = np.random.default_rng(seed)
-    excess = np.where(rng.random(shape) < 0.04, rng.lognormal(4, 1.1, shape), 0)
-    return {
-        "offset_map": rng.normal(SCMOS.offset, 0.6, shape),
-        "variance_map": SCMOS.read_noise**2 * rng.lognormal(0, 0.15, shape) + excess,
-        "gain_map": SCMOS.gain * rng.normal(1, 0.03, shape),
-    }
+    return np.asarray(np.rint(counts).clip(0, 65535), np.uint16)
 
 
 def psnr(estimate: Array, truth: Array, peak: float) -> float:
@@ -61,7 +46,7 @@ def psnr(estimate: Array, truth: Array, peak: float) -> float:
     return float(10 * np.log10(peak**2 / np.mean((estimate.astype(np.float64) - truth) ** 2)))
 
 
-def _around(centre: Array, radii: Array, shape: tuple[int, ...]) -> tuple[Any, tuple[Array, ...]]:
+def _around(centre: Array, radii: Array, shape: Shape) -> tuple[Any, tuple[Array, ...]]:
     box = tuple(
         slice(max(int(c - r), 0), min(int(c + r) + 2, size))
         for c, r, size in zip(centre, radii, shape, strict=True)

@@ -1,9 +1,9 @@
 """What each command does and prints. Their keyword arguments are the parsed flags."""
 
-import json as json_module
 import math
 import time
 from collections.abc import Callable, Sequence
+from json import dumps
 from typing import Any
 
 from tiledmpg.api import denoise_file, denoise_files
@@ -30,10 +30,9 @@ from tiledmpg.run.prepare.prepared import tuners_of
 def denoise(
     json: bool = False, quiet: bool = False, scheduler: str = "threads", **options: Any
 ) -> int:
-    """The main job."""
     report = denoise_file(quiet=quiet or json, scheduler=scheduler, **options)
     if json:
-        print(json_module.dumps(report.to_dict(), indent=2))
+        print(dumps(report.to_dict(), indent=2))
     elif options.get("dry_run") and report.plan is not None:
         show_plan(report, report.plan)
     elif not quiet:
@@ -51,11 +50,8 @@ def batch(
     except BatchError as error:
         reports, failed = error.reports, error
     if json:
-        found = {
-            "reports": [each.to_dict() for each in reports],
-            "failures": failed.failures if failed else {},
-        }
-        print(json_module.dumps({"format": 1, **found}, indent=2))
+        listed, failures = [each.to_dict() for each in reports], failed.failures if failed else {}
+        print(dumps({"format": 1, "reports": listed, "failures": failures}, indent=2))
     elif options.get("dry_run"):
         show_batch_plan(reports)
     elif not quiet:
@@ -66,7 +62,6 @@ def batch(
 
 
 def estimate(source: str, json: str | None = None, **options: Any) -> int:
-    """Fit and print each channel's noise."""
     with opened_input(source, Request().updated(**options)) as chosen:
         announce_guess(chosen.guess)
         if json is not None and len(chosen.sets) > 1:
@@ -97,13 +92,11 @@ def estimate(source: str, json: str | None = None, **options: Any) -> int:
 
 
 def preview(source: str, picture: str, **options: Any) -> int:
-    """Draw a few crops before and after."""
     from tiledmpg.preview.make import make_preview
 
     pool = choose_pool("threads", options.pop("workers", None), options.pop("memory", None))
-    requests = [
-        Request().updated(**options | {"strength": s}) for s in options.get("strength", [1])
-    ]
+    strengths = options.pop("strength", [1])
+    requests = [Request().updated(**options, strength=each) for each in strengths]
     seconds = make_preview(source, picture, requests, pool.capacity())
     say(f"Wrote {picture}. The whole job should take about {duration_text(seconds)} here.")
     return COMPLETE
@@ -114,7 +107,7 @@ def status(target: str, json: bool = False) -> int:
     folder = BatchFolder(locate(target))
     found = batch_status(folder) if is_batch(folder) else job_status(Output.at(folder.root))
     if json:
-        print(json_module.dumps(found, indent=2))
+        print(dumps(found, indent=2))
     elif "files" in found:
         show_batch_status(found)
     elif found["complete"]:
@@ -129,7 +122,6 @@ def status(target: str, json: bool = False) -> int:
 
 
 def demo(folder: str) -> int:
-    """Run the main job on a made-up volume."""
     from tiledmpg.preview.demo import run_demo
 
     result = run_demo(folder)
@@ -146,7 +138,6 @@ COMMANDS: dict[str, Callable[..., int]] = {
 
 
 def show_report(report: Report) -> None:
-    """Summarise a run."""
     say(f"Image: {_image_text(report)}")
     if not report.complete:
         say(
@@ -173,7 +164,6 @@ def show_report(report: Report) -> None:
 
 
 def show_plan(report: Report, plan: Plan) -> None:
-    """Describe a dry run."""
     say(f"Image:   {_image_text(report)}; {math.prod(report.shape) / 1e6:,.1f} Mpx")
     for title, model in zip(_titles(report), report.noise, strict=True):
         say(f"Noise:   {title[0].lower()}{title[1:]}: {model_text(model)}")
@@ -206,7 +196,6 @@ def show_batch(reports: Sequence[Report], folder: BatchFolder, seconds: float) -
 
 
 def show_batch_plan(reports: Sequence[Report]) -> None:
-    """Describe a dry run of a batch."""
     for report in reports:
         state = "" if report.plan else "; already complete"
         say(f"{report.source} -> {report.target}: {_image_text(report)}{state}")
@@ -234,10 +223,8 @@ def _show_notes(reports: Sequence[Report]) -> None:
 
 
 def _titles(report: Report) -> list[str]:
-    return [
-        Channel(*each).title
-        for each in zip(report.channels, report.channel_names, report.series, strict=True)
-    ]
+    channels = zip(report.channels, report.channel_names, report.series, strict=True)
+    return [Channel(*each).title for each in channels]
 
 
 def _image_text(report: Report) -> str:

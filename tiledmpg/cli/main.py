@@ -16,9 +16,7 @@ from tiledmpg.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, NoticeHandler,
 from tiledmpg.core.errors import InputError, NoiseWarning, failure_text
 
 _STEPS_BETWEEN_FULL_COLLECTIONS = 200  # each searches the descriptions of all a plate's fields
-_NO_DASK_TRACEBACKS = repr(
-    dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
-)
+_NO_DASK_TRACEBACKS = dict.fromkeys(("distributed", "distributed.client", "asyncio"), "critical")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
         # Work is shared out by tiles. A pool of BLAS threads would only cost time and memory.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        os.environ.setdefault("DASK_DISTRIBUTED__LOGGING", _NO_DASK_TRACEBACKS)
+        os.environ.setdefault("DASK_DISTRIBUTED__LOGGING", repr(_NO_DASK_TRACEBACKS))
         # Local workers that are stopped in mid-window leave locks, which Python then cleans up.
         os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
         with _ctrl_c_never_lost():

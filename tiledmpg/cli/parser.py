@@ -3,13 +3,13 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 from tiledmpg._version import __version__
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import Url
+from tiledmpg.core.values import T
 
-T = TypeVar("T")
 _Add = Callable[..., object]
 
 _ON = {"action": "store_true"}
@@ -56,7 +56,6 @@ def _nodata(text: str) -> float | str:
 
 
 def parse_arguments(arguments: Sequence[str]) -> dict[str, Any]:
-    """The command and its options."""
     arguments = list(arguments)
     if arguments[:2] == ["estimate", "--json"]:
         arguments[1] = "--json=-"  # what follows is the input, and must not be taken for FILE
@@ -76,9 +75,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> tuple[argparse.ArgumentParser, _Add]:
         description = f"{summary[0].upper()}{summary[1:]}."
-        return (own := commands.add_parser(name, help=summary, description=description)), _adder(
-            own
-        )
+        own = commands.add_parser(name, help=summary, description=description)
+        return own, _adder(own)
 
     denoise, add = command("denoise", "denoise an image; the same command again resumes it")
     add("source", _INPUTS, metavar="IN")
@@ -113,9 +111,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("target", "a denoise command's output, or a batch's folder", metavar="OUT")
     add("--json", "print done, total and complete as JSON", **_ON)
 
-    _, add = command(
-        "demo", "make a noisy volume, denoise it from disk to disk, and show the result"
-    )
+    summary = "make a noisy volume, denoise it from disk to disk, and show the result"
+    _, add = command("demo", summary)
     add("folder", "default: tiledmpg-demo", metavar="DIR", nargs="?", default="tiledmpg-demo")
     return parser
 
@@ -146,9 +143,8 @@ def _add_noise(parser: argparse.ArgumentParser, from_file: bool = True) -> None:
     add("--read-noise", "the standard deviation of such a pixel", type=_number)
     if from_file:
         add("--noise", "a model for each channel, from estimate --json", metavar="FILE")
-        add = _adder(
-            parser.add_argument_group("camera", "Image files of the frame's (y, x) shape.")
-        )
+        shape = "Image files of the frame's (y, x) shape."
+        add = _adder(parser.add_argument_group("camera", shape))
         add("--offset-map", "each pixel's value without light", metavar="FILE")
         add("--variance-map", "each pixel's variance without light", metavar="FILE")
         add("--gain-map", "each pixel's counts for a photon", metavar="FILE")
@@ -165,9 +161,8 @@ def _add_result(parser: argparse.ArgumentParser, strength: Any = _number, more: 
     )
     rounding = "to whole numbers; auto (default) dithers where nearest would bias"
     add("--rounding", rounding, choices=("auto", "nearest", "dither"))
-    add(
-        "--compact", "a far smaller output, with only the precision that the noise justifies", **_ON
-    )
+    compact = "a far smaller output, with only the precision that the noise justifies"
+    add("--compact", compact, **_ON)
     add("--over-time", "pool neighbouring time points where they agree", **_ON)
     add("--hot-pixels", "replace hot pixels first", **_ON)
     add = _adder(parser.add_argument_group("method"))

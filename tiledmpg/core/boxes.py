@@ -3,11 +3,9 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
-from tiledmpg.core.values import Box, Shape
+from tiledmpg.core.values import Box, Shape, T
 
-T = TypeVar("T")
 _PIXELS_IN_CACHE = 2**17
 
 
@@ -16,13 +14,17 @@ def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
 
 
+def box_at(corner: Iterable[int], shape: Iterable[int] = ()) -> Box:
+    """The box of a shape that starts at a corner; by default, of one pixel or cell."""
+    sides = itertools.zip_longest(corner, shape, fillvalue=1)
+    return tuple(slice(start, start + size) for start, size in sides)
+
+
 def corner_of(box: Box) -> Shape:
-    """Where a box starts."""
     return tuple(part.start for part in box)
 
 
 def shape_of(box: Box) -> Shape:
-    """How large a box is."""
     return tuple(part.stop - part.start for part in box)
 
 
@@ -91,12 +93,12 @@ def cells_from_the_middle(cells: Box) -> Iterator[Shape]:
     return itertools.product(*ranges)
 
 
-def map_boxes(function: Callable[[Box], T], boxes: Iterable[Box], threads: int) -> list[T]:
-    """A function's result for each box, in order."""
+def map_in_threads(function: Callable[..., T], items: Iterable[object], threads: int) -> list[T]:
+    """A function's result for each item, in order."""
     if threads == 1:
-        return list(map(function, boxes))
+        return list(map(function, items))
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, boxes))
+        return list(pool.map(function, items))
 
 
 def region_text(box: Box, letters: str) -> str:

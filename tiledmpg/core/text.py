@@ -16,7 +16,6 @@ def size_text(count: float) -> str:
 
 
 def duration_text(seconds: float) -> str:
-    """A duration in the unit that suits it."""
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.1f} {unit}"

@@ -24,9 +24,8 @@ class OptionGroup:
     @classmethod
     def parse(cls, *values: object) -> Self:
         """The group from what the user gave for its first fields, in their order."""
-        return cls().updated(
-            **{f.name: value for f, value in zip(fields(cls), values, strict=False)}
-        )
+        names = (each.name for each in fields(cls))
+        return cls().updated(**dict(zip(names, values, strict=False)))
 
     def updated(self, **given: Any) -> Self:
         """The group with what the user gave for some of its fields."""
@@ -42,7 +41,6 @@ def switch(name: str, value: object) -> bool:
 
 
 def one_of(choices: Collection[str]) -> OptionCheck:
-    """`check_choice` for these words."""
     return functools.partial(check_choice, choices=choices)
 
 

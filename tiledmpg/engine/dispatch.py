@@ -44,7 +44,6 @@ class Bundle:
 
     @property
     def concurrency(self) -> int:
-        """How many such may run at once in one process."""
         return min(window.concurrency for window in self.windows)
 
     def run(self, progress: Progress, is_on_worker: bool = False) -> Unread | None:

@@ -22,7 +22,7 @@ from tiledmpg.engine.window import share_with_input
 from tiledmpg.io.image.pixels import Pixels, read_input
 
 _START_SECONDS = 2.4
-_ARRAY_SECONDS = 5e-4  # to open it and to region_text it, which adds up in a plate
+_ARRAY_SECONDS = 5e-4  # to open it and to describe it, which adds up in a plate
 _COST_WITHOUT_INPUT = 0.008
 _PACKING_SECONDS_PER_BYTE = 1e-8
 _PRICED_BLUR_SECONDS_PER_PIXEL = 10.5e-9

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tiledmpg.core.boxes import corner_of, pieces, relative_to, scaled, shape_of, whole
-from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
+from tiledmpg.core.values import Array, Box, DType, Shape, constant_of, float_type, is_repeated
 from tiledmpg.engine.pools.pool import Progress
 from tiledmpg.engine.tiling.tiles import TileGrid, cast, compute_box
 from tiledmpg.io.writers.layout import shrink
@@ -55,7 +55,6 @@ class Operation:
     """Copies the pixels. The other operations override what they must."""
 
     def input_for(self, box: Box) -> Box:
-        """The source pixels that a box of the result needs."""
         return box
 
     def computed_for(self, box: Box) -> Box:
@@ -127,7 +126,7 @@ class RunTiles(Operation):
 
     grid: TileGrid
     work: TileWork
-    dtype: np.dtype[Any]
+    dtype: DType
     image: int = field(default=0, compare=False)
 
     def input_for(self, box: Box) -> Box:
@@ -143,7 +142,7 @@ class RunTiles(Operation):
             return result
 
         if (value := constant_of(pixels)) is not None and self.work.keeps(value):
-            exact = np.array([value], np.promote_types(pixels.dtype, np.float32))
+            exact = np.array([value], float_type(pixels))
             return np.broadcast_to(cast(exact, self.dtype), shape_of(box))
         return compute_box(pixels, box, self.grid, watched, self.dtype, threads)
 
@@ -156,9 +155,8 @@ class RunTiles(Operation):
 
     def measure(self, pixels: Array, result: Array, box: Box, shard: Box) -> Sums:
         before = pixels[relative_to(shard, corner_of(self.input_for(box)))]
-        return self.work.measure(
-            before, result[relative_to(shard, corner_of(box))], corner_of(shard), self.image
-        )
+        after = result[relative_to(shard, corner_of(box))]
+        return self.work.measure(before, after, corner_of(shard), self.image)
 
     def tasks_in(self, box: Box, threads: int) -> int:
         return math.prod(shape_of(self.grid.tiles_for(box)))

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from tiledmpg.core.boxes import cells_under, grid_shape, scaled, shape_of, whole
+from tiledmpg.core.boxes import cells_under, grid_shape, shape_of, whole
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.text import sides_text, size_text
 from tiledmpg.core.values import Box, Shape
@@ -156,17 +156,12 @@ def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[StageP
         work = _seconds(stage, box, decodes) / count + _WINDOW_SECONDS
         for concurrency, threads in sorted(splits, reverse=True):
             rounds = math.ceil(alike * count / (concurrency * capacity.processes)) / alike
-            seconds = (
-                rounds
-                * work
-                * (1 + _SHARED_WINDOW_LOSS * math.log2(threads))
-                / _busy(stage, box, threads)
-            )
+            loss = 1 + _SHARED_WINDOW_LOSS * math.log2(threads)
+            seconds = rounds * work * loss / _busy(stage, box, threads)
             peak = PROCESS_BYTES + stage.operation.shared_bytes()
             peak += min(concurrency, alike * count) * window_bytes(stage, box, threads)
-            yield StagePlan(
-                stage, window, concurrency, threads, count, decodes, peak, seconds, work
-            )
+            figures = count, decodes, peak, seconds, work
+            yield StagePlan(stage, window, concurrency, threads, *figures)
 
 
 def _busy(stage: Stage, box: Box, threads: int) -> float:
@@ -220,7 +215,7 @@ def _inner_window(stage: Stage, window: Shape) -> Box:
         slice(n, 2 * n) if total > 2 * n else slice(0, n)
         for n, total in zip(window, array.grid, strict=True)
     )
-    return scaled(cells, array.shard, array.shape)
+    return array.box_of(cells)
 
 
 def _axis_choices(stage: Stage, axis: int) -> list[tuple[int, float]]:

@@ -1,7 +1,9 @@
 """The progress bar, with rate and time left."""
 
+import contextlib
 import sys
 import threading
+from collections.abc import Iterator
 
 from tqdm import tqdm
 
@@ -10,33 +12,28 @@ from tiledmpg.engine.pools.pool import Progress
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
-class ProgressBar:
-    """Counts pixels. Several threads may report to it."""
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, done: int, shown: bool) -> Iterator[Progress]:
+    """A bar that counts pixels. Several threads may report to it."""
 
-    def __init__(self, title: str, total: int, done: int, shown: bool) -> None:
-        self._lock = threading.Lock()
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._bar = tqdm(
-            desc=title,
-            total=total,
-            initial=done,
-            unit="px",
-            unit_scale=True,
-            disable=not shown,
-            smoothing=0.05,
-            miniters=0,
-            mininterval=0.2 if on_terminal else _SECONDS_BETWEEN_LOG_LINES,
-            dynamic_ncols=on_terminal,
-        )
+    def advance(pixels: int) -> None:
+        with lock:
+            bar.update(pixels)
 
-    def advance(self, pixels: int) -> None:
-        """Count finished pixels."""
-        with self._lock:
-            self._bar.update(pixels)
-
-    def close(self) -> None:
-        """Leave the bar as it stands."""
-        self._bar.close()
+    lock, on_terminal = threading.Lock(), sys.stderr is not None and sys.stderr.isatty()
+    with tqdm(
+        desc=title,
+        total=total,
+        initial=done,
+        unit="px",
+        unit_scale=True,
+        disable=not shown,
+        smoothing=0.05,
+        miniters=0,
+        mininterval=0.2 if on_terminal else _SECONDS_BETWEEN_LOG_LINES,
+        dynamic_ncols=on_terminal,
+    ) as bar:
+        yield advance
 
 
 class TaskProgress:
@@ -47,7 +44,6 @@ class TaskProgress:
         self._counted = 0
 
     def count(self, pixels: int) -> None:
-        """Count finished pixels."""
         with self._lock:
             pixels = min(pixels, self._most - self._counted)
             self._counted += pixels

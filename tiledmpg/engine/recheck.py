@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledmpg.core.boxes import map_boxes, pieces, region_text, scaled, shape_of, whole
+from tiledmpg.core.boxes import box_at, map_in_threads, pieces, region_text, shape_of, whole
 from tiledmpg.core.errors import JobError
 from tiledmpg.core.values import Array, Box, constant_of
 from tiledmpg.engine.ledger.receipts import Ledger, PixelsRead, crc32
@@ -50,14 +50,16 @@ def input_checksum(plans: Sequence[StagePlan]) -> int | None:
     with reading("the input"), contextlib.suppress(DamagedError):
         for plan in (plan for plan in plans if plan.stage.phase == 0):
             windows = pieces(whole(plan.stage.array.grid), plan.window)
-            total += sum(map_boxes(functools.partial(_of_window, plan), windows, plan.concurrency))
+            total += sum(
+                map_in_threads(functools.partial(_of_window, plan), windows, plan.concurrency)
+            )
         return total
     return None
 
 
 def _of_window(plan: StagePlan, shards: Box) -> int:
     stage = plan.stage
-    box = scaled(shards, stage.array.shard, stage.array.shape)
+    box = stage.array.box_of(shards)
     wanted = stage.operation.input_for(box)
     if is_absent(stage.source, wanted):
         pixels = read_absent(stage.source, wanted)
@@ -82,13 +84,11 @@ def has_pyramid_of(stages: Sequence[Stage], ledger: Ledger) -> bool:
             continue
         if not states.contents[stage.number - 1].all():
             continue  # what was lost there is made again first
-        shard = tuple(slice(index, index + 1) for index in stored[0].tolist())
-        box = scaled(shard, stage.array.shard, stage.array.shape)
+        box = stage.array.box_of(box_at(stored[0].tolist()))
         needed = stage.operation.input_for(box)
         try:
-            finer = read_input(
-                stage.source.knowing(states.contents[stage.number - 1], needed), needed
-            )
+            source = stage.source.knowing(states.contents[stage.number - 1], needed)
+            finer = read_input(source, needed)
             found = read_input(WrittenPixels(stage.array, ledger.root), box)
         except JobError:
             return False
@@ -116,7 +116,7 @@ def unreproduced(stages: Sequence[Stage], ledger: Ledger, capacity: Capacity) ->
             return inexact
         plan, index = finished[place]
         array = plan.stage.array
-        box = scaled(tuple(slice(at, at + 1) for at in index.tolist()), array.shard, array.shape)
+        box = array.box_of(box_at(index.tolist()))
         stored, remade = read_input(WrittenPixels(array, ledger.root), box), _remade(plan, box)
         if not np.array_equal(stored, remade, equal_nan=True):
             inexact = region_text(box, array.axes)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.boxes import region_text, scaled
+from tiledmpg.core.boxes import region_text
 from tiledmpg.core.errors import JobError
 from tiledmpg.core.text import some_of
 from tiledmpg.engine.dispatch import Bundle, Dispatcher
@@ -82,16 +82,11 @@ class Runner:
         )
         if not remaining:
             return False
-        plans = ((self.plans[number], mask) for number, mask in left.items())
-        seconds = sum(
-            plan.window_seconds * plan.windows * np.count_nonzero(mask) / mask.size
-            for plan, mask in plans
-        )
-        bundle_of = functools.partial(self._bundle, states)
+        plans = ((self.plans[number], np.mean(mask)) for number, mask in left.items())
+        seconds = sum(plan.window_seconds * plan.windows * float(share) for plan, share in plans)
+        windows, bundle_of = self._windows(left), functools.partial(self._bundle, states)
         with self.watching(phase, total, total - remaining) as progress:
-            unreadable = Dispatcher(
-                self._windows(left), seconds, bundle_of, self.pool, progress
-            ).run()
+            unreadable = Dispatcher(windows, seconds, bundle_of, self.pool, progress).run()
         if unreadable:
             self.ledger.mark(INPUT_WAS_UNREADABLE)
             regions = some_of(sorted(_region_text(w) for w, _ in unreadable), separator="; ")
@@ -102,17 +97,14 @@ class Runner:
     def _windows(self, left: dict[int, Mask]) -> Iterator[Window]:
         for number, mask in left.items():
             plan = self.plans[number]
-            for shards in windows_left(mask, plan.window):
-                yield Window(
-                    plan.stage, shards, plan.threads, plan.concurrency, plan.window_seconds
-                )
+            pace = plan.threads, plan.concurrency, plan.window_seconds
+            yield from (Window(plan.stage, box, *pace) for box in windows_left(mask, plan.window))
 
     def _bundle(self, states: ShardStates, windows: list[Window]) -> Bundle:
         runs = itertools.groupby(windows, lambda window: window.stage.number)
         told = [window for _, run in runs for window in _told_of_finer_level(list(run), states)]
-        return Bundle(
-            sorted(told, key=lambda window: window.kind or ()), self.ledger, self.is_wanted
-        )
+        told.sort(key=lambda window: window.kind or ())
+        return Bundle(told, self.ledger, self.is_wanted)
 
 
 def _told_of_finer_level(windows: list[Window], states: ShardStates) -> list[Window]:
@@ -121,10 +113,8 @@ def _told_of_finer_level(windows: list[Window], states: ShardStates) -> list[Win
     if not isinstance(stage.source, WrittenPixels):
         return windows
     along = zip(*(window.shards for window in windows), strict=True)
-    shards = tuple(
-        slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in along
-    )
-    needed = stage.operation.input_for(scaled(shards, stage.array.shard, stage.array.shape))
+    shards = (slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in along)
+    needed = stage.operation.input_for(stage.array.box_of(tuple(shards)))
     stage = replace(stage, source=stage.source.knowing(states.contents[stage.number - 1], needed))
     return [replace(window, stage=stage) for window in windows]
 

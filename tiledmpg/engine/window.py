@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tiledmpg.core.boxes import (
+    box_at,
     cells_under,
     corner_of,
-    map_boxes,
+    map_in_threads,
     pieces,
     relative_to,
-    scaled,
     shape_of,
 )
 from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
@@ -51,12 +51,11 @@ class Stage:
 
     def is_absent(self, shards: Box) -> bool:
         """Whether the input of a box of shards is absent, its halo aside."""
-        return is_absent(self.source, scaled(shards, self.array.shard, self.array.shape))
+        return is_absent(self.source, self.array.box_of(shards))
 
     def lacks_input(self, shards: Box) -> bool:
         """Whether all that a box of shards is made from is absent."""
-        box = scaled(shards, self.array.shard, self.array.shape)
-        return is_absent(self.source, self.operation.input_for(box))
+        return is_absent(self.source, self.operation.input_for(self.array.box_of(shards)))
 
     def portions(self, box: Box, threads: int) -> list[Box]:
         """The parts of a window whose results are held at once: its shards, if that is free."""
@@ -81,11 +80,10 @@ class Window:
 
     @functools.cached_property
     def box(self) -> Box:
-        return scaled(self.shards, self.stage.array.shard, self.stage.array.shape)
+        return self.stage.array.box_of(self.shards)
 
     @property
     def name(self) -> ReceiptName:
-        """What its receipt is called."""
         return ReceiptName(self.stage.number, self.shards)
 
     @functools.cached_property
@@ -132,13 +130,13 @@ def _run(window: Window, lacks_input: bool, buffer: WriteBuffer, progress: Progr
         given = pixels[relative_to(operation.input_for(portion), corner_of(wanted))]
         result = operation.compute(given, portion, threads, progress)
         store = functools.partial(_stored, stage, given, result, portion, buffer=buffer)
-        shards = map_boxes(store, pieces(portion, stage.array.shard), threads)
+        shards = map_in_threads(store, pieces(portion, stage.array.shard), threads)
         # A lone pixel counts as repeated even if it was computed, and so may have its own value.
         is_filled = lacks_input and result.size > 1 and is_repeated(result)
         return [replace(shard, is_filled=is_filled) for shard in shards]
 
     try:
-        shards = [shard for some in map_boxes(make, portions, side_by_side) for shard in some]
+        shards = [shard for some in map_in_threads(make, portions, side_by_side) for shard in some]
     finally:
         operation.release()
     buffer.put_receipt(window.name, Receipt(shards, _read_in(wanted, pixels, lacks_input)))
@@ -161,9 +159,8 @@ def shard_checksum(stage: Stage, shard: Box, pixels: Array, box: Box) -> int:
     """The checksum of the input under one shard, from a box's input. No window changes it."""
     own = pixels[relative_to(shard, corner_of(stage.operation.input_for(box)))]
     values = own if constant_of(own) is None else own.flat[:1]
-    return crc32(
-        np.ascontiguousarray(values), crc32(np.array([stage.number, *corner_of(shard)], "<i8"))
-    )
+    place = np.array([stage.number, *corner_of(shard)], "<i8")
+    return crc32(np.ascontiguousarray(values), crc32(place))
 
 
 def _read_in(box: Box, pixels: Array, was_absent: bool) -> PixelsRead:
@@ -193,7 +190,7 @@ def split_by_absence(shards: Box, is_absent: Callable[[Box], bool]) -> Iterator[
             return (*shards[:axis], slice(first, last + 1), *shards[axis + 1 :])
 
         places = range(shards[axis].start, shards[axis].stop) if count > 1 else range(0)
-        flags = map_boxes(is_absent, [slab(at, at) for at in places], _ASKED_AT_ONCE)
+        flags = map_in_threads(is_absent, [slab(at, at) for at in places], _ASKED_AT_ONCE)
         if any(flags):
             # Slabs that are all absent, though the whole is not, differ in their values.
             key = dict(zip(places, places if all(flags) else flags, strict=True)).get
@@ -209,10 +206,10 @@ def share_with_input(grid: Shape, is_absent: Callable[[Box], bool]) -> float:
     # Irrational steps cover the grid evenly at any count, with half the error of random places.
     steps = np.outer(np.arange(_SHARDS_ASKED[1]), np.sqrt(_PRIMES[: len(grid)]))
     places = dict.fromkeys(map(tuple, ((0.5 + steps) % 1 * grid).astype(int).tolist()))
-    boxes = (tuple(slice(at, at + 1) for at in place) for place in places)
+    boxes = map(box_at, places)
     flags: list[bool] = []
     while some := list(itertools.islice(boxes, _SHARDS_ASKED[0])):
-        flags += map_boxes(is_absent, some, _ASKED_AT_ONCE)
+        flags += map_in_threads(is_absent, some, _ASKED_AT_ONCE)
         if not any(flags) or time.monotonic() > deadline:
             break
     return 1 - sum(flags) / len(flags)

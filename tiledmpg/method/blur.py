@@ -31,8 +31,7 @@ def blur_taps(sigma: float) -> Array:
     shape = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
     steps = np.rint(shape / shape.sum() * _TAP_STEPS)
     steps[radius] += _TAP_STEPS - steps.sum()
-    taps: Array = (steps / _TAP_STEPS).astype(np.float32)
-    return taps
+    return np.asarray(steps / _TAP_STEPS, np.float32)
 
 
 def blur_in_numpy(values: Array, taps_z: Array, taps: Array) -> Array:

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tiledmpg.core.boxes import corner_of, grown, relative_to, shape_of, whole
-from tiledmpg.core.values import Array, Box, Shape, constant_of
-from tiledmpg.method.photons import float_type
+from tiledmpg.core.values import Array, Box, Shape, constant_of, float_type
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Step, Tile, margins_of
 from tiledmpg.method.steps.pool.step import PoolFrames
@@ -106,9 +105,8 @@ class _Stack(Step):
                 first, missing = some[0], None
                 if any(each.missing is not None for each in some):
                     none = np.zeros(first.pixels.shape, bool)
-                    missing = np.concatenate(
-                        [none if f.missing is None else f.missing for f in some]
-                    )
+                    masks = [none if each.missing is None else each.missing for each in some]
+                    missing = np.concatenate(masks)
                 pixels = np.concatenate([each.pixels for each in some])
                 yield replace(
                     first.with_pixels(pixels, missing, whole(pixels.shape)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from tiledmpg.core.boxes import corner_of, grid_shape, pieces, whole
 from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
-from tiledmpg.method.crops import are_like_planes, for_each
+from tiledmpg.method.crops import are_like_planes, for_each, in_two_stacks
 from tiledmpg.method.intensity import MOST_CHANGE, Intensity, compare_parts, intensity_of
 from tiledmpg.method.noise.features import mean_around
 from tiledmpg.method.noise.maps import Maps
@@ -188,9 +188,8 @@ def measure(
             origin, piece = tuple(np.add(corner[1:], corner_of(box)).tolist()), before[time][box]
             if constant_of(piece) is not None:
                 continue  # it has no noise to remove
-            given, missing = recipe.mend.mended(
-                piece, origin, whole(piece.shape), maps and maps.within(box)
-            )
+            own_maps = maps and maps.within(box)
+            given, missing = recipe.mend.mended(piece, origin, whole(piece.shape), own_maps)
             given = np.where(False if missing is None else missing, np.nan, given)
             ratio = recipe.local.by_pixel(given, noise, origin) if recipe.local else 1.0
             sums += _residual_sums(given, after[time][box], ratio, recipe)
@@ -213,12 +212,8 @@ def check_crops(
             return np.add(residual, _Sums(*np.ravel(intensity_of(raw[None], after[None], trial))))
 
     each = list(zip(given, mended, results, strict=True))
-    if are_like_planes(given):  # in two stacks, which costs less
-        halves = [
-            np.array_split(np.concatenate(some), min(len(each), 2))
-            for some in zip(*each, strict=True)
-        ]
-        each = list(zip(*halves, strict=True))
+    if are_like_planes(given):
+        each = list(zip(*map(in_two_stacks, (given, mended, results)), strict=True))
     return Check.from_sums(np.sum(for_each(sums, each, each[0][0].size), axis=0).tolist())
 
 
@@ -228,9 +223,8 @@ def _sampled_pieces(
     """The pieces to check, by time point. A first image's boxes all have one; fields take turns."""
     deep = _PIECE_WITH_STRIPES if any(stripes_reach(recipe.noise)) else _PIECE_OF_A_VOLUME
     piece = (1, *(deep if shape[1] > 1 else _PIECE_OF_A_PLANE))
-    due = math.prod(grid_shape(shape, piece)) * max(
-        _PIXELS_SAMPLED / sampling.pixels, _LEAST_SHARE_SAMPLED
-    )
+    share = max(_PIXELS_SAMPLED / sampling.pixels, _LEAST_SHARE_SAMPLED)
+    due = math.prod(grid_shape(shape, piece)) * share
     if not (count := math.ceil(due - sampling.number * _STEPS_OF_THE_SAMPLE[0] % 1)):
         return []
     boxes = list(pieces(whole(shape), piece))
@@ -260,9 +254,8 @@ def _residual_sums(before: Array, after: Array, ratio: Array | float, recipe: Re
     def by_square(values: Array) -> Array:
         planes, rows, columns = values.shape
         cut = np.where(used, values, 0)[:, : rows // high * high, : columns // wide * wide]
-        return np.asarray(
-            cut.reshape(planes, -1, high, cut.shape[2]).sum(axis=2).reshape(-1, wide).sum(axis=1)
-        )
+        strips = cut.reshape(planes, -1, high, cut.shape[2]).sum(axis=2)
+        return np.asarray(strips.reshape(-1, wide).sum(axis=1))
 
     # In a smooth result, all pixels of a square are rounded the same way, unless they are dithered.
     of_noise, weight = by_square(variance / scale), by_square(1 / scale)

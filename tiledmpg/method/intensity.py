@@ -94,9 +94,8 @@ def compare_parts(
 def _is_shifted(part: Intensity, recipe: Recipe) -> Array:
     noise, unit, pixels = recipe.noise, unit_of(recipe.noise), np.maximum(part.pixels, 1)
     sd = np.sqrt(noise.variance(zero_of_intensity(noise) + unit * part.above / pixels)) / unit
-    unseen = np.maximum(sd, _SHIFT_IN_SD) * np.maximum(
-        _SHIFT_IN_SD * pixels, _CHANCE_IN_SD * np.sqrt(pixels)
-    )
+    least = np.maximum(_SHIFT_IN_SD * pixels, _CHANCE_IN_SD * np.sqrt(pixels))
+    unseen = np.maximum(sd, _SHIFT_IN_SD) * least
     return np.asarray(np.abs(part.change) > np.maximum(MOST_CHANGE * part.scale, unseen))
 
 

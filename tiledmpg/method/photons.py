@@ -1,14 +1,13 @@
 """From a camera's counts to the photons that the steps work in, and back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tiledmpg.core.boxes import slabs
 from tiledmpg.core.compiled.jit import kernel
 from tiledmpg.core.compiled.simd import LANES, if_nonnegative, load, store
-from tiledmpg.core.values import Array, Box
+from tiledmpg.core.values import Array, Box, float_type
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine, photon_of
 
 _LEAST_VARIANCE_IN_PHOTONS = 0.02
@@ -40,10 +39,6 @@ class Photons:
         at_origin = noise.read_noise**2 + noise.gain * (self.origin - noise.offset)
         floor = max((noise.read_noise / self.unit) ** 2, _LEAST_VARIANCE_IN_PHOTONS)
         return VarianceLine(noise.gain / self.unit, at_origin / self.unit**2, floor)
-
-
-def float_type(pixels: Array) -> np.dtype[Any]:
-    return np.promote_types(pixels.dtype, np.float32).newbyteorder("=")
 
 
 def load_photons(

@@ -88,9 +88,8 @@ class Recipe:
     def aligned(self, *distances: Shape) -> Aligned:
         grids = zip((1, 1, 1), *(step.grid for step in self.steps), strict=True)
         spacings = [math.lcm(*along) for along in grids]
-        return tuple(
-            not any(d[axis] % side for d in distances) for axis, side in enumerate(spacings)
-        )
+        axes = enumerate(spacings)
+        return tuple(not any(each[axis] % side for each in distances) for axis, side in axes)
 
     def reach(self, aligned: Aligned) -> Shape:
         """The halo along z, y and x with which a tile's result is exactly the whole image's."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
 from tiledmpg.core.boxes import region_text, span_around
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, DType, Shape
 from tiledmpg.engine.tiling.tiles import cast
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.image import Image
@@ -56,12 +56,8 @@ def choose_places(
     for crop in [*ranked, *objects[::-1], *survey.crops]:
         axes, (frame, *corner) = images[crop.image].axes, crop.position
         peak = np.add(corner, brightest_spot(measured_values(crop.pixels, survey.padding))).tolist()
-        box = tuple(
-            span_around(centre, _CROP.get(letter, 1), range(axes.size(letter)))
-            for letter, centre in zip(
-                axes.letters, axes.from_volume(peak, frame, channel), strict=True
-            )
-        )
+        centres = zip(axes.letters, axes.from_volume(peak, frame, channel), strict=True)
+        box = tuple(span_around(at, _CROP.get(a, 1), range(axes.size(a))) for a, at in centres)
         if not any(other.path == crop.image and _overlap(box, other.box) for other in places):
             places.append(Place(crop.image, box))
         if len(places) == count:
@@ -84,13 +80,12 @@ def region_box(region: Mapping[str, range], axes: Axes, channel: int) -> Box:
     spans = {**{a: range(axes.size(a)) for a in axes.letters}, **region}
     spans["c"] = range(channel, channel + 1)
     sides = {**_CROP, **{letter: _LARGEST_REGION.get(letter, 1) for letter in region}}
-    return tuple(
-        span_around(spans[a][len(spans[a]) // 2], sides.get(a, 1), spans[a]) for a in axes.letters
-    )
+    middles = {letter: span[len(span) // 2] for letter, span in spans.items()}
+    return tuple(span_around(middles[a], sides.get(a, 1), spans[a]) for a in axes.letters)
 
 
 def compare(
-    image: Image, place: Place, denoisers: Sequence[Denoiser], dtype: np.dtype[Any], threads: int
+    image: Image, place: Place, denoisers: Sequence[Denoiser], dtype: DType, threads: int
 ) -> Comparison:
     """Read only the box and its halo, and run each denoiser on it."""
     axes, box, floats = image.axes, place.box, []

@@ -43,16 +43,14 @@ def run_demo(folder: str) -> DemoResult:
     source, target, picture = root / "noisy.zarr", root / "denoised.zarr", root / "before-after.png"
     earlier = read_node(source)
     is_ours = earlier is not None and earlier.attributes == _MARK
-    if (root.exists() and not root.is_folder()) or (
-        not is_ours and any(p.exists() for p in (source, target, picture))
-    ):
+    is_in_the_way = not is_ours and any(place.exists() for place in (source, target, picture))
+    if is_in_the_way or (root.exists() and not root.is_folder()):
         raise InputError(f"{root} holds files that the demo would replace. Give it another folder.")
 
     _log.info("Making a noisy volume in %s", source)
     # A light sheet dims as it crosses the specimen.
-    photons = specimen(_SHAPE, _PEAK_PHOTONS, background=0.05) * np.linspace(
-        1, 0.6, _SHAPE[2], dtype=np.float32
-    )
+    fading = np.linspace(1, 0.6, _SHAPE[2], dtype=np.float32)
+    photons = specimen(_SHAPE, _PEAK_PHOTONS, background=0.05) * fading
     noisy, truth = photograph(photons), SCMOS.offset + SCMOS.gain * photons
     # Not made anew, which would delete whatever was put in its folder.
     form: Any = {"shape": _SHAPE, "dtype": noisy.dtype, "chunks": (32, 128, 128)}
@@ -75,9 +73,8 @@ def _draw(volumes: list[Array], titles: list[str]) -> Sheet:
     limits = (SCMOS.offset - SCMOS.read_noise, float(volumes[-1].max()) - 2 * SCMOS.read_noise)
     rows = [[Panel(volume[cut], limits, (2, 2)) for volume in volumes] for cut in cuts]
     pitch = rows[0][0].size[1] + GAP
-    sheet = Sheet(
-        2 * MARGIN + LINE + sum(row[0].size[0] + GAP for row in rows), 2 * MARGIN + 3 * pitch - GAP
-    )
+    height = 2 * MARGIN + LINE + sum(row[0].size[0] + GAP for row in rows)
+    sheet = Sheet(height, 2 * MARGIN + 3 * pitch - GAP)
     for column, title in enumerate(titles):
         sheet.text(MARGIN, MARGIN + column * pitch, title, size=11)
     sheet.row(MARGIN + LINE, rows[0], pitch, _PIXEL)

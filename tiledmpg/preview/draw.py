@@ -96,8 +96,7 @@ def _shared_contrast(noisy: Array, denoised: Array, model: NoiseModel) -> tuple[
 def _residual(noisy: Array, result: Array, model: NoiseModel) -> Array:
     # A tenth of a photon at the least, or the dark would be all outliers.
     variance = 1.0 if is_silent(model) else np.maximum(model.variance(result), 0.1 * model.gain**2)
-    residual: Array = (noisy - result) / np.sqrt(variance)
-    return residual
+    return np.asarray((noisy - result) / np.sqrt(variance))
 
 
 @dataclass(frozen=True)
@@ -113,11 +112,8 @@ class ChannelView:
         """The warnings and the notes, wrapped to the narrowest sheet, each with its colour."""
         texts = [(f"Warning: {warning}.", "firebrick") for warning in self.warnings]
         texts += [(f"Note: {note}.", "black") for note in self.notes]
-        return [
-            (line, colour)
-            for text, colour in texts
-            for line in textwrap.wrap(text, _LETTERS_IN_A_LINE)
-        ]
+        wrapped = ((textwrap.wrap(text, _LETTERS_IN_A_LINE), colour) for text, colour in texts)
+        return [(line, colour) for lines, colour in wrapped for line in lines]
 
     @property
     def height(self) -> int:

@@ -18,7 +18,7 @@ from tiledmpg.io.storage.location import Location
 from tiledmpg.io.storage.overlap import find_overlap
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.missing import measured_values
-from tiledmpg.method.noise.model import is_silent, zero_of_intensity
+from tiledmpg.method.noise.model import is_silent, unit_of, zero_of_intensity
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.preview.crops import Comparison, Place, choose_places, compare, region_box
 from tiledmpg.preview.draw import ChannelView, cut_rows, draw_preview
@@ -94,10 +94,9 @@ class _Trial:
         """The time of the job that `denoise` would plan, for an output that is never written."""
         kind = Output(anywhere).kind_for(self.source.dataset)
         options = replace(self.source.options, output_kind=kind, maps=None)  # maps cost no time
-        layout = layout_of(
-            replace(self.source, options=options), self.prepared[0].setups, contrast=()
-        )
-        stages = stages_of(layout, self.prepared[0].setups, options, anywhere)
+        setups = self.prepared[0].setups
+        layout = layout_of(replace(self.source, options=options), setups, contrast=())
+        stages = stages_of(layout, setups, options, anywhere)
         return job_seconds(plan_stages(stages, self.capacity), self.capacity, is_fitted=True)
 
     def view(
@@ -145,7 +144,7 @@ def _rounding_warnings(comparisons: Sequence[Comparison], survey: Survey) -> lis
         intensity += np.sum(exact - zero_of_intensity(model))
         change += np.sum(comparison.results[0][present] - exact)
         pixels += exact.size
-    unit = max(model.gain, model.read_noise)
+    unit = unit_of(model)
     check = Check.from_sums([intensity / unit, change / unit, pixels])
     if check.intensity_harm <= 1:
         return []

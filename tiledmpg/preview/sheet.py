@@ -9,6 +9,7 @@ from typing import Any
 
 import PIL.Image
 from matplotlib import colormaps, patheffects
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from tiledmpg.core.errors import InputError
@@ -53,31 +54,21 @@ class Sheet:
         """Write one line. It is never read as mathematics or markup."""
         plain = "".join(char if char.isprintable() else " " for char in text)
         style = {"size": 9, "va": "top", **style}
-        self._figure.text(
-            left / self._width,
-            1 - top / self._height,
-            plain,
-            parse_math=False,
-            usetex=False,
-            **style,
-        )
+        x, y = left / self._width, 1 - top / self._height
+        self._figure.text(x, y, plain, parse_math=False, usetex=False, **style)
 
     def axes(self, top: int, left: int, height: int, width: int) -> Any:
-        """Room for a plot."""
         across, down = self._width, self._height
-        return self._figure.add_axes(
-            (left / across, 1 - (top + height) / down, width / across, height / down)
-        )
+        place = left / across, 1 - (top + height) / down, width / across, height / down
+        return self._figure.add_axes(place)
 
     def row(self, top: int, panels: Sequence[Panel], pitch: int, pixel: Calibration | None) -> None:
         """Draw panels side by side, with a scale bar on the first."""
         for column, panel in enumerate(panels):
             axes = self.axes(top, MARGIN + column * pitch, *panel.size)
             colours = colormaps[panel.colours].with_extremes(bad=_MISSING_COLOUR)
-            low, high = panel.limits
-            axes.imshow(
-                panel.values, colours, vmin=low, vmax=high, interpolation="nearest", aspect="auto"
-            )
+            norm = Normalize(*panel.limits)
+            axes.imshow(panel.values, colours, norm, interpolation="nearest", aspect="auto")
             axes.set_axis_off()
             if column == 0 and pixel is not None:
                 _draw_scale_bar(axes, panel, pixel)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tiledmpg.core.boxes import corner_of, map_boxes, pieces, whole
+from tiledmpg.core.boxes import corner_of, map_in_threads, pieces, whole
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.validation import check_count
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, Box
+from tiledmpg.engine.operations import Sums
 from tiledmpg.engine.pools.resources import usable_cpus
 from tiledmpg.engine.tiling.tiles import compute_box
 from tiledmpg.io.readers.arrays import is_xarray, read_in_memory
@@ -73,10 +74,10 @@ def _checks(image: Array, result: Array, denoiser: Denoiser) -> list[Check]:
     axes = denoiser.axes
     times = denoiser.setup.shard.get("t", 1)
     frames = pieces(whole(axes.shape), axes.from_volume(axes.volume_shape, times, axes.size("c")))
-    sums = map_boxes(
-        lambda box: denoiser.measure(image[box], result[box], corner_of(box)), frames, usable_cpus()
-    )
-    return [
-        Check.from_sums(np.sum([each[channel] for each in sums], axis=0).tolist())
-        for channel in sums[0]
-    ]
+
+    def measure(box: Box) -> Sums:
+        return denoiser.measure(image[box], result[box], corner_of(box))
+
+    sums = map_in_threads(measure, frames, usable_cpus())
+    totals = (np.sum([each[channel] for each in sums], axis=0) for channel in sums[0])
+    return [Check.from_sums(each.tolist()) for each in totals]

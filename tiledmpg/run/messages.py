@@ -1,6 +1,5 @@
 """What the user is told of each channel, and who hears of a job while it runs."""
 
-import contextlib
 import itertools
 import logging
 import re
@@ -8,18 +7,17 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
 
 from tiledmpg.core.errors import NoiseWarning
 from tiledmpg.core.text import size_text
+from tiledmpg.core.values import T
 from tiledmpg.engine.pools.pool import Progress
-from tiledmpg.engine.progress import ProgressBar
+from tiledmpg.engine.progress import progress_bar
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.model import findings_text
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.run.input.source import Channel, Input, channels_text
-
-T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -43,9 +41,8 @@ _NOTABLY_PERSISTENT = 0.05
 
 def warn(messages: Sequence[str]) -> None:
     """Pass notices on to the caller of a public function."""
-    callers = (
-        frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe())
-    )
+    frames = traceback.walk_stack(sys._getframe())
+    callers = (frame.f_globals.get("__name__") for frame, _ in frames)
     depth = len(list(itertools.takewhile(lambda name: str(name).startswith("tiledmpg."), callers)))
     for message in messages:
         warnings.warn(message, NoiseWarning, stacklevel=depth + 1)
@@ -150,10 +147,9 @@ class Observer:
     def warned(self, warnings: Sequence[str]) -> None:
         """Hear warnings: of the input and its noise at first, and of the result at the end."""
 
-    @contextlib.contextmanager
-    def phase(self, number: int, total: int, done: int) -> Iterator[Progress]:
+    def phase(self, number: int, total: int, done: int) -> AbstractContextManager[Progress]:
         """Goes around the work on some pixels. Phase 0 denoises, and the rest make the pyramid."""
-        yield lambda _: None
+        return nullcontext(lambda _: None)
 
     def packing(self, name: str) -> None:
         """Before the finished arrays are streamed into one file."""
@@ -171,11 +167,9 @@ class Caller(Observer):
     def warned(self, warnings: Sequence[str]) -> None:
         warn(warnings)
 
-    @contextlib.contextmanager
-    def phase(self, number: int, total: int, done: int) -> Iterator[Progress]:
-        title, shown = "Pyramid" if number else "Denoising", not self._quiet and number < 2
-        with contextlib.closing(ProgressBar(title, total, done, shown)) as bar:
-            yield bar.advance
+    def phase(self, number: int, total: int, done: int) -> AbstractContextManager[Progress]:
+        title = "Pyramid" if number else "Denoising"
+        return progress_bar(title, total, done, shown=not self._quiet and number < 2)
 
     def packing(self, name: str) -> None:
         _log.info("Writing %s", name)

@@ -10,7 +10,7 @@ import numpy as np
 
 from tiledmpg.core.boxes import cells_under, scaled, shape_of
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.values import Array, Shape
+from tiledmpg.core.values import Array, DType, Shape
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.pixels import Pixels, Widened, read_input
 from tiledmpg.io.readers.ome_zarr.images import ome_metadata
@@ -60,7 +60,7 @@ class Shown:
         return math.prod(self.shape)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> DType:
         return self.pixels.dtype
 
     def __len__(self) -> int:
@@ -121,9 +121,8 @@ def pyramid_of(levels: Sequence[Image], letters: str, channel: int) -> list[Show
         return shown
     # The planes stay as long as they can, or a zoomed-out view would show another.
     for halved in ("yx", "z"):
-        while any(
-            n > _SMALLEST_SIDE for a, n in zip(letters, shown[-1].shape, strict=True) if a in halved
-        ):
+        axes = [axis for axis, letter in enumerate(letters) if letter in halved]
+        while any(shown[-1].shape[axis] > _SMALLEST_SIDE for axis in axes):
             steps = tuple(slice(None, None, 1 + (letter in halved)) for letter in letters)
             shown.append(replace(shown[-1][steps], may_be_blank=True))
     return shown

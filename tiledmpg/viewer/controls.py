@@ -32,9 +32,8 @@ class Controls(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.image = QComboBox()
-        self.image.setSizeAdjustPolicy(
-            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-        )
+        policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        self.image.setSizeAdjustPolicy(policy)
         self.file = _field("path or URL", "Any input that tiledmpg reads")
         self.axes = _field("automatic", "Letters from tczyx. Only z, y and x are smoothed along")
         self.series = _field("automatic", "Which image of a file, by number from 0 or by name")
@@ -72,7 +71,6 @@ class Controls(QWidget):
         )
 
     def set_request(self, request: Request) -> None:
-        """The inverse of `request`."""
         self.axes.setText(request.selection.axes or "")
         self.series.setText(request.selection.series or "")
         self.over_time.setChecked(request.method.over_time)

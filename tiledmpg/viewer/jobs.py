@@ -80,8 +80,6 @@ class Background:
 
 
 class Notices(Observer):
-    """Passes on guesses and warnings."""
-
     def __init__(self, tell: Tell) -> None:
         self._tell = tell
 
@@ -114,12 +112,8 @@ def open_subject(subject: Subject, tell: Tell) -> Opened:
     image = source.input.image
     ranges = [source.contrast(min(c, CHANNELS_SHOWN - 1)) for c in range(image.axes.size("c"))]
     channels = omero(image, image.pixels.dtype, ranges)["channels"]
-    identity = (
-        image.axes,
-        image.pixels.dtype,
-        subject.request.selection.series,
-        subject.source.stamp(),
-    )
+    series = subject.request.selection.series
+    identity = image.axes, image.pixels.dtype, series, subject.source.stamp()
     return Opened(subject, source, stored_levels(subject.source, image), channels, identity)
 
 

@@ -1,5 +1,6 @@
 """Denoised layers that follow the view. Each holds true pixels, of only the part in view."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -41,9 +42,8 @@ def in_view(viewer: Any, layer: Any, shape: Shape) -> Box | None:
     size = viewer.canvas.size if hasattr(viewer, "canvas") else viewer.window.geometry()[:1:-1]
     corners, factors = [], _to_own_units(viewer, layer)
     for signs in itertools.product((-0.5, 0.5), repeat=2):
-        corner = np.add(
-            dims.point, dims.margin_right if signs[0] > 0 else np.negative(dims.margin_left)
-        )
+        margin = dims.margin_right if signs[0] > 0 else np.negative(dims.margin_left)
+        corner = np.add(dims.point, margin)
         if dims.ndisplay == 2:
             reach = np.multiply(signs, size) / camera.zoom
             corner[list(dims.displayed)] = np.add(camera.center[-2:], reach)
@@ -98,6 +98,9 @@ class _Follower:
     looks: list[object] = field(default_factory=list)
     has_hidden_input: bool = False
 
+    def lacks_a_layer(self, layers: Any) -> bool:
+        return any(it is not None and it not in layers for it in (self.pane.layer, self.layer))
+
 
 class LiveView:
     """The live layers of one source. `remark` says why some of the view is not denoised."""
@@ -116,21 +119,10 @@ class LiveView:
 
     def next_update(self, strength: float) -> Update | None:
         """Bring the layers' looks up to date, and say what must be computed next."""
-        layers = self._viewer.layers
-        self._drop(
-            [
-                follower
-                for follower in self._followers
-                if any(
-                    each is not None and each not in layers
-                    for each in (follower.pane.layer, follower.layer)
-                )
-            ]
-        )
+        self._drop([each for each in self._followers if each.lacks_a_layer(self._viewer.layers)])
         if self._followers and (self._image is None or self._strength != strength):
-            return Update(
-                lambda: self._source.at(strength, _CACHE), lambda image: self._use(image, strength)
-            )
+            work = functools.partial(self._source.at, strength, _CACHE)
+            return Update(work, lambda image: self._use(image, strength))
         self.remark = ""
         updates = [self._update_for(follower) for follower in self._followers]
         return next(filter(None, updates), None)
@@ -159,12 +151,8 @@ class LiveView:
             follower.looks = looks
             follow(follower.layer, model, corner_of(follower.box))
         shape, cell = (_in_order(each, image.axes, letters) for each in (image.shape, image.chunks))
-        is_seen = (
-            follower.layer.visible
-            if follower.layer is not None
-            else model.visible or follower.is_due
-        )
-        if not is_seen:
+        is_wanted = model.visible or follower.is_due
+        if not (is_wanted if follower.layer is None else follower.layer.visible):
             return None
         if (view := in_view(self._viewer, model, shape)) is None:
             self.remark = f"{model.name} is not in view."

@@ -81,11 +81,8 @@ def _as_array(layer: LayerFacts, request: Request) -> Subject:
     named = "".join(map(meaning_of, layer.labels))
     is_named = len(set(named)) == len(layer.labels) and {"y", "x"} <= set(named) <= set(LETTERS)
     names = named if is_named else (*_USUAL_NAMES.get(len(layer.labels), ()), "y", "x")
-    names = (
-        axes.lower()
-        if (axes := request.selection.axes)
-        else (*names, *("c" if layer.is_rgb else ""))
-    )
+    axes = request.selection.axes
+    names = axes.lower() if axes else (*names, *("c" if layer.is_rgb else ""))
     image = replace(
         read_in_memory(layer.data)[1],
         names=names,

@@ -68,7 +68,6 @@ class Views:
         )
 
     def stop(self, choice: Any) -> None:
-        """Remove its live layers."""
         if shown := self._shown.pop(choice, None):
             shown.live.close()
 
@@ -107,9 +106,8 @@ class Views:
         if not isinstance(choice, str):
             return [Pane(choice, found.subject.letters)]
         identity, panes = self._of_file.get(choice, (None, []))
-        if identity != found.identity or any(
-            pane.layer not in self._viewer.layers for pane in panes
-        ):
+        are_there = all(pane.layer in self._viewer.layers for pane in panes)
+        if identity != found.identity or not are_there:
             self._remove(pane.layer for pane in panes)
             panes = show_file(self._viewer, found, name_of(choice))
             self._of_file[choice] = found.identity, panes

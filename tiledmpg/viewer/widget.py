@@ -70,9 +70,8 @@ class DenoiseWidget(Controls):
     def _list_layers(self) -> None:
         """Our own are left out: a file's layers are chosen by the file."""
         every = self._viewer.layers
-        layers = [
-            it for it in every if isinstance(it, ImageLayer) and "tiledmpg" not in it.metadata
-        ]
+        images = (layer for layer in every if isinstance(layer, ImageLayer))
+        layers = [layer for layer in images if "tiledmpg" not in layer.metadata]
         names = [*(layer.name for layer in layers), A_FILE]
         listed = [self.image.itemText(index) for index in range(self.image.count())]
         if (layers, names) != (self._layers, listed):
@@ -103,9 +102,8 @@ class DenoiseWidget(Controls):
 
     def _usual_output(self) -> str:
         choice, folder = self._choice(), os.getcwd()
-        if (
-            path := choice if isinstance(choice, str) else choice.source.path
-        ) and "://" not in path:
+        path = choice if isinstance(choice, str) else choice.source.path
+        if path and "://" not in path:
             folder = os.path.dirname(os.path.abspath(os.path.expanduser(path)))
         return usual_output(folder, name_of(choice))
 

@@ -5,9 +5,10 @@ import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter
 
+from benchmarks.common import uneven_camera
 from tests.helpers import load_zarr, rms, save_zarr
 from tiledmpg import InputError, NoiseWarning, denoise, denoise_file
-from tiledmpg.synthetic import specimen, uneven_camera
+from tiledmpg.synthetic import specimen
 
 pytestmark = pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning")
 

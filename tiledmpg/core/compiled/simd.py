@@ -59,9 +59,8 @@ def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list
         if isinstance(kind, _VectorType):
             return value
         scalar = context.cast(builder, value, kind, vector.element)
-        return shuffle(
-            builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * vector.lanes
-        )
+        first = builder.insert_element(blank, scalar, _INT32(0))
+        return shuffle(builder, first, blank, [0] * vector.lanes)
 
     return [widen(kind, value) for kind, value in zip(signature.args, values, strict=True)]
 
@@ -102,18 +101,15 @@ def vector_address(
 ) -> Any:
     """For other intrinsics: a pointer to the vector at an index of an array of the type `kind`."""
     start = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-    return builder.bitcast(
-        start, context.get_value_type(_VectorType(kind.dtype, lanes)).as_pointer()
-    )
+    vector = context.get_value_type(_VectorType(kind.dtype, lanes))
+    return builder.bitcast(start, vector.as_pointer())
 
 
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     bits = 32 if isinstance(value.type.element, ir.FloatType) else 64
+    name = f"llvm.{name}.v{value.type.count}f{bits}"
     kind = ir.FunctionType(value.type, [value.type])
-    function = cgutils.get_or_insert_function(
-        builder.module, kind, f"llvm.{name}.v{value.type.count}f{bits}"
-    )
-    return builder.call(function, [value])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
 def makers(lanes: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -124,9 +120,8 @@ def makers(lanes: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """`array[index : index + lanes]`."""
 
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return builder.load(
-                vector_address(context, builder, array, values[0], values[1], lanes), align=1
-            )
+            place = vector_address(context, builder, array, values[0], values[1], lanes)
+            return builder.load(place, align=1)
 
         return _VectorType(array.dtype, lanes)(array, types.intp), generate
 

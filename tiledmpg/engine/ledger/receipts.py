@@ -117,11 +117,9 @@ class Ledger:
         (self.folder / name).write(b"", self.scratch)
 
     def has_mark(self, name: str) -> bool:
-        """Whether a note was left."""
         return (self.folder / name).exists()
 
     def add(self, receipts: Sequence[tuple[ReceiptName, Receipt]]) -> None:
-        """Note finished windows."""
         texts = {}
         for name, some in _in_files(receipts):
             content = msgspec.to_builtins({"arrays": some} if name.sharing else some[0])
@@ -214,7 +212,6 @@ def crc32(data: Any, so_far: int = 0) -> int:
 
 
 def sealed(document: Json) -> Json:
-    """A document with its checksum."""
     return {**document, "checksum": crc32(json.dumps(document).encode())}
 
 
@@ -263,7 +260,6 @@ class WriteBuffer:
         self._sent = time.monotonic()
 
     def check_same_job(self) -> None:
-        """Raise `JobError` if it is not."""
         if not self._is_wanted():
             raise JobError(
                 f"{self.ledger.root} was removed or replaced while the job ran, or a worker cannot "

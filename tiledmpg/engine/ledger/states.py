@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledmpg.core.boxes import cells_under, corner_of, pieces, scaled, shape_of, whole
+from tiledmpg.core.boxes import box_at, cells_under, corner_of, pieces, scaled, shape_of, whole
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.engine.ledger.receipts import Ledger, Receipt, ReceiptName, StoredShard
 from tiledmpg.engine.pools.pool import Pool, Progress, results_of
@@ -36,7 +37,6 @@ class ShardSums:
     sums: dict[tuple[int, int], int] = field(default_factory=lambda: defaultdict(int))
 
     def add_shard(self, shard: StoredShard) -> None:
-        """Count one from a receipt."""
         self.stored_bytes += sum(size for size, *_ in shard.files.values())
         self.input_checksum += shard.input_checksum or 0
         self.checksums += shard.input_checksum is not None
@@ -46,7 +46,6 @@ class ShardSums:
                 self.sums[channel, place] += top << (_ONE.bit_length() - bottom.bit_length())
 
     def add(self, other: "ShardSums") -> None:
-        """Count those of other shards."""
         self.stored_bytes += other.stored_bytes
         self.input_checksum += other.input_checksum
         self.checksums += other.checksums
@@ -75,7 +74,6 @@ class ShardStates:
 
     @property
     def total(self) -> int:
-        """The number of shards."""
         return sum(each.size for each in self.contents)
 
 
@@ -149,14 +147,9 @@ class _Audit:
         for receipt in receipts:
             progress(0)
             for shard in receipt.shards:
-                place = tuple(
-                    i - at for i, at in zip(shard.index, corner_of(region.shards), strict=True)
-                )
-                is_new = (
-                    all(0 <= i < n for i, n in zip(place, contents.shape, strict=True))
-                    and not contents[place]
-                )
-                if is_new and self.ledger.is_intact(shard):
+                place = tuple(map(operator.sub, shard.index, corner_of(region.shards)))
+                is_inside = all(0 <= i < n for i, n in zip(place, contents.shape, strict=True))
+                if is_inside and not contents[place] and self.ledger.is_intact(shard):
                     contents[place] = shard.content
                     totals.add_shard(shard)
         return contents
@@ -190,8 +183,7 @@ def _regions(names: Iterator[ReceiptName], grids: Sequence[Shape]) -> Iterator[_
         for cell in itertools.product(*(range(part.start, part.stop) for part in cells)):
             reaching[name.array, cell].append(name)
     for (array, cell), found in reaching.items():
-        box = tuple(slice(index, index + 1) for index in cell)
-        yield _Region(array, scaled(box, [_REGION_SIDE] * len(cell), grids[array]), found)
+        yield _Region(array, scaled(box_at(cell), [_REGION_SIDE] * len(cell), grids[array]), found)
 
 
 def _in_tasks(regions: Iterator[_Region]) -> Iterator[list[_Region]]:

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from multiprocessing import resource_tracker
 from types import NoneType
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import dask.config
 from distributed import Client, KilledWorker, LocalCluster, Security
@@ -25,13 +25,12 @@ from distributed.comm.core import connect
 
 from tiledmpg._version import __version__
 from tiledmpg.core.errors import InputError, JobError, error_text
+from tiledmpg.core.values import T
 from tiledmpg.engine.pools.pool import SCHEDULERS, Capacity, Progress, Task
 from tiledmpg.engine.pools.resources import PROCESS_BYTES, SAFE_SHARE, usable_cpus, usable_memory
 from tiledmpg.engine.pools.versions import WorkerVersions, packed, unfit_text
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location
-
-T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -70,9 +69,8 @@ class Cluster:
         workers = [info for address, info in known.items() if address not in self._versions.unfit]
         threads = max((worker["nthreads"] for worker in workers), default=1)
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
-        memory = self._memory or int(
-            SAFE_SHARE * min(limits, default=_UNKNOWN_WORKER_BYTES / SAFE_SHARE)
-        )
+        safe = int(SAFE_SHARE * min(limits)) if limits else _UNKNOWN_WORKER_BYTES
+        memory = self._memory or safe
         # Workers are often still in the queue, so plan for more than are there.
         return Capacity(threads, memory, max(2 * len(workers), 8), threads_share_windows=False)
 
@@ -213,9 +211,8 @@ class Processes(Cluster):
 
     def capacity(self) -> Capacity:
         each = (self._budget - _DRIVER_BYTES) // self._workers
-        return Capacity(
-            1, each, self._workers, threads_share_windows=False, others=self._budget - each
-        )
+        others = self._budget - each
+        return Capacity(1, each, self._workers, threads_share_windows=False, others=others)
 
     def _connect(self) -> Any:
         with _ctrl_c_held_back(), warnings.catch_warnings():

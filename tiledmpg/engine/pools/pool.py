@@ -12,9 +12,9 @@ from typing import Any, Protocol, TypeVar, cast
 
 from tiledmpg.core.errors import JobError, own_fault_text
 from tiledmpg.core.validation import check_count, check_number
+from tiledmpg.core.values import T
 from tiledmpg.engine.pools.resources import SAFE_SHARE, parse_memory, usable_cpus, usable_memory
 
-T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 # Each is made from the workers, the memory and the seconds to wait, and imported when needed.
@@ -92,12 +92,9 @@ class Pool(Protocol):
 
 
 class Threads(Pool):
-    """Threads of this process."""
-
     def __init__(self, workers: int | None, memory: int | None, wait: float) -> None:
-        self._capacity = Capacity(
-            workers or usable_cpus(), memory or int(SAFE_SHARE * usable_memory())
-        )
+        memory = memory or int(SAFE_SHARE * usable_memory())
+        self._capacity = Capacity(workers or usable_cpus(), memory)
         self._executor = ThreadPoolExecutor(self._capacity.threads, "tiledmpg-window")
         self._stopping = threading.Event()
 

@@ -16,6 +16,7 @@ from tiledmpg.core.errors import InputError
 from tiledmpg.core.validation import check_number
 
 SAFE_SHARE = 0.7
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)(e\d\d?)?\s*([kmgtp]i?)?b?\s*", re.IGNORECASE)
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_THAT_COUNTS = 2**25 - 2**17
@@ -72,9 +73,7 @@ def parse_memory(memory: int | str, name: str = "memory") -> int:
     """Bytes, from a number or from text such as "2GB" or "1.5 GiB"."""
     if not isinstance(memory, str):
         return int(check_number(name, memory))
-    if not re.fullmatch(
-        r"\s*(\d+\.?\d*|\.\d+)(e\d\d?)?\s*([kmgtp]i?)?b?\s*", memory, re.IGNORECASE
-    ):
+    if not _SIZE.fullmatch(memory):
         raise InputError(f"{name} must be a size such as 2GB or 1.5GB, not {memory!r}.")
     return int(parse_bytes(memory))
 

@@ -5,6 +5,7 @@ Another version of tiledmpg may give other pixels."""
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import logging
 import pickle
 import pkgutil
@@ -65,9 +66,8 @@ class WorkerVersions:
         in_doubt, self._in_doubt = self._in_doubt, False
         for address in workers:
             if address not in self._asked and (in_doubt or address not in self._installed):
-                self._asked[address] = asyncio.run_coroutine_threadsafe(
-                    _ask(client, address), client.loop.asyncio_loop
-                )
+                loop = client.loop.asyncio_loop
+                self._asked[address] = asyncio.run_coroutine_threadsafe(_ask(client, address), loop)
         concurrent.futures.wait(self._asked.values(), patience)
         done = [address for address, answer in self._asked.items() if answer.done()]
         return {address: has for address in done if (has := self._asked.pop(address).result())}
@@ -93,13 +93,8 @@ def _own() -> str:
 async def _ask(client: Any, address: str) -> str | None:
     """What a worker has; None if it does not answer. The question needs nothing of ours."""
     try:
-        answers = await client.run(
-            pkgutil.resolve_name,
-            "tiledmpg:__version__",
-            workers=[address],
-            on_error="return",
-            asynchronous=True,
-        )
+        ask = functools.partial(client.run, workers=[address], on_error="return", asynchronous=True)
+        answers = await ask(pkgutil.resolve_name, "tiledmpg:__version__")
     except Exception:  # the driver's next look finds out what became of the scheduler
         return None
     if isinstance(answer := answers[address], OSError):

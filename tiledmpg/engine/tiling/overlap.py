@@ -12,12 +12,21 @@ import dask.local
 import dask.threaded
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, grown, pieces, relative_to, scaled, shape_of, whole
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.boxes import (
+    box_at,
+    corner_of,
+    grown,
+    pieces,
+    relative_to,
+    scaled,
+    shape_of,
+    whole,
+)
+from tiledmpg.core.values import Array, Box, DType, Shape, float_type
 from tiledmpg.engine.tiling.tiles import TileFunction, TileGrid, cast
 
 
-def map_tiles(image: Any, grid: TileGrid, function: TileFunction, dtype: np.dtype[Any]) -> da.Array:
+def map_tiles(image: Any, grid: TileGrid, function: TileFunction, dtype: DType) -> da.Array:
     """The lazy result for a whole image, with one chunk for each tile."""
     image = image if isinstance(image, da.Array) else da.from_array(image, grid.tile, name=False)
     tiles = grid.tiles_for(whole(grid.shape))
@@ -26,12 +35,7 @@ def map_tiles(image: Any, grid: TileGrid, function: TileFunction, dtype: np.dtyp
 
 
 def map_box(
-    pixels: Array,
-    box: Box,
-    grid: TileGrid,
-    function: TileFunction,
-    dtype: np.dtype[Any],
-    threads: int,
+    pixels: Array, box: Box, grid: TileGrid, function: TileFunction, dtype: DType, threads: int
 ) -> Array:
     """The result in a box, from the pixels of `grid.input_for(box)`."""
     given, tiles = grid.input_for(box), grid.tiles_for(box)
@@ -45,9 +49,8 @@ def map_box(
         for index, view in zip(np.ndindex(*map(len, chunks)), views, strict=True)
     }
     margins = tuple(int(a.start < b.start) for a, b in zip(given, covered, strict=True))
-    lazy = _Tiles(grid, function, dtype, tiles, margins).map(
-        da.Array(graph, name, chunks, pixels.dtype)
-    )
+    blocks = da.Array(graph, name, chunks, pixels.dtype)
+    lazy = _Tiles(grid, function, dtype, tiles, margins).map(blocks)
     target: Any = _Target(np.empty(shape_of(covered), dtype))
     # Schedulers are given as functions. A name would make Dask import all of `distributed`.
     # Without `callbacks`, it would swap the process's own out and in, which threads race for.
@@ -92,15 +95,13 @@ class _Tiles:
 
     grid: TileGrid
     function: TileFunction
-    dtype: np.dtype[Any]
+    dtype: DType
     tiles: Box
     margins: Shape
 
     def map(self, array: da.Array) -> da.Array:
         grid = self.grid
-        depth = tuple(
-            halo if n > 1 else 0 for halo, n in zip(grid.halo, array.numblocks, strict=True)
-        )
+        depth = tuple(halo * (n > 1) for halo, n in zip(grid.halo, array.numblocks, strict=True))
         # map_overlap needs every block as deep as the halo. Filler keeps the grid regular.
         for axis, least in enumerate(depth):
             if (short := least - array.chunks[axis][-1]) > 0:
@@ -118,21 +119,17 @@ class _Tiles:
             for sizes, part, core, width in zip(with_fade, wanted, cores, grid.blend, strict=True)
         )
         blends = any(grid.blend)
-        dtype = np.promote_types(array.dtype, np.float32) if blends else self.dtype
+        dtype = float_type(array) if blends else self.dtype
         results: da.Array = _overlap(self._run_tile, array, depth, declared, dtype).blocks[wanted]
         if not blends:
             return results
-        fade = tuple(
-            2 * b if n > 1 else 0 for b, n in zip(grid.blend, results.numblocks, strict=True)
-        )
+        fade = tuple(2 * b * (n > 1) for b, n in zip(grid.blend, results.numblocks, strict=True))
         return _overlap(self._blend_tile, results, fade, cores, self.dtype)
 
     def _run_tile(self, block: Array, block_id: Shape) -> Array:
         grid = self.grid
-        index = (
-            i - m + t.start for i, m, t in zip(block_id, self.margins, self.tiles, strict=True)
-        )
-        core = scaled(tuple(slice(i, i + 1) for i in index), grid.tile, grid.shape)
+        index = np.subtract(block_id, self.margins) + corner_of(self.tiles)
+        core = scaled(box_at(index.tolist()), grid.tile, grid.shape)
         seen, kept = grown(core, grid.halo, grid.shape), grown(core, grid.blend, grid.shape)
         origin = corner_of(seen)
         result = self.function(block[whole(shape_of(seen))], origin, relative_to(kept, origin))
@@ -152,19 +149,14 @@ class _Tiles:
 
 def _with_filler(array: da.Array, axis: int, count: int) -> da.Array:
     def lengthen(block: Array, block_id: Shape) -> Array:
-        is_last = block_id[axis] == last
-        return (
-            np.pad(block, [(0, count * (a == axis)) for a in range(block.ndim)])
-            if is_last
-            else block
-        )
+        margins = [(0, count * (other == axis)) for other in range(block.ndim)]
+        return np.pad(block, margins) if block_id[axis] == last else block
 
     last = array.numblocks[axis] - 1
     chunks = list(array.chunks)
     chunks[axis] = (*chunks[axis][:-1], chunks[axis][-1] + count)
-    lengthened: da.Array = array.map_blocks(
-        lengthen, chunks=tuple(chunks), meta=_meta(array.ndim, array.dtype)
-    )
+    meta = _meta(array.ndim, array.dtype)
+    lengthened: da.Array = array.map_blocks(lengthen, chunks=tuple(chunks), meta=meta)
     return lengthened
 
 
@@ -173,21 +165,18 @@ def _overlap(
     array: da.Array,
     depth: Shape,
     chunks: tuple[Shape, ...],
-    dtype: np.dtype[Any],
+    dtype: DType,
 ) -> da.Array:
     """`map_overlap` for a function that trims its own result, and so can skip work in the halo."""
-    options = {
-        "chunks": chunks,
-        "meta": _meta(array.ndim, dtype),
-        "name": f"tile-{uuid.uuid4().hex}",
-    }
+    name = f"tile-{uuid.uuid4().hex}"
+    options = {"chunks": chunks, "meta": _meta(array.ndim, dtype), "name": name}
     result: da.Array = da.map_overlap(
         function, array, depth=depth, boundary="none", trim=False, allow_rechunk=False, **options
     )
     return result
 
 
-def _meta(ndim: int, dtype: np.dtype[Any]) -> Array:
+def _meta(ndim: int, dtype: DType) -> Array:
     return np.empty((0,) * ndim, dtype)
 
 

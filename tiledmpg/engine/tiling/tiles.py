@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tiledmpg.core.boxes import cells_under, corner_of, grown, scaled, shape_of, slabs, whole
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, DType, Shape
 
 # (block with its halo, where it starts in the image, the part of it wanted) -> that part, as floats
 TileFunction = Callable[[Array, Shape, Box], Array]
@@ -46,7 +45,7 @@ class TileGrid:
         return tuple(min(tile + 2 * halo, size) for tile, halo, size in sizes)
 
 
-def cast(values: Array, dtype: np.dtype[Any]) -> Array:
+def cast(values: Array, dtype: DType) -> Array:
     """Round, clip and convert. `values` may be overwritten."""
     if values.dtype == dtype:
         return values
@@ -66,12 +65,7 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
 
 
 def compute_box(
-    pixels: Array,
-    box: Box,
-    grid: TileGrid,
-    function: TileFunction,
-    dtype: np.dtype[Any],
-    threads: int,
+    pixels: Array, box: Box, grid: TileGrid, function: TileFunction, dtype: DType, threads: int
 ) -> Array:
     """The result in a box, from the pixels of `grid.input_for(box)`."""
     if not grid.is_lone_tile(box):

@@ -3,13 +3,8 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
-import numpy as np
-
-from tiledmpg.core.values import is_volume
-
-T = TypeVar("T")
+from tiledmpg.core.values import Array, Shape, T, is_volume
 
 LETTERS = "tczyx"
 _THINNEST_PLANE = 8
@@ -40,7 +35,7 @@ class Axes:
     """One letter of `tczyx` for each axis of `shape`."""
 
     letters: str
-    shape: tuple[int, ...]
+    shape: Shape
 
     def size(self, letter: str) -> int:
         """The length of an axis; 1 if the image lacks it."""
@@ -48,7 +43,6 @@ class Axes:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The length of each axis, by letter."""
         return dict(zip(self.letters, self.shape, strict=True))
 
     @property
@@ -60,14 +54,11 @@ class Axes:
     def volume_order(self) -> str:
         """The axes that the solver takes as planes, rows and columns. A thin one goes first."""
         thinnest = min("zyx", key=self.size)
-        return (
-            thinnest + "zyx".replace(thinnest, "")
-            if self.size(thinnest) < _THINNEST_PLANE
-            else "zyx"
-        )
+        is_thin = self.size(thinnest) < _THINNEST_PLANE
+        return thinnest + "zyx".replace(thinnest, "") if is_thin else "zyx"
 
     @functools.cached_property
-    def volume_shape(self) -> tuple[int, ...]:
+    def volume_shape(self) -> Shape:
         """The shape of one time point of one channel, in `volume_order`."""
         return tuple(self.size(letter) for letter in self.volume_order)
 
@@ -89,18 +80,16 @@ class Axes:
         by_letter = {"t": time, "c": channel, **dict(zip(self.volume_order, values, strict=True))}
         return tuple(by_letter[letter] for letter in self.letters)
 
-    def clip_of(self, block: np.ndarray) -> np.ndarray:
+    def clip_of(self, block: Array) -> Array:
         """A block of one channel, viewed as a volume for each time point."""
         full = block.reshape(block.shape + (1,) * (len(LETTERS) - block.ndim))
-        clip: np.ndarray = full.transpose(self._to_clip)[0]
-        return clip
+        return full.transpose(self._to_clip)[0, ...]
 
-    def volume_of(self, block: np.ndarray) -> np.ndarray:
+    def volume_of(self, block: Array) -> Array:
         """A block of one time point and channel, viewed as a volume."""
-        volume: np.ndarray = self.clip_of(block)[0]
-        return volume
+        return self.clip_of(block)[0, ...]
 
-    def block_of(self, clip: np.ndarray) -> np.ndarray:
+    def block_of(self, clip: Array) -> Array:
         """The inverse of `clip_of`."""
         full = clip[None].transpose(self._from_clip)
         return full.reshape(full.shape[: len(self.letters)])
@@ -129,7 +118,7 @@ def meaning_of(name: object) -> str:
     return NOT_DEPTH if isinstance(name, NotDepth) and meaning in f"z{UNKNOWN}" else meaning
 
 
-def axes_meaning(meaning: str, names: Sequence[object] | None) -> tuple[int, ...]:
+def axes_meaning(meaning: str, names: Sequence[object] | None) -> Shape:
     """The numbers of the axes that have a meaning."""
     return tuple(axis for axis, name in enumerate(names or ()) if meaning_of(name) == meaning)
 

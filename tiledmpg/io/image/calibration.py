@@ -47,11 +47,8 @@ def converted(length: float, unit: str | None, wanted: str | None) -> float | No
     """A length in another unit; None if either is unknown."""
     if unit == wanted:
         return length
-    return (
-        length * _LENGTHS[unit][1] / _LENGTHS[wanted][1]
-        if unit in _LENGTHS and wanted in _LENGTHS
-        else None
-    )
+    are_known = unit in _LENGTHS and wanted in _LENGTHS
+    return length * _LENGTHS[str(unit)][1] / _LENGTHS[str(wanted)][1] if are_known else None
 
 
 def voxel_size(calibration: Mapping[str, Calibration], letters: str) -> dict[str, float] | None:
@@ -136,8 +133,5 @@ def _loss(step: AxisStep, unit: str | None, start: float | None) -> str | None:
         return "the position along {} is dropped, as the step is unknown" if step.start else None
     if unit is None and step.has_unit:
         return f"along {{}}, the unit {step.unit!r:.40} is not known, and is dropped"
-    if start is None:
-        return (
-            f"the position along {{}} is dropped, as it is in {step.start_unit or 'no unit'!r:.40}"
-        )
-    return None
+    lost = f"the position along {{}} is dropped, as it is in {step.start_unit or 'no unit'!r:.40}"
+    return lost if start is None else None

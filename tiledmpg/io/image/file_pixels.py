@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tiledmpg.core.boxes import corner_of, shape_of
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, DType, Shape
 from tiledmpg.io.image.pixels import BYTES_DECODED_AT_ONCE, Derived, Pixels, Reopened
 from tiledmpg.io.storage.faults import DamagedError
 from tiledmpg.io.storage.location import Location
@@ -34,19 +34,16 @@ class OpenedOnDemand(Pixels):
         return made
 
     def open(self) -> Any:
-        """Open the file."""
         raise NotImplementedError
 
     @property
     def opened(self) -> Any:
-        """What `open` returned."""
         with self.lock:
             if self._opened is None:
                 self._opened = self.open()
             return self._opened
 
     def close(self) -> None:
-        """Let go of the file."""
         with self.lock:
             opened, self._opened = self._opened, None
             if hasattr(opened, "close"):
@@ -80,7 +77,7 @@ class RawPixels(Pixels):
         location: Location,
         offset: int,
         shape: Shape,
-        dtype: np.dtype[Any],
+        dtype: DType,
         strides: Shape | None = None,
     ) -> None:
         super().__init__(shape, dtype)

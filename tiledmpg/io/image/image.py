@@ -124,7 +124,6 @@ class Image:
 
     @functools.cached_property
     def axes(self) -> Axes:
-        """The letters with the shape."""
         assert self.letters, "the image has not been interpreted"
         return Axes(self.letters, self.pixels.shape)
 
@@ -178,7 +177,6 @@ class Dataset:
         return replace(self, images={**self.images, path: change(first)})
 
     def close(self) -> None:
-        """Let go of the files."""
         for image in self.images.values():
             image.pixels.close()
 

@@ -1,11 +1,9 @@
 """Limits on the input. They lie above anything real, and stop damaged metadata early."""
 
 import math
-from typing import Any
-
-import numpy as np
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import DType, Shape
 from tiledmpg.io.storage.location import Location
 
 MOST_BYTES = 10**15
@@ -16,18 +14,17 @@ MOST_MAP_PIXELS = 2**26
 MOST_FIELDS = 200_000
 MOST_PLANES = 10_000_000
 MOST_PLANE_FILES = 1_000_000
+_UNUSABLE_KINDS = {"c": "complex", "b": "true or false", "f": "too wide"}
 
 
-def check_dtype(dtype: np.dtype[Any], what: str) -> None:
+def check_dtype(dtype: DType, what: str) -> None:
     """Refuse pixels that are not real numbers."""
     if dtype.kind not in "uif" or dtype.itemsize > 8:
-        kind = {"c": "complex", "b": "true or false", "f": "too wide"}.get(
-            dtype.kind, "not numbers"
-        )
+        kind = _UNUSABLE_KINDS.get(dtype.kind, "not numbers")
         raise InputError(f"{what} has dtype {dtype} ({kind}). Convert it to integers or floats.")
 
 
-def check_size(shape: tuple[int, ...], dtype: np.dtype[Any], what: str) -> None:
+def check_size(shape: Shape, dtype: DType, what: str) -> None:
     """Refuse a size that no instrument gives."""
     if math.prod(shape) * dtype.itemsize > MOST_BYTES or max(shape, default=0) > LONGEST_AXIS:
         raise InputError(
@@ -37,7 +34,6 @@ def check_size(shape: tuple[int, ...], dtype: np.dtype[Any], what: str) -> None:
 
 
 def check_limit(count: int, limit: int, things: str) -> None:
-    """Refuse too many of something."""
     if count > limit:
         raise InputError(
             f"The input has {count:,} {things}, over the limit of {limit:,}. Check it, or split it."

@@ -9,9 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from tiledmpg.core.boxes import cells_under, corner_of, map_boxes, pieces, relative_to, shape_of
+from tiledmpg.core.boxes import (
+    box_at,
+    cells_under,
+    corner_of,
+    map_in_threads,
+    pieces,
+    relative_to,
+    shape_of,
+)
 from tiledmpg.core.errors import JobError, error_text, own_fault_text
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, DType, Shape
 from tiledmpg.io.storage.faults import SourceGoneError, UnreadableError, with_retries
 
 BYTES_DECODED_AT_ONCE = 2**23  # by one read, unless a single chunk is larger
@@ -50,9 +58,9 @@ class Pixels:
         """Let go of open files. A later `read` opens them again."""
 
 
-def native(dtype: Any) -> np.dtype[Any]:
+def native(dtype: Any) -> DType:
     """A dtype in this machine's byte order, by its usual name. Zarr knows no "long long"."""
-    resolved: np.dtype[Any] = np.dtype(dtype)
+    resolved: DType = np.dtype(dtype)
     return np.dtype(f"{resolved.kind}{resolved.itemsize}") if resolved.kind in "uif" else resolved
 
 
@@ -67,16 +75,15 @@ def read_input(source: Pixels, box: Box, threads: int = 1) -> Array:
     cell = list(source.shape)
     if threads > 1:
         spanned = shape_of(cells_under(box, source.chunks))
-        axis = next(
-            (a for a, count in enumerate(spanned) if count >= 2 * threads), int(np.argmax(spanned))
-        )
+        long_axes = (axis for axis, count in enumerate(spanned) if count >= 2 * threads)
+        axis = next(long_axes, int(np.argmax(spanned)))
         cell[axis] = source.chunks[axis] * max(spanned[axis] // (2 * threads), 1)
 
     def read(piece: Box) -> None:
         with_retries(lambda: source.read(piece, pixels[relative_to(piece, corner_of(box))]))
 
     with _blaming():
-        map_boxes(read, pieces(box, cell), threads)
+        map_in_threads(read, pieces(box, cell), threads)
     return pixels
 
 
@@ -88,8 +95,7 @@ def is_absent(source: Pixels, box: Box) -> bool:
 
 def read_absent(source: Pixels, box: Box) -> Array:
     """A box that is absent, as a view of its first pixel."""
-    first = tuple(slice(at, at + 1) for at in corner_of(box))
-    return np.broadcast_to(read_input(source, first), shape_of(box))
+    return np.broadcast_to(read_input(source, box_at(corner_of(box))), shape_of(box))
 
 
 @contextlib.contextmanager
@@ -183,9 +189,8 @@ class Reshaped(Derived):
         at = self._axes[0]
         out = out if self._sizes else np.expand_dims(out, at)
         for wanted, place in self._runs(box):
-            part = np.moveaxis(
-                out[(slice(None),) * at + place], at, self._axes[-1] - len(self._axes) + 1
-            )
+            last = self._axes[-1] - len(self._axes) + 1
+            part = np.moveaxis(out[(slice(None),) * at + place], at, last)
             self.source.read(wanted, np.expand_dims(part, self._axes[:-1]))
 
     def is_absent(self, box: Box) -> bool:

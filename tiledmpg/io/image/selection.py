@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import Shape
 from tiledmpg.io.image.axes import LETTERS, Axes
+from tiledmpg.io.image.calibration import with_labels
 from tiledmpg.io.image.image import RGB, Calibration, Image
 from tiledmpg.io.image.limits import MOST_CHANNELS, check_limit
 from tiledmpg.io.image.pixels import View
@@ -54,9 +56,8 @@ def region_names(region: Region | None) -> list[str]:
 
 def _region_parts(region: Region) -> list[slice]:
     if isinstance(region, str):
-        return [
-            _parse_range(entry.strip().rpartition("=")[2], region) for entry in region.split(",")
-        ]
+        ranges = (entry.strip().rpartition("=")[2] for entry in region.split(","))
+        return [_parse_range(text, region) for text in ranges]
     return list(region.values() if isinstance(region, Mapping) else region)
 
 
@@ -91,10 +92,8 @@ def channel_indices(image: Image, channels: Sequence[int | str]) -> list[int]:
         elif names.count(wanted) == 1:
             indices.append(names.index(wanted))
         else:
-            listed = ", ".join(
-                f"{i} {name!r}" if name else str(i) for i, name in enumerate(names[:16])
-            )
-            raise InputError(f"There is no channel {wanted!r}. Choose from: {listed}.")
+            listed = (f"{i} {name!r}" if name else str(i) for i, name in enumerate(names[:16]))
+            raise InputError(f"There is no channel {wanted!r}. Choose from: {', '.join(listed)}.")
     if not indices or len(set(indices)) < len(indices):
         raise InputError("channels must name at least one channel, and each only once.")
     return indices
@@ -123,18 +122,11 @@ def select(image: Image, chosen: Mapping[str, Sequence[int]], *, sort_axes: bool
     if "c" in chosen:
         calibration.pop("c", None)  # a spectrum's step, which the chosen channels need not have
     channels = described_channels(image)
-    labels = {
-        name: replace(
-            label,
-            levels=tuple(
-                select(level, _matching(image, level, chosen), sort_axes=sort_axes)
-                for level in label.levels
-            ),
-        )
-        for name, label in image.labels.items()
-    }
+    image = with_labels(
+        image, lambda level: select(level, _matching(image, level, chosen), sort_axes=sort_axes)
+    )
 
-    def hints() -> list[tuple[int, ...]]:
+    def hints() -> list[Shape]:
         return [] if chosen else [tuple(corner[axis] for axis in order) for corner in image.hints()]
 
     return replace(
@@ -143,7 +135,6 @@ def select(image: Image, chosen: Mapping[str, Sequence[int]], *, sort_axes: bool
         calibration=calibration,
         channels=tuple(channels[i] for i in chosen.get("c", range(len(channels)))),
         is_rgb=image.is_rgb and "c" not in chosen,
-        labels=labels,
         hints=hints,
     )
 

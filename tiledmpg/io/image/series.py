@@ -243,12 +243,10 @@ def without_unrecorded_end(image: Image) -> Image:
 
 
 def is_unrecorded(image: Image) -> bool:
-    """Whether it lacks every plane."""
     return image.held is not None and not _planes(image.held, image).any()
 
 
 def check_no_gaps(image: Image) -> None:
-    """Refuse an image that lacks a plane."""
     if image.held is None or (held := _planes(image.held, image)).all():
         return
     names = image.letters or image.names or ()

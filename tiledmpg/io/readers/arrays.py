@@ -33,7 +33,6 @@ class _ArrayPixels(Pixels):
 
 
 def is_xarray(image: Any) -> bool:
-    """Whether it is a `DataArray`."""
     return "xarray" in sys.modules and isinstance(image, sys.modules["xarray"].DataArray)
 
 
@@ -67,18 +66,14 @@ def read_in_memory(image: Any) -> tuple[Any, Image]:
 def read_npy(location: Location, series: Wanted) -> Dataset:
     """The array in a .npy file. Nothing is ever unpickled."""
     with location.open() as file:
-        is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        read_header = (
-            np.lib.format.read_array_header_1_0
-            if is_first_version
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, is_fortran, dtype = read_header(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(file)
         offset = file.tell()
-        size = file.seek(0, 2)
     check_dtype(dtype, location.name)
     check_size(shape, dtype, location.name)
-    if offset + math.prod(shape) * dtype.itemsize > size:
+    if offset + math.prod(shape) * dtype.itemsize > location.size():
         raise InputError(
             f"{location.name} is truncated: too short for its shape {shape}. Copy it again."
         )

@@ -44,9 +44,8 @@ class SpimData:
         """Where the pixels lie, if the loader is of this kind. A dataset may have been moved."""
         if (named := self._root.findtext(f"SequenceDescription/ImageLoader/{kind}")) is None:
             return None
-        base, named = (
-            t.strip().replace("\\", "/") for t in (self._root.findtext("BasePath", ""), named)
-        )
+        base = self._root.findtext("BasePath", "")
+        base, named = (text.strip().replace("\\", "/") for text in (base, named))
         path = posixpath.normpath(posixpath.join(base, named.removeprefix("file:")))
         stated = own.parent / path
         if own.is_local:
@@ -55,7 +54,6 @@ class SpimData:
         return stated if stated.is_folder() or stated == moved or stated.exists() else moved
 
     def times(self) -> list[int]:
-        """The time points that it lists."""
         element = self._root.find("SequenceDescription/Timepoints")
         if element is None:
             return []
@@ -85,19 +83,16 @@ class SpimData:
         whole = _product(first)
         if any(not np.allclose(_product(each), whole, _TOLERANCE, _TOLERANCE) for each in later):
             image = image.warning(_dropped("changes over time, and only the first is kept"))
-        sizes, starts = (
-            _placed(whole, sizes, AxisStep(1, unit).has_unit) if first else (sizes, _ORIGIN)
-        )
+        has_unit = AxisStep(1, unit).has_unit
+        sizes, starts = _placed(whole, sizes, has_unit) if first else (sizes, _ORIGIN)
         if starts is None:
             starts = _ORIGIN
-            image = image.warning(
-                _dropped("turns, shears or stretches the image, and is dropped with its position")
-            )
+            lost = "turns, shears or stretches the image, and is dropped with its position"
+            image = image.warning(_dropped(lost))
         triples = () if sizes is None else zip("xyz", sizes.tolist(), starts.tolist(), strict=True)
         steps = {letter: AxisStep(size, unit, start + 0.0) for letter, size, start in triples}
-        return replace(
-            image, name=self.name(setup), steps=steps, channels=(self._channel(element),)
-        )
+        channels = (self._channel(element),)
+        return replace(image, name=self.name(setup), steps=steps, channels=channels)
 
     def _setup(self, number: int) -> Element:
         return self.setups.get(number, Element("ViewSetup"))
@@ -122,9 +117,8 @@ class SpimData:
             return next((e for e in listed if e.findtext("id") == wanted), Element(kind))
 
         rgba = _numbers(entry("displaysettings").findtext("color"), 4)
-        return channel(
-            entry("channel").findtext("name"), None if rgba is None else rgba[:3].tolist()
-        )
+        rgb = None if rgba is None else rgba[:3].tolist()
+        return channel(entry("channel").findtext("name"), rgb)
 
 
 def choose_view(
@@ -151,9 +145,8 @@ def choose_view(
                 f"The volumes in {files[0].name} differ in size. Choose one by its path."
             )
         leading = (len(parts),) * (len(parts) > 1)
-        image = described.described(
-            Image(Stacked(leading, parts), "t" * len(leading) + "zyx"), setup, times
-        )
+        image = Image(Stacked(leading, parts), "t" * len(leading) + "zyx")
+        image = described.described(image, setup, times)
         if is_complete and (lacking := sorted(all_times - set(times))):
             image = image.warning(
                 f"this view lacks {len(lacking):,} of the dataset's time points, from number "

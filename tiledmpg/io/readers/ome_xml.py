@@ -118,10 +118,8 @@ def with_description(image: Image, element: Element) -> Image:
         steps |= {a: steps[a]._replace(size=s.size, unit=s.unit) for a, s in image.steps.items()}
     channels = tuple(_channels(pixels))
     image = replace(image, name=element.get("Name", ""), steps=steps, channels=channels)
-    timed = sorted(
-        (p for p in planes if _indices(p)[1:] == (0, 0) and p.get("DeltaT")), key=_indices
-    )
-    times = [_number(plane.get("DeltaT")) for plane in timed]
+    timed = (plane for plane in planes if _indices(plane)[1:] == (0, 0) and plane.get("DeltaT"))
+    times = [_number(plane.get("DeltaT")) for plane in sorted(timed, key=_indices)]
     return with_times(image, times, first.get("DeltaTUnit", "s"))
 
 

@@ -180,10 +180,8 @@ class PluginPixels(OpenedOnDemand):
         self._location, self._scene = location, scene
         lazy = self.opened.dask_data
         self._kept = [a for a, size in enumerate(lazy.shape) if size > 1 or self.order[a] in "YX"]
-        shape, chunks = (
-            [each[axis] for axis in self._kept] for each in (lazy.shape, lazy.chunksize)
-        )
-        super().__init__(shape, lazy.dtype, chunks)
+        chunks = [lazy.chunksize[axis] for axis in self._kept]
+        super().__init__([lazy.shape[axis] for axis in self._kept], lazy.dtype, chunks)
 
     @property
     def order(self) -> str:

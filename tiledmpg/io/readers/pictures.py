@@ -4,14 +4,13 @@ import io
 import struct
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import imagecodecs
 import numpy as np
 import PIL.Image
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, DType, Shape
 from tiledmpg.io.image.file_pixels import OpenedOnDemand
 from tiledmpg.io.image.image import RGB, AxisStep, Dataset, Image, channel
 from tiledmpg.io.image.limits import check_limit
@@ -27,7 +26,7 @@ _FINEST_PRINT = 1200  # dots to the inch
 _EXIF_ORIENTATION = 274
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by a PNG's type of colour
 
-Form = tuple[Shape, np.dtype[Any]]
+Form = tuple[Shape, DType]
 
 
 class PicturePixels(OpenedOnDemand):
@@ -61,8 +60,7 @@ def _png_form(location: Location, chunks: Mapping[bytes, bytes]) -> Form:
         width, height, depth, colours = struct.unpack_from(">IIBB", chunks[b"IHDR"])
         samples = _SAMPLES[colours]
     check_limit(width * height, _MOST_PIXELS, "pixels in one PNG, by its claimed size")
-    size = stamp.size if (stamp := location.stamp()) else 0
-    end = location.fetch(-_END_BYTES) or b""
+    size, end = location.size(), location.fetch(-_END_BYTES) or b""
     if b"IEND" not in end or (size and width * height > _MOST_COMPRESSION * size):
         raise damaged(location, "it ends early")
     samples += b"tRNS" in chunks and samples % 2
@@ -70,7 +68,6 @@ def _png_form(location: Location, chunks: Mapping[bytes, bytes]) -> Form:
 
 
 def read_png(location: Location, series: Wanted) -> Dataset:
-    """A grey or colour PNG."""
     return single_series(series, read_picture(location, {}), [location])
 
 

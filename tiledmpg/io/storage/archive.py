@@ -147,7 +147,6 @@ class Zipped(Location):
 
     @classmethod
     def root_of(cls, archive: Location) -> "Zipped":
-        """The top of an archive."""
         return cls(archive.path, archive, archive.stamp())
 
     @property

@@ -8,15 +8,15 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 from tiledmpg.core.errors import HOW_TO_REPORT, InputError, JobError, error_text
+from tiledmpg.core.values import T
 
 # Bad pixels do not cause these. Wrong calls do.
 PROGRAMMING_ERRORS = (AttributeError, ImportError, NameError, TypeError)
 # The filters are the whole process's. Threads that overlap would restore each other's for good.
 _FILTERS = threading.RLock()
-T = TypeVar("T")
 P = ParamSpec("P")
 
 RETRY_DELAYS = (0.25, 1.0, 3.0)
@@ -111,9 +111,8 @@ def damaged(file: Any, detail: str) -> InputError:
 def refusal_text(name: str, error: Exception) -> str:
     """A library's own complaint is damage. Where our code trips, either side may be at fault."""
     cause = str(error) if isinstance(error, DamagedError) else error_text(error)
-    is_ours = modules_passed(error)[-1].startswith("tiledmpg") or isinstance(
-        error, PROGRAMMING_ERRORS
-    )
+    raiser = modules_passed(error)[-1]
+    is_ours = raiser.startswith("tiledmpg") or isinstance(error, PROGRAMMING_ERRORS)
     if isinstance(error, DamagedError) or not is_ours:
         return (
             f"{name} is truncated, damaged or of an unsupported kind ({cause}). "

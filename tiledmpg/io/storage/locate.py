@@ -24,11 +24,8 @@ def locate(path: PathLike | Location) -> Location:
         return path
     if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)) or "\0" in text:
         raise InputError(f"Expected a path or a URL, not {without_secrets(repr(path)):.60}.")
-    if (
-        "://" not in text
-        and _MISTYPED_URL.match(text)
-        and not Location(text.split("/")[0]).exists()
-    ):
+    is_like_url = "://" not in text and _MISTYPED_URL.match(text)
+    if is_like_url and not Location(text.split("/")[0]).exists():
         raise InputError(
             "A path looks like a URL without the whole of its start, as when it has passed through "
             "pathlib. Give it as text that begins like https:// or s3://."

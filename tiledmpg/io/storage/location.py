@@ -15,13 +15,12 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+from typing import IO, Any, ClassVar, Literal, NamedTuple, Self
 
+from tiledmpg.core.values import T
 from tiledmpg.io.storage import disk
 from tiledmpg.io.storage.disk import can_flush_disk, flush_disk, flush_file, flush_folder
 from tiledmpg.io.storage.faults import retried, with_retries
-
-T = TypeVar("T")
 
 Kind = Literal["file", "folder", "link"]
 
@@ -64,12 +63,10 @@ class Location:
 
     @property
     def name(self) -> str:
-        """The last part of the path."""
         return os.path.basename(self.path.rstrip("/" + os.sep))
 
     @property
     def parent(self) -> "Location":
-        """The folder that holds this."""
         return Location(str(Path(self.path).parent))
 
     def beside(self, suffix: str) -> Self:
@@ -118,11 +115,9 @@ class Location:
         return Location(os.path.join(self.parent.real().path, named))
 
     def exists(self) -> bool:
-        """Whether there is a file or a folder here."""
         return self.stamp() is not None
 
     def is_folder(self) -> bool:
-        """Whether there is a folder here."""
         return (status := disk.status_of(self.path)) is not None and stat.S_ISDIR(status.st_mode)
 
     def is_behind_broken_link(self) -> bool:
@@ -136,9 +131,8 @@ class Location:
         """The files in this folder that are not plainly absent. A broken link may hide one."""
         is_hiding = functools.cache(lambda folder: (self / folder).is_behind_broken_link())
         for key in keys:
-            if disk.status_of(f"{self.path}/{key}", follow_links=False) or is_hiding(
-                key.rpartition("/")[0]
-            ):
+            status = disk.status_of(f"{self.path}/{key}", follow_links=False)
+            if status or is_hiding(key.rpartition("/")[0]):
                 yield key
 
     def names(self) -> list[str]:
@@ -167,6 +161,10 @@ class Location:
         status = disk.status_of(self.path)
         return None if status is None else _stamp(status)
 
+    def size(self) -> int:
+        """The file's bytes; 0 if it is absent."""
+        return stamp.size if (stamp := self.stamp()) else 0
+
     def walk(self) -> Iterator[tuple[str, Stamp]]:
         """Every file at or below this place, by relative key, in an order that must stay."""
         if (status := disk.status_of(self.path)) is None:
@@ -178,7 +176,6 @@ class Location:
 
     @retried
     def open(self) -> IO[bytes]:
-        """Open the file for reading."""
         return open(self.path, "rb")
 
     @retried
@@ -313,7 +310,6 @@ def is_litter(name: str) -> bool:
 
 
 def install_command(extra: str) -> str:
-    """How to get an optional part."""
     return f'Install it with: pip install "tiledmpg[{extra}]"'
 
 

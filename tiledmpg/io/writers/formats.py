@@ -3,11 +3,9 @@
 import pkgutil
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
-import numpy as np
-
-from tiledmpg.core.values import Json
+from tiledmpg.core.values import DType, Json
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.pixels import Pixels
 from tiledmpg.io.readers.formats import TIFF_MAGIC, TIFF_SUFFIXES
@@ -25,7 +23,7 @@ _OTHER_FORMATS = re.compile(
 class Packing(Protocol):
     """What the module of a format has, if that packs a job's arrays into one file."""
 
-    def check(self, dataset: Dataset, dtypes: Iterable[np.dtype[Any]]) -> None:
+    def check(self, dataset: Dataset, dtypes: Iterable[DType]) -> None:
         """Refuse what the format cannot hold."""
 
     def left_out(self, image: Image) -> list[str]:
@@ -61,8 +59,7 @@ class FileFormat(NamedTuple):
 
     @property
     def packing(self) -> Packing:
-        module: Packing = pkgutil.resolve_name(f"{__package__}.{self.module}:")
-        return module
+        return cast(Packing, pkgutil.resolve_name(f"{__package__}.{self.module}:"))
 
 
 FILE_FORMATS = (FileFormat("ome-tiff", "OME-TIFF", "ome_tiff", TIFF_SUFFIXES, TIFF_MAGIC),)

@@ -3,12 +3,12 @@
 import posixpath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tiledmpg.core.boxes import grid_shape
-from tiledmpg.core.values import Array, Json, Shape
+from tiledmpg.core.values import Array, DType, Json, Shape, float_type
 from tiledmpg.io.image.calibration import voxel_size
 from tiledmpg.io.image.image import Calibration, Dataset, Group, Image, Label
 from tiledmpg.io.image.pixels import Pixels
@@ -32,7 +32,7 @@ class Form(NamedTuple):
     pixels, so that a budget which suits the input suits the pyramid too.
     """
 
-    dtype: np.dtype[Any]
+    dtype: DType
     shard: dict[str, int]
     contrast: Sequence[Sequence[float]]
     is_widened: bool = False
@@ -84,13 +84,15 @@ class Layout:
         """The Zarr format that goes with the OME-Zarr version."""
         return 2 if self.version == "0.4" else 3
 
+    def add_group(self, path: str, ome: Json, attributes: Json) -> None:
+        self.groups[path] = ome_metadata.attributes(self.version, ome, attributes)
+
 
 def lay_out(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> Layout:
-    """Fill an empty layout."""
     if dataset.is_collection:
         _add_collection(layout, dataset, forms)
     for path, group in dataset.groups.items():
-        layout.groups[path] = ome_metadata.attributes(layout.version, group.ome, group.attributes)
+        layout.add_group(path, group.ome, group.attributes)
         layout.groups.setdefault(posixpath.dirname(path), {})
     for path, image in dataset.images.items():
         if layout.kind == "zarr":
@@ -128,11 +130,8 @@ def labels_of(dataset: Dataset) -> dict[str, Label]:
 
 def _add_collection(layout: Layout, dataset: Dataset, forms: Mapping[str, Form]) -> None:
     """Add the groups of bioformats2raw, which is OME-Zarr's one way to hold several images."""
-    for path, ome in (
-        ("", {"bioformats2raw.layout": 3}),
-        ("OME", {"series": list(dataset.images)}),
-    ):
-        layout.groups[path] = ome_metadata.attributes(layout.version, ome, {})
+    layout.add_group("", {"bioformats2raw.layout": 3}, {})
+    layout.add_group("OME", {"series": list(dataset.images)}, {})
     images = [Described(image, forms[path].dtype) for path, image in dataset.images.items()]
     if all(each.dtype.name in TYPES for each in images):
         layout.documents[OME_XML] = ome_xml(images)
@@ -164,11 +163,7 @@ def _calibrations(image: Image) -> dict[str, Calibration]:
 
 
 def _array(
-    layout: Layout,
-    path: str,
-    sizes: dict[str, int],
-    dtype: np.dtype[Any],
-    shard: dict[str, int],
+    layout: Layout, path: str, sizes: dict[str, int], dtype: DType, shard: dict[str, int]
 ) -> StoredArray:
     shard_shape, chunks = fit_chunks(sizes, shard, layout.is_packed)
     form = ("".join(sizes), tuple(sizes.values()), dtype, shard_shape, chunks, layout.zarr_format)
@@ -176,7 +171,7 @@ def _array(
 
 
 def _further_array(
-    layout: Layout, path: str, sizes: dict[str, int], dtype: np.dtype[Any], is_widened: bool = False
+    layout: Layout, path: str, sizes: dict[str, int], dtype: DType, is_widened: bool = False
 ) -> StoredArray:
     """A level or a label. Its shards span no more time points than those of the last array."""
     last = layout.levels[-1].array
@@ -202,12 +197,10 @@ def _add_image(layout: Layout, path: str, image: Image, form: Form) -> None:
         "multiscales": ome_metadata.multiscales(image.name, array.axes, scales, "mean"),
         "omero": ome_metadata.omero(image, dtype, ranges),
     }
-    layout.groups[path] = ome_metadata.attributes(layout.version, ome, image.attributes)
+    layout.add_group(path, ome, image.attributes)
     if labels:
         folder = posixpath.join(path, "labels")
-        layout.groups[folder] = ome_metadata.attributes(
-            layout.version, {"labels": list(labels)}, {}
-        )
+        layout.add_group(folder, {"labels": list(labels)}, {})
         for name, label in labels.items():
             _add_label(layout, f"{folder}/{name}", label, count)
 
@@ -219,16 +212,11 @@ def _add_label(layout: Layout, path: str, label: Label, count: int) -> None:
     for number, level in enumerate(levels):
         array = _further_array(layout, f"{path}/{number}", level.axes.sizes, level.pixels.dtype)
         layout.levels.append(Level(array, level.pixels))
-    scales = _add_coarser_levels(
-        layout, path, list(map(_calibrations, levels)), count, averaged=False
-    )
-    ome = {
-        "multiscales": ome_metadata.multiscales(
-            label.levels[0].name, array.axes, scales, "nearest"
-        ),
-        "image-label": label.description,
-    }
-    layout.groups[path] = ome_metadata.attributes(layout.version, ome, label.attributes)
+    scales = list(map(_calibrations, levels))
+    scales = _add_coarser_levels(layout, path, scales, count, averaged=False)
+    multiscales = ome_metadata.multiscales(label.levels[0].name, array.axes, scales, "nearest")
+    ome = {"multiscales": multiscales, "image-label": label.description}
+    layout.add_group(path, ome, label.attributes)
     layout.groups.setdefault(posixpath.dirname(path), {})
 
 
@@ -247,9 +235,8 @@ def _add_coarser_levels(
         sizes = dict(zip(finer.array.axes, finer.array.shape, strict=True))
         factors = next_factors(sizes, scales[-1], keep_z=layout.keep_z or layout.is_packed)
         smaller = dict(zip(sizes, grid_shape(finer.array.shape, factors), strict=True))
-        array = _further_array(
-            layout, posixpath.join(path, str(number)), smaller, finer.array.dtype, is_widened
-        )
+        place = posixpath.join(path, str(number))
+        array = _further_array(layout, place, smaller, finer.array.dtype, is_widened)
         layout.levels.append(Level(array, finer.array, finer.phase + 1, None, factors, averaged))
         steps = zip(sizes, factors, strict=True)
         scales.append({a: coarser(scales[-1][a], f, averaged=averaged) for a, f in steps})
@@ -272,10 +259,8 @@ def next_factors(
 
 def coarser(calibration: Calibration, factor: int, *, averaged: bool) -> Calibration:
     """A pixel's position is its centre, which an average moves."""
-    shift = (factor - 1) / 2 * calibration.scale * averaged
-    return Calibration(
-        calibration.scale * factor, calibration.translation + shift, calibration.unit
-    )
+    scale, translation, unit = calibration
+    return Calibration(scale * factor, translation + (factor - 1) / 2 * scale * averaged, unit)
 
 
 def shrink(pixels: Array, factors: Shape, *, averaged: bool) -> Array:
@@ -288,12 +273,11 @@ def shrink(pixels: Array, factors: Shape, *, averaged: bool) -> Array:
             means = _mean(np.where(present, pixels, 0), factors) / _mean(present, factors)
     else:
         means = _mean(pixels, factors)
-    result: Array = (means if pixels.dtype.kind == "f" else np.rint(means)).astype(pixels.dtype)
-    return result
+    return np.asarray(means if pixels.dtype.kind == "f" else np.rint(means)).astype(pixels.dtype)
 
 
 def _mean(pixels: Array, factors: Shape) -> Array:
-    floats = np.promote_types(pixels.dtype, np.float32)
+    floats = float_type(pixels)
     for axis in np.flatnonzero(np.array(factors) == 2).tolist():
         along = pixels.swapaxes(0, axis)
         means = np.multiply(along[::2], 0.5, dtype=floats)

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from tiledmpg.core.values import Json
+from tiledmpg.core.values import DType, Json
 from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import Calibration, Image
 
@@ -46,27 +46,19 @@ def multiscales(
     described = []
     for letter in axes:
         unit = levels[0][letter].unit
-        described.append(
-            {"name": letter, "type": _AXIS_TYPES.get(letter, "space")}
-            | ({"unit": unit} if unit else {})
-        )
-    datasets = [
-        {
-            "path": str(number),
-            "coordinateTransformations": [
-                {"type": "scale", "scale": [float(level[letter].scale) for letter in axes]},
-                {
-                    "type": "translation",
-                    "translation": [float(level[letter].translation) for letter in axes],
-                },
-            ],
-        }
-        for number, level in enumerate(levels)
-    ]
+        axis = {"name": letter, "type": _AXIS_TYPES.get(letter, "space")}
+        described.append(axis | {"unit": unit} if unit else axis)
+    datasets = []
+    for number, level in enumerate(levels):
+        transforms = [
+            {"type": kind, kind: [float(getattr(level[letter], kind)) for letter in axes]}
+            for kind in ("scale", "translation")
+        ]
+        datasets.append({"path": str(number), "coordinateTransformations": transforms})
     return [{"name": name, "axes": described, "datasets": datasets, "type": method}]
 
 
-def omero(image: Image, dtype: np.dtype[Any], ranges: Sequence[Sequence[float]]) -> Json:
+def omero(image: Image, dtype: DType, ranges: Sequence[Sequence[float]]) -> Json:
     """Each channel's name, colour and contrast. `ranges` stand in where the input gives none."""
     channels = []
     limits = None if dtype.kind == "f" else np.iinfo(dtype)
@@ -78,15 +70,8 @@ def omero(image: Image, dtype: np.dtype[Any], ranges: Sequence[Sequence[float]])
         colour = str(given.get("color", "")).lstrip("#")
         if not re.fullmatch("[0-9A-Fa-f]{6}", colour):
             colour = "FFFFFF" if len(ranges) == 1 else _COLOURS[index % len(_COLOURS)]
-        channels.append(
-            {
-                "label": f"Channel {index}",
-                "active": True,
-                **given,
-                "color": colour,
-                "window": window,
-            }
-        )
+        usual_look = {"label": f"Channel {index}", "active": True}
+        channels.append({**usual_look, **given, "color": colour, "window": window})
     display = dict(image.display)
     if isinstance(shown := display.get("rdefs"), dict):
         last = {f"default{letter.upper()}": image.axes.sizes.get(letter, 1) - 1 for letter in "tz"}
@@ -107,7 +92,7 @@ class Described(NamedTuple):
     """An image, the dtype that it is stored in, and whether each pixel holds its three colours."""
 
     image: Image
-    dtype: np.dtype[Any]
+    dtype: DType
     is_rgb: bool = False
 
     @property

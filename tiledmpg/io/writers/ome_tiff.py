@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.values import Array, Json
+from tiledmpg.core.values import Array, DType, Json
 from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.pixels import Pixels, read_input
@@ -23,7 +23,7 @@ _TILES_READ_AT_ONCE = 8
 _BUFFER_BYTES = 2**24
 
 
-def check(dataset: Dataset, dtypes: Iterable[np.dtype[Any]]) -> None:
+def check(dataset: Dataset, dtypes: Iterable[DType]) -> None:
     """Refuse a dtype that OME has no name for, and a plate."""
     for dtype in dtypes:
         if dtype.name not in TYPES:
@@ -45,9 +45,8 @@ def left_out(image: Image) -> list[str]:
         if (scale, translation) != (1, 0)
     ]
     things = [f"the input's labels and tables {names}"] * bool(names)
-    things += [
-        f"the steps and positions along {', '.join(unitless)}, which have no known unit"
-    ] * bool(unitless)
+    if unitless:
+        things += [f"the steps and positions along {', '.join(unitless)}, which have no known unit"]
     return [f"OME-TIFF cannot hold {thing}; write OME-Zarr to keep them" for thing in things]
 
 
@@ -67,7 +66,7 @@ def write(
             description = None
 
 
-def _described(image: Image, dtype: np.dtype[Any]) -> Described:
+def _described(image: Image, dtype: DType) -> Described:
     return Described(image, dtype, image.is_rgb and image.axes.size("c") == 3 and dtype.kind == "u")
 
 
@@ -95,9 +94,8 @@ def read_provenance(location: Location) -> Json | None:
     try:
         with complaints(), open_tiff(location, is_ome=True) as tiff:
             root = parse_xml(tiff.pages.first.description)
-        stored: Json = json.loads(
-            root.findtext(f".//*[@Namespace='{PROVENANCE}']/{{*}}Value") or ""
-        )
+        text = root.findtext(f".//*[@Namespace='{PROVENANCE}']/{{*}}Value")
+        stored: Json = json.loads(text or "")
     except Exception as error:
         if is_storage_fault(error):
             raise

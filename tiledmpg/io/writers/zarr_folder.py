@@ -33,19 +33,11 @@ def write_inner_files(layout: Layout, root: Location, scratch: Location) -> None
     for path, place in layout.companions.items():
         for key, data in files_to_copy(place, layout.zarr_format):
             (root / path / key).write(data, scratch)
-    inner = {
-        posixpath.join(path, key): data
-        for path, documents in (
-            ("", {key: text.encode() for key, text in layout.documents.items()}),
-            *((level.array.path, level.array.documents()) for level in layout.levels),
-            *(
-                (path, _group_documents(each, layout.zarr_format))
-                for path, each in layout.groups.items()
-                if path
-            ),
-        )
-        for key, data in documents.items()
-    }
+    folders = [("", {key: text.encode() for key, text in layout.documents.items()})]
+    folders += [(level.array.path, level.array.documents()) for level in layout.levels]
+    groups = ((path, attributes) for path, attributes in layout.groups.items() if path)
+    folders += [(path, _group_documents(each, layout.zarr_format)) for path, each in groups]
+    inner = {posixpath.join(path, key): files[key] for path, files in folders for key in files}
     root.write_all(inner, scratch)
 
 

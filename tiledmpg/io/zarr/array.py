@@ -7,7 +7,6 @@ import functools
 import heapq
 import itertools
 import json
-import pickle
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -77,7 +76,6 @@ class Node:
 
 
 def read_node(location: Location) -> Node | None:
-    """The node at a place, or None."""
     document = read_json(location / "zarr.json")
     if document is not None:
         is_array = document.get("node_type") == "array"
@@ -127,24 +125,13 @@ class _Opened:
     """The two ways to an array's pixels. Zarr's is made when it is first needed."""
 
     def __init__(self, files: ChunkFiles, metadata: Json) -> None:
-        self.files, self._metadata, self.parsed = (
-            files,
-            metadata,
-            store.without_chunks(metadata).metadata,
-        )
+        self.files, self._metadata = files, metadata
+        self.parsed = store.without_chunks(metadata).metadata
         self.shortcut = Shortcut(files, metadata)
 
     @functools.cached_property
     def array(self) -> Any:
         return store.open_array(self.files, self._metadata)
-
-
-@functools.lru_cache(maxsize=16)  # the fields of a plate are alike
-def _form(metadata: bytes) -> tuple[Any, Shape, Shape]:
-    """The dtype, and the shapes of a chunk and of a file."""
-    with without_zarr_warnings():
-        like = store.without_chunks(pickle.loads(metadata))
-    return like.dtype, like.chunks, like.shards or like.chunks
 
 
 class ZarrPixels(OpenedOnDemand):
@@ -154,8 +141,10 @@ class ZarrPixels(OpenedOnDemand):
         self._location, self._metadata, self._witness = location, metadata, witness
         shape = tuple(map(int, metadata["shape"]))
         check_size(shape, np.dtype(np.uint8), str(location))
-        dtype, chunks, self.file_shape = _form(pickle.dumps(metadata))
-        super().__init__(shape, dtype, chunks)
+        with without_zarr_warnings():
+            like = store.without_chunks(metadata)
+        self.file_shape: Shape = like.shards or like.chunks
+        super().__init__(shape, like.dtype, like.chunks)
 
     def open(self) -> _Opened:
         return _Opened(ChunkFiles(self._location, self._witness), self._metadata)
@@ -182,10 +171,8 @@ class ZarrPixels(OpenedOnDemand):
         if not has_usual_index(self._metadata.get("codecs") or ()):
             return False
         grid = grid_shape(self.file_shape, self.chunks)
-        wanted = relative_to(
-            cells_under(box, self.chunks), np.multiply(_index_of(key), grid).tolist()
-        )
-        inside = grown(wanted, (0,) * len(grid), grid)
+        corner = np.multiply(_index_of(key), grid).tolist()
+        inside = grown(relative_to(cells_under(box, self.chunks), corner), (0,) * len(grid), grid)
         index = index_in(self.opened.files.fetch(key, -index_size(grid)) or b"", grid)
         return index is not None and bool((index[inside] == NOWHERE).all())
 
@@ -278,10 +265,9 @@ def with_true_separator(location: Location, metadata: Json, usual: str) -> Json:
     files = (key for key, _ in location.walk() if not _is_litter(key.rpartition("/")[2]))
     keys = list(itertools.islice(files, _FILES_TRIED))
     for candidate in candidates:
-        pattern = (
-            _key(candidate, ["#"] * len(origin)).replace(".", r"\.").replace("#", "(0|[1-9][0-9]*)")
-        )
-        if not keys or any(map(re.compile(pattern).fullmatch, keys)):
+        pattern = _key(candidate, ["#"] * len(origin)).replace(".", r"\.")
+        pattern = pattern.replace("#", "(0|[1-9][0-9]*)")
+        if not keys or any(re.fullmatch(pattern, key) for key in keys):
             return candidate
     raise InputError(
         f"{location} holds files such as {keys[0]!r}, but none that is named like its chunks, such "

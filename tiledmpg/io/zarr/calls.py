@@ -6,13 +6,12 @@ Zarr's own loop copies every pixel on one thread, and takes more cores than the 
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 from zarr.buffer.cpu import NDBuffer
 
-from tiledmpg.core.values import Array, Box
+from tiledmpg.core.values import Array, Box, T
 
-T = TypeVar("T")
 _FILES_FETCHED_AT_ONCE = 8
 
 

@@ -74,9 +74,8 @@ class Shortcut:
             return np.broadcast_to(self._fill, self._chunk)
         decode, order = self._coding
         try:
-            return np.frombuffer(decode(data, room), self._dtype.newbyteorder(order)).reshape(
-                self._chunk
-            )
+            flat = np.frombuffer(decode(data, room), self._dtype.newbyteorder(order))
+            return flat.reshape(self._chunk)
         except Exception as error:  # each codec has errors of its own
             raise _UnexpectedError from error
 
@@ -98,9 +97,8 @@ def _coding(metadata: Json) -> tuple[_Decoder, Any] | None:
         if not all(isinstance(each, dict) for each in (first, *rest)) or first["name"] != "bytes":
             return None
         names = [each["name"] for each in rest]
-        order = {"little": "<", "big": ">"}.get(
-            (first.get("configuration") or {}).get("endian", ""), "="
-        )
+        endian = (first.get("configuration") or {}).get("endian", "")
+        order = {"little": "<", "big": ">"}.get(endian, "=")
     decoder = _DECODERS.get(tuple(names))
     return decoder and (decoder, order)
 

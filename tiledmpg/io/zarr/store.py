@@ -25,7 +25,7 @@ _SLOW_SECONDS, _QUICK_BYTES_A_SECOND, _SLOW_FETCHES = 1e-3, 5e8, 3
 
 
 class ChunkFiles:
-    """Fetches those of one array, and notices if that is slow. Threads may share it.
+    """Fetches the chunks of one array, and notices if that is slow. Threads may share it.
 
     A chunk may be absent only while the file `witness` is there. Without one, none may be.
     """
@@ -42,10 +42,8 @@ class ChunkFiles:
         """A file's bytes, sliced; None only if it was never written."""
         started = time.perf_counter()
         data = fetch_chunk(self.location / key, self._witness, start, stop)
-        is_slow = (
-            time.perf_counter() - started > _SLOW_SECONDS + len(data or b"") / _QUICK_BYTES_A_SECOND
-        )
-        self._slow_in_a_row = (self._slow_in_a_row + 1) * is_slow
+        due = _SLOW_SECONDS + len(data or b"") / _QUICK_BYTES_A_SECOND
+        self._slow_in_a_row = self._slow_in_a_row + 1 if time.perf_counter() - started > due else 0
         if data is None:
             return None
         # Some releases of Zarr read what is missing from a shard as the fill value.
@@ -58,11 +56,8 @@ class ChunkFiles:
 
 def open_array(files: ChunkFiles, metadata: Json) -> Any:
     """An array from its metadata, which an unfinished output does not yet hold."""
-    return zarr.Array(
-        zarr.AsyncArray(
-            without_chunks(with_checked_blosc(metadata)).metadata, StorePath(_ChunkStore(files))
-        )
-    )
+    parsed = without_chunks(with_checked_blosc(metadata)).metadata
+    return zarr.Array(zarr.AsyncArray(parsed, StorePath(_ChunkStore(files))))
 
 
 def without_chunks(metadata: Json) -> Any:

@@ -13,7 +13,7 @@ import math
 import operator
 import posixpath
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numcodecs
@@ -22,9 +22,17 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
-from tiledmpg.core.boxes import cells_under, corner_of, grid_shape, pieces, relative_to, whole
+from tiledmpg.core.boxes import (
+    cells_under,
+    corner_of,
+    grid_shape,
+    pieces,
+    relative_to,
+    scaled,
+    whole,
+)
 from tiledmpg.core.errors import JobError
-from tiledmpg.core.values import Array, Box, Json, Shape, constant_of, is_volume
+from tiledmpg.core.values import Array, Box, DType, Json, Shape, constant_of, is_volume
 from tiledmpg.io.image.pixels import Pixels
 from tiledmpg.io.storage.faults import DamagedError, SourceGoneError, with_retries
 from tiledmpg.io.storage.location import Location
@@ -47,7 +55,7 @@ class Compression(NamedTuple):
     block_bytes: int = 2**20  # Blosc's own blocks are slower and larger
 
     @classmethod
-    def of(cls, dtype: np.dtype[Any], is_compact: bool) -> "Compression":
+    def of(cls, dtype: DType, is_compact: bool) -> "Compression":
         """The settings for a dtype. Only a compact result repays a high level."""
         if is_compact:  # Zstandard looks for its shortest matches only in a block this small
             return cls(8, "shuffle", 2**18)
@@ -70,11 +78,11 @@ class StoredArray:
     path: str
     axes: str
     shape: Shape
-    dtype: np.dtype[Any]
+    dtype: DType
     shard: Shape
     chunks: Shape
     zarr_format: ZarrFormat
-    attributes: Json = field(default_factory=dict)
+    attributes: Json = field(default_factory=dict, hash=False)
     is_compact: bool = False
     guessed: str = ""
 
@@ -87,33 +95,29 @@ class StoredArray:
         """The number of shards along each axis."""
         return grid_shape(self.shape, self.shard)
 
+    def box_of(self, shards: Box) -> Box:
+        """The pixels of a box of shards."""
+        return scaled(shards, self.shard, self.shape)
+
     def encode(self, box: Box, pixels: Array) -> dict[str, Any]:
         """The files of one shard, by their keys in the output. One that is all zero has none."""
         if constant_of(pixels) == 0:
             return {}
-        corner, inside = corner_of(box), grid_shape(pixels.shape, self.chunks)
+        places = itertools.product(*map(range, grid_shape(pixels.shape, self.chunks)))
         chunks = {
             place: _encoded(pixels[part], self.chunks, self.zarr_format, self.compression)
-            for place, part in zip(
-                itertools.product(*map(range, inside)),
-                pieces(whole(pixels.shape), self.chunks),
-                strict=True,
-            )
+            for place, part in zip(places, pieces(whole(pixels.shape), self.chunks), strict=True)
         }
         if self.zarr_format == 2:
             first = corner_of(cells_under(box, self.chunks))
-            return {
-                self._key(map(operator.add, first, place)): data for place, data in chunks.items()
-            }
-        key = self._key(["c", *map(operator.floordiv, corner, self.shard)])
+            return {self._key(map(operator.add, first, at)): data for at, data in chunks.items()}
+        key = self._key(["c", *map(operator.floordiv, corner_of(box), self.shard)])
         return {key: shard_of(chunks, grid_shape(self.shard, self.chunks))}
 
     def documents(self, extra_attributes: Json | None = None) -> dict[str, bytes]:
         """The metadata files, with the one that makes it an array last."""
         attributes = json.dumps({**self.attributes, **(extra_attributes or {})})
-        names = tuple(None if letter in self.guessed else letter for letter in self.axes)
-        layout = (names, self.shape, self.dtype, self.shard, self.chunks, self.zarr_format)
-        return dict(_documents(*layout, self.compression, attributes))
+        return dict(_documents(replace(self, path="", attributes={}), attributes))
 
     def _key(self, parts: Iterable[object]) -> str:
         return posixpath.join(self.path, "/".join(map(str, parts)))
@@ -132,46 +136,29 @@ def _encoded(
 
 
 @functools.lru_cache(maxsize=16)
-def _encoded_constant(
-    value: bytes, dtype: np.dtype[Any], shape: Shape, compression: Compression
-) -> bytes:
+def _encoded_constant(value: bytes, dtype: DType, shape: Shape, compression: Compression) -> bytes:
     return bytes(compression.codec.encode(np.full(shape, np.frombuffer(value, dtype)[0], dtype)))
 
 
 @functools.lru_cache(maxsize=64)  # the fields of a plate are alike
-def _documents(
-    names: tuple[str | None, ...],
-    shape: Shape,
-    dtype: np.dtype[Any],
-    shard: Shape,
-    chunks: Shape,
-    zarr_format: ZarrFormat,
-    compression: Compression,
-    attributes: str,
-) -> dict[str, bytes]:
-    options: dict[str, Any] = {
-        "shards": shard,
-        "compressors": BloscCodec(
-            cname="zstd",
-            clevel=compression.level,
-            shuffle=compression.shuffle,
-            blocksize=compression.block_bytes,
-        ),
-        "dimension_names": names,
-    }
-    if zarr_format == 2:
+def _documents(array: StoredArray, attributes: str) -> dict[str, bytes]:
+    level, shuffle, block_bytes = array.compression
+    codec = BloscCodec(cname="zstd", clevel=level, shuffle=shuffle, blocksize=block_bytes)
+    names = tuple(None if letter in array.guessed else letter for letter in array.axes)
+    options: Json = {"shards": array.shard, "compressors": codec, "dimension_names": names}
+    if array.zarr_format == 2:
         options = {
-            "compressors": compression.codec.get_config(),
+            "compressors": array.compression.codec.get_config(),
             "chunk_key_encoding": {"name": "v2", "separator": "/"},
         }
     files: dict[str, Any] = {}
     zarr.create_array(
         MemoryStore(files),
-        shape=shape,
-        dtype=dtype,
-        chunks=chunks,
+        shape=array.shape,
+        dtype=array.dtype,
+        chunks=array.chunks,
         fill_value=0,
-        zarr_format=zarr_format,
+        zarr_format=array.zarr_format,
         attributes=json.loads(attributes),
         **options,
     )
@@ -229,9 +216,8 @@ def fit_chunks(sizes: dict[str, int], shard: dict[str, int], by_plane: bool) -> 
     for letter, size in sizes.items():
         side, goal = shard[letter], shard[letter] if letter == "c" else wanted.get(letter, 1)
         if side >= size:
-            chunk = (
-                -(-size // -(-size // goal)) if size % goal and size < 2 * goal else min(goal, size)
-            )
+            is_uneven = size % goal and size < 2 * goal
+            chunk = -(-size // -(-size // goal)) if is_uneven else min(goal, size)
             side = -(-size // chunk) * chunk
         else:
             divisors = (d for d in range(min(goal, side), goal // 4, -1) if side % d == 0)

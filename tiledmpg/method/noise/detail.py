@@ -12,7 +12,7 @@ from tiledmpg.core.compiled import registers
 from tiledmpg.core.compiled.arena import scratch
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.simd import LANES, Vector, if_nonnegative, maximum, store, whole_vectors
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.noise.features import STEPS
 from tiledmpg.method.noise.spectrum import Spectrum
 
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
     flat: Array
     start: int
-    shape: tuple[int, ...]
+    shape: Shape
     columns: int
     zero: float = 0.0
     unit: float = 1.0
@@ -171,11 +171,11 @@ def _add_rows(
 def sum_cells(
     image: Array,
     start: int,
-    shape: tuple[int, ...],
+    shape: Shape,
     columns: int,
     steps: tuple[int, int],
-    cell: tuple[int, ...],
-    before: tuple[int, ...],
+    cell: Shape,
+    before: Shape,
     sums: Array,
 ) -> None:
     """Add up the count, the level and the squared detail of each cell, leaving out NaN.
@@ -190,9 +190,8 @@ def sum_cells(
             front, top = k * cell[0] - before[0], j * cell[1] - before[1]
             top, bottom = max(top, steps[0]), min(top + cell[1], rows - steps[0])
             for z in range(max(front, 0), min(front + cell[0], planes)):
-                _add_rows(
-                    image, start + (z * rows + top) * width, bottom - top, steps, ahead, lines
-                )
+                first = start + (z * rows + top) * width
+                _add_rows(image, first, bottom - top, steps, ahead, lines)
             for i in range(sums.shape[3]):
                 left = i * cell[2] - before[2] - steps[1]
                 count = level = square = np.float32(0)

@@ -86,9 +86,8 @@ def describe(patches: Array) -> Description:
 def detail(patches: Array, steps: tuple[int, int]) -> Array:
     """A second difference along y of one along x, in the cells. It keeps white noise's variance."""
     down, across = steps
-    left, middle, right = (
-        patches[..., _MARGIN + by : PATCH - _MARGIN + by] for by in (-across, 0, across)
-    )
+    columns = (slice(_MARGIN + by, PATCH - _MARGIN + by) for by in (-across, 0, across))
+    left, middle, right = (patches[..., each] for each in columns)
     rows = (left - middle) + (right - middle)
     above, here, below = (rows[:, _MARGIN + by : PATCH - _MARGIN + by] for by in (-down, 0, down))
     return np.asarray(((above - here) + (below - here)) / 6)
@@ -120,9 +119,8 @@ def _filled(values: Array) -> tuple[Array, Array]:
     """Patches whose gaps are filled from their rims, and the blocks that this has made whole."""
     for _ in range(_MARGIN):
         if (gappy := np.isnan(values).any((1, 2))).any():
-            values[gappy] = np.where(
-                np.isnan(values[gappy]), mean_around(values[gappy]), values[gappy]
-            )
+            some = values[gappy]
+            values[gappy] = np.where(np.isnan(some), mean_around(some), some)
     return np.nan_to_num(values), _block_means(np.isnan(values)) == 0
 
 

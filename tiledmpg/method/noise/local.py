@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.noise.detail import Detail, Rows, details
 from tiledmpg.method.noise.features import CELL
 from tiledmpg.method.noise.model import NoiseModel, findings, photon_of
@@ -22,17 +22,16 @@ class CellMap(NamedTuple):
     """A value for each cell of a tile, which starts `before` pixels into the first one."""
 
     values: Array
-    cell: tuple[int, ...]
-    before: tuple[int, ...]
+    cell: Shape
+    before: Shape
 
     def at(self, places: Sequence[Array | None]) -> Array:
         """The values on a grid of pixels; past the tile, the nearest. None leaves an axis."""
         values = self.values
         for axis, along in enumerate(places):
             if along is not None:
-                values = values.take(
-                    (along + self.before[axis]) // self.cell[axis], axis, mode="clip"
-                )
+                cells = (along + self.before[axis]) // self.cell[axis]
+                values = values.take(cells, axis, mode="clip")
         return values
 
 
@@ -100,10 +99,8 @@ class LocalLevel:
 
     def reach(self, near: Any, wide: Any, aligned: Sequence[bool]) -> list[int]:
         """How far past a tile lie the pixels behind both `ratios`, at these distances past it."""
-        reaches = []
-        for axis, (side, step) in enumerate(
-            zip(self.cell, (0, *self.details[-1].steps), strict=True)
-        ):
+        reaches, steps = [], (0, *self.details[-1].steps)
+        for axis, (side, step) in enumerate(zip(self.cell, steps, strict=True)):
             distance = int(max(near[axis], wide[axis] + side))
             distance += (side // 2 - distance) % side if aligned[axis] else side - 1
             reaches.append(distance + side * (self.cell[0] == 1) + step if side > 1 else 0)
@@ -121,8 +118,7 @@ class LocalLevel:
         count, level, variance = detail.cells(rows, self.cell, before)
         expected = line(level)
         prior = expected + photon**2
-        raw: Array = (count * variance + prior) / (count * expected + prior)
-        return raw
+        return np.asarray((count * variance + prior) / (count * expected + prior))
 
     def _pooled(self, raw: Array) -> tuple[Array, Array]:
         """Medians pass over sharp objects, and keep the borders between fields where they are."""

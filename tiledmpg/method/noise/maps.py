@@ -34,12 +34,10 @@ class Maps(NamedTuple):
 
     def under(self, box: Box, z_axis: int) -> "Maps":
         frame = box[:z_axis] + box[z_axis + 1 :]
-        return self._each(
-            lambda a: np.broadcast_to(np.expand_dims(a[frame], z_axis), shape_of(box))
-        )
+        shape = shape_of(box)
+        return self._each(lambda a: np.broadcast_to(np.expand_dims(a[frame], z_axis), shape))
 
     def within(self, box: Box) -> "Maps":
-        """A part of them."""
         return self._each(lambda values: values[box])
 
     def corrected(self, pixels: Array, offset: float) -> Array:

@@ -92,10 +92,8 @@ def _checked_terms(given: Any) -> tuple[Term, ...]:
     except (TypeError, ValueError):
         terms = np.full((1, 4), np.nan)
     lags, weights = terms[:, :3], terms[:, 3]
-    if not (
-        ((lags == np.rint(lags)) & (np.abs(lags) <= _LONGEST_LAG)).all()
-        and np.abs(weights).sum() <= _MOST_WEIGHT
-    ):
+    are_lags = ((lags == np.rint(lags)) & (np.abs(lags) <= _LONGEST_LAG)).all()
+    if not (are_lags and np.abs(weights).sum() <= _MOST_WEIGHT):
         raise InputError(
             "spectrum must be a list of (z, y, x, weight), as estimate_noise gives it, or empty."
         )
@@ -124,12 +122,10 @@ def with_line(model: NoiseModel, line: NoiseModel) -> NoiseModel:
 
 
 def has_flaws(model: NoiseModel) -> bool:
-    """Whether a model has stripes or noisy pixels."""
     return bool(model.row_noise or model.column_noise or model.noisy_pixels)
 
 
 def without_flaws(model: NoiseModel) -> NoiseModel:
-    """A model that has no stripes and no noisy pixels."""
     return replace(model, row_noise=0.0, column_noise=0.0, noisy_pixels=0.0)
 
 
@@ -161,13 +157,9 @@ def findings_text(model: NoiseModel) -> str:
 
 
 def model_text(model: NoiseModel) -> str:
-    """A noise model on one line."""
     guessed = " (guessed)" if model.offset_guessed else ""
-    correlation = (
-        f", correlation {' '.join(f'{c:g}' for c in model.correlation)}"
-        if model.correlation
-        else ""
-    )
+    values = " ".join(f"{value:g}" for value in model.correlation)
+    correlation = f", correlation {values}" if values else ""
     return (
         f"gain {model.gain:.4g}, offset {model.offset:.5g}{guessed}, "
         f"read noise {model.read_noise:.3g}{correlation}"

@@ -138,9 +138,8 @@ def mending_bias(
     if not any(noisy_pixels_reach(model, excess[0] is not None)):
         return 0.0
     pairs = zip(crops, excess, strict=True)
-    parts = np.concatenate(
-        [(c - without_noisy_pixels(c, model, known)).ravel() for c, known in pairs]
-    )
+    taken = [crop - without_noisy_pixels(crop, model, known) for crop, known in pairs]
+    parts = np.concatenate(taken, axis=None)
     parts = parts[np.isfinite(parts)]
     return float(f"{parts.mean():.3g}") if parts.size else 0.0
 

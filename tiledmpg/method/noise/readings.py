@@ -53,15 +53,13 @@ class CellNoise:
         cells = features.describe(self.patches)
         # The brighter a patch, the more say it has, since the few bright ones decide the gain.
         rank = np.argsort(np.argsort(-(cells.level * cells.is_whole).max((1, 2))))
-        predicted = predict(
-            cells.features, cells.is_whole * (len(rank) / (1 + rank))[:, None, None]
-        )
+        say = cells.is_whole * (len(rank) / (1 + rank))[:, None, None]
+        predicted = predict(cells.features, say)
         in_plane = colour.in_plane(self.patches, cells, predicted) or presumed
         fine = details(Spectrum(in_plane))[0]
         # The more there seems to be to remove, the surer it must be that there is none.
-        seeming = np.sum(np.exp(predicted.log_share[cells.is_whole, -1])) / (
-            cells.is_whole.sum() or 1
-        )
+        shares = np.exp(predicted.log_share[cells.is_whole, -1])
+        seeming = np.sum(shares) / (cells.is_whole.sum() or 1)
         # Noise too smooth for any detail to show it cannot be told from the specimen.
         self.has_noise = bool(predicted.log_odds_of_none < 2 * seeming) and fine.shows_noise
         at, doubts = STEPS.index(fine.steps), np.exp(predicted.log_doubt)
@@ -161,9 +159,8 @@ def ceiling_of(cells: CellNoise, model: NoiseModel) -> float:
     local, middles = LocalLevel.of(model, is_deep=False), np.arange(CELL, PATCH, CELL)
     _, ratios = local.ratios(Rows.of(cells.patches), (0, 0, 0), model.variance, photon_of(model))
     ceilings = np.geomspace(1, MOST_RATIO, 14)
-    taken = due * np.minimum(
-        ratios.at([None, middles, middles])[cells.is_measured], ceilings[:, None]
-    )
+    believed = ratios.at([None, middles, middles])[cells.is_measured]
+    taken = due * np.minimum(believed, ceilings[:, None])
     errors = np.sum((taken - noise) ** 2 / (taken + noise), axis=1)  # about what the filter loses
     return round(float(ceilings[errors.argmin()]), 1)
 

@@ -5,6 +5,7 @@ A few cells spread over the image are read first. Only if they show nothing but 
 search go on, up to a fixed number of pixels.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -14,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.core.boxes import grid_shape
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, Shape
 
-Position = tuple[int, ...]  # frame, z, y, x
+Position = Shape  # frame, z, y, x
 Reader = Callable[[int, tuple[slice, ...]], Array | None]  # a (z, y, x) box of a frame, if readable
 
 MOST_PIXELS_READ = 2**27
@@ -69,7 +70,7 @@ class _Cell:
 def take_sample(
     read: Reader,
     frames: int,
-    shape: tuple[int, ...],
+    shape: Shape,
     hints: Callable[[], Iterable[Position]] = tuple,
     shared_by: int = 1,
 ) -> list[Crop]:
@@ -79,9 +80,8 @@ def take_sample(
     """
     sizes = _VOLUME if shape[0] > 1 else _PLANE
     first = list(_corners(frames, shape, sizes.first_cell, sizes.first_pixels // shared_by))
-    cells = [
-        cell for at in first for cell in _read_cell(read, at, shape, sizes.first_cell, sizes.crop)
-    ]
+    read_cell = functools.partial(_read_cell, read, shape=shape, crop=sizes.crop)
+    cells = [cell for at in first for cell in read_cell(at, cell=sizes.first_cell)]
     crops = _thin_out([crop for cell in cells for crop in cell.crops], sizes.kept_pixels)
     if len(first) == frames * math.prod(grid_shape(shape, sizes.first_cell)):
         return crops
@@ -102,7 +102,7 @@ def take_sample(
 
     corners = further_corners()
     while found < _ENOUGH_BRIGHT_SPOTS and (corner := next(corners, None)) is not None:
-        for cell in _read_cell(read, corner, shape, sizes.search_cell, sizes.crop):
+        for cell in read_cell(corner, cell=sizes.search_cell):
             threshold = min(threshold, cell.threshold)
             found += np.count_nonzero(cell.spots > threshold)
             crops = _with_new_crops(crops, cell, threshold, sizes.kept_pixels)
@@ -132,9 +132,7 @@ def _with_new_crops(crops: list[Crop], cell: _Cell, threshold: float, budget: in
     return _thin_out(crops + new, budget) if new else crops
 
 
-def _corners(
-    frames: int, shape: tuple[int, ...], cell: tuple[int, ...], budget: int
-) -> Iterator[Position]:
+def _corners(frames: int, shape: Shape, cell: Shape, budget: int) -> Iterator[Position]:
     """Corners of grid cells, from the middle on, in an order that spreads them evenly."""
     grid = [frames, *grid_shape(shape, cell)]
     total = math.prod(grid)
@@ -150,11 +148,7 @@ def _corners(
 
 
 def _read_cell(
-    read: Reader,
-    corner: Position,
-    shape: tuple[int, ...],
-    cell: tuple[int, ...],
-    crop: tuple[int, ...],
+    read: Reader, corner: Position, shape: Shape, cell: Shape, crop: Shape
 ) -> Iterator[_Cell]:
     """A cell; if it cannot be read, those of its quarters that can."""
     frame, *start = corner
@@ -168,7 +162,7 @@ def _read_cell(
             yield from _read_cell(read, (frame, start[0], y, x), shape, half, crop)
 
 
-def _study(pixels: Array, corner: Position, crop: tuple[int, ...]) -> _Cell:
+def _study(pixels: Array, corner: Position, crop: Shape) -> _Cell:
     frame, *start = corner
     spots = _spot_levels(pixels)
     crops = []
@@ -195,9 +189,8 @@ def _spot_levels(pixels: Array) -> Array:
     with np.errstate(invalid="ignore", over="ignore"):
         halves = []
         for y, x in ((0, 0), (1, 1)):
-            lines = np.add(
-                pixels[:, y:rows:_SPOT], pixels[:, y + 2 : rows : _SPOT], dtype=np.float32
-            )
+            upper, lower = pixels[:, y:rows:_SPOT], pixels[:, y + 2 : rows : _SPOT]
+            lines = np.add(upper, lower, dtype=np.float32)
             halves.append(lines[..., x:columns:_SPOT] + lines[..., x + 2 : columns : _SPOT])
         spots: Array = np.minimum(*halves) / 4
     spots[~np.isfinite(spots)] = 0
@@ -208,9 +201,8 @@ def _thin_out(crops: list[Crop], budget: int) -> list[Crop]:
     """Keep the brightest crops for a third of the budget, and an even spread of the rest."""
     ranked = sorted(crops, key=lambda crop: (-crop.peak, -crop.pixels.size, crop.position))
     ranked = [crop for crop in ranked if crop.varies] or ranked
-    count = min(
-        budget * len(ranked) // (sum(crop.pixels.size for crop in ranked) or 1), _MOST_CELLS_READ
-    )
+    pixels = sum(crop.pixels.size for crop in ranked) or 1
+    count = min(budget * len(ranked) // pixels, _MOST_CELLS_READ)
     if count < len(ranked):
         spread = np.linspace(count // 3, len(ranked) - 1, count - count // 3).round().astype(int)
         ranked = ranked[: count // 3] + [ranked[i] for i in spread]

@@ -94,5 +94,4 @@ def _covariance(spectrum: Spectrum) -> Array:
 
 def _overlaps(rows: Array, period: int) -> Array:
     waves = np.fft.fft(rows, 2 * _PERIOD)
-    overlaps: Array = np.fft.ifft(np.abs(waves) ** 2)[:, _lags(period)]
-    return overlaps
+    return np.asarray(np.fft.ifft(np.abs(waves) ** 2)[:, _lags(period)])

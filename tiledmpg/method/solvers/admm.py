@@ -77,9 +77,8 @@ def update_gradient(problem: Problem, state: State, alpha_p: Penalty) -> None:
     gradient = problem.gradient(state.u)
     argument = gradient - state.multiplier_p / alpha_p
     length = magnitude(argument)
-    state.p = argument * (
-        np.maximum(length - problem.weight / alpha_p, 0) / np.maximum(length, TINY)
-    )
+    shrunk = np.maximum(length - problem.weight / alpha_p, 0)
+    state.p = argument * (shrunk / np.maximum(length, TINY))
     state.multiplier_p = state.multiplier_p + alpha_p * (state.p - gradient)
 
 
@@ -91,10 +90,8 @@ def chambolle(
     # Each edge's step is bounded by the softer of the pixels that it joins.
     softest = softness
     for axis in np.flatnonzero(problem.coupling).tolist():
-        size = target.shape[axis]
-        softest = np.maximum(
-            softest, softness.take(np.minimum(np.arange(size) + 1, size - 1), axis)
-        )
+        following = softness.take(np.arange(target.shape[axis]) + 1, axis, mode="clip")
+        softest = np.maximum(softest, following)
     total_coupling = max(sum(scale**2 for scale in problem.coupling), TINY)
     step = (CHAMBOLLE_STEP / total_coupling / softest).astype(target.dtype)
     u = target + problem.divergence(dual) / alpha
@@ -124,8 +121,7 @@ def solve_by_dct(
     """The exact solution: the DCT diagonalises the Laplacian with these borders."""
     angles = np.ix_(*(np.arange(size, dtype=u.dtype) * (np.pi / 2 / size) for size in u.shape))
     laplacian = sum((2 * s * np.sin(a)) ** 2 for s, a in zip(problem.coupling, angles, strict=True))
-    solution: Array = scipy.fft.idctn(scipy.fft.dctn(right) / (alpha_w + alpha_p * laplacian))
-    return solution
+    return np.asarray(scipy.fft.idctn(scipy.fft.dctn(right) / (alpha_w + alpha_p * laplacian)))
 
 
 def solve_by_cg(

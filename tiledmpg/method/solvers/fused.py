@@ -56,7 +56,7 @@ class Solver:
         """Whether all iterations are done in one pass through a tile."""
         return self.iterations <= _ITERATIONS_PER_PASS
 
-    def ring(self, shape: tuple[int, ...]) -> Ring:
+    def ring(self, shape: Shape) -> Ring:
         """The state that the kernel keeps of a tile. Between passes, that is all of it."""
         planes, rows, columns = shape
         is_bca, is_volume = self.method == "bca", planes > 1 and self.coupling[0] > 0
@@ -79,9 +79,7 @@ class Workspace:
     kept, and the rest of the arena is free again.
     """
 
-    def __init__(
-        self, solver: Solver, shape: tuple[int, ...], dtype: DTypeLike, arena: Arena
-    ) -> None:
+    def __init__(self, solver: Solver, shape: Shape, dtype: DTypeLike, arena: Arena) -> None:
         planes, rows, self.columns = shape
         width = whole_vectors(self.columns + 1)
         # Fields start at different places in a page, or they would evict each other from the cache.

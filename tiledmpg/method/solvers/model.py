@@ -67,8 +67,7 @@ class Problem:
 
 def magnitude(field: Array) -> Array:
     """The Euclidean length of each pixel's vector."""
-    length: Array = np.sqrt(np.einsum("i...,i...->...", field, field))
-    return length
+    return np.asarray(np.sqrt(np.einsum("i...,i...->...", field, field)))
 
 
 def typical_level(f: Array) -> float:

@@ -1,5 +1,6 @@
 """Run BCA or BCA_f on one array in memory, to the paper's stopping rule."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -70,13 +71,8 @@ def bca(
     default, _ = default_penalties(typical_level(problem.f), problem.lambda1, problem.lambda2)
     penalty = default if alpha is None else check_number("alpha", alpha)
     inner = check_count("inner_iter", inner_iter)
-    return _iterate(
-        problem,
-        lambda state: admm.bca_step(problem, state, penalty, inner),
-        tol,
-        max_iter,
-        callback,
-    )
+    step = functools.partial(admm.bca_step, problem, alpha=penalty, inner_iter=inner)
+    return _iterate(problem, step, tol, max_iter, callback)
 
 
 def bcaf(
@@ -109,13 +105,8 @@ def bcaf(
     on_w = on_w if alpha_w is None else check_number("alpha_w", alpha_w)
     on_p = on_p if alpha_p is None else check_number("alpha_p", alpha_p)
     solve = admm.LINEAR_STEPS[check_choice("u_step", u_step, admm.LINEAR_STEPS)]
-    return _iterate(
-        problem,
-        lambda state: admm.bcaf_step(problem, state, on_w, on_p, solve),
-        tol,
-        max_iter,
-        callback,
-    )
+    step = functools.partial(admm.bcaf_step, problem, alpha_w=on_w, alpha_p=on_p, solve=solve)
+    return _iterate(problem, step, tol, max_iter, callback)
 
 
 def _iterate(

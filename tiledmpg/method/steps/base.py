@@ -11,10 +11,9 @@ import numpy as np
 from tiledmpg.core.boxes import corner_of, grown, relative_to, whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.compiled.simd import LANES
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, Shape, float_type
 from tiledmpg.method.noise.local import CellMap
 from tiledmpg.method.noise.maps import Maps
-from tiledmpg.method.photons import float_type
 
 Aligned = tuple[bool, ...]  # along z, y and x: whether a tile's borders lie on every step's grid
 
@@ -87,10 +86,8 @@ class Frame:
     @classmethod
     def of(cls, tile: Tile, time: int, is_constant: bool = False) -> "Frame":
         """One time point of a tile, before any step."""
-        pixels, times = tile.raw[time], slice(time, time + 1)
-        return cls(
-            tile, times, pixels, tile.origin, tile.keep[1:], whole(pixels.shape), is_constant
-        )
+        pixels, times, keep = tile.raw[time], slice(time, time + 1), tile.keep[1:]
+        return cls(tile, times, pixels, tile.origin, keep, whole(pixels.shape), is_constant)
 
     @property
     def result(self) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiledmpg.core.boxes import corner_of, pieces, relative_to, shape_of
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, Shape, float_type
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.noise.missing import Padding, missing_mask
 from tiledmpg.method.noise.model import NoiseModel, has_flaws, photon_of
@@ -17,7 +17,7 @@ from tiledmpg.method.noise.noisy_pixels import (
     without_noisy_pixels,
 )
 from tiledmpg.method.noise.stripes import stripes_reach, without_stripes
-from tiledmpg.method.photons import MOST_PHOTONS, float_type
+from tiledmpg.method.photons import MOST_PHOTONS
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Step
 
 _FLOATS_FOR_A_PIXEL_IN_HAND, _NANOSECONDS = 10, 10
@@ -74,9 +74,8 @@ class Mend(Step):
         return map(mend, frames)
 
     def apply(self, frame: Frame, box: Box) -> Frame:
-        return frame.with_pixels(
-            *self.mended(frame.pixels, frame.origin, box, frame.tile.maps), box
-        )
+        pixels, missing = self.mended(frame.pixels, frame.origin, box, frame.tile.maps)
+        return frame.with_pixels(pixels, missing, box)
 
     def mended(
         self, pixels: Array, origin: Shape, box: Box, maps: Maps | None
@@ -139,9 +138,8 @@ def replace_hot_pixels(pixels: Array, missing: Array | None, noise: NoiseModel) 
         sides = _median_around(padded, y, x, _SIDES)
         ring = _median_around(padded, y, x, _RING)
         height, sd = values[y, x] - sides, np.sqrt(noise.variance(sides))
-        hot = (height > _HEIGHT_IN_SD * sd + _HEIGHT_IN_PHOTONS * noise.gain) & (
-            sides - ring < np.maximum(_MOST_SPILL * height, sd)
-        )
+        is_high = height > _HEIGHT_IN_SD * sd + _HEIGHT_IN_PHOTONS * noise.gain
+        hot = is_high & (sides - ring < np.maximum(_MOST_SPILL * height, sd))
         plane[y[hot], x[hot]] = sides[hot]
     return result
 
@@ -151,5 +149,4 @@ def _median_around(padded: Array, y: Array, x: Array, offsets: Array) -> Array:
     rows, columns = (offsets + _HOT_PIXEL_REACH).T
     around = np.sort(padded[y[:, None] + rows, x[:, None] + columns], axis=1)
     middle = np.maximum(np.isfinite(around).sum(axis=1) - 1, 0) // 2
-    median: Array = around[np.arange(len(around)), middle]
-    return median
+    return np.asarray(around[np.arange(len(around)), middle])

@@ -22,18 +22,12 @@ from tiledmpg.core.compiled.simd import (
     store,
     zeros,
 )
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, Shape, float_type
 from tiledmpg.method.blur import blur, blur_in_numpy, blur_radius, blur_taps
 from tiledmpg.method.noise.detail import Rows
 from tiledmpg.method.noise.local import EVEN, CellMap, LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, VarianceLine
-from tiledmpg.method.photons import (
-    Photons,
-    finish_residual,
-    float_type,
-    load_photons,
-    without_noise,
-)
+from tiledmpg.method.photons import Photons, finish_residual, load_photons, without_noise
 from tiledmpg.method.solvers.fused import ABSENT, Solver, Workspace
 from tiledmpg.method.solvers.kernels import DATA, STATE, WEIGHT, U
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Pilot, Step
@@ -85,17 +79,13 @@ def flatten_hot_pixels(
             above = load(source, i - width) if has_above else zero
             below = load(source, i + width) if has_below else zero
             across, down = maximum(left, right), maximum(above, below)
-            second = maximum(
-                minimum(across, down), maximum(minimum(left, right), minimum(above, below))
-            )
+            lower = maximum(minimum(left, right), minimum(above, below))
+            second = maximum(minimum(across, down), lower)
             level = if_nonnegative(0 - second * second, here, maximum(second, 0))
             height = maximum(here - _HOT_RATIO * level - _HOT_PHOTONS, 0)
             variance = maximum(w.slope * level + w.intercept, w.floor)
-            store(
-                target,
-                i - start,
-                if_nonnegative(_HOT_SD**2 * variance - height * height, here, level),
-            )
+            slack = _HOT_SD**2 * variance - height * height
+            store(target, i - start, if_nonnegative(slack, here, level))
 
 
 @kernel
@@ -237,9 +227,8 @@ class AdaptiveTV(PlainTV):
         values = (*line, adaptation.photons.gaussian_variance, adaptation.smoothing)
         weighting = Weighting(*np.array(values, np.float32))
         # A hot pixel stays in the result, because only the residual is taken from the pixels.
-        flatten_hot_pixels(
-            work.fields, work.data.ravel(), U * work.layout.size, layout[0], weighting
-        )
+        start = U * work.layout.size
+        flatten_hot_pixels(work.fields, work.data.ravel(), start, layout[0], weighting)
         ratios = frame.ratios or self._local_ratios(work, frame, line)
         blur(work.data.ravel(), work.u.ravel(), *layout)
         if missing is not None:
@@ -266,7 +255,7 @@ class AdaptiveTV(PlainTV):
         return local.ratios(rows, frame.origin, line.at, 1.0)
 
 
-def _by_row(ratios: CellMap, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _by_row(ratios: CellMap, shape: Shape) -> tuple[Array, Array]:
     """A full row for each row of cells, and where each row of pixels finds its own."""
     planes, rows, _ = ratios.values.shape
     numbers = ratios._replace(values=np.arange(planes * rows).reshape(planes, rows, 1))

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tiledmpg.core.compiled.arena import Arena
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, DType
 from tiledmpg.method.intensity import Intensity, intensity_of
 from tiledmpg.method.noise.model import NoiseModel, is_silent, unit_of
 from tiledmpg.method.recipe import Recipe
@@ -58,7 +57,7 @@ def lose_by_rounding(
 
 
 def rounding_for(
-    crops: Sequence[Array], recipe: Recipe, planes: int, asked: str, dtype: np.dtype[Any]
+    crops: Sequence[Array], recipe: Recipe, planes: int, asked: str, dtype: DType
 ) -> Rounding:
     """The rounding that was `asked` for, for a channel whose crops have NaN for missing pixels."""
     values = np.concatenate([crop[:, ::2, ::2].ravel() for crop in crops])

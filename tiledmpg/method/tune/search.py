@@ -6,11 +6,11 @@ import functools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.values import Array, is_volume
+from tiledmpg.core.values import Array, DType, is_volume
 from tiledmpg.method.check import Check, check_crops
 from tiledmpg.method.noise.fit import Sample
 from tiledmpg.method.noise.local import MOST_RATIO, LocalLevel
@@ -140,9 +140,8 @@ def tune(
     noise, choice = base.noise, _Choice()
     values = _finite_values(crops)
     if options.is_as_written:
-        return _parameters(
-            float(typical_level(values)) if values.size else 1.0, ceiling, geometry, choice
-        )
+        level = typical_level(values) if values.size else 1.0
+        return _parameters(level, ceiling, geometry, choice)
     parameters_of = functools.partial(_parameters, _darkest(values, noise), ceiling, geometry)
     if values.size >= _FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
         ladders = {"rung": len(_RUNGS)}
@@ -161,9 +160,8 @@ def usual_recipe(
     crops: Sequence[Array], base: Recipe, geometry: Geometry, ceiling: float
 ) -> Recipe:
     """The default method where the search starts, which is good enough for a rough figure."""
-    parameters = _parameters(
-        _darkest(_finite_values(crops), base.noise), ceiling, geometry, _Choice()
-    )
+    level = _darkest(_finite_values(crops), base.noise)
+    parameters = _parameters(level, ceiling, geometry, _Choice())
     return recipe_for(base, geometry, MethodOptions(), parameters)
 
 
@@ -178,9 +176,8 @@ def recipe_for(
         solver = Solver(options.method, *model, *_stopping(options, None))
         return replace(base, noise=without_flaws(noise), solver=solver)
     if parameters.restraint.leaves_flaws:
-        base = replace(
-            base, noise=without_flaws(noise), bias_correction=base.bias_correction * base.has_maps
-        )
+        correction = base.bias_correction * base.has_maps
+        base = replace(base, noise=without_flaws(noise), bias_correction=correction)
     base = replace(base, restraint=parameters.restraint)
     strength = options.strength * parameters.restraint.strength
     if is_silent(noise) or not strength:
@@ -217,15 +214,9 @@ def _parameters(
     level: float, ceiling: float, geometry: Geometry, choice: _Choice
 ) -> Hyperparameters:
     blocks, noise_scale = _blocks(geometry)[choice.blocks], _NOISE_SCALES[choice.noise_scale]
-    return Hyperparameters(
-        level,
-        *_RUNGS[choice.rung],
-        _Z_SHARES[choice.z_share],
-        blocks,
-        noise_scale,
-        choice.has_fewer_iterations,
-        ceiling,
-    )
+    (smoothing, blur), z_share = _RUNGS[choice.rung], _Z_SHARES[choice.z_share]
+    fewer = choice.has_fewer_iterations
+    return Hyperparameters(level, smoothing, blur, z_share, blocks, noise_scale, fewer, ceiling)
 
 
 def _blocks(geometry: Geometry) -> Sequence[tuple[int, int]]:
@@ -283,11 +274,8 @@ def _climb(
     is_dim = usual.share_passed < _LEAST_SHARE_PASSED[parameters_of(choice).blocks[1] > 1]
     if not may_cut_iterations or is_dim:
         return choice
-    return (
-        brief
-        if known(brief).total < usual.total + _PRICE_OF_FEWER_ITERATIONS * usual.error
-        else choice
-    )
+    most = usual.total + _PRICE_OF_FEWER_ITERATIONS * usual.error
+    return brief if known(brief).total < most else choice
 
 
 def restrained(
@@ -296,7 +284,7 @@ def restrained(
     base: Recipe,
     geometry: Geometry,
     options: MethodOptions,
-    dtype: np.dtype[Any],
+    dtype: DType,
 ) -> Hyperparameters:
     """The parameters with the least restraint by which this dtype keeps structure and intensity.
 
@@ -320,7 +308,7 @@ def restrained(
     return replace(parameters, restraint=Restraint(0.0, leaves_flaws=True))
 
 
-def _checked(sample: Sample, recipe: Recipe, dtype: np.dtype[Any]) -> Check:
+def _checked(sample: Sample, recipe: Recipe, dtype: DType) -> Check:
     mended = [crop + recipe.bias_correction for crop in sample.mended(recipe.noise)]
     results = denoise_crops(mended, recipe)
     if dtype.kind != "f":  # a dither mends the rounding, but not this

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from zict import LRU
 
 from tiledmpg.core.compiled.arena import Arena, borrowed
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, T
 from tiledmpg.method.chain import denoise_tile, stays_constant
-from tiledmpg.method.crops import are_like_planes, for_each
+from tiledmpg.method.crops import are_like_planes, for_each, in_two_stacks
 from tiledmpg.method.noise.features import mean_around
 from tiledmpg.method.noise.local import LocalLevel
 from tiledmpg.method.noise.model import unit_of
@@ -18,8 +18,6 @@ from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Frame, Pilot, Step, Tile
 from tiledmpg.method.steps.tv import AdaptiveTV
-
-T = TypeVar("T")
 
 _PILOTS_KEPT = 3  # a search steps past its best, and then comes back to it
 _NUDGE_IN_SD = 0.1
@@ -44,11 +42,9 @@ class Clip(NamedTuple):
 
 
 def denoise_crops(crops: Sequence[Array], recipe: Recipe) -> list[Array]:
-    """The result for each (z, y, x) crop."""
     is_stacked = recipe.adaptation is not None and are_like_planes(crops)
     if is_stacked:
-        halves = np.array_split(np.concatenate(crops), min(len(crops), 2))
-        crops, recipe = halves, recipe.plane_by_plane
+        crops, recipe = in_two_stacks(crops), recipe.plane_by_plane
     results = denoise_clips([Clip(crop[None], 0) for crop in crops], recipe)
     return [plane[None] for stack in results for plane in stack] if is_stacked else results
 
@@ -72,7 +68,6 @@ class CropTrials:
         self._solved: LRU[tuple[Step, ...], dict[int, Frame]] = LRU(_PILOTS_KEPT, {})
 
     def __call__(self, recipe: Recipe) -> list[Array]:
-        """The result for each crop."""
         steps = (recipe := recipe.for_trials).steps
         end = 1 + next(at for at, step in enumerate(steps) if isinstance(step, AdaptiveTV))
         solved = self._solved.setdefault(tuple(steps[:end]), {}) if recipe.refinement else {}
@@ -160,9 +155,8 @@ def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
         variance = noise.gain * above + noise.read_noise**2
         sd = np.sqrt(np.abs(variance))
         if recipe.local:
-            sd *= np.sqrt(
-                LocalLevel.of(noise, False, recipe.local.ceiling).erring_high(pixels, noise)
-            )
+            local = LocalLevel.of(noise, False, recipe.local.ceiling)
+            sd *= np.sqrt(local.erring_high(pixels, noise))
         # Scaled before it is coloured, as photons are counted before they are spread.
         white = np.where(rng.random(sd.shape) < 0.5, -sd, sd) * counted
         known = Spectrum.of(noise).colour(white) * counted

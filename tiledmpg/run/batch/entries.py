@@ -1,4 +1,8 @@
-"""Look into each file before any is denoised, and decide who does which."""
+"""Look into each file before any is denoised, and decide who does which.
+
+Choosing a file's settings takes one core for about a second. So small files go whole, each to one
+worker. A large one is cut into windows for all of them, as a single job is.
+"""
 
 import itertools
 import math

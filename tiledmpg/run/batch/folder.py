@@ -9,23 +9,21 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 import numpy as np
 
-from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import without_secrets
 from tiledmpg.core.text import digest, json_or_none
-from tiledmpg.core.values import Json
+from tiledmpg.core.values import Json, T
 from tiledmpg.engine.ledger.receipts import sealed, unsealed
 from tiledmpg.io.storage.location import Location
 from tiledmpg.method.tune.search import SharedChannel
+from tiledmpg.run.job.migration import check_format
 from tiledmpg.run.job.output.place import Output
 from tiledmpg.run.job.record import as_stored, with_own_names
 from tiledmpg.run.options.groups import Request
-
-T = TypeVar("T")
 
 FORMAT_VERSION = 4
 TABLE = "tiledmpg-results.csv"
@@ -49,19 +47,16 @@ class BatchFolder:
 
     @property
     def hidden(self) -> Location:
-        """Where the batch's own files lie."""
         return self.root / ".tiledmpg-batch"
 
     @property
     def table(self) -> Location:
-        """The table of results."""
         return self.root / TABLE
 
     def file(self, key: str) -> Location:
         return self.hidden / f"{key}.json"
 
     def output(self, name: str) -> Output:
-        """One file's."""
         return Output.at(self.root / name)
 
     def drafts(self) -> list[Location]:
@@ -83,16 +78,11 @@ class BatchFolder:
         stored = json_or_none((file := self.file(key)).fetch())
         if not isinstance(stored, dict) or (document := unsealed(stored)) is None:
             return None
-        if document.get("format") not in range(1, FORMAT_VERSION + 1):
-            raise InputError(
-                f"{file} has format {document.get('format')!r}, which this release cannot read. "
-                "Upgrade tiledmpg."
-            )
+        check_format(document.get("format"), FORMAT_VERSION, str(file))
         with contextlib.suppress(msgspec.ValidationError):
             content = document.get("content")
-            return msgspec.convert(
-                with_own_names(content) if kind is SharedChannel else content, kind
-            )
+            content = with_own_names(content) if kind is SharedChannel else content
+            return msgspec.convert(content, kind)
         return None
 
     def store(self, key: str, content: object, *, replace: bool = True) -> None:

@@ -140,9 +140,8 @@ def _writing_to(folder: BatchFolder) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder.root}: {error}. Choose another folder."
-        ) from error
+        message = f"Cannot write to {folder.root}: {error}. Choose another folder."
+        raise InputError(message) from error
 
 
 def _reported(entries: Sequence[Entry], run: BatchRun) -> list[Report]:

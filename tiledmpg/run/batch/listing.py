@@ -12,8 +12,9 @@ from tiledmpg.core.values import Json
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import Location
 from tiledmpg.run.batch.folder import BatchFolder
+from tiledmpg.run.job.migration import LIST_OF_FILES
 
-_LISTS, _LIST_OF_FORMAT_1 = "lists", "files"
+_LISTS = "lists"
 
 _List = dict[str, str]  # each input, by the name of its output
 
@@ -72,7 +73,7 @@ def _store(folder: BatchFolder, files: _List) -> str:
 
 def _keys(folder: BatchFolder) -> list[str]:
     names = (name for name in (folder.hidden / _LISTS).names() if name.endswith(".json"))
-    old = [_LIST_OF_FORMAT_1] * folder.file(_LIST_OF_FORMAT_1).exists()
+    old = [LIST_OF_FILES] * folder.file(LIST_OF_FILES).exists()
     return [*old, *(f"{_LISTS}/{name.removesuffix('.json')}" for name in names)]
 
 
@@ -104,13 +105,8 @@ def batch_status(folder: BatchFolder) -> Json:
         )
     files = [_file_status(folder, name, source) for name, source in listed]
     done = sum(file["status"] == "complete" for file in files)
-    return {
-        "format": 1,
-        "done": done,
-        "total": len(files),
-        "complete": done == len(files),
-        "files": files,
-    }
+    counts = {"done": done, "total": len(files), "complete": done == len(files)}
+    return {"format": 1, **counts, "files": files}
 
 
 def _file_status(folder: BatchFolder, name: str, source: str) -> Json:

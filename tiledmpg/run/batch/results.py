@@ -49,12 +49,8 @@ def write_table(folder: BatchFolder) -> None:
             if not folder.write(folder.table, _as_csv(folder)):
                 return
     except OSError as error:
-        _log.warning(
-            "Cannot write %s (%s). If a spreadsheet has it open, close that and run the same "
-            "command again.",
-            folder.table,
-            error,
-        )
+        advice = "If a spreadsheet has it open, close that and run the same command again."
+        _log.warning("Cannot write %s (%s). %s", folder.table, error, advice)
 
 
 def _as_csv(folder: BatchFolder) -> bytes:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tiledmpg.core.errors import InputError, JobError, failure_text
 from tiledmpg.engine.plan import BudgetError
 from tiledmpg.engine.pools.pool import POLL_SECONDS, BorrowedPool, Pool, Progress, Threads
-from tiledmpg.engine.progress import ProgressBar, TaskProgress
+from tiledmpg.engine.progress import TaskProgress, progress_bar
 from tiledmpg.io.storage.location import Location
 from tiledmpg.method.crops import sampling_on_this_thread
 from tiledmpg.run.batch.entries import Entry, Schedule, is_for_all_parts, schedule
@@ -44,10 +44,9 @@ class FileTask:
 
     def run(self, progress: Progress, is_on_worker: bool = False) -> Report | Failure:
         """Do it on this thread's share of the machine. On a worker it is too short to stop."""
+        pool = Threads(1, self.memory, 0)
         with sampling_on_this_thread():
-            return self.run_on(
-                Threads(1, self.memory, 0), (lambda _: None) if is_on_worker else progress
-            )
+            return self.run_on(pool, (lambda _: None) if is_on_worker else progress)
 
     def run_on(self, pool: Pool, progress: Progress) -> Report | Failure:
         """Do it with all of a pool. `progress` is told of denoised pixels."""
@@ -96,8 +95,8 @@ class BatchRun:
         self._pool.start()
         total, shown = sum(map(self._pixels, sound)), not self._options.quiet
         title = f"{'Planning' if self._options.dry_run else 'Denoising'} {len(sound):,} file(s)"
-        with contextlib.closing(ProgressBar(title, total, 0, shown)) as bar:
-            counts = {e.name: TaskProgress(bar.advance, self._pixels(e)) for e in sound}
+        with progress_bar(title, total, 0, shown) as advance:
+            counts = {e.name: TaskProgress(advance, self._pixels(e)) for e in sound}
             try:
                 for entry in [*self._run_whole(plan, counts), *plan.spread]:
                     borrowed = BorrowedPool(self._pool)
@@ -159,9 +158,8 @@ class BatchRun:
     def _store(self, entry: Entry, result: Report | Failure) -> None:
         folder, name, source = self._folder, entry.name, entry.source
         if isinstance(result, Report) and result.complete:
-            folder.set_outcome(
-                name, source, Outcome(rows_of(result, self._request.method.strength))
-            )
+            rows = rows_of(result, self._request.method.strength)
+            folder.set_outcome(name, source, Outcome(rows))
         elif isinstance(result, Failure):
             # An output that was refused, and so left as it is, keeps its figures.
             rows = folder.outcome(name, source).rows if _is_complete(folder, entry) else ()

@@ -6,11 +6,11 @@ import logging
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
 from tiledmpg.core.errors import InputError, JobError
+from tiledmpg.core.values import T
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.interpret import Verdict
 from tiledmpg.method.tune.search import SharedChannel
@@ -22,8 +22,6 @@ from tiledmpg.run.input.source import FLOATS
 from tiledmpg.run.input.unnamed_axis import examine, putting_off
 from tiledmpg.run.options.groups import Request
 from tiledmpg.run.prepare.tuner import Tuner
-
-T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -93,9 +91,8 @@ def shared_verdict(
         with contextlib.ExitStack() as stack:
             for entry in spread_to_sample(unsettled):
                 with contextlib.suppress(InputError):  # its own job will name it
-                    stack.enter_context(
-                        opened_input(entry.source, request, depth_test=putting_off(images))
-                    )
+                    opening = opened_input(entry.source, request, depth_test=putting_off(images))
+                    stack.enter_context(opening)
             if not images:
                 raise JobError("None of the sampled inputs can be opened any more.")
             return examine({str(n): each for n, each in enumerate(images)}, request)

@@ -94,9 +94,8 @@ def _beside(file: Location, path: str) -> Location:
 
 def _names_something(place: Location) -> bool:
     with reading(place, InputError):
-        return place.exists() or bool(
-            glob.has_magic(place.path) and matches(place, is_plain_folder)
-        )
+        is_pattern = glob.has_magic(place.path)
+        return place.exists() or bool(is_pattern and matches(place, is_plain_folder))
 
 
 def check_suffix(suffix: object) -> str:
@@ -141,9 +140,8 @@ def check_apart(named: dict[str, Location], folder: Location) -> None:
     inside = f"{_real(folder).rstrip('/')}/"
     for source in named.values():
         path = f"{_real(source).rstrip('/')}/"
-        is_written = (
-            path.startswith(inside) and _folded(path[len(inside) :].split("/")[0]) in written
-        )
+        first = path[len(inside) :].split("/")[0]
+        is_written = path.startswith(inside) and _folded(first) in written
         if is_written or inside.startswith(path):
             raise InputError(
                 f"The outputs in {folder} would overlap the input {source}. "

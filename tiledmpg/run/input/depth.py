@@ -133,9 +133,8 @@ def _lasting(detail: Array, products: Array) -> float:
     # After a shift, only a part of two planes overlaps.
     overlap = np.outer(*(1 - np.abs(scipy.fft.fftfreq(size)) for size in detail.shape[1:]))
     for lag in {len(detail) // 2, 3 * len(detail) // 4}:
-        by_shift = scipy.fft.irfft2(
-            (spectra[lag:] * spectra[:-lag].conj()).mean(0), detail.shape[1:]
-        )
+        cross_power = (spectra[lag:] * spectra[:-lag].conj()).mean(0)
+        by_shift = scipy.fft.irfft2(cross_power, detail.shape[1:])
         # The earlier and the later planes each have their own brightness, as a movie bleaches.
         # But those at the ends of a volume may be empty.
         common = abs(adjacent[: len(detail) - lag].mean() * adjacent[lag - 1 :].mean()) ** 0.5
@@ -158,9 +157,8 @@ def _sudden(detail: Array, noise: Array, products: Array) -> float:
     sizes = np.abs(steps)
     sd = 1.48 * np.median(sizes[sizes > 0][::5]) if sizes.any() else 0.0
     # Noise that is uneven, or of few photons, has far longer tails than its median tells.
-    least = max(
-        _JUMP_IN_SD * sd, _OVER_THE_NOISE * np.quantile(np.abs(np.diff(noise, axis=0)), 0.9999)
-    )
+    tail = np.quantile(np.abs(np.diff(noise, axis=0)), 0.9999)
+    least = max(_JUMP_IN_SD * sd, _OVER_THE_NOISE * tail)
     jumps = np.sum(steps * (steps - (before + after) / 2), where=sizes > least)
     one, two = (np.diag(products, lag).mean() for lag in (1, 2))
     return float(jumps / (2 * len(detail) * max(one - two, _LEAST_CHANGE * one)))

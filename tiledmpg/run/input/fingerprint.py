@@ -50,10 +50,8 @@ def take_fingerprint(files: Sequence[Location]) -> Fingerprint:
     if not files:
         return Fingerprint(uuid.uuid4().hex, uuid.uuid4().hex, False, state=_state([]))
     listed = list_files(files, MOST_FILES)
-    is_small = (
-        len(listed) < MOST_FILES and sum(stamp.size for *_, stamp in listed) <= _MOST_BYTES_HASHED
-    )
-    is_hashed = is_small and files[0].is_local
+    size = sum(stamp.size for *_, stamp in listed)
+    is_hashed = len(listed) < MOST_FILES and size <= _MOST_BYTES_HASHED and files[0].is_local
     content = [
         (key, stamp.size, is_hashed and _checksum(place / key, stamp.size))
         for key, place, stamp in listed

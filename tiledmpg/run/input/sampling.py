@@ -2,10 +2,9 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
 
 from tiledmpg.core.errors import JobError
-from tiledmpg.core.values import Array, Box
+from tiledmpg.core.values import Array, Box, T
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.pixels import read_input
 from tiledmpg.io.storage.faults import DamagedError
@@ -13,7 +12,6 @@ from tiledmpg.method.noise.missing import Padding, detect_padding
 from tiledmpg.method.noise.sample import Crop, Position, take_sample
 from tiledmpg.run.options.groups import NoiseOptions
 
-T = TypeVar("T")
 _IMAGES_SAMPLED = 8
 
 

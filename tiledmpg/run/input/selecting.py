@@ -121,9 +121,8 @@ def _for_planes(sizes: Sizes, image: Image) -> Sizes:
         return sizes
     first = 0 if image.letters[-1] in image.guessed else 1
     tiling = {name: getattr(sizes, name) or () for name in ("tile", "halo", "blend")}
-    return replace(
-        sizes, **{name: v[first : first + 2] for name, v in tiling.items() if len(v) == 3}
-    )
+    of_planes = {name: each[first : first + 2] for name, each in tiling.items() if len(each) == 3}
+    return replace(sizes, **of_planes)
 
 
 @contextlib.contextmanager
@@ -135,9 +134,8 @@ def _naming(dataset: Dataset, path: str) -> Iterator[None]:
         if not path:
             raise
         kind = "series" if dataset.is_collection else "field"
-        raise InputError(
-            f"In {kind} {series_text({path: dataset.images[path]})}: {error}"
-        ) from error
+        name = series_text({path: dataset.images[path]})
+        raise InputError(f"In {kind} {name}: {error}") from error
 
 
 def _check_is_movie(images: Iterable[Image], options: Options) -> None:

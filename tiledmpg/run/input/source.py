@@ -4,12 +4,13 @@ import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.text import some_of
+from tiledmpg.core.values import DType
 from tiledmpg.io.image.image import Dataset, Image
 from tiledmpg.io.image.pixels import Pixels, native
 from tiledmpg.io.storage.faults import reading
@@ -32,11 +33,8 @@ class Channel(NamedTuple):
 
     @property
     def title(self) -> str:
-        return (
-            f"Series {self.series}, channel {self.number}"
-            if self.series
-            else f"Channel {self.number}"
-        )
+        start = f"Series {self.series}, channel" if self.series else "Channel"
+        return f"{start} {self.number}"
 
 
 def noise_sets(dataset: Dataset) -> list[Mapping[str, Image]]:
@@ -73,7 +71,6 @@ def series_text(images: Mapping[str, Image]) -> str:
 
 
 def channels_text(some: Sequence[Channel], every: Sequence[Channel]) -> str:
-    """Names some of several."""
     numbers = sorted({channel.number for channel in some})
     series = list(dict.fromkeys(channel.series for channel in some))
     within = [channel for channel in every if channel.series in series]
@@ -116,7 +113,6 @@ class Input:
 
     @property
     def image(self) -> Image:
-        """The one at `path`."""
         return self.dataset.images[self.path]
 
     @property
@@ -154,44 +150,35 @@ class Input:
         return tuple(channels_of(self.sets, self.options))
 
     @functools.cached_property
-    def stated_dtypes(self) -> dict[str, np.dtype[Any]]:
+    def stated_dtypes(self) -> dict[str, DType]:
         """The dtype of each image's result, by its path, unless its sample calls for floats."""
         each = ((images, stated_dtype(images.values(), self.options)) for images in self.sets)
         return {path: dtype for images, dtype in each for path in images}
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was done with its series."""
         count = len(self.dataset.images)
         alike = f"of these {count:,} series, those of one shape and type share their noise models"
-        return self.dataset.notes + (alike,) * (
-            self.dataset.is_collection and len(self.sets) < count
-        )
+        are_alike = self.dataset.is_collection and len(self.sets) < count
+        return (*self.dataset.notes, alike) if are_alike else self.dataset.notes
 
     @property
     def guess(self) -> str | None:
-        """What was guessed of the axes."""
-        guesses = dict.fromkeys(
-            image.guess for image in self.dataset.images.values() if image.guess
-        )
+        images = self.dataset.images.values()
+        guesses = dict.fromkeys(image.guess for image in images if image.guess)
         more = ". Other images have such a guess too" if len(guesses) > 1 else ""
         return next((guess + more for guess in guesses), None)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What its readers warn of."""
         images = self.dataset.images
         where: dict[str, list[str]] = {}
         for path, image in images.items():
             for text in image.warnings:
                 where.setdefault(text, []).append(series_text({path: image}))
+        is_collection = self.dataset.is_collection
         return tuple(
-            (
-                f"series {some_of(some)}: "
-                if self.dataset.is_collection and len(some) < len(images)
-                else ""
-            )
-            + text
+            f"series {some_of(some)}: {text}" if is_collection and len(some) < len(images) else text
             for text, some in where.items()
         )
 
@@ -200,7 +187,7 @@ class Input:
             return replace(self, fingerprint=take_fingerprint(self.dataset.files))
 
 
-def stated_dtype(images: Iterable[Image], options: Options) -> np.dtype[Any]:
+def stated_dtype(images: Iterable[Image], options: Options) -> DType:
     """The type that was asked for by name, or else one that holds every input."""
     asked, shared = options.output.dtype, options.batch.shared_dtype
     if asked not in (None, "input"):

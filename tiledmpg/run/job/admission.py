@@ -70,9 +70,8 @@ def _for_complete(source: Input, output: Output, provenance: Record, pool: Pool)
         return _replace(source, output, "already exists")
     if not (reason := provenance.difference(options, InputForm.of(source))):
         layout, stages = _planned(source, provenance, output)
-        reason = output.damage(provenance, layout) or change_since_completion(
-            source, provenance, stages, pool
-        )
+        reason = output.damage(provenance, layout)
+        reason = reason or change_since_completion(source, provenance, stages, pool)
     if reason:
         return _replace(source, output, f"already exists, and {reason}")
     return Decision("complete", output, provenance)

@@ -123,9 +123,8 @@ class Job:
         is_wanted = functools.partial(is_record_of, ledger, self.record.id)
         with contextlib.closing(self.pool):
             self.pool.start()
-            states = Runner(plans, self.pool, ledger, is_wanted, self.observer.phase).run(
-                options.run.part
-            )
+            runner = Runner(plans, self.pool, ledger, is_wanted, self.observer.phase)
+            states = runner.run(options.run.part)
         self._done = states.done
         if states.done == states.total:
             return states
@@ -150,13 +149,11 @@ class Job:
             provenance = provenance.completed(fingerprint=source.fingerprint)
         if self.output.file_format:
             self.observer.packing(self.output.location.name)
-        self.record = self.output.finish(
-            self._layout, states, source.dataset, provenance, self._capacity.threads
-        )
+        threads = self._capacity.threads
+        self.record = self.output.finish(self._layout, states, source.dataset, provenance, threads)
         self.observer.warned(found)
 
     def report(self, plans: Sequence[StagePlan] = ()) -> Report:
-        """What became of the job."""
         source, record, done = self.source, self.record, self._done
         if source.options.run.dry_run and self.action == "resume":
             done = count_listed(self.output.ledger, record.grids).done

@@ -74,16 +74,15 @@ def _choose_settings(
     source: Input, output: Output, pool: Pool, observer: Observer, started: float
 ) -> Job:
     """The job with the settings that are there, or else with new ones from a sample."""
-    decision = admit(source, output, pool)
-    if decision.record is None:
+    action, chosen, record, notice = admit(source, output, pool)
+    layout = None
+    if record is None:
         # An unreachable scheduler, too, should fail before the sampling.
         check_chunks_fit(source.pixels, pool.capacity())
-        fresh, layout = new_record(source)
-        decision = admit(source, output, pool)  # another run may have come meanwhile
-        if decision.record is None:
-            if decision.notice:
-                _log.warning("%s", decision.notice)
-            return Job(
-                source, decision.output, pool, observer, decision.action, fresh, started, layout
-            )
-    return Job(source, decision.output, pool, observer, decision.action, decision.record, started)
+        fresh, planned = new_record(source)
+        action, chosen, record, notice = admit(source, output, pool)  # another run may have come
+        if record is None:
+            record, layout = fresh, planned
+    if notice:
+        _log.warning("%s", notice)
+    return Job(source, chosen, pool, observer, action, record, started, layout)

@@ -3,7 +3,8 @@
 Format 1 (0.1.0) has no spectrum, local level, maps, dither or pooling. Formats 1 and 2 (0.2.0) have
 no digests of the input's pixels or of copies. Formats 1 to 3 have no restraint and no ceiling of
 the local level. Formats 1 to 4 have no dtype, steps of floats or guess.
-"""
+A batch of format 1 has one list of files, keeps an outcome under its output's name alone, and has
+the secrets of URLs in its errors."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from tiledmpg.core.values import Json
+from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import DType, Json
 from tiledmpg.method.steps.round.step import ANY_LEVEL
 from tiledmpg.run.input.source import Input
 from tiledmpg.run.options.groups import Options, Sizes
@@ -19,7 +21,17 @@ from tiledmpg.run.prepare.setups import Setup
 
 CLEARING = "clearing"  # the ledger's mark while 0.1.0 or 0.2.0 deleted an image in place
 
+LIST_OF_FILES = "files"  # the one list of a batch of format 1
 _SPREAD_OF_UNEVEN_NOISE = 0.21
+_DITHERED_THROUGHOUT = {"is_whole": True, "dither_below": ANY_LEVEL, "needs_fractions": True}
+
+
+def check_format(stored: object, latest: int, what: str) -> None:
+    """Refuse what a later release has stored."""
+    if stored not in range(1, latest + 1):
+        raise InputError(
+            f"{what} has format {stored!r}, which this release cannot read. Upgrade tiledmpg."
+        )
 
 
 def migrated(document: Json) -> Json:
@@ -39,16 +51,10 @@ def migrated(document: Json) -> Json:
             stored = stored | {"adaptation": adaptation | {"local": local}}
         stored = dict(stored)
         if stored.pop("dither", False):
-            stored["rounding"] = {
-                "is_whole": True,
-                "dither_below": ANY_LEVEL,
-                "needs_fractions": True,
-            }
+            stored["rounding"] = _DITHERED_THROUGHOUT
         return switched(stored, "hot_pixels")
 
-    setups = [
-        setup | {"channels": list(map(recipe, setup["channels"]))} for setup in document["setups"]
-    ]
+    setups = [it | {"channels": list(map(recipe, it["channels"]))} for it in document["setups"]]
     options = switched(document["options"], "refine", "hot_pixels")
     return document | {"options": options, "setups": setups}
 
@@ -70,7 +76,7 @@ def stores_identity(version: int) -> bool:
     return version >= 3
 
 
-def dtype_of(source: Input, path: str, setup: Setup) -> np.dtype[Any]:
+def dtype_of(source: Input, path: str, setup: Setup) -> DType:
     """The dtype of an image's result. Without one in its setup, that is the stated one."""
     return np.dtype(setup.dtype or source.stated_dtypes[path])
 

@@ -21,7 +21,7 @@ from tiledmpg.method.check import Check
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.run.input.fingerprint import Fingerprint
 from tiledmpg.run.input.source import Input
-from tiledmpg.run.job.migration import meant_the_same, migrated
+from tiledmpg.run.job.migration import check_format, meant_the_same, migrated
 from tiledmpg.run.options.groups import Options
 from tiledmpg.run.prepare.setups import Setup, recipes_of
 
@@ -54,7 +54,6 @@ class InputForm:
 
     @classmethod
     def of(cls, source: Input) -> "InputForm":
-        """The form of an input as it is now."""
         pixels = source.image.pixels
         return cls(pixels.shape, pixels.dtype.name, len(source.dataset.images))
 
@@ -108,7 +107,6 @@ class Record:
 
     @property
     def shard_count(self) -> int:
-        """Over all arrays."""
         return sum(map(math.prod, self.grids))
 
     @property
@@ -153,11 +151,8 @@ class Record:
 def parse_record(stored: object, where: Location) -> Record | None:
     """A stored record; None if it is damaged. Raises `InputError` for that of a later release."""
     version = stored.get("format") if isinstance(stored, dict) else None
-    if not isinstance(stored, dict) or version not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
-            f"The record in {where} has format {version!r}, which this release cannot read. "
-            "Upgrade tiledmpg."
-        )
+    check_format(version, FORMAT_VERSION, f"The record in {where}")
+    assert isinstance(stored, dict)
     try:
         record = _typed(unsealed(stored) or {})
     except (LookupError, TypeError, msgspec.ValidationError):
@@ -178,9 +173,8 @@ def read_record(ledger: Ledger) -> Record | None:
     """The record of an unfinished job; None if there is none."""
     if (text := ledger.record_file.fetch()) is None:
         return None
-    if (stored := json_or_none(text)) is None or (
-        record := parse_record(stored, ledger.root)
-    ) is None:
+    stored = json_or_none(text)
+    if stored is None or (record := parse_record(stored, ledger.root)) is None:
         raise InputError(
             f"The job record in {ledger.folder} is damaged. Start again with --overwrite."
         )
@@ -224,6 +218,5 @@ def as_stored(value: object) -> Any:
 def with_own_names(stored: Any) -> Any:
     """Stored settings with the names that their fields have here."""
     own = {then: now for now, then in _STORED_NAMES.items()}
-    return json.loads(
-        json.dumps(stored), object_pairs_hook=lambda pairs: {own.get(k, k): v for k, v in pairs}
-    )
+    text = json.dumps(stored)
+    return json.loads(text, object_pairs_hook=lambda pairs: {own.get(k, k): v for k, v in pairs})

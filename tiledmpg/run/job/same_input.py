@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 from tiledmpg._version import __version__
+from tiledmpg.core.boxes import box_at
 from tiledmpg.core.text import digest
 from tiledmpg.core.values import Box
 from tiledmpg.engine.ledger.receipts import Ledger, crc32
@@ -53,14 +54,9 @@ def is_vouched_for(source: Input, record: Record) -> bool:
     if now.vouches_for(before):
         return True
     # Earlier releases stored no identity. The same path with the same stamps is the next best.
-    is_unsettled = not stores_identity(record.format) and not (
-        before.identity or (before.whole and now.whole)
-    )
-    return (
-        is_unsettled
-        and now.is_identified
-        and (before.stamps, record.source) == (now.stamps, source.name)
-    )
+    has_evidence = stores_identity(record.format) or before.identity or (before.whole and now.whole)
+    is_unmoved = (before.stamps, record.source) == (now.stamps, source.name)
+    return not has_evidence and now.is_identified and is_unmoved
 
 
 def change_since_completion(
@@ -98,9 +94,8 @@ def change_since_start(
     if is_vouched_for(source, record) and before.stamps == now.stamps:
         return None
     # An earlier release may have listed the same input's files otherwise.
-    is_relisted = (
-        record.version != __version__ and record.source == source.name and not before.whole
-    )
+    is_same_path = record.source == source.name
+    is_relisted = record.version != __version__ and is_same_path and not before.whole
     is_unread = now.lacks_access and before.stamps == now.stamps
     may_differ = is_relisted or is_unread or ledger.has_mark(INPUT_WAS_UNREADABLE)
     if before.content != now.content and not may_differ:
@@ -130,5 +125,5 @@ def _patch_checksums(source: Input) -> Iterator[int | None]:
 def _patch(image: Image, share: float) -> Box:
     sizes = image.axes.sizes
     sides = {a: min(size, _PATCH_SIDE if a in "yx" else 1) for a, size in sizes.items()}
-    starts = {a: min(int(share * size), size - sides[a]) for a, size in sizes.items()}
-    return tuple(slice(starts[a], starts[a] + sides[a]) for a in sizes)
+    starts = (min(int(share * size), size - sides[a]) for a, size in sizes.items())
+    return box_at(starts, sides.values())

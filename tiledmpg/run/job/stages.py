@@ -49,7 +49,6 @@ def new_record(source: Input) -> tuple[Record, Layout]:
 def layout_of(
     source: Input, setups: Mapping[str, Setup], contrast: Sequence[Sequence[float]]
 ) -> Layout:
-    """The output for each image's setup."""
     output = source.options.output
     forms = {
         path: Form(

@@ -11,16 +11,17 @@ import numpy as np
 from zict import LRU
 
 from tiledmpg.core.boxes import (
+    box_at,
     corner_of,
     grown,
-    map_boxes,
+    map_in_threads,
     pieces,
     relative_to,
     scaled,
     shape_of,
     whole,
 )
-from tiledmpg.core.values import THIN_STACK, Array, Box, Shape
+from tiledmpg.core.values import THIN_STACK, Array, Box, DType, Shape, float_type
 from tiledmpg.engine.tiling.tiles import cast, compute_box
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.pixels import Pixels, read_input
@@ -67,12 +68,11 @@ class BoxDenoiser:
         return self.denoised(box, self.read(box))
 
     def read(self, box: Box) -> Array:
-        """The pixels of `input_for` a box."""
         return read_input(self._pixels, self.input_for(box), self._threads)
 
     def denoised(self, box: Box, given: Array) -> Array:
         """The result in a box, from what was `read` for it."""
-        wanted, exact = self.input_for(box), np.promote_types(self._pixels.dtype, np.float32)
+        wanted, exact = self.input_for(box), float_type(self._pixels)
         if self._halo is None:
             return compute_box(given, box, self._grid, self._denoise, exact, self._threads)
         result = np.empty(shape_of(box), exact)
@@ -83,7 +83,7 @@ class BoxDenoiser:
             block = given[relative_to(seen, corner_of(wanted))]
             result[piece] = self._denoise(block, origin, relative_to(placed, origin))
 
-        map_boxes(run, pieces(whole(result.shape), self._piece), self._threads)
+        map_in_threads(run, pieces(whole(result.shape), self._piece), self._threads)
         return result
 
     def _denoise(self, block: Array, origin: Shape, keep: Box) -> Array:
@@ -111,7 +111,7 @@ class ChunkCache:
         self,
         of_channel: Callable[[int], BoxDenoiser],
         axes: Axes,
-        dtype: np.dtype[Any],
+        dtype: DType,
         budget: int,
         threads: int,
     ) -> None:
@@ -142,19 +142,13 @@ class ChunkCache:
         if "c" in self._axes.letters:
             counts[self._axes.letters.index("c")] = 1
         while max(counts) > 1:
-            box = self._box(
-                [slice(s[0].chunk, s[0].chunk + n) for s, n in zip(spans, counts, strict=True)]
-            )
-            made, read = (
-                math.prod(shape_of(each)) for each in (box, self._denoiser(box).input_for(box))
-            )
-            if made <= _MOST_PIXELS_MADE and read <= _MOST_PIXELS_READ:
+            box = self._box(box_at((each[0].chunk for each in spans), counts))
+            read = math.prod(shape_of(self._denoiser(box).input_for(box)))
+            if math.prod(shape_of(box)) <= _MOST_PIXELS_MADE and read <= _MOST_PIXELS_READ:
                 break
             # Time points have the least to share.
-            axis = max(
-                range(len(chunk)),
-                key=lambda a: (counts[a] > 1, chunk[a] == 1, counts[a] * chunk[a]),
-            )
+            ranks = [(n > 1, side == 1, n * side) for n, side in zip(counts, chunk, strict=True)]
+            axis = ranks.index(max(ranks))
             counts[axis] = -(-counts[axis] // 2)
         return counts
 
@@ -176,7 +170,7 @@ class ChunkCache:
         denoiser = self._denoiser(box)
         reading = Reading.of(denoiser.input_for(box), given := denoiser.read(box))
         pixels = cast(denoiser.denoised(box, given), self._dtype)
-        places = {index: self._box([slice(i, i + 1) for i in index]) for index in indices}
+        places = {index: self._box(box_at(index)) for index in indices}
         made = {
             index: _Chunk(pixels[relative_to(place, corner_of(box))].copy(), reading)
             for index, place in places.items()
@@ -199,9 +193,8 @@ def _spans(indices: Sequence[int], side: int) -> Iterator[_Span]:
         stop = bisect.bisect_left(indices, (chunk + 1) * side, start)
         own, corner = indices[start:stop], chunk * side
         if isinstance(own, range):
-            yield _Span(
-                chunk, slice(own[0] - corner, own[-1] - corner + 1, own.step), slice(start, stop)
-            )
+            within = slice(own[0] - corner, own[-1] - corner + 1, own.step)
+            yield _Span(chunk, within, slice(start, stop))
         else:
             yield _Span(chunk, np.subtract(own, corner), slice(start, stop))
         start = stop

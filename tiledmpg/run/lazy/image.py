@@ -13,7 +13,7 @@ import numpy as np
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.text import sides_text, size_text, some_of
 from tiledmpg.core.validation import check_count
-from tiledmpg.core.values import Array, Shape
+from tiledmpg.core.values import Array, DType, Shape
 from tiledmpg.engine.pools.resources import parse_memory, usable_cpus
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.pixels import Pixels
@@ -44,7 +44,7 @@ class DenoisedImage:
         pixels: Pixels,
         watch: InputWatch,
         denoiser_of: Callable[[int], Denoiser],
-        dtype: np.dtype[Any],
+        dtype: DType,
         cache: int,
         threads: int,
     ) -> None:

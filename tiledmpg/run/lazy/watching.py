@@ -29,7 +29,6 @@ class Reading:
 
     @classmethod
     def of(cls, box: Box, pixels: Array) -> "Reading":
-        """The reading of pixels that were just read."""
         return cls(box, crc32(pixels), now := next(_clock), now)
 
 
@@ -62,9 +61,8 @@ class InputWatch:
         """Unless stamps vouch for it, read again what a slice joins to something newer."""
         newest = max((reading.made for reading in readings), default=0)
         in_doubt = [reading for reading in readings if reading.confirmed < newest]
-        if not self._has_files or not (
-            in_doubt or newest > since or len(self._stamps) <= _FEW_FILES
-        ):
+        is_due = in_doubt or newest > since or len(self._stamps) <= _FEW_FILES
+        if not (self._has_files and is_due):
             return
         is_vouched_for = self._stamps_vouch()
         for reading in in_doubt:

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
@@ -38,8 +38,6 @@ from tiledmpg.method.steps.round.step import ROUNDINGS
 from tiledmpg.method.tune.search import SharedChannel
 from tiledmpg.run.options.maps import CameraMaps, MapSources
 from tiledmpg.run.options.noise_file import read_noise_file
-
-T = TypeVar("T")
 
 
 def _each(check: OptionCheck) -> OptionCheck:
@@ -234,12 +232,10 @@ class Request:
 
     def updated(self, **keywords: object) -> "Request":
         """The request with some keywords of the public functions, each put in its group."""
-        groups: dict[str, Any] = {
-            name: group.updated(
-                **{key: keywords.pop(key) for key in vars(group) if key in keywords}
-            )
-            for name, group in self.groups.items()
-        }
+        groups: dict[str, Any] = {}
+        for name, group in self.groups.items():
+            own = {key: keywords.pop(key) for key in vars(group) if key in keywords}
+            groups[name] = group.updated(**own)
         if keywords:
             raise TypeError(f"got an unexpected keyword argument {next(iter(keywords))!r}")
         return replace(self, **groups)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import logging
+import math
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.boxes import pieces, whole
+from tiledmpg.core.boxes import box_at, pieces, shape_of, whole
 from tiledmpg.core.errors import InputError, JobError
 from tiledmpg.core.text import sides_text
 from tiledmpg.core.validation import OptionGroup
@@ -41,7 +42,7 @@ _LARGEST_VALUE, _MOST_GAIN_APART = 1e18, 100
 class CameraMaps:
     """The (y, x) maps, the mean offset if that is known, and the `files` that they came from.
 
-    If they have a `ledger`, other processes read them from it, once each.
+    They are too large to travel with each window, so other processes read them from any `ledger`.
     """
 
     checksum: int
@@ -57,9 +58,8 @@ class CameraMaps:
         return cls(_checksum(maps), nbytes, maps, None, offset, tuple(files))
 
     def under(self, axes: Axes, start: Shape, shape: Shape) -> Maps:
-        box = tuple(slice(at, at + side) for at, side in zip(start, shape, strict=True))
         maps = self.maps or _load(self._file, self.checksum)
-        return maps.under(box, axes.volume_order.index("z"))
+        return maps.under(box_at(start, shape), axes.volume_order.index("z"))
 
     def store(self) -> None:
         """Put them where workers find them."""
@@ -109,7 +109,6 @@ class MapSources(OptionGroup):
 
     @property
     def given(self) -> dict[str, Any]:
-        """The sources that are there, by name."""
         return {name: source for name, source in vars(self).items() if source is not None}
 
     def located(self) -> "MapSources":
@@ -216,8 +215,8 @@ def _check_shape(frames: _Frames, frame: Shape, is_one: bool) -> None:
 
 def _statistics(frames: _Frames, cut: Box) -> tuple[Array, ...]:
     """Each pixel's mean over the frames, and its variance if there are several."""
-    leading, frame = frames.source.shape[:-2], [part.stop - part.start for part in cut]
-    at_once = [1] * len(leading[:-1]) + [max(_PIXELS_READ_AT_ONCE // np.prod(frame), 1)]
+    leading, frame = frames.source.shape[:-2], shape_of(cut)
+    at_once = [1] * len(leading[:-1]) + [max(_PIXELS_READ_AT_ONCE // math.prod(frame), 1)]
     first, total, squares, count = None, 0.0, 0.0, 0
     with np.errstate(invalid="ignore", over="ignore"):
         for box in pieces(whole(leading), at_once[: len(leading)]):

@@ -56,10 +56,8 @@ def read_noise_file(path: PathLike) -> list[NoiseModel]:
             )
         document = document["channels"]
     entries = document if isinstance(document, list) and document else [document]
-    return [
-        _model(entry, f"In the noise file {location.name}, channel {i}")
-        for i, entry in enumerate(entries)
-    ]
+    where = f"In the noise file {location.name}, channel"
+    return [_model(entry, f"{where} {number}") for number, entry in enumerate(entries)]
 
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -71,18 +71,15 @@ class Denoiser:
         """The sums of `Check` for each channel in a box of one of the images."""
         axes, sums = self.axes, {}
         start = axes.to_volume(corner, 0)
-        sampling = Sampling(
-            self._images * math.prod(axes.shape) // axes.size("c"), axes.volume_shape, image
-        )
-        for box in pieces(
-            whole(before.shape), axes.from_volume(axes.volume_shape, axes.size("t"), 1)
-        ):
+        pixels = self._images * math.prod(axes.shape) // axes.size("c")
+        sampling = Sampling(pixels, axes.volume_shape, image)
+        one_channel = axes.from_volume(axes.volume_shape, axes.size("t"), 1)
+        for box in pieces(whole(before.shape), one_channel):
             channel = axes.along("c", corner, 0) + axes.along("c", corner_of(box), 0)
             given, result = (axes.clip_of(each[box]) for each in (before, after))
             maps, at = self._maps(start, given.shape[1:]), (axes.along("t", corner, 0), *start)
-            sums[self.setup.first_channel + channel] = measure(
-                given, result, self.recipes[channel], at, sampling, maps
-            )
+            found = measure(given, result, self.recipes[channel], at, sampling, maps)
+            sums[self.setup.first_channel + channel] = found
         return sums
 
     def working_bytes(self, grid: TileGrid, itemsize: int) -> int:

@@ -40,10 +40,8 @@ class Prepared:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings of all channels that were prepared."""
-        return by_channel(
-            {each.channel: each.warnings for each in self.findings}, self.source.channels
-        )
+        found = {each.channel: each.warnings for each in self.findings}
+        return by_channel(found, self.source.channels)
 
     def announce(self, observer: Observer) -> None:
         """Pass on the warnings and log the notes, for a result that has no report."""

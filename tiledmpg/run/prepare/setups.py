@@ -44,9 +44,8 @@ class GridRules:
         blend = self._volume_values(options.blend, 0)
         reach = self._reach(tile, blend or (0, 0, 0))
         halo = self._volume_values(options.halo, 0) or self._usual_halo(tile, blend or (0, 0, 0))
-        blend = blend or tuple(
-            0 if h >= r else (h + 1) // 2 for h, r in zip(halo, reach, strict=True)
-        )
+        pairs = zip(halo, reach, strict=True)
+        blend = blend or tuple(0 if h >= r else (h + 1) // 2 for h, r in pairs)
         sides = map(_fit_axis, axes.volume_shape, tile, halo, blend)
         tile, halo, blend = zip(*sides, strict=True)
         is_whole_frame = tile == axes.volume_shape
@@ -66,23 +65,18 @@ class GridRules:
             return None
         tile = axes.to_volume(grid.tile, 1)
         for axis in sorted(range(3), key=lambda axis: -tile[axis]):
-            smaller = tuple(
-                2 ** (t - 1).bit_length() // 2 if a == axis else t for a, t in enumerate(tile)
-            )
+            half = 2 ** (tile[axis] - 1).bit_length() // 2
+            smaller = (*tile[:axis], half, *tile[axis + 1 :])
             if smaller[axis] >= max(self._reach(smaller)[axis], _SMALLEST_SIDE[self._is_volume]):
                 return self._retiled(grid, smaller)
         return None
 
     def as_large_as(self, grid: TileGrid, shard: Shape) -> TileGrid:
         """Tiles of a (z, y, x) shard's size, which have less halo, if the result stays the same."""
-        tile = tuple(
-            map(min, map(max, shard, self.axes.to_volume(grid.tile, 1)), self.axes.volume_shape)
-        )
-        return (
-            self._retiled(grid, tile)
-            if self._is_exact(grid) and math.inf not in self._reach(tile)
-            else grid
-        )
+        sides = map(max, shard, self.axes.to_volume(grid.tile, 1))
+        tile = tuple(map(min, sides, self.axes.volume_shape))
+        stays_exact = self._is_exact(grid) and math.inf not in self._reach(tile)
+        return self._retiled(grid, tile) if stays_exact else grid
 
     def _retiled(self, grid: TileGrid, tile: Shape) -> TileGrid:
         axes = self.axes
@@ -226,13 +220,11 @@ def with_fractions(setup: Setup) -> Setup:
 def recipe_in_floats(recipe: Recipe, is_dim: bool = True) -> Recipe:
     """A recipe whose result is stored as floats, by default because some of it is dim."""
     assert recipe.rounding
-    return replace(
-        recipe, rounding=replace(recipe.rounding, is_whole=False, needs_fractions=is_dim)
-    )
+    rounding = replace(recipe.rounding, is_whole=False, needs_fractions=is_dim)
+    return replace(recipe, rounding=rounding)
 
 
 def setup_of(axes: Axes, recipes: tuple[Recipe, ...], options: Options) -> Setup:
-    """The setup for an image with these axes."""
     rules = GridRules(axes, recipes)
     grid = rules.grid(options)
     shard = _shard(axes, grid, rules.frames, options)

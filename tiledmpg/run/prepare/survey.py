@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiledmpg.core.boxes import box_at
 from tiledmpg.core.errors import JobError
 from tiledmpg.core.values import Array, is_volume
 from tiledmpg.io.image.axes import Axes
@@ -73,9 +74,8 @@ class Survey:
 
     def contrast(self) -> tuple[float, float]:
         """Display limits that show nearly all of the sample."""
-        values = np.concatenate(
-            [measured_values(crop[::2, ::3], self.padding).ravel() for crop in self.pixels]
-        )
+        thinned = [measured_values(crop[::2, ::3], self.padding) for crop in self.pixels]
+        values = np.concatenate(thinned, axis=None)
         values = values[np.isfinite(values)]
         low, high = np.quantile(values, [0.001, 0.999]).tolist() if values.size else (0.0, 1.0)
         return low, high if high > low else low + 1
@@ -182,7 +182,7 @@ def _clips(
         crop = survey.crops[place]
         image, (time, *corner) = images[crop.image], crop.position
         times = slice(max(time - reach, 0), min(time + reach + 1, image.axes.size("t")))
-        box = [slice(at, at + side) for at, side in zip(corner, crop.pixels.shape, strict=True)]
+        box = box_at(corner, crop.pixels.shape)
         full = image.axes.from_volume(box, times, slice(channel, channel + 1))
         if times.stop - times.start < 2:
             continue

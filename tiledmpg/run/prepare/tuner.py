@@ -5,11 +5,11 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, DType
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.image import RGB, Image
 from tiledmpg.method.noise.model import is_silent
@@ -69,7 +69,7 @@ class Tuner:
         return [self.survey(channel) for channel in range(channel_count(self.images))]
 
     @functools.cached_property
-    def stated_dtype(self) -> np.dtype[Any]:
+    def stated_dtype(self) -> DType:
         return stated_dtype(self.images.values(), self._options)
 
     @functools.cached_property
@@ -78,9 +78,8 @@ class Tuner:
         dtype = self.stated_dtype
         if dtype.kind == "f" or not self._options.output.may_choose_floats:
             return False
-        crops = (
-            (crop for each in self.surveys for crop in each.pixels) if dtype.itemsize > 2 else ()
-        )
+        surveys = self.surveys if dtype.itemsize > 2 else ()
+        crops = (crop for survey in surveys for crop in survey.pixels)
         return all(np.abs(crop, dtype=float).max() <= _LARGEST_WITH_FRACTIONS for crop in crops)
 
     @functools.cached_property
@@ -93,7 +92,7 @@ class Tuner:
         return any(map(self._needs_fractions, range(channel_count(self.images))))
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> DType:
         return FLOATS if self.takes_floats else self.stated_dtype
 
     def setups(self, strength: float | None = None, only: int | None = None) -> dict[str, Setup]:
@@ -157,9 +156,8 @@ class Tuner:
                 # The error of the model as written is not known, so the default's stands in.
                 if self._options.method.is_as_written:
                     return crops, usual_recipe(crops, base, where[2], parameters.ceiling)
-                return crops, recipe_for(
-                    base, where[2], self._options.method.for_trials, parameters
-                )
+                method = self._options.method.for_trials
+                return crops, recipe_for(base, where[2], method, parameters)
 
             self._needs[channel] = (
                 not (self.stated_dtype.kind == "f" or is_silent(noise) or self._is_picture(channel))
@@ -195,10 +193,8 @@ class Tuner:
         )
         tuned = recipe_for(own.base, geometry, options.method.for_trials, parameters)
         timing = settle_timing(self.images, self.survey(channel), channel, axes, tuned, options)
-        self._found[channel, axes, geometry] = found = own._replace(
-            parameters=parameters, timing=timing
-        )
-        return found
+        found = own._replace(parameters=parameters, timing=timing)
+        return self._found.setdefault((channel, axes, geometry), found)
 
     def _tune(self, channel: int, axes: Axes, geometry: Geometry, in_floats: bool) -> _Found:
         """The search's result, held back as far as the checks demand."""
@@ -218,14 +214,9 @@ class Tuner:
             return known
         options, survey = self._options, self.survey(channel)
         noise, sample, ceiling = survey.fit.model, survey.sample(), survey.fit.ceiling
-        crops, bias_correction = sample.mended(noise), mending_bias(*sample, noise)
-        base = Recipe(
-            noise,
-            survey.padding,
-            options.method.hot_pixels,
-            has_maps=bool(survey.maps),
-            bias_correction=bias_correction,
-        )
+        crops = sample.mended(noise)
+        base = Recipe(noise, survey.padding, options.method.hot_pixels, has_maps=bool(survey.maps))
+        base = replace(base, bias_correction=mending_bias(*sample, noise))
         if options.batch.shared:
             parameters = replace(options.batch.shared[channel].parameters, ceiling=ceiling)
         else:
@@ -240,15 +231,13 @@ class Tuner:
         options = self._options
         base, crops, parameters, timing = self._find(channel, axes, geometry)
         recipe = recipe_for(replace(base, **timing._asdict()), geometry, method, parameters)
-        rounding = rounding_for(
-            crops, recipe, geometry.planes, options.output.rounding, self.stated_dtype
-        )
+        asked = options.output.rounding
+        rounding = rounding_for(crops, recipe, geometry.planes, asked, self.stated_dtype)
         rounding = replace(rounding, needs_fractions=self._needs_fractions(channel))
         recipe = replace(recipe, rounding=rounding)
         if self.takes_floats:  # in a batch, also because other files have floats
-            is_dim = not options.batch.shared or any(
-                each.needs_fractions for each in options.batch.shared
-            )
+            shared = options.batch.shared
+            is_dim = not shared or any(each.needs_fractions for each in shared)
             recipe = recipe_in_floats(recipe, is_dim)
         return compacted(crops, recipe) if options.output.compact else recipe
 

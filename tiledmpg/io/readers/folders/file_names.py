@@ -141,10 +141,8 @@ def _parse(path: str, channels: dict[str, int], has_dyes: bool) -> _Name:
 
 def _axes_of_numbers(names: Sequence[_Name]) -> list[str | None]:
     """What each number counts, by the word before it or the unit after it."""
-    first, counts = (
-        names[0],
-        [len(set(each)) for each in zip(*(n.numbers for n in names), strict=True)],
-    )
+    first = names[0]
+    counts = [len(set(each)) for each in zip(*(name.numbers for name in names), strict=True)]
     words = []
     for (before, after), digits, count in zip(
         itertools.pairwise(first.texts), first.digits, counts, strict=True
@@ -152,16 +150,14 @@ def _axes_of_numbers(names: Sequence[_Name]) -> list[str | None]:
         match = _WORD_BEFORE.search(before[-14:])
         word, separator = (match[1].lower(), match[2]) if match else ("", "")
         # "Sample_C_1" and "green_channel_000" count something else.
-        is_counter = (
-            len(word) == 1 or count > _USUAL_CHANNELS or (len(digits) > 2 and digits[0] == "0")
-        )
+        is_padded = len(digits) > 2 and digits[0] == "0"
+        is_counter = len(word) == 1 or count > _USUAL_CHANNELS or is_padded
         if separator and is_counter and _AXES.get(word) not in ("t", "z"):
             word = ""
         words.append("wavelength" if after.startswith("nm") and word not in _AXES else word)
     known = [count for word, count in zip(words, counts, strict=True) if word in _AXES]
-    places = _POSITIONS_AMONG_OTHERS * bool(known) + _POSITIONS_AMONG_VARYING * (
-        max(known, default=1) > 1
-    )
+    places = [*_POSITIONS_AMONG_OTHERS] if known else []
+    places += _POSITIONS_AMONG_VARYING if max(known, default=1) > 1 else ()
     return ["position" if word in places else _AXES.get(word) for word in words]
 
 

@@ -78,10 +78,8 @@ def _read_position(folder: Location, files: list[Location]) -> Dataset:
     arrangement = arrange([file.name for file in files])
     labels, order = arrangement.entries.get("c", []), summary.get("ChNames") or []
     if labels and sorted(labels) == sorted(order):  # version 1.4 names its channels
-        grid = np.take(
-            arrangement.grid, list(map(labels.index, order)), arrangement.names.index("c")
-        )
-        arrangement = arrangement._replace(grid=grid)
+        places, axis = list(map(labels.index, order)), arrangement.names.index("c")
+        arrangement = arrangement._replace(grid=np.take(arrangement.grid, places, axis))
     image = stack_files(files, arrangement)
     is_named = len(order) == max(len(labels), 1)
     image = replace(image, channels=(), entries={}) if is_named else image

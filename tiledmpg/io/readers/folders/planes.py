@@ -38,14 +38,11 @@ def read_planes(files: Sequence[Location], series: Wanted) -> Dataset:
 
 
 def stack_files(files: Sequence[Location], arrangement: Arrangement) -> Image:
-    """The image that files make together."""
     planes = _read_headers(files)
     in_order = [planes[number] if number >= 0 else None for number in arrangement.grid.flat]
     if (joined := _movies(planes, arrangement)) is not None:
-        outer = arrangement.grid.shape[:-1]
-        image = _stacked(
-            joined, arrangement._replace(names=arrangement.names[:-1], grid=np.zeros(outer))
-        )
+        outer = np.zeros(arrangement.grid.shape[:-1])
+        image = _stacked(joined, arrangement._replace(names=arrangement.names[:-1], grid=outer))
     else:
         _check_alike(files, planes)
         image = replace(_stacked(in_order, arrangement), guess=arrangement.guess)

@@ -33,11 +33,9 @@ def read_hdf5(location: Location, wanted: Wanted, inside: str = "") -> Dataset:
             return read_imaris(file, location, path)
         if any("resolutions" in file[name] for name in _setups(file).values()):
             return read_views(location, SpimData.beside(location), path)
-        found: list[Any] = []
-        file.visititems(
-            lambda _, node: found.append(node) if getattr(node, "ndim", 0) >= 2 else None
-        )
-        if not found:
+        nodes: list[Any] = []
+        file.visititems(lambda _, node: nodes.append(node))
+        if not (found := [node for node in nodes if getattr(node, "ndim", 0) >= 2]):
             raise InputError(
                 f"{location.name} holds no dataset of two or more axes. Check the file."
             )
@@ -132,10 +130,8 @@ def _read(file: Any, location: Location, ending: str) -> Dataset:
         _steps(info.get("Image"), shape),
         channels=tuple(_channel(info.get(name)) for name in names),
     )
-    image = holding(
-        image, np.reshape([part is not None for part in parts], tuple(leading.values()))
-    )
-    image = with_times(image, _seconds(info.get("TimeInfo"), len(times)), "s")
+    held = np.reshape([part is not None for part in parts], tuple(leading.values()))
+    image = with_times(holding(image, held), _seconds(info.get("TimeInfo"), len(times)), "s")
     files = dict.fromkeys([location, *(file for part in parts if part for file in part.files)])
     return Dataset({"": image}, list(files))
 
@@ -143,9 +139,8 @@ def _read(file: Any, location: Location, ending: str) -> Dataset:
 def _text(group: Any, name: str) -> str:
     """An attribute, which is an array of single characters."""
     value = "" if group is None else group.attrs.get(name, "")
-    joined = (
-        b"".join(np.ravel(value)) if np.asarray(value).dtype.kind == "S" else str(value).encode()
-    )
+    is_bytes = np.asarray(value).dtype.kind == "S"
+    joined = b"".join(np.ravel(value)) if is_bytes else str(value).encode()
     return joined.decode(errors="replace").strip("\0 ")
 
 

@@ -163,10 +163,8 @@ def _is_unlimited(space: Any) -> bool:
 
 def _count_within(space: Any, shape: Shape) -> int:
     """How many pixels of a shape a regular selection has."""
-    counts = []
-    for start, stride, count, block, size in zip(
-        *space.get_regular_hyperslab(), shape, strict=True
-    ):
+    counts, selection = [], space.get_regular_hyperslab()
+    for start, stride, count, block, size in zip(*selection, shape, strict=True):
         room = max(size - start, 0)
         whole, rest = divmod(room, stride) if count > 1 else (0, room)
         counts.append(min(whole, count) * block + min(rest, block) * (whole < count))

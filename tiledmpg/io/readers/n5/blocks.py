@@ -15,7 +15,7 @@ from tiledmpg.core.boxes import (
     cells_from_the_middle,
     cells_under,
     corner_of,
-    map_boxes,
+    map_in_threads,
     pieces,
     relative_to,
     scaled,
@@ -59,7 +59,7 @@ class N5Pixels(Pixels):
         room = BYTES_DECODED_AT_ONCE // self.chunk_bytes
         for start in range(0, len(todo), step := min(max(room, 1), 8 * _FETCHED_AT_ONCE)):
             batch = todo[start : start + step]
-            fetched = map_boxes(self._fetch, batch, min(len(batch), _FETCHED_AT_ONCE))
+            fetched = map_in_threads(self._fetch, batch, min(len(batch), _FETCHED_AT_ONCE))
             for piece, data in zip(batch, fetched, strict=True):
                 target = relative_to(piece, corner_of(box))
                 out[target] = 0 if data is None else self._decode(decoder, piece, data)

@@ -1,4 +1,7 @@
-"""N5 as input: BigDataViewer's layout, BigStitcher's fusions, n5-viewer's, and any dataset."""
+"""N5 as input: BigDataViewer's layout, BigStitcher's fusions, n5-viewer's, and any dataset.
+
+Its attributes list x first.
+"""
 
 import math
 import re
@@ -54,9 +57,8 @@ def read_n5(location: Location, wanted: Wanted) -> Dataset | None:
         return single_series(wanted, with_hidden_absence(image, location), [location])
     found = [with_hidden_absence(image, location) for image in images.values()]
     listed = [Listed.of(image) for image in found]
-    return choose_series(
-        listed, wanted, lambda i: Dataset({"": found[i]}, [location / listed[i].name])
-    )
+    datasets = [Dataset({"": image}, [location / image.name]) for image in found]
+    return choose_series(listed, wanted, datasets.__getitem__)
 
 
 def read_views(
@@ -133,10 +135,8 @@ def _images_below(group: Location, inherited: Json, path: str) -> Iterator[tuple
 def _as_one(images: dict[str, Image]) -> Image | None:
     """Volumes whose names count channels and time points."""
     matches = [match for path in images if (match := _PART.fullmatch(path))]
-    first, kinds = (
-        next(iter(images.values())),
-        {(i.pixels.shape, i.pixels.dtype) for i in images.values()},
-    )
+    first = next(iter(images.values()))
+    kinds = {(image.pixels.shape, image.pixels.dtype) for image in images.values()}
     if len(matches) < len(images) or len(kinds) > 1 or len(first.pixels.shape) != len("zyx"):
         return None
     parts = {(int(m["t"] or m["tp"] or 0), int(m["c"])): images[m[0]].pixels for m in matches}
@@ -153,20 +153,16 @@ def _as_one(images: dict[str, Image]) -> Image | None:
 
 
 def is_dataset(attributes: Json) -> bool:
-    """Whether they are those of an array."""
     return {"dimensions", "blockSize", "dataType"} <= attributes.keys()
 
 
 def pixels_of(folder: Location, attributes: Json) -> Pixels:
-    """The array of a dataset."""
     shape, blocks = (_sizes(folder, attributes, key) for key in ("dimensions", "blockSize"))
     if (dtype := attributes.get("dataType")) not in _DTYPES:
         raise InputError(f"{folder} has the dataType {dtype!r:.40}. Convert it to numbers.")
     check_size(shape, np.dtype(dtype), str(folder))
-    if (
-        len(blocks) != len(shape)
-        or math.prod(blocks) * np.dtype(dtype).itemsize > _MOST_BLOCK_BYTES
-    ):
+    block_bytes = math.prod(blocks) * np.dtype(dtype).itemsize
+    if len(blocks) != len(shape) or block_bytes > _MOST_BLOCK_BYTES:
         raise _invalid(folder, attributes, "blockSize")
     compression = attributes.get("compression", {"type": attributes.get("compressionType", "raw")})
     if not isinstance(compression, dict):

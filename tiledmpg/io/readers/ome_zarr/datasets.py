@@ -13,6 +13,7 @@ from tiledmpg.io.readers import ome_xml
 from tiledmpg.io.readers.ome_zarr.images import (
     image_shape,
     inside,
+    is_image,
     ome_metadata,
     others_in,
     own_attributes,
@@ -26,19 +27,12 @@ from tiledmpg.io.zarr.array import OME_XML, Node, read_node, with_hidden_absence
 _XML_IS_LEFT = f"{OME_XML} is not copied, since it describes the input's own pixels"
 
 
-def is_image(node: Node) -> bool:
-    """Whether a node is an array, or a group that this module reads."""
-    kinds = ("multiscales", "plate", "well", "bioformats2raw.layout")
-    return node.array is not None or any(kind in ome_metadata(node) for kind in kinds)
-
-
 def read_zarr(location: Location, series: Wanted) -> Dataset | None:
     """Whatever image or plate is there; None if it is not Zarr."""
     if (node := read_node(location)) is None:
         return None
-    return _read_dataset(node, series).with_first(
-        lambda first: with_hidden_absence(first, location)
-    )
+    dataset = _read_dataset(node, series)
+    return dataset.with_first(lambda first: with_hidden_absence(first, location))
 
 
 def _read_dataset(node: Node, series: Wanted) -> Dataset:
@@ -101,9 +95,8 @@ def _with_ome_xml(image: Image, element: Element) -> Image:
             continue
         if own.size == 1 and not own.unit and step.is_known:
             own = step._replace(start=own.start, start_unit=None)
-        steps[name] = (
-            own if own.start else own._replace(start=step.start, start_unit=step.start_unit)
-        )
+        place = own if own.start else step
+        steps[name] = own._replace(start=place.start, start_unit=place.start_unit)
     channels = image.channels or stated.channels
     return replace(image, steps=steps, channels=channels, name=image.name or stated.name)
 
@@ -120,10 +113,8 @@ def _wells(plate: Node) -> dict[str, tuple[Node, list[Json]]]:
             for name, child in well.children().items()
             if "multiscales" in ome_metadata(child)
         ]
-        wells[str(entry["path"])] = (
-            well,
-            [{**field, "path": str(field["path"])} for field in fields],
-        )
+        fields = [{**field, "path": str(field["path"])} for field in fields]
+        wells[str(entry["path"])] = well, fields
     check_limit(sum(len(fields) for _, fields in wells.values()), MOST_FIELDS, "fields")
     return wells
 
@@ -139,13 +130,8 @@ def _fields(plate: Node) -> dict[str, Node]:
 def _read_plate(node: Node) -> Dataset:
     wells = _wells(node)
     rows = {path.split("/")[0] for path in wells}
-    groups = {
-        "": Group(
-            {"plate": ome_metadata(node)["plate"]},
-            own_attributes(node),
-            others_in(node, {*rows, "OME"}),
-        )
-    }
+    plate = {"plate": ome_metadata(node)["plate"]}
+    groups = {"": Group(plate, own_attributes(node), others_in(node, {*rows, "OME"}))}
     for path, (well, fields) in wells.items():
         others = others_in(well, {field["path"] for field in fields})
         groups[path] = Group({"well": {"images": fields}}, own_attributes(well), others)

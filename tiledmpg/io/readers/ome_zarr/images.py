@@ -16,23 +16,20 @@ from tiledmpg.io.image.image import AxisStep, Image, Label
 from tiledmpg.io.storage.location import LITTER, Location
 from tiledmpg.io.zarr.array import METADATA_FILES, Node, read_array, read_node
 
-OME_KEYS = (
-    "ome",
-    "multiscales",
-    "omero",
-    "plate",
-    "well",
-    "labels",
-    "image-label",
-    "bioformats2raw.layout",
-)
+_KINDS_OF_GROUP = ("multiscales", "plate", "well", "bioformats2raw.layout")
+OME_KEYS = (*_KINDS_OF_GROUP, "ome", "omero", "labels", "image-label")
 _KNOWN_VERSION = re.compile(r"0\.[1-6](?![0-9]).*", re.DOTALL)
 _TRANSFORMS = "coordinateTransformations"
 _KEPT = ("scale", "translation")
 
 
+def is_image(node: Node) -> bool:
+    """Whether a node is an array, or a group of OME-Zarr's."""
+    return node.array is not None or any(kind in ome_metadata(node) for kind in _KINDS_OF_GROUP)
+
+
 def ome_metadata(node: Node) -> Json:
-    """0.5 keeps it under "ome", and 0.4 among the user's attributes."""
+    """A node's OME metadata. 0.5 keeps it under "ome", and 0.4 among the user's attributes."""
     nested = node.attributes.get("ome")
     return nested if isinstance(nested, dict) else node.attributes
 
@@ -72,8 +69,7 @@ def inside(node: Node, path: object) -> Node:
 def _multiscale(node: Node) -> Json:
     """The first multiscale, which is the image."""
     check_form(ome := ome_metadata(node), node.location)
-    first: Json = ome["multiscales"][0]
-    return first
+    return dict(ome["multiscales"][0])
 
 
 def image_shape(node: Node) -> Shape:
@@ -107,16 +103,15 @@ def read_image(node: Node) -> Image:
     may_have_labels = not listed or "labels" in map(str.casefold, listed)
     group = read_node(node.location / "labels") if may_have_labels else None
     labels = {} if group is None else _read_labels(group)
-    companions = _others(node, listed, levels | ({"labels"} if labels else set()))
+    companions = others_in(node, levels | ({"labels"} if labels else set()), listed)
     if group is not None and labels:
         unknown = others_in(group, {name.partition("/")[0] for name in labels})
         companions |= {f"labels/{name}": place for name, place in unknown.items()}
     if len(ome["multiscales"]) > 1:
         image = image.warning("only the first of the input's multiscales is denoised and kept")
     if not listed and read_node(node.location / "tables"):
-        image = image.warning(
-            "the input's tables are not copied, since its server lists no folders"
-        )
+        lost = "the input's tables are not copied, since its server lists no folders"
+        image = image.warning(lost)
     return replace(
         image,
         channels=tuple(display.pop("channels", ())),
@@ -138,15 +133,11 @@ def _read_labels(group: Node) -> dict[str, Label]:
     return labels
 
 
-def others_in(node: Node, known_names: set[str]) -> dict[str, Location]:
+def others_in(node: Node, known: set[str], listed: list[str] | None = None) -> dict[str, Location]:
     """Whatever else a group holds, Zarr or not."""
-    return _others(node, node.location.names(), known_names)
-
-
-def _others(node: Node, listed: list[str], known_names: set[str]) -> dict[str, Location]:
-    skipped = {*known_names, *METADATA_FILES, *LITTER}
-    names = (name for name in listed if name not in skipped and name[0] != ".")
-    return {name: node.location / name for name in names}
+    names = node.location.names() if listed is None else listed
+    skipped = {*known, *METADATA_FILES, *LITTER}
+    return {name: node.location / name for name in names if name not in skipped and name[0] != "."}
 
 
 class _Axis(msgspec.Struct):

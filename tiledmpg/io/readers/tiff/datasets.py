@@ -90,12 +90,8 @@ def _is_appended_stack(tiff: Any) -> bool:
         if is_one_page and all(page.description == first.description for page in others):
             return True
     kinds = {(series.kind, series.shape, series.dtype, len(series)) for series in tiff.series}
-    return (
-        len(tiff.series) > 1
-        and len(kinds) == 1
-        and tiff.series[0].kind == "shaped"
-        and len(tiff.series[0]) == 1
-    )
+    are_alike = len(tiff.series) > 1 and len(kinds) == 1
+    return are_alike and tiff.series[0].kind == "shaped" and len(tiff.series[0]) == 1
 
 
 def _read(

@@ -81,13 +81,10 @@ def _metamorph_series(image: Image, tiff: Any, series: Any) -> Image:
     image = replace(image, channels=(channel(info.get("_IllumSetting_")),))
     if not info.get("spatial-calibration-state"):
         return image
-    unit = info.get("spatial-calibration-units")
-    steps = {
-        a: AxisStep(
-            info.get(f"spatial-calibration-{a}"), unit, info.get(f"stage-position-{a}", 0), "um"
-        )
-        for a in "yx"
-    }
+    unit, steps = info.get("spatial-calibration-units"), {}
+    for letter in "yx":
+        start = info.get(f"stage-position-{letter}", 0)
+        steps[letter] = AxisStep(info.get(f"spatial-calibration-{letter}"), unit, start, "um")
     return replace(image, steps=steps)
 
 
@@ -133,9 +130,8 @@ def _steps(metadata: Json, page: Any) -> dict[str, AxisStep]:
         sizes = {letter: 1e4 * size for letter, size in sizes.items()}  # as ImageJ reads it
     for letter, size in {"y": 1.0, "x": 1.0, **sizes, "z": metadata.get("spacing", 1.0)}.items():
         unit = metadata.get(f"{letter}unit", metadata.get("unit"))
-        length, origin = (
-            AxisStep(n, unit).length for n in (size, metadata.get(f"{letter}origin", 0))
-        )
+        length = AxisStep(size, unit).length
+        origin = AxisStep(metadata.get(f"{letter}origin", 0), unit).length
         steps[letter] = AxisStep(abs(length), unit, -origin * abs(length) + 0.0)
     return steps
 

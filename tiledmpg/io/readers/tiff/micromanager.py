@@ -124,10 +124,8 @@ def with_summary(image: Image, summary: Json, planes: Sequence[Json]) -> Image:
     )
     positions = []
     for tags in planes:
-        found = {
-            a.lower(): first(tags, f"{a}PositionUm", f"{a}Position_um_Intended") for a in "XYZ"
-        }
-        start = {letter: float(value) for letter, value in found.items() if value}
+        found = {a: first(tags, f"{a}PositionUm", f"{a}Position_um_Intended") for a in "XYZ"}
+        start = {letter.lower(): float(value) for letter, value in found.items() if value}
         positions.append(Position(str(tags.get("PositionName") or ""), start))
     image = replace(image, steps=steps, channels=channels)
     if summary.get("CustomIntervals_ms") and not interval:
@@ -150,10 +148,8 @@ class _Entry(NamedTuple):
 def read_ndtiff(folder: Location, wanted: Wanted) -> Dataset:
     """One position of the dataset in a folder."""
     entries = _entries(folder / INDEX)
-    first, numbers = (
-        entries[0],
-        {name: n for n, name in enumerate(sorted({e.file for e in entries}))},
-    )
+    first, names = entries[0], sorted({entry.file for entry in entries})
+    numbers = {name: number for number, name in enumerate(names)}
     files = [folder / name for name in numbers]
     shape = (first.height, first.width, 3)[: 2 + (first.pixel_type == _RGB)]
     like = RawPixels(files[0], 0, shape, np.dtype(_DTYPES[first.pixel_type]))
@@ -230,19 +226,16 @@ def _values(axis: str, column: list[Any]) -> Sequence[Any]:
 def _name(axis: str) -> str:
     """The user may give an axis any name, also that of one within a plane."""
     meaning = meaning_of(axis)
-    return (
-        axis if meaning in f"tcz{POSITION}" else NotDepth(axis + ("_" if meaning in "yx" else ""))
-    )
+    if meaning in f"tcz{POSITION}":
+        return axis
+    return NotDepth(f"{axis}_" if meaning in "yx" else axis)
 
 
 def _tags(folder: Location, entry: _Entry, position: tuple[tuple[str, Any], ...]) -> Json:
     length = min(max(entry.tags_length, 0), MOST_METADATA_BYTES)
     try:
-        tags = dict(
-            json.loads(
-                (folder / entry.file).fetch(entry.tags_offset, entry.tags_offset + length) or b""
-            )
-        )
+        stored = (folder / entry.file).fetch(entry.tags_offset, entry.tags_offset + length)
+        tags = dict(json.loads(stored or b""))
     except (TypeError, ValueError):
         tags = {}
     name = " ".join(v if isinstance(v, str) else f"{axis} {v}" for axis, v in position)

@@ -10,9 +10,9 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION
 
-from tiledmpg.core.boxes import corner_of, grid_shape, pieces, relative_to, shape_of
+from tiledmpg.core.boxes import cells_under, corner_of, grid_shape, pieces, relative_to, shape_of
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.values import Array, Box, Shape
+from tiledmpg.core.values import Array, Box, DType, Shape
 from tiledmpg.io.image.file_pixels import (
     OpenedOnDemand,
     RawPixels,
@@ -44,7 +44,7 @@ class _Page(NamedTuple):
     file: Location
     offsets: tuple[int, ...]
     byte_counts: tuple[int, ...]
-    raw_dtype: np.dtype[Any] | None
+    raw_dtype: DType | None
     decode: Callable[..., Any]
     end_marker: bytes
 
@@ -63,22 +63,11 @@ class _PagePixels(OpenedOnDemand):
     def __init__(self, page: Any, shape: Shape, background: float | None = None) -> None:
         self._background = page.nodata if background is None else background
         self._shaped: Shape = tuple(page.shaped)  # separate samples, depth, rows, columns, samples
-        self._leading = next(
-            count
-            for count in range(len(shape))
-            if math.prod(shape[count:]) == math.prod(self._shaped)
-        )
-        self._cell: Shape = (
-            (1, page.tiledepth, page.tilelength, page.tilewidth)
-            if page.is_tiled
-            else (
-                1,
-                1,
-                min(page.rowsperstrip or page.imagelength, page.imagelength),
-                page.imagewidth,
-            )
-        )
-        self._cell += (self._shaped[-1],)
+        pixels = math.prod(self._shaped)
+        self._leading = next(n for n in range(len(shape)) if math.prod(shape[n:]) == pixels)
+        strip = (1, min(page.rowsperstrip or page.imagelength, page.imagelength), page.imagewidth)
+        tile = (page.tiledepth, page.tilelength, page.tilewidth) if page.is_tiled else strip
+        self._cell: Shape = (1, *tile, self._shaped[-1])
         self._is_raw = bool(page.is_final)
         within = [cell for cell, size in zip(self._cell, self._shaped, strict=True) if size > 1]
         sizes = iter([1] * len(within) if self._is_raw else within)
@@ -117,9 +106,7 @@ class _PagePixels(OpenedOnDemand):
         counts = grid_shape(self._shaped, self._cell)
         with page.file.open() as file:
             for piece in pieces(region, self._cell):
-                cell = [
-                    start // size for start, size in zip(corner_of(piece), self._cell, strict=True)
-                ]
+                cell = corner_of(cells_under(piece, self._cell))
                 number = flat_index(cell, counts)
                 target = relative_to(piece, corner_of(region))
                 if not (page.offsets[number] and page.byte_counts[number]):

@@ -64,9 +64,8 @@ class _Header(dict[str, list[float]]):
     def flyback_frames(self) -> int:
         """They end each fast volume, and show no one depth."""
         if total := self.first("hStackManager.numFramesPerVolumeWithFlyback"):
-            return max(
-                int(total - self.first("hStackManager.numFramesPerVolume", default=total)), 0
-            )
+            used = self.first("hStackManager.numFramesPerVolume", default=total)
+            return max(int(total - used), 0)
         discards = self.first("hFastZ.discardFlybackFrames", "fastZDiscardFlybackFrames", default=1)
         count = self.first("hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames")
         return max(int(count), 0) * bool(discards) * self.is_fast

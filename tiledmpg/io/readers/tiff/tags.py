@@ -46,17 +46,14 @@ def tagged_image(location: Location, page: Any, pixels: Pixels, names: Sequence[
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         brightest = page.colormap[:, -1] / (257 if page.colormap.max() > 255 else 1)
         image = replace(image, channels=(channel(rgb=brightest.tolist()),) * int(brightest.any()))
-    is_white = (
-        page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags
-    )
+    is_stated = "PhotometricInterpretation" in page.tags
+    is_white = is_stated and page.photometric == PHOTOMETRIC.MINISWHITE
     return _from_white(image, page) if is_white else image
 
 
 def pixel_sizes(page: Any) -> dict[str, float]:
     fractions = {letter: page.tags.valueof(f"{letter.upper()}Resolution") for letter in "yx"}
-    return {
-        letter: value[1] / value[0] for letter, value in fractions.items() if value and value[0]
-    }
+    return {axis: value[1] / value[0] for axis, value in fractions.items() if value and value[0]}
 
 
 def _resolution(page: Any) -> dict[str, AxisStep]:

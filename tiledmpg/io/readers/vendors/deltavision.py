@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.values import Array
+from tiledmpg.core.values import Array, DType
 from tiledmpg.io.image.file_pixels import RawPixels
 from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel, with_times
 from tiledmpg.io.image.series import Wanted, single_series
@@ -94,28 +94,22 @@ def read_dv(location: Location, wanted: Wanted) -> Dataset:
         {letter: AxisStep(float(f"{step:.7g}"), "um") for letter, step in steps},
         channels=tuple(channel(f"{wave} nm" if wave > 0 else "") for wave in waves[: sizes["c"]]),
     )
-    ends = [*header["first_range"], *header["next_ranges"], *header["fifth_range"]][
-        : 2 * sizes["c"]
-    ]
+    ranges = [*header["first_range"], *header["next_ranges"], *header["fifth_range"]]
+    ends = ranges[: 2 * sizes["c"]]
     image = with_true_sign(image, min(ends[::2]), max(ends[1::2]))
     image = with_times(image, records[:, 0, _SECONDS].tolist(), "s")
-    places = [
-        zip("xyz", each, strict=True) for row in records[:1, :, _STAGE] for each in row.tolist()
-    ]
-    positions = [Position("", dict(place)) for place in places]
+    places = (each for row in records[:1, :, _STAGE] for each in row.tolist())
+    positions = [Position("", dict(zip("xyz", place, strict=True))) for place in places]
     if sizes["p"] > 1:
         return single_series(wanted, replace(image, positions=positions), [location])
     origin = Position("", dict(zip("zxy", header["origin"], strict=True)))
     return single_series(wanted, image.at(next(iter(positions), origin)), [location])
 
 
-def _layout(location: Location, header: _Header) -> tuple[dict[str, int], np.dtype[Any]]:
+def _layout(location: Location, header: _Header) -> tuple[dict[str, int], DType]:
     """The planes' sizes in their stored order, and their dtype."""
-    orders, sequence, kind = (
-        dict(enumerate(_ORDERS.split())),
-        header["sequence"],
-        header["pixel_type"],
-    )
+    orders = dict(enumerate(_ORDERS.split()))
+    sequence, kind = header["sequence"], header["pixel_type"]
     if sequence not in orders or kind not in _DTYPES:
         raise InputError(
             f"{location.name} has the image sequence {sequence} and the pixel type {kind}, which "
@@ -126,7 +120,7 @@ def _layout(location: Location, header: _Header) -> tuple[dict[str, int], np.dty
         raise damaged(location, f"its {header.planes} planes do not make up its axes")
     dtype = np.dtype(header.byte_order + _DTYPES[kind])
     pixel_bytes = header.planes * math.prod(header.plane) * dtype.itemsize
-    room = (stamp.size if (stamp := location.stamp()) else 0) - _HEADER_BYTES - pixel_bytes
+    room = location.size() - _HEADER_BYTES - pixel_bytes
     if dtype.kind != "c" and not 0 <= header["extended_bytes"] <= room:
         raise damaged(location, f"its {header.planes} planes need more bytes than it has")
     return sizes, dtype

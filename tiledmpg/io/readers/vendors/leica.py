@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import liffile
@@ -11,7 +11,7 @@ import numpy as np
 import PIL.ImageColor
 
 from tiledmpg.core.errors import InputError
-from tiledmpg.core.values import Json
+from tiledmpg.core.values import DType, Json
 from tiledmpg.io.image.axes import NotDepth
 from tiledmpg.io.image.file_pixels import RawPixels, Stacked
 from tiledmpg.io.image.image import AxisStep, Dataset, Image, Position, channel
@@ -24,6 +24,7 @@ _NAMES = {1: "x", 2: "y", 3: "z", 4: "t", 5: "emission", 6: "angle", 7: "frame",
 _NAMES |= {9: "excitation", 10: "tile", 11: "loop"}
 _DESCRIPTION = "Data/Image/ImageDescription"
 _RED_GREEN_BLUE = ["1", "2", "3"]
+_WEB_COLOURS = {"green": "lime", "gray": "white", "grey": "white"}
 
 
 class _Axis(NamedTuple):
@@ -45,7 +46,7 @@ def read_lif(location: Location, wanted: Wanted) -> Dataset:
         name, element = found[index]
         memory = element.find("Memory")
         block = None if memory is None else blocks.get(memory.get("MemoryBlockID", ""))
-        if block is None or sum(block) > (stamp.size if (stamp := location.stamp()) else 0):
+        if block is None or sum(block) > location.size():
             raise damaged(location, f"it lacks the pixels of {name!r}")
         return Dataset({"": _read_image(location, name, element, *block)}, [location])
 
@@ -79,9 +80,9 @@ def _axes(element: Element) -> list[_Axis]:
 def _channels(element: Element) -> list[Element]:
     """Colours are tagged, and often stored from blue to red."""
     listed = element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
-    return (
-        sorted(listed, key=lambda each: each.get("ChannelTag", "")) if _is_rgb(listed) else listed
-    )
+    if _is_rgb(listed):
+        listed.sort(key=lambda each: each.get("ChannelTag", ""))
+    return listed
 
 
 def _is_rgb(channels: list[Element]) -> bool:
@@ -123,7 +124,7 @@ def _read_image(location: Location, name: str, element: Element, start: int, siz
     return holding(image, held if len(parts) > 1 else held[0])
 
 
-def _dtype(described: Element) -> np.dtype[Any]:
+def _dtype(described: Element) -> DType:
     size = next(n for n in (1, 2, 4, 8) if 8 * n >= int(described.attrib["Resolution"]))
     return np.dtype(f"<{'f' if described.get('DataType') == '1' else 'u'}{size}")
 
@@ -154,14 +155,10 @@ def _described(element: Element, channels: list[Element]) -> tuple[Json, ...]:
     """A channel is named by its dye, or else by its lookup table."""
     dyes = [each.findtext("ChannelProperty[Key='DyeName']/Value") for each in channels]
     dyes = dyes if any(dyes) else _dyes_of_detectors(element)
-    described = []
-    for dye, each in zip(
-        dyes if len(dyes) == len(channels) else [None] * len(channels), channels, strict=True
-    ):
+    dyes, described = dyes if len(dyes) == len(channels) else [None] * len(channels), []
+    for dye, each in zip(dyes, channels, strict=True):
         table = each.get("LUTName", "")
-        colour = {"green": "lime", "gray": "white", "grey": "white"}.get(
-            table.lower(), table.lower()
-        )
+        colour = _WEB_COLOURS.get(table.lower(), table.lower())
         rgb = PIL.ImageColor.getrgb(colour) if colour in PIL.ImageColor.colormap else None
         described.append(channel((dye or "").removeprefix("Leica/") or table, rgb))
     return tuple(described)

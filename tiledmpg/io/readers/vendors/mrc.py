@@ -30,8 +30,7 @@ def read_mrc(location: Location, wanted: Wanted) -> Dataset:
     shape = mrcfile.utils.data_shape_from_header(header)
     dtype = mrcfile.utils.data_dtype_from_header(header)
     offset = header.nbytes + int(header.nsymbt)
-    size = found.size if (found := location.stamp()) else 0
-    if offset + math.prod(shape) * dtype.itemsize > size or min(shape) < 1:
+    if offset + math.prod(shape) * dtype.itemsize > location.size() or min(shape) < 1:
         raise damaged(location, f"the shape {shape} needs more bytes than it has")
 
     order = [int(header.maps), int(header.mapr), int(header.mapc)]

@@ -65,9 +65,7 @@ def read_nd2(location: Location, wanted: Wanted) -> Dataset:
             pixels,
             [_NAMES.get(name, name.lower()) for name in file.sizes],
             {letter: AxisStep(size, "um") for letter, size, is_known in sizes if is_known},
-            channels=tuple(
-                channel(each.channel.name, each.channel.color[:3]) for each in described
-            ),
+            channels=tuple(channel(it.channel.name, it.channel.color[:3]) for it in described),
             is_rgb=file.is_rgb,
             conversions=("B, G, R turned to R, G, B",) * ("S" in file.sizes),
         )
@@ -79,7 +77,7 @@ def read_nd2(location: Location, wanted: Wanted) -> Dataset:
 def _held_frames(location: Location, file: Any, pixels: Nd2Pixels) -> Array:
     """The library gives zeros for a frame that is not in the file, and does not say so."""
     check_limit(count := math.prod(pixels.loops), MOST_PLANES, "frames")
-    size, held = stamp.size if (stamp := location.stamp()) else 0, np.zeros(count, bool)
+    size, held = location.size(), np.zeros(count, bool)
     for key, (offset, length) in file._rdr.chunkmap.items():
         if not key.startswith(_FRAME_KEY):
             continue

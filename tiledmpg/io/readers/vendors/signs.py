@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tiledmpg.core.boxes import box_at, span_around
 from tiledmpg.io.image.file_pixels import RawPixels
 from tiledmpg.io.image.image import Image
 from tiledmpg.io.image.pixels import native
@@ -43,13 +44,11 @@ def with_true_sign(image: Image, least: float, most: float) -> Image:
 def _seems_wrapped(image: Image) -> bool:
     """Whether neighbours jump from one end of the signed range to the other."""
     *leading, rows, columns = image.pixels.shape
-    middle = [
-        slice(max(n - _SIDE_SEEN, 0) // 2, min((n + _SIDE_SEEN) // 2, n)) for n in (rows, columns)
-    ]
+    middle = [span_around(size // 2, _SIDE_SEEN, range(size)) for size in (rows, columns)]
     seen = np.empty([*[1] * len(leading), *(m.stop - m.start for m in middle)], image.pixels.dtype)
     views, roughness = (seen, seen.view(native(f"u{seen.itemsize}"))), np.zeros(2)
     for number in np.unique(np.linspace(0, math.prod(leading) - 1, _PLANES_SEEN).astype(int)):
         index = np.unravel_index(number, leading) if leading else ()
-        image.pixels.read((*(slice(int(i), int(i) + 1) for i in index), *middle), seen)
+        image.pixels.read((*box_at(map(int, index)), *middle), seen)
         roughness += [np.square(np.diff(view.astype(float))).sum() for view in views]
     return bool(roughness[1] < _CLEARLY_SMOOTHER * roughness[0])

@@ -74,16 +74,13 @@ class _Scene:
 
 
 class CziPixels(OpenedOnDemand):
-    """One scene."""
-
     def __init__(self, location: Location, scene: _Scene) -> None:
         self._location, self._scene, self._corner = location, scene.number, scene.area[:2]
         self._indices = {name: scene.indices[name] for name in scene.leading}
         self._first = {name: each[0] for name, each in scene.indices.items()}
         self._pixel_type, shape = min(scene.pixel_types), scene.listed.shape
-        chunks = [
-            1 if a < len(self._indices) else min(n, _USUAL_SUBBLOCK) for a, n in enumerate(shape)
-        ]
+        leading = len(self._indices)
+        chunks = [1] * leading + [min(size, _USUAL_SUBBLOCK) for size in shape[leading:]]
         super().__init__(shape, _DTYPES[self._pixel_type], chunks)
 
     def open(self) -> Any:
@@ -133,9 +130,8 @@ def _scenes(file: Any) -> list[_Scene]:
     def note(_: int, block: Any) -> bool:
         area, place = block.logicalRect, block.coordinate.to_dict()
         if (area.w, area.h) == (block.physicalSize.w, block.physicalSize.h):
-            scene = scenes.get(number := place.get("S")) or scenes.setdefault(
-                number, _Scene(number)
-            )
+            number = place.get("S")
+            scene = scenes.get(number) or scenes.setdefault(number, _Scene(number))
             scene.tiles[tuple(place.get(name, 0) for name in _NAMES)] += 1
             scene.areas.add((area.x, area.y, area.x + area.w, area.y + area.h))
             scene.pixel_types.add(block.pixelType.name)
@@ -153,9 +149,8 @@ def _with_gaps(image: Image, scene: _Scene) -> Image:
     columns = zip(scene.indices.values(), zip(*scene.tiles, strict=True), strict=True)
     held[tuple(np.searchsorted(each, column) for each, column in columns)] = True
     if len(set(scene.tiles.values())) > 1:
-        image = image.warning(
-            "some planes have fewer tiles than others, and are zero in their place"
-        )
+        lost = "some planes have fewer tiles than others, and are zero in their place"
+        image = image.warning(lost)
     return holding(image, held.reshape(tuple(scene.leading.values())))
 
 
@@ -202,9 +197,8 @@ def _channels(root: Element, numbers: Sequence[int]) -> tuple[Json, ...]:
     channels = []
     for each in listed:
         display = shown.get(each.get("Id"), each)
-        colour = re.search(
-            "[0-9A-Fa-f]{6}$", each.findtext("Color") or display.findtext("Color", "")
-        )
+        stated = each.findtext("Color") or display.findtext("Color", "")
+        colour = re.search("[0-9A-Fa-f]{6}$", stated)
         name = each.get("Name") or display.get("Name")
         channels.append(channel(name, colour and bytes.fromhex(colour[0])))
     return tuple(channels)

@@ -11,20 +11,18 @@ import posixpath
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
-from typing import IO, Any, NamedTuple, Self, TypeVar
+from typing import IO, Any, NamedTuple, Self
 from urllib.parse import quote, unquote
 
 import fsspec
 
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import Url
-from tiledmpg.core.values import Json
+from tiledmpg.core.values import Json, T
 from tiledmpg.io.storage.faults import retried
 from tiledmpg.io.storage.location import Kind, Location, Stamp, install_command, with_parents
 from tiledmpg.io.storage.remote.calls import BLOCK_BYTES, checked_file, os_error, with_os_errors
 from tiledmpg.io.storage.remote.refusals import Refusals
-
-T = TypeVar("T")
 
 _ASKED_AT_ONCE = 16
 _WITHOUT_SUFFIX_RANGES = {"abfs", "az", "adl"}
@@ -233,8 +231,7 @@ class RemoteLocation(Location):
         return None
 
     def _info(self) -> Json:
-        info: Json = self._call("info")
-        return info
+        return dict(self._call("info"))
 
     def _folder_info(self) -> Json | None:
         return self._folder_request(RemoteLocation._info)

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
 from tiledmpg.core.errors import InputError
+from tiledmpg.core.values import T
 from tiledmpg.io.storage.faults import HiddenAbsenceError, RefusedError, with_retries
 from tiledmpg.io.storage.location import Location
 
-T = TypeVar("T")
 Place = TypeVar("Place", bound=Location)
 
 _NO_SUCH_FILE = "tiledmpg-no-such-file"
@@ -86,13 +86,11 @@ class Refusals:
         passed_over = self._opening.passed_over if self._opening else ()
         if not any(self.forbidden_is_absent or path.startswith(root.path) for path in passed_over):
             return None
-        chunks = (
-            ", and any chunk that it refuses is taken as empty" if self.forbidden_is_absent else ""
-        )
+        chunks = ", and any chunk that it refuses is taken as empty"
         return (
             'the server answers "forbidden" for files that it lacks, so any labels or attributes '
-            f"that it refuses are left out{chunks}. With the right to list the input, the two can "
-            "be told apart"
+            f"that it refuses are left out{chunks if self.forbidden_is_absent else ''}. "
+            "With the right to list the input, the two can be told apart"
         )
 
     def _open(self, open_input: Callable[[], T]) -> T:

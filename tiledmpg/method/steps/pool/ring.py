@@ -54,11 +54,10 @@ class CellGrid:
         return z, y, x
 
     def coarser(self, size: Shape) -> "CellGrid":
-        """CellGrid of `size` pixels, for which these cells are the pixels."""
-        factors, origin = (
-            np.floor_divide(each, self.size).tolist() for each in (size, self.origin)
-        )
-        return CellGrid(tuple(factors), tuple(origin), self.counts)
+        """Cells of `size` pixels, for which these cells are the pixels."""
+        factors = tuple(np.floor_divide(size, self.size).tolist())
+        origin = tuple(np.floor_divide(self.origin, self.size).tolist())
+        return CellGrid(factors, origin, self.counts)
 
     def placed(self, tile: Array | float) -> Array:
         """A tile in the `pixel_layout`, with zeros around it."""
@@ -172,9 +171,8 @@ class Ring:
     def _presence(self, counts: list[Array]) -> Presence:
         shares = np.empty(self.levels.shape[1:], np.float32)
         for scale, (along_z, in_plane) in enumerate(self._taps):
-            axes = zip(
-                (along_z, in_plane, in_plane), self.cells.counts, shares.shape[1:], strict=True
-            )
+            taps = along_z, in_plane, in_plane
+            axes = zip(taps, self.cells.counts, shares.shape[1:], strict=True)
             z, y, x = np.ix_(*(_mirrored_share(*axis) for axis in axes))
             full = self._shares[scale] * math.prod(self.cells.size)
             np.divide(np.float32(full) * z * y * x, counts[scale], out=shares[scale])

@@ -54,13 +54,11 @@ class Pooling:
     def compared(self, smoothed: Sequence[int]) -> Shape:
         """How far past a tile cells are compared, if the pooled pixels are smoothed this far."""
         coarse = np.array(self.coarse_cell)
-        faint = np.maximum(
-            self._radius(AROUND_A_FAINT_EVENT, self.cell), self._radius(FAINT_EVENT, (1, 1, 1))
-        )
+        around = self._radius(AROUND_A_FAINT_EVENT, self.cell)
+        faint = np.maximum(around, self._radius(FAINT_EVENT, (1, 1, 1)))
         pooled = np.maximum(smoothed, (coarse > 1) * (LEVELLED_CELLS * coarse - 1) + faint)
-        return tuple(
-            (pooled + self._radius(AROUND_A_DIFFERENCE, self.cell) + self.cell - 1).tolist()
-        )
+        reach = pooled + self._radius(AROUND_A_DIFFERENCE, self.cell) + self.cell - 1
+        return tuple(reach.tolist())
 
     def _radius(self, sigma: float, cell: Sequence[int]) -> Shape:
         along_z, in_plane = (len(taps) // 2 for taps in self.taps(sigma, cell))

@@ -73,9 +73,8 @@ class PoolFrames(Step):
         sides = zip(extent.shape, self.settings.cell, (0, 0, 2 * LANES), strict=True)
         pixels = math.prod(size + side - 1 + padding for size, side, padding in sides)
         cell, held = math.prod(self.settings.cell), min(extent.frames, 2 * self.settings.frames + 1)
-        mended = (
-            extent.float_size if self.mend.has_flaws else extent.itemsize * self.mend.hot_pixels
-        )
+        copied = extent.itemsize * self.mend.hot_pixels
+        mended = extent.float_size if self.mend.has_flaws else copied
         in_ring = 4 * (1 + len(SCALES) / cell) + mended + 1
         each = held * in_ring + 4 * (_FLOATS_FOR_A_PIXEL + _FLOATS_FOR_A_CELL / cell)
         pooling = _NANOSECONDS_TO_POOL + _NANOSECONDS_FOR_A_NEIGHBOUR * (held - 1)
@@ -123,7 +122,6 @@ class Pooler:
 
     @np.errstate(all="ignore")
     def add(self, frame: Frame) -> None:
-        """Take in the next time point."""
         self._ring.add(frame.times.start, frame.pixels, frame.missing)
 
     @np.errstate(all="ignore")
@@ -158,15 +156,14 @@ class Pooler:
         rows = [ring.slots[time + lag].row for lag in lags if time + lag in ring.slots]
         weights, squares, faint = np.zeros((3, *cells.layout), np.float32)
         change = np.zeros(cells.pixel_layout, np.float32)
+        line = VarianceLine(*np.array(self._line, np.float32))
         kernels.pool(
             ring.photons.reshape(len(ring.photons), -1),
             ring.levels.reshape(len(ring.levels), -1),
             ring.slots[time].row,
             np.array(rows, np.int64),
             kernels.Grid(cells.layout, cells.counts[2], cells.size[0]),
-            kernels.Noise(
-                VarianceLine(*np.array(self._line, np.float32)), ratios.ravel(), shares.ravel()
-            ),
+            kernels.Noise(line, ratios.ravel(), shares.ravel()),
             *self._tests,
             kernels.Sums(*(each.ravel() for each in (weights, squares, change))),
             faint.ravel(),

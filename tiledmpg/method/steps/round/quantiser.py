@@ -63,9 +63,8 @@ class Quantiser:
         """`NoiseModel.variance` works in float64, and this must be quick."""
         noise, unit = self.noise, unit_of(self.noise)
         above = np.maximum(level - noise.offset, 0) / unit
-        return np.asarray(
-            unit * np.sqrt(noise.gain / unit * above + (noise.read_noise / unit) ** 2)
-        )
+        variance = noise.gain / unit * above + (noise.read_noise / unit) ** 2
+        return np.asarray(unit * np.sqrt(variance))
 
     def _size(self, level: Array) -> Array | float:
         """Counts that cannot be negative are photons, however few, and whatever the model says."""
@@ -80,10 +79,8 @@ def _compact_values(quantiser: Quantiser, share_of_sd: float, top: int) -> tuple
     """
     lowest = quantiser.lowest
     # From well below the sample, but so that most of the values are left for what lies above it.
-    reach = (
-        _MOST_COMPACT_VALUES / 8 * quantiser._most_move(np.array(lowest, np.float32), share_of_sd)
-    )
-    value = max(2 * min(lowest, 0), lowest - float(reach))
+    move = quantiser._most_move(np.array(lowest, np.float32), share_of_sd)
+    value = max(2 * min(lowest, 0), lowest - float(_MOST_COMPACT_VALUES / 8 * move))
     least = math.frexp(unit_of(quantiser.noise) * _LEAST_STEP_IN_PHOTONS)[1]
     octaves = np.arange(least, max(top, math.frexp(value)[1], least) + 2)
     sizes = np.ldexp(1 + np.arange(_LEVELS_IN_AN_OCTAVE) / _LEVELS_IN_AN_OCTAVE, octaves[:, None])

@@ -50,7 +50,6 @@ class Rounding:
 
     @property
     def dithers(self) -> bool:
-        """Whether any level is dithered."""
         return self.is_whole and self.dither_below > -ANY_LEVEL
 
     @property
@@ -107,11 +106,9 @@ class Round(Step):
         if not (self.settings.compactness and self.adaptation and self.adaptation.local):
             return EVEN
         noise, missing = self.noise, missing_mask(pixels, self.padding)
-        rows = Rows.scaled(pixels, noise.offset, photon_of(noise), missing)
+        rows = Rows.scaled(pixels, noise.offset, photon := photon_of(noise), missing)
         with np.errstate(over="ignore", invalid="ignore"):
-            _, wide = self.adaptation.local.ratios(
-                rows, tile.origin, noise.variance, photon_of(noise)
-            )
+            _, wide = self.adaptation.local.ratios(rows, tile.origin, noise.variance, photon)
         return wide._replace(before=tuple(np.add(wide.before, corner_of(tile.keep[1:])).tolist()))
 
 

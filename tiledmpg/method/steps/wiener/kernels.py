@@ -1,4 +1,4 @@
-"""The Wiener refinement as a vector kernel, along the chains of `block_kernels`.
+"""The Wiener refinement as a vector kernel, along the chains of `blocks.py`.
 
 Along each axis, 2 H samples become H cosine coefficients and then H sine coefficients.
 """
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tiledmpg.core.boxes import box_at
 from tiledmpg.core.compiled.jit import inline, kernel
 from tiledmpg.core.compiled.registers import LANES, load, zeros
 from tiledmpg.core.compiled.simd import Vector, if_nonnegative, maximum, store
@@ -60,12 +61,8 @@ def residual_in_numpy(
     noisy, pilot = (np.pad(each, [(h, h) for h in hops], "symmetric") for each in (noisy, pilot))
     residual = np.zeros(noisy.shape)
     along = zip(noisy.shape, sides, hops, strict=True)
-    for box in itertools.product(
-        *(
-            [slice(at, at + side) for at in range(0, n - side + 1, hop or 1)]
-            for n, side, hop in along
-        )
-    ):
+    for corner in itertools.product(*(range(0, n - side + 1, hop or 1) for n, side, hop in along)):
+        box = box_at(corner, sides)
         gaps = np.isnan(pilot[box])
         data, guide = (np.where(gaps, np.nanmean(pilot[box]), each[box]) for each in (noisy, pilot))
         power = line.at(np.asarray(np.average(data, weights=window**2))) * np.mean(window**2)

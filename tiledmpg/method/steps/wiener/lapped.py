@@ -4,6 +4,7 @@ The sine window turns each wave into the difference of two plain ones, half a cy
 are even or odd about the middle of the line, and of its halves, so folding saves most products.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,8 +31,7 @@ def lapped_matrix(size: int) -> Array:
     position = (np.arange(size) + 0.5) / size
     phase = 2 * np.pi * np.outer(np.arange(size // 2) + 0.5, position)
     waves = np.concatenate([np.cos(phase), np.sin(phase)])
-    matrix: Array = math.sqrt(2 / size) * waves * np.sin(np.pi * position)
-    return matrix
+    return np.asarray(math.sqrt(2 / size) * waves * np.sin(np.pi * position))
 
 
 def _factors(size: int) -> tuple[Array, Array]:
@@ -110,9 +110,8 @@ def _codelet(transform: Callable[..., list[Any]], size: int, step: int) -> Any:
         def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
             def places(start: Any, count: int) -> list[Any]:
                 indices = (builder.add(start, start.type(n * step)) for n in range(count))
-                return [
-                    vector_address(context, builder, work, values[0], i, LANES) for i in indices
-                ]
+                address = functools.partial(vector_address, context, builder, work, values[0])
+                return [address(index, LANES) for index in indices]
 
             sources = places(values[1], size // 2) + places(values[2], size // 2)
             results = transform(_Emitter(builder), [builder.load(p, align=1) for p in sources])

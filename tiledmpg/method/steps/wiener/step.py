@@ -107,7 +107,7 @@ class WienerFilter:
     settings: Refinement
     variance: VarianceLine
     spectrum: Spectrum
-    origin: tuple[int, ...]
+    origin: Shape
     ratios: CellMap = EVEN
 
     def residual(self, work: Pilot, missing: Array | None, keep: Box, arena: Arena) -> Array:
@@ -216,7 +216,7 @@ def _block_spans(origin: Sequence[int], keep: Box, hops: Sequence[int]) -> list[
     ]
 
 
-def _clipped(spans: list[range], shape: tuple[int, ...]) -> Box:
+def _clipped(spans: list[range], shape: Shape) -> Box:
     return tuple(slice(max(s.start, 0), min(s.stop, n)) for s, n in zip(spans, shape, strict=True))
 
 
@@ -234,8 +234,7 @@ def _tables(
 
     half, tilts = size // 2, waves(along_z) if lapped_z else np.tile(along_z, (2, 1))
     power = spectrum.power([tilts, waves(in_plane)[:half], waves(in_plane)])
-    power = power.reshape(2, -1, half, 2, half).transpose(
-        (2, 1, 4, 0, 3) if lapped_z else (1, 2, 4, 0, 3)
-    )
+    order = (2, 1, 4, 0, 3) if lapped_z else (1, 2, 4, 0, 3)
+    power = power.reshape(2, -1, half, 2, half).transpose(order)
     dct = np.stack([dct_matrix(depth), dct_matrix(depth).T]).astype(np.float32).ravel()
     return dct, power.astype(np.float32).ravel(), float(along_z.sum() * in_plane.sum() ** 2)

@@ -1,7 +1,7 @@
 """Tell the files that a job wrote from all else in its folder. Only the first are ever deleted.
 
 The arrays and groups of the denoised images follow from the job's record. Labels, tables and
-attributes are copies of the input's, and users add and edit such things too: see `copies`.
+attributes are copies of the input's, and users add and edit such things too: see `Copies`.
 """
 
 import json
@@ -48,7 +48,6 @@ class Inventory:
             self.foreign.append(key)
 
     def add_ledger(self, root: Location) -> "Inventory":
-        """Count the hidden folder of a job."""
         for key, kind in root.below(JOB_FOLDER):
             self.add(key, kind, is_ledger_key(key) or is_litter(posixpath.basename(key)))
         return self
@@ -111,9 +110,8 @@ class _FolderScan:
         if (setup := self._setups.get(path)) is None:
             return dict.fromkeys(self._label_levels.get(path, ()))
         count = level_count(dict(zip(setup.axes, setup.shape, strict=True)))
-        return dict.fromkeys(
-            map(str, range(max(count, self._most_levels.get(path, 0)))), setup.shape
-        )
+        count = max(count, self._most_levels.get(path, 0))
+        return dict.fromkeys(map(str, range(count)), setup.shape)
 
     def _array(self, path: str, shape: Shape | None) -> None:
         grid = _grid_of(_metadata(self._root / path / self._names(".zarray")[0])) or shape
@@ -143,14 +141,13 @@ class _FolderScan:
         """Count a folder, with its metadata and litter, and yield the rest by key."""
         for name, kind in (self._root / path).entries().items():
             key = posixpath.join(path, name)
+            is_stray = is_litter(name) or PROBE_NAME.fullmatch(name)
             if (key, kind) == (JOB_FOLDER, "folder"):
                 self._found.add_ledger(self._root)
             elif kind == "file" and marker and name in self._names(marker):
                 attributes = _attributes(name, _metadata(self._root / key))
                 self._found.add(key, kind, self._copies.has_attributes(path, attributes))
-            elif kind == "link" or (
-                kind == "file" and (is_litter(name) or PROBE_NAME.fullmatch(name))
-            ):
+            elif kind == "link" or (kind == "file" and is_stray):
                 self._found.add(key, kind, True)
             else:
                 yield key, kind
@@ -191,21 +188,18 @@ def digests_of_copies(root: Location, layout: Layout) -> dict[str, str]:
 
 
 class Copies:
-    """A job's copies of labels, tables and attributes, known by a digest or by the input's.
+    """A job's copies of labels, tables and attributes, and the paths of those `labels`.
 
-    Attributes:
-        labels: The paths of the job's labels.
+    A copy is known by its digest in the provenance. An unfinished job and an earlier release stored
+    none, so there it must equal the input's.
     """
 
     def __init__(self, root: Location, record: Record, dataset: Dataset) -> None:
         self._root, self._record, self._digests = root, record, record.copies or {}
         self._companions, labels = companions_of(dataset), labels_of(dataset)
         self.labels = list(labels) if record.labels is None else record.labels
-        self._nodes: dict[str, Group | Image | Label] = {
-            **dataset.groups,
-            **dataset.images,
-            **labels,
-        }
+        self._nodes: dict[str, Group | Image | Label] = {**dataset.groups, **dataset.images}
+        self._nodes |= labels
 
     def has_attributes(self, path: str, attributes: Json) -> bool:
         """Whether a node has none that a user has added or changed."""
@@ -229,9 +223,8 @@ class Copies:
     def edited_labels(self, has_other_pixels: bool) -> list[str]:
         """The labels of a finished output that may hold a user's corrections."""
         if self._record.copies is None:
-            return [
-                path for path in self.labels if has_other_pixels and (self._root / path).exists()
-            ]
+            paths = self.labels if has_other_pixels else ()
+            return [path for path in paths if (self._root / path).exists()]
         found = {path: _checksums(self._root, path) for path in self.labels}
         return [p for p, each in found.items() if each and _digest(each) != self._digests.get(p)]
 

@@ -17,7 +17,7 @@ from tiledmpg.core.values import PathLike
 from tiledmpg.engine.ledger.receipts import Ledger
 from tiledmpg.engine.ledger.states import ShardStates
 from tiledmpg.io.image.image import Dataset
-from tiledmpg.io.readers.ome_zarr.datasets import is_image
+from tiledmpg.io.readers.ome_zarr.images import is_image
 from tiledmpg.io.storage.faults import retried
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.io.storage.location import JOB_FOLDER, Location, Stamp, is_litter
@@ -98,9 +98,8 @@ class Output:
         """What the name asks for, or else what the input suggests."""
         if self.file_format:
             return self.file_format.kind
-        return (
-            "ome-zarr" if self.location.name.lower().endswith(".ome.zarr") else zarr_kind(dataset)
-        )
+        is_asked_for = self.location.name.lower().endswith(".ome.zarr")
+        return "ome-zarr" if is_asked_for else zarr_kind(dataset)
 
     def provenance(self) -> Record | None:
         """The record in a finished output of this program."""
@@ -333,9 +332,8 @@ def check_suits(output: Output, source: Input) -> None:
     """The search for an overlap is thorough only if the job may delete something."""
     options, places = source.options, (output.location, output.partial)
     may_delete = (options.run.overwrite or output.replaces) and any(p.exists() for p in places)
-    overlap = _matched(places, source.files) or find_overlap(
-        places, source.files, is_thorough=may_delete
-    )
+    overlap = _matched(places, source.files)
+    overlap = overlap or find_overlap(places, source.files, is_thorough=may_delete)
     if not overlap and may_delete and not options.run.dry_run and output.has_image():
         overlap = find_alias(output.location, source.files)
     if overlap:
