@@ -24,6 +24,7 @@ def examples(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "language"),
     [
@@ -50,6 +51,7 @@ def test_examples(page, language, tmp_path):
     assert outcome.returncode == 0, outcome.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

@@ -15,6 +15,8 @@ import pytest
 from tests.helpers import noisy, save_zarr, snapshot, started, wait_for
 from tiledmpg import denoise_file, denoise_files
 
+pytestmark = pytest.mark.slow
+
 RECIPES = Path(__file__).parent.parent / "cluster"
 ENVIRONMENT = {
     "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin",

@@ -11,6 +11,7 @@ from tiledmpg import InputError, NoiseModel, NoiseWarning, denoise
 from tiledmpg.synthetic import SCMOS, photograph, specimen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["i4", "f8", "f4", ">u2", "u8", "fortran", "read-only"])
 def test_the_same_counts_give_one_result(form):
     image = noisy((300, 300), peak=1900)

@@ -62,11 +62,13 @@ def test_puncta_in_the_dark_are_not_taken_for_smoothed_photons(peak, width):
     assert rms(denoise(counts, dtype="f4") - truth) < rms(counts - truth)
 
 
+@pytest.mark.slow
 def test_mosaics_of_unlike_exposure_beat_any_blur():
     for name, peak, case in mosaics(specimen((512, 512), 1, seed=2), seed=2):
         assert case.default() > case.best_blur(), (name, peak)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("actin", 0), ("foci", 1)])
 def test_dim_mosaics_that_are_mostly_background_beat_any_blur(name, seed, data):
     for tiles, peak, case in mosaics(load(data / f"clean/{name}.tif"), seed):

@@ -44,6 +44,7 @@ def still(frames=12, side=96, peak=15):
     return Movie.without_events([specimen((side, side), peak)] * frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEAST_GAINS)
 def test_it_gains_and_keeps_height_timing_and_intensity(name):
     movie = cases()[name]
@@ -55,6 +56,7 @@ def test_it_gains_and_keeps_height_timing_and_intensity(name):
         assert together.early < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 def test_real_movies_gain_three_decibels(data):
     assert np.mean([real_gain(tifffile.imread(path)) for path in data.glob("movies/*.tif")]) > 3

@@ -27,6 +27,7 @@ def best_blur(image, truth, z_share=1):
     return max(psnr(gaussian_filter(image.astype(np.float32), sigma), truth, 1) for sigma in sigmas)
 
 
+@pytest.mark.slow
 def test_real_images(data):
     scores = []
     for name, raw, truth in pairs(data):
@@ -56,6 +57,7 @@ def test_the_command_gains_on_real_images(data, cli, tmp_path):
     assert np.mean(gains) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peak", [5, 20, 100, 500])
 def test_volumes_keep_their_intensity_and_beat_any_blur(peak):
     image, truth = scene((64, 128, 128), peak, seed=3)

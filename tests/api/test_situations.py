@@ -14,7 +14,7 @@ from tests.helpers import load_zarr, noisy, rms, save_zarr
 from tiledmpg import NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise
 from tiledmpg.synthetic import SCMOS, photograph, specimen
 
-pytestmark = pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning")
+pytestmark = [pytest.mark.filterwarnings("error::tiledmpg.NoiseWarning"), pytest.mark.slow]
 
 
 @functools.cache

@@ -8,10 +8,13 @@ import sys
 import uuid
 from pathlib import Path
 
+import pytest
+
 import tiledmpg
 from tests.helpers import noisy, run, save_zarr, snapshot, started
 
 
+@pytest.mark.slow
 def test_cold_starts_and_a_damaged_cache(tmp_path):
     source = save_zarr(tmp_path / "in.zarr", noisy((128, 128)))
     (tmp_path / "tmp").mkdir()

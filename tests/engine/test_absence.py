@@ -53,6 +53,7 @@ def test_a_split_covers_each_shard_once_and_leaves_no_empty_slab(grid, share, se
     assert (covered == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fill", "dtype", "layout", "options"),
     [

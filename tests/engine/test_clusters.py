@@ -19,6 +19,8 @@ from tests.helpers import load_zarr, noisy, records, run, save_zarr, snapshot, s
 from tiledmpg import denoise, denoise_file
 from tiledmpg.engine.pools import clusters
 
+pytestmark = pytest.mark.searches
+
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 SLOW = ["--iterations", "40", "--tile", "128", "--memory", "400MB"]
@@ -63,6 +65,7 @@ def cluster(tmp_path):
         yield file, scheduler, add_worker
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -92,6 +95,7 @@ def test_a_job_array_in_turn(order, job, cli, tmp_path):
     assert snapshot(out) == job[1]
 
 
+@pytest.mark.slow
 def test_a_job_array_at_once_with_more_parts_than_work(job, tmp_path):
     out = tmp_path / "out.ome.zarr"
     with contextlib.ExitStack() as stack:
@@ -115,6 +119,7 @@ def test_an_external_scheduler_by_file_and_by_address(job, cluster, tmp_path, cl
         assert snapshot(tmp_path / f"{name}.ome.zarr") == job[1]
 
 
+@pytest.mark.slow
 def test_a_bundle_has_many_windows_and_stops_when_it_is_withdrawn(slow_job, cluster, tmp_path):
     file, _, add_worker = cluster
     add_worker()
@@ -137,6 +142,7 @@ def test_a_bundle_has_many_windows_and_stops_when_it_is_withdrawn(slow_job, clus
     assert 0 < len(list(out.glob("c/*/*"))) < 16
 
 
+@pytest.mark.slow
 def test_an_active_client_gets_a_bounded_number_of_tasks(job, tmp_path, monkeypatch):
     submit, in_flight, futures = clusters.Cluster.submit, [], []
 
@@ -169,6 +175,7 @@ def test_a_job_inside_a_dask_task_does_not_wait_for_its_own_thread(job, tmp_path
     assert snapshot(tmp_path / "out.ome.zarr") == job[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victims", ["one worker", "all workers", "scheduler"])
 def test_deaths(victims, slow_job, cluster, tmp_path, cli):
     file, scheduler, add_worker = cluster
@@ -212,6 +219,7 @@ def dask_setup(worker):
 """
 
 
+@pytest.mark.slow
 def test_the_last_worker_dies_with_a_result_that_was_not_fetched(cluster, tmp_path):
     file, _, add_worker = cluster
     add_worker("--preload", DIES_WHEN_ASKED_FOR_A_RESULT)
@@ -227,6 +235,7 @@ def test_the_last_worker_dies_with_a_result_that_was_not_fetched(cluster, tmp_pa
     assert any(tmp_path.glob("out/*.ome.zarr/zarr.json"))
 
 
+@pytest.mark.slow
 def test_a_window_whose_result_was_lost_is_not_computed_again(job, cluster, tmp_path):
     file, _, add_worker = cluster
     doomed, out = add_worker("--preload", DIES_BEFORE_IT_REPORTS), tmp_path / "out.ome.zarr"
@@ -242,6 +251,7 @@ def test_a_window_whose_result_was_lost_is_not_computed_again(job, cluster, tmp_
     assert snapshot(out) == job[1]
 
 
+@pytest.mark.slow
 def test_many_workers_die_in_turn_as_at_a_wall_time_and_a_new_one_comes(cluster, tmp_path):
     """Dask hands a window from each dying worker to the next, and then blames the window."""
     file, _, add_worker = cluster
@@ -256,6 +266,7 @@ def test_many_workers_die_in_turn_as_at_a_wall_time_and_a_new_one_comes(cluster,
     np.testing.assert_array_equal(load_zarr(out), denoise(load_zarr(source)))
 
 
+@pytest.mark.slow
 def test_a_window_that_kills_every_worker_ends_the_job(cluster, tmp_path, cli, monkeypatch):
     monkeypatch.setattr(clusters, "_PAUSES_AFTER_DEATHS", ())
     file, _, add_worker = cluster
@@ -278,6 +289,7 @@ def test_no_scheduler_answers(job, refused, tmp_path, monkeypatch):
     assert not os.listdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_file", [False, True])
 def test_tls_without_certificates(by_file, job, tmp_path):
     with socket.socket() as reserved:
@@ -291,6 +303,7 @@ def test_tls_without_certificates(by_file, job, tmp_path):
     assert "distributed.comm.tls" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_tls_with_the_right_and_with_other_certificates(job, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(clusters, "_ANSWER_SECONDS", 3)
     right, options = Security.temporary(), {"n_workers": 1, "processes": False, "protocol": "tls"}
@@ -309,6 +322,7 @@ def test_tls_with_the_right_and_with_other_certificates(job, cli, tmp_path, monk
     assert snapshot(out) == job[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheduler", ["tpc://127.0.0.1:1", "{}", ""])
 def test_a_scheduler_that_cannot_be_one(scheduler, job, tmp_path):
     if "://" not in scheduler:
@@ -340,6 +354,7 @@ def wait_for_workers(file, count):
         client.wait_for_workers(count, timeout=100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["whole", "laid out otherwise", "broken"])
 def test_a_worker_of_another_version_that_comes_first(kind, job, cluster, other_release, tmp_path):
     """The job has windows waiting, so that they reach the worker before it has been asked."""
@@ -365,6 +380,7 @@ def test_only_workers_of_another_version(job, cluster, other_release, cli, tmp_p
     assert "has tiledmpg 9.9" in outcome.err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_beside_another_version_a_new_worker_takes_over(job, cluster, other_release, tmp_path):
     (file, _, add_worker), out = cluster, tmp_path / "out.ome.zarr"
     add_worker(**other_release())

@@ -40,6 +40,7 @@ def test_shares_and_their_windows_cover_each_shard_once(axes, parts):
     np.testing.assert_array_equal(covered, left)
 
 
+@pytest.mark.slow
 def test_the_least_budget_that_is_named_is_enough(cli, refused, tmp_path):
     command = [
         "denoise",
@@ -53,6 +54,7 @@ def test_the_least_budget_that_is_named_is_enough(cli, refused, tmp_path):
     assert snapshot(tmp_path / "out.zarr") == snapshot(tmp_path / "roomy.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["denoise", "preview", "batch"])
 def test_a_chunk_past_the_budget_is_refused_before_it_is_read(command, cli, tmp_path):
     source = empty_array(tmp_path / "in.zarr", (16_000, 16_000), (16_000, 16_000))
@@ -81,6 +83,7 @@ def test_a_dry_run_writes_nothing(cli, tmp_path):
     assert os.listdir(tmp_path) == ["in.zarr"]
 
 
+@pytest.mark.slow
 def test_a_huge_job_starts_at_once(tmp_path):
     source = empty_array(tmp_path / "in.zarr", (12_500, 20_000, 20_000), (128, 128, 128))
     with started("denoise", source, tmp_path / "out.zarr", "--memory", "1GB") as process:
@@ -88,6 +91,7 @@ def test_a_huge_job_starts_at_once(tmp_path):
         assert process.poll() is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(1, 1024, 1024), (64, 256, 256), (256, 256, 256)])
 def test_no_chunk_is_decoded_many_times(chunks, tmp_path):
     source = empty_array(tmp_path / "in.zarr", (256, 1024, 1024), chunks)
@@ -117,6 +121,7 @@ def test_a_small_image_keeps_all_workers_busy(shape, tmp_path):
     assert np.prod(shape) >= 4 * np.prod(plan.tile)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [2, 4])
 def test_each_thread_of_a_window_has_a_tile(workers, tmp_path):
     source = tmp_path / "in.zarr"
@@ -128,6 +133,7 @@ def test_each_thread_of_a_window_has_a_tile(workers, tmp_path):
         assert np.prod(np.ceil(np.divide(plan.window, plan.tile))) >= plan.threads
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_taskset(tmp_path):
     source = save_zarr(tmp_path / "in.zarr", noisy((1024, 1024)))

@@ -123,6 +123,7 @@ def test_tiles_are_exact_in_the_dark():
     np.testing.assert_array_equal(denoise(image, tile=64), denoise(image, tile=300))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(1, 130, 97), (3, 5, 97), (32, 32, 32)])
 def test_windows_and_chunks_change_nothing(chunks, tmp_path):
     image = noisy((65, 130, 97))

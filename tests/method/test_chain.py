@@ -15,7 +15,10 @@ from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Cost, Step, Tile
 from tiledmpg.method.steps.wiener.step import Wiener
 from tiledmpg.method.tune.search import Geometry, usual_recipe
+from tiledmpg.run.prepare import tuner
 from tiledmpg.synthetic import SCMOS
+
+pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Median(Step):
 @pytest.fixture
 def add(monkeypatch):
     usual = Recipe.steps.fget
+    # A median loses detail, and the trial would leave the image as it is.
+    monkeypatch.setattr(tuner, "restrained", lambda parameters, *_: parameters)
 
     def insert(step):
         def steps(recipe):
@@ -65,7 +70,7 @@ def test_tiles_have_the_bits_of_the_whole_image_with_a_new_step(add, axes, shape
     tiled, whole = denoise(image, **options), denoise(image, **options | {"tile": 999})
     np.testing.assert_array_equal(tiled, whole)
     np.testing.assert_array_equal(tiled[..., 20:30, 50:70], image[..., 20:30, 50:70])
-    assert np.mean(tiled != without) > 0.1
+    assert min(np.mean(tiled != without), np.mean(tiled != image)) > 0.1
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from tiledmpg.preview import make
 from tiledmpg.synthetic import photograph, specimen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "flags"),
     [

@@ -3,13 +3,13 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from tiledmpg._version import __version__
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.redaction import Url
-from tiledmpg.core.values import T
 
+T = TypeVar("T")
 _Add = Callable[..., object]
 
 _ON = {"action": "store_true"}

@@ -14,6 +14,8 @@ from tiledmpg import InputError, denoise
 from tiledmpg.io.readers.opening import open_dataset
 from tiledmpg.io.storage.locate import locate
 
+pytestmark = pytest.mark.searches
+
 
 def test_imaris(tmp_path):
     values = unique(2, 2, *VOLUME.shape)
@@ -39,6 +41,7 @@ def test_imaris(tmp_path):
     assert (read.labels, read.colours) == ([None, "GFP"], [None, "00FF00"])
 
 
+@pytest.mark.slow
 def test_a_plugins_codec_in_worker_processes(tmp_path):
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file.create_dataset("raw", data=noisy((70, 90)), **hdf5plugin.Zstd())

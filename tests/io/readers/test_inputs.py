@@ -135,6 +135,7 @@ def test_colour(options, cli, tmp_path):
     np.testing.assert_array_equal(ome.read_tiff(tmp_path / "out.tif")[0][0], denoise(rgb))
 
 
+@pytest.mark.slow
 def test_a_huge_uncompressed_plane_is_read_by_region(cli, tmp_path):
     plane = tifffile.memmap(tmp_path / "in.tif", shape=(100_000, 100_000), dtype="u2", bigtiff=True)
     plane[50_000:50_070, 70_000:70_090] = VOLUME[0]

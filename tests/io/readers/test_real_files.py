@@ -17,7 +17,7 @@ from tests.helpers import load_zarr, save_zarr
 from tests.io.readers.reading import Read
 from tiledmpg import denoise, denoise_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning"), pytest.mark.slow]
 
 
 def in_zarr(key):

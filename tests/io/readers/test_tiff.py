@@ -108,6 +108,13 @@ def test_wavelengths_lifetimes_and_phases_are_channels(code, tmp_path):
     assert (read.holds(values, "zcyx").steps, read.guess) == ({"x": 0.2}, None)
 
 
+def test_a_spectrum_is_named_by_its_start_and_step(tmp_path):
+    values = unique(3, 9, 8)
+    path = ome(tmp_path / "in.ome.tif", values, "EYX")
+    read = Read(edit(path, 'Start="0" End="2"', 'Start="500" Step="20" End="540" Unit="nm"'))
+    assert read.holds(values, "cyx").labels == ["500 nm", "520 nm", "540 nm"]
+
+
 @pytest.mark.parametrize("code", "AR")
 def test_angles_and_tiles_are_series(code, tmp_path):
     path = ome(tmp_path / "in.ome.tif", values := unique(2, 3, 9, 8), f"Z{code}YX")

@@ -35,6 +35,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["in.zarr", "in.zarr/s0", "in.zip", "in.tif", "in.xml"])
 @pytest.mark.parametrize("forbids", ["folders", "all but files", "all without the query"])
 def test_a_web_server_that_forbids(forbids, name, folder):
@@ -73,6 +74,7 @@ def refusing_from(first, count, otherwise=lambda _: None):
     return lambda _, path: 403 if first <= next(requests) < first + count else otherwise(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hides_absence", [False, True])
 @pytest.mark.parametrize("name", ["in.zarr", "in.xml"])
 def test_a_brief_refusal_at_any_moment_loses_nothing(name, hides_absence, folder, monkeypatch):
@@ -143,6 +145,7 @@ def test_a_refused_chunk_is_empty_only_on_the_users_word(folder, cli, tmp_path):
         assert cli(*command[:2], tmp_path / "other.zarr", "--forbidden-is-absent").code != 0
 
 
+@pytest.mark.slow
 def test_a_bucket_without_the_right_to_list(folder, cli, tmp_path):
     def as_s3_does(_, address):
         key = address.partition("?")[0].removeprefix("/lab/unlisted")

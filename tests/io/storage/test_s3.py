@@ -13,6 +13,8 @@ from tests.helpers import noisy, run, save_zarr
 from tests.servers import s3_server
 from tiledmpg import denoise
 
+pytestmark = [pytest.mark.searches, pytest.mark.slow]
+
 IMAGE = noisy((512, 600))
 
 

@@ -72,6 +72,7 @@ def commands(url):
         yield ["status", target, "--json"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trouble", "when"),
     [(None, ""), *itertools.product(TROUBLES[1:], ["always", "for chunks", "in the job"])],
@@ -96,6 +97,7 @@ def test_no_command_shows_it_whatever_fails(trouble, when, web, signed, cli, cap
     assert SECRET not in f"{outcomes}{caplog.text}{stored(tmp_path)}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", [403, "loop"])
 def test_nor_does_a_traceback(trouble, web, signed):
     web.trouble = lambda *_: trouble

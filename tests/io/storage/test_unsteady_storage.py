@@ -68,6 +68,7 @@ def io_error():
     raise OSError(errno.EIO, "Input/output error")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [1, 2])
 @pytest.mark.parametrize("ending", ["in.zarr/.zattrs", "labels/.zgroup", "in.zarr/", "s0/0.0.0"])
 def test_a_web_server_that_fails_briefly(ending, times, web, cli, tmp_path):
@@ -82,6 +83,7 @@ def test_a_web_server_that_fails_briefly(ending, times, web, cli, tmp_path):
     np.testing.assert_array_equal(load_zarr(out / "labels/cells"), SMALL // 99)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [503, 403, "drop"])
 @pytest.mark.parametrize("ending", ["in.zarr/.zattrs", "labels/.zgroup", "s0/0.0.0", "X/0.0"])
 def test_a_web_server_that_goes_on_failing(ending, status, web, cli, tmp_path):
@@ -94,6 +96,7 @@ def test_a_web_server_that_goes_on_failing(ending, status, web, cli, tmp_path):
     assert not (tmp_path / "out.zarr/zarr.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", [503, 429, "drop", "cut"])
 @pytest.mark.parametrize("name", ["in.zarr", "in.tif", "sharded.zarr"])
 def test_every_request_fails_at_first(name, trouble, web, cli, tmp_path):
@@ -107,6 +110,7 @@ def test_every_request_fails_at_first(name, trouble, web, cli, tmp_path):
     assert snapshot(tmp_path / "out") == snapshot(tmp_path / "steady")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lacks", ["has_ranges", "has_listings"])
 def test_a_plain_web_server(lacks, web, tmp_path):
     save_zarr(tmp_path / "in.zarr", IMAGE, (64, 64), shards=(256, 256))

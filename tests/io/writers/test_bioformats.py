@@ -10,7 +10,7 @@ from tests import bioformats
 from tests.helpers import load_zarr, noisy
 from tiledmpg import denoise_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning"), pytest.mark.slow]
 
 
 class Given(NamedTuple):

@@ -43,6 +43,7 @@ def test_variance_is_within_a_tenth(detector, peak, shape):
     assert max(map(abs, fitted.correlation), default=0) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaws", ["padding", "hot", "saturated", "padding hot saturated"])
 @pytest.mark.parametrize("shape", [(640, 640), (40, 200, 200)])
 @pytest.mark.parametrize("detector", ["scmos", "emccd", "counting"])

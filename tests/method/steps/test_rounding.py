@@ -177,6 +177,7 @@ def test_padding_and_nan_stay_as_they_are(options):
     np.testing.assert_array_equal(result[9, 99], image[9, 99])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e5])
 def test_the_steps_of_floats_are_far_below_the_error(scale, monkeypatch):
     image, truth = (scale * each.astype("f4") for each in scene((32, 128, 128), 10))
@@ -225,6 +226,7 @@ def test_a_compact_result_follows_noise_that_varies():
     assert moves[:, 408:].max() < 5 / 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_compact_result_keeps_the_intensity_of_dim_images(seed):
     for image, offset in (
@@ -235,6 +237,7 @@ def test_a_compact_result_keeps_the_intensity_of_dim_images(seed):
         assert result.mean(dtype=float) - offset == pytest.approx(image.mean() - offset, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["auto", "input"])
 @pytest.mark.parametrize("compact", [False, True])
 @pytest.mark.parametrize("shape", [(150, 210), (24, 70, 90)])

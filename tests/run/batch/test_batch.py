@@ -37,6 +37,8 @@ from tiledmpg.run.batch import run as tasks
 from tiledmpg.run.batch.entries import Entry
 from tiledmpg.synthetic import photograph, specimen
 
+pytestmark = pytest.mark.searches
+
 ROOT = Path(__file__).parents[3]
 
 
@@ -262,6 +264,7 @@ def test_shared_files_may_be_unlike_and_one_of_another_camera_is_named(files):
     assert other.noise == first.noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_from", ["each", "shared"])
 def test_parts_and_a_cluster_give_the_same_bytes(noise_from, files, monkeypatch):
     tifffile.imwrite("in/large.tif", np.tile(noisy((96, 96)), (6, 6)))
@@ -289,6 +292,7 @@ def test_a_cluster_without_workers_blames_no_file(files, cli):
     assert {row["status"] for row in table()} == {"unfinished"}
 
 
+@pytest.mark.slow
 def test_a_killed_batch_ends_in_the_same_bytes_also_by_the_recipe(files):
     """The second run is on processes, and the last is the recipe as one part of one."""
     for number in range(6):
@@ -334,6 +338,7 @@ def test_files_share_one_budget(memory, most, files, monkeypatch):
     assert IDLE_BYTES + max(map(sum, seen)) <= float(memory[:-2]) * {"M": 1e6, "G": 1e9}[memory[-2]]
 
 
+@pytest.mark.slow
 def test_a_file_that_outgrows_its_share_gets_the_whole_budget(files, monkeypatch):
     monkeypatch.setattr(entries, "_BYTES_BY_DEPTH", (1, 1, 1))
     for file in files:
@@ -348,13 +353,13 @@ def test_a_file_that_outgrows_its_share_gets_the_whole_budget(files, monkeypatch
     st.lists(st.integers(10, 34), min_size=1, max_size=30), st.integers(1, 64), st.integers(1, 9)
 )
 def test_every_file_is_someone_s(powers, threads, parts):
-    entries = [
+    files = [
         Entry(str(n), None, 2**power, least_bytes=2 ** (power - 4))
         for n, power in enumerate(powers)
     ]
-    shares = [entries.share_of(entries, (index, parts)) for index in range(parts)]
-    for entry in entries:
+    shares = [entries.share_of(files, (index, parts)) for index in range(parts)]
+    for entry in files:
         assert sum(entry in share for share in shares) == (parts if entry.pixels > 2**30 else 1)
-    plan = entries.schedule(entries, Capacity(threads, 10**9))
-    assert sorted(plan.whole + plan.spread, key=entries.index) == entries
+    plan = entries.schedule(files, Capacity(threads, 10**9))
+    assert sorted(plan.whole + plan.spread, key=files.index) == files
     assert IDLE_BYTES + plan.concurrency * (plan.memory - IDLE_BYTES) <= 10**9

@@ -24,6 +24,7 @@ def test_other_settings_are_refused_by_name(flags, halted, refused, cli):
     assert not (out / ".tiledmpg").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["gone", "cut", "edited"])
 def test_work_without_a_sound_job_record_is_not_trusted(damage, halted, cli, refused):
     command, out, _ = halted

@@ -118,6 +118,7 @@ def test_more_series_than_files_may_be_open_share_their_noise(tmp_path):
     assert load_zarr(tmp_path / "out.zarr/100").std() < noisy((32, 32), seed=1).std()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 @pytest.mark.parametrize(
     ("name", "names"),

@@ -12,6 +12,8 @@ from tiledmpg import denoise
 from tiledmpg.engine.ledger.receipts import Ledger
 from tiledmpg.io.storage import faults
 
+pytestmark = pytest.mark.searches
+
 
 @pytest.mark.parametrize("pixel", [(3, 3), (500, 500)])
 def test_a_changed_input_is_refused_until_it_is_restored(pixel, halted, refused, cli):
@@ -56,6 +58,7 @@ def test_an_input_that_changes_during_the_run_is_not_published(halted, cli, monk
     assert not (out / "zarr.json").exists()
 
 
+@pytest.mark.slow
 def test_an_input_that_vanishes_is_not_read_as_zeros(slow_job, tmp_path, cli, monkeypatch):
     """As when a mount drops, and leaves an empty folder."""
     source, out = shutil.copytree(slow_job[0], tmp_path / "in.zarr"), tmp_path / "out.ome.zarr"

@@ -16,6 +16,8 @@ import zarr
 from tests.helpers import load_zarr, records, run, snapshot, started, wait_for
 from tests.run.job.unfinished import SLOW, written_at
 
+pytestmark = [pytest.mark.searches, pytest.mark.slow]
+
 AS_IN_A_TERMINAL = {
     "start_new_session": True,
     "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

@@ -47,6 +47,7 @@ def test_parts_and_resume(job, cli, refused, tmp_path):
     assert snapshot(out) == snapshot(whole)
 
 
+@pytest.mark.slow
 def test_a_cluster(job, tmp_path):
     source, *_, whole = job
     options = {"scheduler": "processes", "workers": 1, "quiet": True}

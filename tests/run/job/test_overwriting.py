@@ -171,6 +171,7 @@ def plant(chance, folder, inputs):
     return [file]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(36))
 def test_no_foreign_byte_is_lost(seed, job, cli, tmp_path):
     """Files and links are added before the run, or as it ends; the input may link to the output."""

@@ -5,6 +5,8 @@ import pytest
 from tests.soak.cases import draw
 from tests.soak.trial import check
 
+pytestmark = [pytest.mark.searches, pytest.mark.slow]
+
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_job_gives_the_pixels_of_denoise(seed, tmp_path):

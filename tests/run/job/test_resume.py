@@ -31,6 +31,7 @@ def test_a_full_disk(halted, cli):
     assert snapshot(out) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["shard", "record"])
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damaged_work_is_done_again(damage, victim, halted, cli):
@@ -82,6 +83,7 @@ def test_resume_after_a_move_with_other_resources(flags, halted, cli, tmp_path):
     assert {key: (moved / key).stat().st_mtime_ns for key in finished} == finished
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "method"), [(ZarrPixels, "read"), (Location, "adopt")])
 @pytest.mark.parametrize("failures", [2, 10**6])
 def test_passing_errors_are_retried_a_few_times(owner, method, failures, halted, monkeypatch):
@@ -115,6 +117,7 @@ def test_shards_that_vanish_during_the_run_are_never_published(halted, cli, monk
     assert snapshot(out) == expected
 
 
+@pytest.mark.slow
 def test_a_tiff_is_not_made_from_shards_that_another_run_has_tidied(halted, cli, monkeypatch):
     out, write_tiff = halted[1].with_name("out.tif"), ome_tiff.write
     work = out.with_name("out.tif.partial")

@@ -19,11 +19,12 @@ from tests.servers import before_file_calls
 from tiledmpg import NoiseModel, denoise, denoise_file, estimate_noise
 from tiledmpg.synthetic import photograph
 
-pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning"), pytest.mark.searches]
 
 IMAGE = noisy((600, 1100))
 
 
+@pytest.mark.slow
 def test_two_workers_on_a_slow_disk(tmp_path):
     source = save_zarr(tmp_path / "in.zarr", np.tile(IMAGE, (2, 2)), (512, 512))
     with before_file_calls(tmp_path, lambda *_: time.sleep(0.005)):
@@ -69,6 +70,7 @@ def test_a_plate_with_a_blank_field_and_blank_labels(tmp_path):
     assert not load_zarr(out / "A/1/0/labels/cells/1").any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize("unlisted", ["0", "2", "0/nested", "Labels"])
 def test_nothing_copied_takes_the_name_of_something_written(unlisted, zarr_format, tmp_path):
@@ -106,6 +108,7 @@ def test_a_job_that_was_begun_under_such_a_name_goes_on(cli, tmp_path):
     np.testing.assert_array_equal(load_zarr(out), denoise(IMAGE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(64, 64), (300, 300), (20, 128, 128)])
 @pytest.mark.parametrize(
     ("offset", "gain", "photons"), [(0, 1, 100), (100, 2, 50.1), (0, 0.1, 2003)]

@@ -66,6 +66,7 @@ def reads(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_random_slices(name, case, monkeypatch):

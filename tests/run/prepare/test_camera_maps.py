@@ -57,6 +57,7 @@ def test_dark_frames_give_their_mean_and_variance():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{}, MAPS], ids=["found", "given"])
 def test_noisy_pixels_leave_no_specks_and_molecules_stay(given):
     points = np.zeros((16, *FRAME))
@@ -68,6 +69,7 @@ def test_noisy_pixels_leave_no_specks_and_molecules_stay(given):
     assert (result[points > 0] - 104).mean() > 0.75 * (truth[points > 0] - 104).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{}, MAPS], ids=["found", "given"])
 def test_a_dim_volume_keeps_its_intensity(given):
     image, _ = exposed(specimen((32, *FRAME), 3))
@@ -75,6 +77,7 @@ def test_a_dim_volume_keeps_its_intensity(given):
     assert denoise(image, **given).mean() - zero == pytest.approx(image.mean() - zero, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--scheduler processes --workers 2"])
 def test_files_give_the_pixels_of_arrays(flags, cli, tmp_path):
     image, _ = exposed(specimen((12, *FRAME), 10))

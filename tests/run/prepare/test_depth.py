@@ -105,6 +105,7 @@ def test_real_stacks_are_known(folder, axes, data):
     assert {axes_of(tifffile.imread(path)) for path in (data / folder).glob("*.tif")} == {axes}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("image", "axes"), [(VOLUME, "zyx"), (STILL, "tyx")])
 def test_a_guess_gives_the_pixels_of_those_axes_and_is_recorded(image, axes, cli, tmp_path):
     source, out = save_zarr(tmp_path / "in.zarr", image), tmp_path / "out.zarr"

@@ -15,6 +15,7 @@ from tiledmpg.synthetic import photograph, specimen
 DIM, BRIGHT = counted((160, 160), 1), noisy((160, 160), 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("image", "axes"),
     [
@@ -35,6 +36,7 @@ def test_dim_images_take_floats(image, axes):
     assert denoise(image, axes=axes, dtype="input").dtype == image.dtype
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(256, 256), (32, 128, 128)])
 @pytest.mark.parametrize("peak", [2, 6, 15, 40, 100])
 def test_the_choice_follows_what_whole_numbers_really_cost(shape, peak):
