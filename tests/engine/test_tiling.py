@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from tests.helpers import load_zarr, noisy, rms, save_zarr, scene
 from tiledmpg import denoise, denoise_file
+from tiledmpg.engine.operations import compute_box
 from tiledmpg.engine.tiling.overlap import map_tiles
-from tiledmpg.engine.tiling.tiles import TileGrid, cast, compute_box
+from tiledmpg.engine.tiling.tiles import TileGrid, cast
 from tiledmpg.synthetic import SCMOS
 
 FLOAT = np.dtype(np.float64)

@@ -10,7 +10,7 @@ import numpy as np
 from tiledmpg.core.boxes import corner_of, pieces, relative_to, scaled, shape_of, whole
 from tiledmpg.core.values import Array, Box, DType, Shape, constant_of, float_type, is_repeated
 from tiledmpg.engine.pools.pool import Progress
-from tiledmpg.engine.tiling.tiles import TileGrid, cast, compute_box
+from tiledmpg.engine.tiling.tiles import TileFunction, TileGrid, cast
 from tiledmpg.io.writers.layout import shrink
 
 Sums = dict[int, list[float]]  # by channel; they add up over shards
@@ -180,3 +180,15 @@ class RunTiles(Operation):
     def smaller(self) -> Operation | None:
         grid = self.work.smaller_grid(self.grid)
         return None if grid is None else replace(self, grid=grid)
+
+
+def compute_box(
+    pixels: Array, box: Box, grid: TileGrid, function: TileFunction, dtype: DType, threads: int
+) -> Array:
+    """The result in a box, from the pixels of `grid.input_for(box)`."""
+    if not grid.is_lone_tile(box):
+        from tiledmpg.engine.tiling.overlap import map_box  # Dask's arrays take half a second
+
+        return map_box(pixels, box, grid, function, dtype, threads)
+    # Nothing overlaps, and a graph would cost more than a small field does.
+    return cast(function(pixels, corner_of(box), whole(pixels.shape)), dtype)

@@ -10,9 +10,8 @@ from tiledmpg.core.boxes import corner_of, map_in_threads, pieces, whole
 from tiledmpg.core.errors import InputError
 from tiledmpg.core.validation import check_count
 from tiledmpg.core.values import Array, Box
-from tiledmpg.engine.operations import Sums
+from tiledmpg.engine.operations import Sums, compute_box
 from tiledmpg.engine.pools.resources import usable_cpus
-from tiledmpg.engine.tiling.tiles import compute_box
 from tiledmpg.io.readers.arrays import is_xarray, read_in_memory
 from tiledmpg.method.check import Check
 from tiledmpg.method.noise.model import NoiseModel

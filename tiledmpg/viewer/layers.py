@@ -14,12 +14,16 @@ from tiledmpg.io.image.calibration import unit_symbol
 from tiledmpg.io.image.image import AxisStep, Calibration, Image, channel
 from tiledmpg.viewer.arrays import Shown, pyramid_of
 from tiledmpg.viewer.jobs import CHANNELS_SHOWN, Opened
-from tiledmpg.viewer.live import camera_of
 from tiledmpg.viewer.subject import LayerFacts
 
 _COLOURS = ("colormap", "contrast_limits", "gamma", "blending", "opacity", "projection_mode")
 _PLACEMENT = ("scale", "rotate", "shear", "translate", "units", "axis_labels")
 _NAMED_COLOURS = {"FFFFFF": "gray", "00FF00": "green", "FF00FF": "magenta", "00FFFF": "cyan"}
+
+
+def camera_of(viewer: Any) -> Any:
+    """The viewer's camera, which moved in napari 0.9."""
+    return viewer.scene.camera if hasattr(viewer, "scene") else viewer.camera
 
 
 class Pane(NamedTuple):

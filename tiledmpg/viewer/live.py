@@ -13,7 +13,7 @@ from tiledmpg.core.boxes import cells_under, corner_of, scaled, shape_of, whole
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.run.lazy.image import DenoisedImage, LazySource
 from tiledmpg.viewer.jobs import CHANNELS_SHOWN
-from tiledmpg.viewer.layers import Pane, follow, layer_like, looks_of, move
+from tiledmpg.viewer.layers import Pane, camera_of, follow, layer_like, looks_of, move
 
 _SMALL_IMAGE = 2**22  # is done whole, so that it can be leafed through and turned in 3D
 _MOST_IN_A_PLANE, _MOST_IN_A_SLAB = 2**23, 2**24
@@ -28,11 +28,6 @@ class Sight(NamedTuple):
 
     box: Box
     is_cut: bool = False
-
-
-def camera_of(viewer: Any) -> Any:
-    """The viewer's camera, which moved in napari 0.9."""
-    return viewer.scene.camera if hasattr(viewer, "scene") else viewer.camera
 
 
 def in_view(viewer: Any, layer: Any, shape: Shape) -> Box | None:

@@ -1,11 +1,11 @@
-"""A grid of overlapping tiles, anchored at the image's first pixel, and its result in a box."""
+"""A grid of overlapping tiles, anchored at the image's first pixel, and the cast of a result."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.core.boxes import cells_under, corner_of, grown, scaled, shape_of, slabs, whole
+from tiledmpg.core.boxes import cells_under, grown, scaled, shape_of, slabs
 from tiledmpg.core.values import Array, Box, DType, Shape
 
 # (block with its halo, where it starts in the image, the part of it wanted) -> that part, as floats
@@ -62,15 +62,3 @@ def cast(values: Array, dtype: DType) -> Array:
         for part in slabs(values.shape):
             np.rint(values[part].clip(limits.min, top), out=rounded[part], casting="unsafe")
     return rounded
-
-
-def compute_box(
-    pixels: Array, box: Box, grid: TileGrid, function: TileFunction, dtype: DType, threads: int
-) -> Array:
-    """The result in a box, from the pixels of `grid.input_for(box)`."""
-    if not grid.is_lone_tile(box):
-        from tiledmpg.engine.tiling.overlap import map_box  # Dask's arrays take half a second
-
-        return map_box(pixels, box, grid, function, dtype, threads)
-    # Nothing overlaps, and a graph would cost more than a small field does.
-    return cast(function(pixels, corner_of(box), whole(pixels.shape)), dtype)

@@ -22,7 +22,8 @@ from tiledmpg.core.boxes import (
     whole,
 )
 from tiledmpg.core.values import THIN_STACK, Array, Box, DType, Shape, float_type
-from tiledmpg.engine.tiling.tiles import cast, compute_box
+from tiledmpg.engine.operations import compute_box
+from tiledmpg.engine.tiling.tiles import cast
 from tiledmpg.io.image.axes import Axes
 from tiledmpg.io.image.pixels import Pixels, read_input
 from tiledmpg.run.lazy.watching import Reading
