@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tiledmpg.NoiseWarning")
 
 
 @dataclass(frozen=True)
-class Median(Step):
+class Dilate(Step):
     radius: tuple
 
     def reach(self, later, aligned):
@@ -33,13 +33,16 @@ class Median(Step):
 
     def apply(self, frame, box):
         sides = [2 * each + 1 for each in self.radius]
-        return frame.with_result(ndimage.median_filter(np.nan_to_num(frame.result), sides))
+        values = frame.result
+        if frame.missing is not None:
+            values = np.where(frame.missing[frame.box], -np.inf, values)
+        return frame.with_result(ndimage.maximum_filter(values, sides))
 
 
 @pytest.fixture
 def add(monkeypatch):
     usual = Recipe.steps.fget
-    # A median loses detail, and the trial would leave the image as it is.
+    # A dilation loses detail, and the trial would leave the image as it is.
     monkeypatch.setattr(tuner, "restrained", lambda parameters, *_: parameters)
 
     def insert(step):
@@ -66,7 +69,7 @@ def test_tiles_have_the_bits_of_the_whole_image_with_a_new_step(add, axes, shape
     image[..., 20:30, 50:70] = np.nan if "dtype" not in options else 0
     options = {"axes": axes, "noise": replace(SCMOS, variation=1.0), **options}
     without = denoise(image, **options)
-    add(Median(radius))
+    add(Dilate(radius))
     tiled, whole = denoise(image, **options), denoise(image, **options | {"tile": 999})
     np.testing.assert_array_equal(tiled, whole)
     np.testing.assert_array_equal(tiled[..., 20:30, 50:70], image[..., 20:30, 50:70])
@@ -80,7 +83,7 @@ def recipe():
 
 
 def test_frames_are_not_stacked_for_a_step_that_looks_along_z(add, recipe):
-    add(Median((1, 1, 1)))
+    add(Dilate((1, 1, 1)))
     clip = noisy((4, 32, 32))[:, None]
     alone = [denoise_tile(Tile.of(frame[None], Arena()), recipe)[0] for frame in clip]
     np.testing.assert_array_equal(denoise_tile(Tile.of(clip, Arena()), recipe), alone)
@@ -89,7 +92,7 @@ def test_frames_are_not_stacked_for_a_step_that_looks_along_z(add, recipe):
 def test_halo_memory_and_time_are_sums_over_the_steps(add, recipe):
     tile = (1, 1, 100, 112), (1, 1, 100, 112), (False,) * 3, 2
     reach, cost = recipe.reach((False,) * 3), tile_cost(recipe, *tile)
-    add(Median((0, 5, 7)))
+    add(Dilate((0, 5, 7)))
     assert np.subtract(recipe.reach((False,) * 3), reach).tolist() == [0, 5, 7]
     added = np.subtract(tile_cost(recipe, *tile), cost)
     assert added == pytest.approx([1000 * 100 * 128, 1e-3 * 100 * 112])

@@ -69,6 +69,11 @@ def test_a_list_as_people_save_it(encoding, files):
     assert named_by("@in/list.txt") == [f"in/{name}.tif" for name in ("c", "µ #1", "#2", "a", "b")]
 
 
+def test_lists_that_were_joined_by_windows_copy(files):
+    Path("list.txt").write_bytes("\ufeffin/a.tif\r\n\ufeffin/b.tif\r\n\x1a".encode())
+    assert named_by("@list.txt") == ["in/a.tif", "in/b.tif"]
+
+
 def test_patterns(files):
     for name in ("in/x/10.tif", "in/x/9.tif", "in/x/y/[1].tif", "in/x/._9.tif", "in/z.zarr/in.tif"):
         Path(name).parent.mkdir(parents=True, exist_ok=True)

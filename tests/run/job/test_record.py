@@ -13,6 +13,8 @@ from tiledmpg.engine.ledger.receipts import sealed
 from tiledmpg.io.storage.locate import locate
 from tiledmpg.run.job.record import parse_record
 
+pytestmark = pytest.mark.searches
+
 STORED = Path(__file__).parents[2] / "stored"
 
 
@@ -25,9 +27,6 @@ def test_the_model_writes_the_newest_sample_again():
     sample = stored_job(max(path.name for path in STORED.iterdir()), "pooled-unfinished.zarr")
     written = parse_record(sample, locate(STORED)).identified().document
     written["options"] = {name: written["options"][name] for name in sample["options"]}
-    for setup, then in zip(written["setups"], sample["setups"], strict=True):
-        names = then["channels"][0]
-        setup["channels"] = [{name: each[name] for name in names} for each in setup["channels"]]
     assert json.dumps(sealed(written | {"id": sample["id"]})) == json.dumps(sample)
 
 

@@ -17,6 +17,8 @@ from tiledmpg.io.storage.location import Location
 from tiledmpg.io.writers import ome_tiff
 from tiledmpg.io.zarr.array import ZarrPixels
 
+pytestmark = pytest.mark.searches
+
 
 def test_a_full_disk(halted, cli):
     command, out, expected = halted

@@ -10,6 +10,8 @@ import pytest
 from tests.helpers import load_zarr, noisy, save_zarr, snapshot
 from tiledmpg import NoiseModel, denoise_file, denoise_files
 
+pytestmark = pytest.mark.searches
+
 # For each format: the options that its jobs were begun with, and the model in its noise file.
 SAMPLES = {
     "1": ({"tile": (12, 136)}, NoiseModel(2, 100, 3)),

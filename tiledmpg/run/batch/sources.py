@@ -73,9 +73,11 @@ def _listed(file: Location) -> Iterator[Location]:
     from bs4.dammit import UnicodeDammit
 
     # PowerShell's `>` writes UTF-16, Notepad may add a byte-order mark, and Excel has its own.
-    text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
+    encodings = ["utf-8", "windows-1252", "latin-1"]
+    text = (data and UnicodeDammit(data, user_encodings=encodings).unicode_markup) or ""
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")  # as files that were joined have
     if "\0" in text:
-        raise InputError(f"The list {file} is not text. Save it with one path on each line.")
+        raise InputError(f"The list {file} is not text. Save it as UTF-8, one path on each line.")
     for line in filter(None, map(str.strip, re.split(r"[\r\n]", text))):
         path = quoted[2] or quoted[3] if (quoted := _QUOTED.fullmatch(line)) else line
         if not path:

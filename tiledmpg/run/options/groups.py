@@ -43,8 +43,8 @@ from tiledmpg.run.options.noise_file import read_noise_file
 def _each(check: OptionCheck) -> OptionCheck:
     """The check of an option that takes one value or several."""
 
-    def check_each(name: str, value: object) -> tuple[Any, ...]:
-        values = value if isinstance(value, list | tuple | np.ndarray) else [value]
+    def check_each(name: str, value: Any) -> tuple[Any, ...]:
+        values = value if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else [value]
         return tuple(check(name, item) for item in values)
 
     return check_each
