@@ -44,8 +44,8 @@ def _each(check: OptionCheck) -> OptionCheck:
     """The check of an option that takes one value or several."""
 
     def check_each(name: str, value: Any) -> tuple[Any, ...]:
-        values = value if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else [value]
-        return tuple(check(name, item) for item in values)
+        is_several = isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) != 0
+        return tuple(check(name, item) for item in (value if is_several else [value]))
 
     return check_each
 
