@@ -28,6 +28,11 @@ def shape_of(box: Box) -> Shape:
     return tuple(part.stop - part.start for part in box)
 
 
+def summed(*shapes: Iterable[int]) -> Shape:
+    """The sum of shapes, corners or margins, axis by axis."""
+    return tuple(int(sum(along)) for along in zip(*shapes, strict=True))
+
+
 def relative_to(box: Sequence[slice | range], corner: Sequence[int]) -> Box:
     """The same box, measured from `corner`."""
     return tuple(slice(p.start - at, p.stop - at) for p, at in zip(box, corner, strict=True))

@@ -160,8 +160,9 @@ def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[StageP
             seconds = rounds * work * loss / _busy(stage, box, threads)
             peak = PROCESS_BYTES + stage.operation.shared_bytes()
             peak += min(concurrency, alike * count) * window_bytes(stage, box, threads)
-            figures = count, decodes, peak, seconds, work
-            yield StagePlan(stage, window, concurrency, threads, *figures)
+            yield StagePlan(
+                stage, window, concurrency, threads, count, decodes, peak, seconds, work
+            )
 
 
 def _busy(stage: Stage, box: Box, threads: int) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, grown, relative_to, shape_of, whole
+from tiledmpg.core.boxes import corner_of, grown, relative_to, shape_of, summed, whole
 from tiledmpg.core.values import Array, Box, Shape, constant_of, float_type
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Step, Tile, margins_of
@@ -25,7 +25,7 @@ def denoise_tile(tile: Tile, recipe: Recipe) -> Array:
     steps = recipe.steps
     if (planes := _planes_stacked(steps, (count, *tile.raw.shape[1:]))) > 1:
         steps.insert(1, _Stack(planes))
-    aligned = recipe.aligned(tuple(np.add(tile.origin, corner_of(keep))), shape_of(keep))
+    aligned = recipe.aligned(summed(tile.origin, corner_of(keep)), shape_of(keep))
     frames = _frames(tile, recipe)
     for step, margin in zip(steps, margins_of(steps, aligned)[1:], strict=True):
         frames = step.run(frames, margin)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, grid_shape, pieces, whole
+from tiledmpg.core.boxes import corner_of, grid_shape, pieces, summed, whole
 from tiledmpg.core.values import Array, Box, Shape, constant_of, is_repeated
 from tiledmpg.method.crops import are_like_planes, for_each, in_two_stacks
 from tiledmpg.method.intensity import MOST_CHANGE, Intensity, compare_parts, intensity_of
@@ -185,7 +185,7 @@ def measure(
             each = np.ravel(intensity_of(before[some], after[some], recipe))
             return list(_Sums(*(each * (before.size / before[some].size)).tolist()))
         for time, box in _sampled_pieces(before.shape, corner, sampling, recipe):
-            origin, piece = tuple(np.add(corner[1:], corner_of(box)).tolist()), before[time][box]
+            origin, piece = summed(corner[1:], corner_of(box)), before[time][box]
             if constant_of(piece) is not None:
                 continue  # it has no noise to remove
             own_maps = maps and maps.within(box)

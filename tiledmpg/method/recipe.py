@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
+from tiledmpg.core.boxes import summed
 from tiledmpg.core.values import Shape
 from tiledmpg.method.noise.local import LocalLevel
 from tiledmpg.method.noise.missing import Padding
@@ -93,7 +92,7 @@ class Recipe:
 
     def reach(self, aligned: Aligned) -> Shape:
         """The halo along z, y and x with which a tile's result is exactly the whole image's."""
-        return tuple(np.add(margins_of(self.steps, aligned)[0], self.widening(aligned)).tolist())
+        return summed(margins_of(self.steps, aligned)[0], self.widening(aligned))
 
     def widening(self, aligned: Aligned) -> Shape:
         """How far a tile may have to be widened, so that it holds whole squares for rounding."""

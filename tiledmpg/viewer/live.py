@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.boxes import cells_under, corner_of, scaled, shape_of, whole
+from tiledmpg.core.boxes import box_at, cells_under, corner_of, scaled, shape_of, whole
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.run.lazy.image import DenoisedImage, LazySource
 from tiledmpg.viewer.jobs import CHANNELS_SHOWN
@@ -63,8 +63,7 @@ def sight_of(view: Box, shape: Shape, cell: Shape, price: int = 1) -> Sight:
         axis = max(range(len(cell)), key=lambda a: (counts[a] > 1, counts[a] * cell[a]))
         counts[axis] -= max(counts[axis] // 8, 1)
     starts = ((part.start + part.stop - n) // 2 for part, n in zip(cells, counts, strict=True))
-    middle = tuple(slice(start, start + n) for start, n in zip(starts, counts, strict=True))
-    return Sight(scaled(middle, cell, shape), is_cut=True)
+    return Sight(scaled(box_at(starts, counts), cell, shape), is_cut=True)
 
 
 def _to_own_units(viewer: Any, layer: Any) -> list[float]:

@@ -47,8 +47,9 @@ def converted(length: float, unit: str | None, wanted: str | None) -> float | No
     """A length in another unit; None if either is unknown."""
     if unit == wanted:
         return length
-    are_known = unit in _LENGTHS and wanted in _LENGTHS
-    return length * _LENGTHS[str(unit)][1] / _LENGTHS[str(wanted)][1] if are_known else None
+    if unit in _LENGTHS and wanted in _LENGTHS:
+        return length * _LENGTHS[unit][1] / _LENGTHS[wanted][1]
+    return None
 
 
 def voxel_size(calibration: Mapping[str, Calibration], letters: str) -> dict[str, float] | None:

@@ -81,8 +81,9 @@ def _solve(points: Points, weight: Array, camera: Camera) -> NoiseModel:
         offset = mean_level - (mean_variance - read_noise**2) / gain
     guessed = offset is None
     if offset is None:
-        silent_level = mean_level - mean_variance / gain if gain else 0.0
-        offset = _guess_offset(gain, silent_level, darkest) if gain else darkest
+        offset = darkest
+        if gain:
+            offset = _guess_offset(gain, mean_level - mean_variance / gain, darkest)
     if read_noise is None:
         read_noise = max(mean_variance - gain * (mean_level - offset), 0) ** 0.5
     return NoiseModel(gain, offset, read_noise, offset_guessed=guessed)

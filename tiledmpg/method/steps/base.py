@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, grown, relative_to, whole
+from tiledmpg.core.boxes import corner_of, grown, relative_to, summed, whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.compiled.simd import LANES
 from tiledmpg.core.values import Array, Box, Shape, float_type
@@ -105,7 +105,7 @@ class Frame:
 
     def with_pixels(self, pixels: Array, missing: Array | None, part: Box) -> "Frame":
         """The frame with other noisy pixels, which cover only a part of the present ones."""
-        origin = tuple(np.add(self.origin, corner_of(part)).tolist())
+        origin = summed(self.origin, corner_of(part))
         keep, box = relative_to(self.keep, corner_of(part)), whole(pixels.shape)
         return replace(self, pixels=pixels, missing=missing, origin=origin, keep=keep, box=box)
 
@@ -202,5 +202,5 @@ def margins_of(steps: Sequence[Step], aligned: Aligned) -> list[Shape]:
     """How far past a tile the first step reads, and then how far each must give its result."""
     margins: list[Shape] = [(0, 0, 0)]
     for step in reversed(steps):
-        margins.insert(0, tuple(np.add(margins[0], step.reach(margins[0], aligned)).tolist()))
+        margins.insert(0, summed(margins[0], step.reach(margins[0], aligned)))
     return margins

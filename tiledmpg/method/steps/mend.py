@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, pieces, relative_to, shape_of
+from tiledmpg.core.boxes import corner_of, pieces, relative_to, shape_of, summed
 from tiledmpg.core.values import Array, Box, Shape, float_type
 from tiledmpg.method.noise.maps import Maps
 from tiledmpg.method.noise.missing import Padding, missing_mask
@@ -48,14 +48,13 @@ class Mend(Step):
 
     def reach(self, later: Shape, aligned: Aligned) -> Shape:
         in_plane = self.padding.reach + _HOT_PIXEL_REACH * self.hot_pixels
-        parts = (0, in_plane, in_plane), stripes_reach(self.noise), self._noisy_pixels_reach
-        return tuple(map(sum, zip(*parts, strict=True)))
+        return summed((0, in_plane, in_plane), stripes_reach(self.noise), self._noisy_pixels_reach)
 
     def halo_left(self, margin: Shape) -> Shape:
         """The long halo that shows stripes is of no use to later steps."""
         if not any(stripes_reach(self.noise)):
             return super().halo_left(margin)
-        return tuple(np.add(margin, self._noisy_pixels_reach).tolist())
+        return summed(margin, self._noisy_pixels_reach)
 
     def cost(self, extent: Extent) -> Cost:
         masks = extent.pixels * (2 + extent.itemsize * self.hot_pixels)

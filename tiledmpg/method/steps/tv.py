@@ -126,6 +126,11 @@ class Adaptation:
     smoothing: float
     local: LocalLevel | None = None
 
+    @property
+    def grid(self) -> Shape:
+        """The spacing of the cells in which the noise is read."""
+        return self.local.cell if self.local else (1, 1, 1)
+
 
 @dataclass(frozen=True)
 class PlainTV(Step):
@@ -184,7 +189,7 @@ class AdaptiveTV(PlainTV):
 
     @property
     def grid(self) -> Shape:
-        return self.adaptation.local.cell if self.adaptation.local else super().grid
+        return self.adaptation.grid
 
     @property
     def mixes_planes(self) -> bool:

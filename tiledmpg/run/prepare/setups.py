@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
+from tiledmpg.core.boxes import summed
 from tiledmpg.core.values import Shape, is_volume
 from tiledmpg.engine.tiling.tiles import TileGrid
 from tiledmpg.io.image.axes import Axes
@@ -157,11 +158,8 @@ def is_always_exact(options: Options) -> bool:
 
 def _solver_reach(recipe: Recipe, aligned: Aligned) -> Shape:
     """The part of the halo that grows with the iterations, and may be too wide to afford."""
-    parts = (
-        recipe.solver.reach if recipe.solver else (0, 0, 0),
-        recipe.refinement.reach(aligned) if recipe.refinement else (0, 0, 0),
-    )
-    return tuple(map(sum, zip(*parts, strict=True)))
+    solved = recipe.solver.reach if recipe.solver else (0, 0, 0)
+    return summed(solved, recipe.refinement.reach(aligned)) if recipe.refinement else solved
 
 
 def _fit_axis(size: int, tile: int, halo: int, blend: int) -> tuple[int, int, int]:

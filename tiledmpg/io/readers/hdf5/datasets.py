@@ -33,9 +33,11 @@ def read_hdf5(location: Location, wanted: Wanted, inside: str = "") -> Dataset:
             return read_imaris(file, location, path)
         if any("resolutions" in file[name] for name in _setups(file).values()):
             return read_views(location, SpimData.beside(location), path)
-        nodes: list[Any] = []
-        file.visititems(lambda _, node: nodes.append(node))
-        if not (found := [node for node in nodes if getattr(node, "ndim", 0) >= 2]):
+        found: list[Any] = []
+        file.visititems(
+            lambda _, node: found.append(node) if getattr(node, "ndim", 0) >= 2 else None
+        )
+        if not found:
             raise InputError(
                 f"{location.name} holds no dataset of two or more axes. Check the file."
             )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tiledmpg.core.boxes import grid_shape
+from tiledmpg.core.boxes import box_at, grid_shape
 from tiledmpg.core.compiled.simd import LANES, whole_vectors
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.blur import blur
@@ -35,7 +35,7 @@ class CellGrid:
     @functools.cached_property
     def inside(self) -> Box:
         """The tile, within the pixels of all cells."""
-        return tuple(slice(at, at + n) for at, n in zip(self.before, self.shape, strict=True))
+        return box_at(self.before, self.shape)
 
     @functools.cached_property
     def counts(self) -> Shape:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, whole
+from tiledmpg.core.boxes import corner_of, summed, whole
 from tiledmpg.core.compiled.simd import LANES
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.blur import blur_taps
@@ -53,7 +53,7 @@ class PoolFrames(Step):
 
     @property
     def grid(self) -> Shape:
-        return self.adaptation.local.cell if self.adaptation.local else super().grid
+        return self.adaptation.grid
 
     @property
     def mixes_planes(self) -> bool:
@@ -139,7 +139,7 @@ class Pooler:
 
         left *= _STRENGTH_ONCE_POOLED + (1 - _STRENGTH_ONCE_POOLED) * left
         left += self._pooling.persistent * (1 - left)
-        before = tuple(np.add(cells.before, corner_of(box)).tolist())
+        before = summed(cells.before, corner_of(box))
         ratios = [
             CellMap(each[whole(cells.counts)], cells.size, before)
             for each in (left * near, self._in_blocks(left) * wide)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledmpg.core.boxes import corner_of, shape_of, slabs
+from tiledmpg.core.boxes import corner_of, shape_of, slabs, summed
 from tiledmpg.core.values import Array, Box, Shape
 from tiledmpg.method.noise.detail import Rows
 from tiledmpg.method.noise.local import EVEN, CellMap
@@ -92,7 +92,7 @@ class Round(Step):
         if rounding.dithers:
             # Channels with the same dither would seem to colocalise.
             seed = zlib.crc32(np.array([noise.gain, noise.offset, noise.read_noise], "<f8").data)
-            corner = np.add(tile.origin, corner_of(tile.keep[1:])).tolist()
+            corner = summed(tile.origin, corner_of(tile.keep[1:]))
             levels = rounding.dither_below, rounding.raw_total_below
             dither(result, raw, tile.times[frame.times], corner, levels, seed)
         if is_moved is not None:
@@ -109,7 +109,7 @@ class Round(Step):
         rows = Rows.scaled(pixels, noise.offset, photon := photon_of(noise), missing)
         with np.errstate(over="ignore", invalid="ignore"):
             _, wide = self.adaptation.local.ratios(rows, tile.origin, noise.variance, photon)
-        return wide._replace(before=tuple(np.add(wide.before, corner_of(tile.keep[1:])).tolist()))
+        return wide._replace(before=summed(wide.before, corner_of(tile.keep[1:])))
 
 
 @np.errstate(all="ignore")
