@@ -31,7 +31,7 @@ soak: $(VENV)/.tools
 weights:
 	$(PYTHON) -m venv $(VENV)-training
 	$(VENV)-training/bin/pip install --quiet --editable . --requirement training/requirements.txt
-	OPENBLAS_NUM_THREADS=1 $(VENV)-training/bin/python -m training.train $(TRAINING)
+	OPENBLAS_NUM_THREADS=1 $(VENV)-training/bin/python -m training.noise.train $(TRAINING)
 
 # The job tests, with Zarr, Dask and fsspec at each end of what pyproject.toml allows.
 test-versions: test-oldest test-newest

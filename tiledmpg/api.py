@@ -65,6 +65,7 @@ def denoise(
     gain_map: Any = None,
     dark: Any = None,
     over_time: bool = False,
+    fast: bool = False,
 ) -> Any:
     """Remove mixed Poisson-Gaussian noise. Values stay in the input's units.
 
@@ -108,6 +109,7 @@ def denoise(
         dark: Frames taken without light. They give the first two maps.
         over_time: Pool neighbouring time points of a movie where they agree within the noise.
             Their results are then no longer independent.
+        fast: Leave out the learned step. That takes about half the time, but flattens faint spots.
 
     Raises:
         InputError: If the image or an option cannot be used.
@@ -118,7 +120,7 @@ def denoise(
         NoiseOptions.parse(noise, gain, offset, read_noise, nodata),
         MapSources(offset_map, variance_map, gain_map, dark),
         MethodOptions.parse(
-            strength, method, refine, lambda1, lambda2, iterations, tol, over_time, hot_pixels
+            strength, method, refine, lambda1, lambda2, iterations, tol, over_time, hot_pixels, fast
         ),
         OutputOptions.parse(dtype, rounding, compact),
     )
@@ -155,6 +157,7 @@ def denoise_file(
     gain_map: Any = None,
     dark: Any = None,
     over_time: bool = False,
+    fast: bool = False,
     series: int | str | None = None,
     channels: Sequence[int | str] | None = None,
     region: Region | None = None,
@@ -208,7 +211,7 @@ def denoise_file(
         NoiseOptions.parse(noise, gain, offset, read_noise, nodata),
         MapSources(offset_map, variance_map, gain_map, dark),
         MethodOptions.parse(
-            strength, method, refine, lambda1, lambda2, iterations, tol, over_time, hot_pixels
+            strength, method, refine, lambda1, lambda2, iterations, tol, over_time, hot_pixels, fast
         ),
         OutputOptions.parse(dtype, rounding, compact, ome_version, keep_z),
         RunOptions.parse(part, dry_run, overwrite, quiet),

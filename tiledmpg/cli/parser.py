@@ -164,6 +164,7 @@ def _add_result(parser: argparse.ArgumentParser, strength: Any = _number, more: 
     compact = "a far smaller output, with only the precision that the noise justifies"
     add("--compact", compact, **_ON)
     add("--over-time", "pool neighbouring time points where they agree", **_ON)
+    add("--fast", "no learned step: about half the time, but faint spots are flattened", **_ON)
     add("--hot-pixels", "replace hot pixels first", **_ON)
     add = _adder(parser.add_argument_group("method"))
     add("--method", "the solver; default: bcaf", choices=("bcaf", "bca"))

@@ -36,6 +36,7 @@ class MethodOptions(OptionGroup):
     tol: float | None = option(None, zero_or_more)
     over_time: bool = option(False, switch)
     hot_pixels: bool = option(False, switch)
+    fast: bool = option(False, switch)
 
     def __post_init__(self) -> None:
         if (self.lambda1 is None) != (self.lambda2 is None):

@@ -41,6 +41,13 @@ class Photons:
         return VarianceLine(noise.gain / self.unit, at_origin / self.unit**2, floor)
 
 
+def to_photons(pixels: Array, photons: Photons, target: Array) -> None:
+    scale = np.float32(1 / photons.unit)
+    for part in slabs(target.shape):
+        above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
+        np.multiply(above, scale, out=target[part], dtype=np.float32)
+
+
 def load_photons(
     pixels: Array, missing: Array | None, photons: Photons, target: Array, inside: Box
 ) -> Array | None:
@@ -48,11 +55,7 @@ def load_photons(
 
     Return the missing pixels, with any that are out of all range.
     """
-    data = target[inside]
-    scale = np.float32(1 / photons.unit)
-    for part in slabs(data.shape):
-        above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
-        np.multiply(above, scale, out=data[part], dtype=np.float32)
+    to_photons(pixels, photons, data := target[inside])
     if pixels.itemsize > 2 and not -MOST_PHOTONS < target.min() <= target.max() < MOST_PHOTONS:
         wild = ~(np.abs(data) < MOST_PHOTONS)
         missing = wild if missing is None else missing | wild

@@ -10,6 +10,7 @@ from tiledmpg.method.noise.missing import Padding
 from tiledmpg.method.noise.model import NoiseModel, without_flaws
 from tiledmpg.method.solvers.fused import Solver
 from tiledmpg.method.steps.base import Aligned, Step, margins_of
+from tiledmpg.method.steps.learned.step import Correction, Learned
 from tiledmpg.method.steps.mend import Mend
 from tiledmpg.method.steps.pool.settings import Pooling
 from tiledmpg.method.steps.pool.step import PoolFrames, Relevel
@@ -45,6 +46,7 @@ class Recipe:
         rounding: None only casts the result to its dtype.
         could_pool: For the report alone: whether pooling, which was not asked for, would gain.
         restraint: For the report alone, since it is already part of the other fields.
+        correction: None leaves the learned step out.
     """
 
     noise: NoiseModel
@@ -59,6 +61,7 @@ class Recipe:
     pooling: Pooling | None = None
     could_pool: bool = False
     restraint: Restraint = field(default_factory=Restraint)
+    correction: Correction | None = None
 
     @property
     def steps(self) -> list[Step]:
@@ -77,6 +80,8 @@ class Recipe:
             steps.append(AdaptiveTV(solver, adaptation, noise, hops))
         if adaptation and self.refinement:
             steps.append(Wiener(self.refinement, noise, adaptation.photons))
+        if adaptation and self.correction:
+            steps.append(Learned(self.correction, noise, adaptation.photons))
         # A step that improves the result of each time point belongs here.
         if self.frames:
             steps.append(Relevel())

@@ -196,6 +196,17 @@ def doubled(_: Any, vector: Any) -> Any:
     return _lanewise(lambda builder, x: shuffle(builder, x, x, order), vector)
 
 
+@intrinsic
+def pair_sums(_: Any, first: Any, second: Any) -> Any:
+    """The sum of each two neighbouring lanes, in two vectors that lie in a row."""
+
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        halves = (shuffle(builder, x, y, list(range(at, 2 * LANES, 2))) for at in (0, 1))
+        return builder.fadd(*halves)
+
+    return _lanewise(emit, first, second)
+
+
 # ln(1 + t) / t on [sqrt(1/2) - 1, sqrt(2) - 1], from a Chebyshev fit; highest power first.
 _LOG_SERIES = (
     -0.098953507,

@@ -34,7 +34,7 @@ from tiledmpg.method.steps.base import Aligned, Cost, Extent, Frame, Pilot, Step
 
 _HOT_RATIO, _HOT_PHOTONS, _HOT_SD = 3, 8, 5
 _FLATTENING_REACH = (0, 1, 1)
-_LEAST_FLOATS = 5  # of the arena, which the filter takes over
+LEAST_FLOATS = 5  # of the arena, which the later steps take over
 _NANOSECONDS_TO_SET_UP, _NANOSECONDS_PER_ITERATION = 8, (2.7, 3.2)  # in a plane, and in a volume
 _USUAL_ITERATIONS_TO_CONVERGE = 300
 
@@ -167,7 +167,7 @@ class PlainTV(Step):
 
     def _floats(self, extent: Extent) -> float:
         state = self.solver.ring(extent.shape).lines / math.prod(extent.shape[:2])
-        return max(STATE + state + bool(self.solver.tol), _LEAST_FLOATS)
+        return max(STATE + state + bool(self.solver.tol), LEAST_FLOATS)
 
     def _seconds(self, extent: Extent) -> float:
         solver = self.solver

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledmpg.core.values import Array, DType, is_volume
-from tiledmpg.method.check import Check, check_crops
+from tiledmpg.method.check import check_crops
 from tiledmpg.method.noise.fit import Sample
 from tiledmpg.method.noise.local import MOST_RATIO, LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, has_flaws, is_silent, without_flaws
@@ -22,6 +22,9 @@ from tiledmpg.method.photons import Photons
 from tiledmpg.method.recipe import Recipe, Restraint
 from tiledmpg.method.solvers.fused import Solver
 from tiledmpg.method.solvers.model import default_epsilon, default_penalties, typical_level
+from tiledmpg.method.steps.learned.conditions import conditions_of
+from tiledmpg.method.steps.learned.design import FOR_PLANES, FOR_VOLUMES
+from tiledmpg.method.steps.learned.step import Correction, digest_of
 from tiledmpg.method.steps.pool.settings import Pooling
 from tiledmpg.method.steps.tv import Adaptation
 from tiledmpg.method.steps.wiener.step import Refinement
@@ -47,7 +50,7 @@ _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
 _VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
 _TRIAL_PIXELS, _FEWEST_TRIAL_CROPS = 2**18, 3
-_FEWEST_PIXELS_TO_SEARCH = 1024
+FEWEST_PIXELS_TO_SEARCH = 1024
 
 # (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
 _ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
@@ -79,6 +82,8 @@ class Hyperparameters:
         has_fewer_iterations: Whether fewer iterations are enough.
         ceiling: How far above the line the local noise may be taken to rise.
         restraint: What of all this the sample's checks did not allow.
+        share: How much of the learned step's correction is taken.
+        by_plane: Whether that step takes each plane of a stack alone.
     """
 
     level: float
@@ -90,6 +95,8 @@ class Hyperparameters:
     has_fewer_iterations: bool = False
     ceiling: float = MOST_RATIO
     restraint: Restraint = field(default_factory=Restraint)
+    share: float = 0.0
+    by_plane: bool = False
 
     @property
     def boldness(self) -> tuple[float, float]:
@@ -143,7 +150,7 @@ def tune(
         level = typical_level(values) if values.size else 1.0
         return _parameters(level, ceiling, geometry, choice)
     parameters_of = functools.partial(_parameters, _darkest(values, noise), ceiling, geometry)
-    if values.size >= _FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
+    if values.size >= FEWEST_PIXELS_TO_SEARCH and not is_silent(noise):
         ladders = {"rung": len(_RUNGS)}
         if geometry.planes > 1:
             ladders["z_share"] = len(_Z_SHARES) - (geometry.coupling[0] > 0.5)
@@ -176,8 +183,8 @@ def recipe_for(
         solver = Solver(options.method, *model, *_stopping(options, None))
         return replace(base, noise=without_flaws(noise), solver=solver)
     if parameters.restraint.leaves_flaws:
-        correction = base.bias_correction * base.has_maps
-        base = replace(base, noise=without_flaws(noise), bias_correction=correction)
+        of_maps = base.bias_correction * base.has_maps
+        base = replace(base, noise=without_flaws(noise), bias_correction=of_maps)
     base = replace(base, restraint=parameters.restraint)
     strength = options.strength * parameters.restraint.strength
     if is_silent(noise) or not strength:
@@ -193,11 +200,20 @@ def recipe_for(
     usual = iterations[options.method][(1 + (depth > 1)) * bool(options.refine)]
     local = LocalLevel.of(noise, depth > 1, parameters.ceiling) if noise.variation else None
     refinement = Refinement(size, depth, parameters.noise_scale * strength, twice=depth <= 1)
+    correction = None
+    if parameters.share and options.refine and not options.fast:
+        is_deep = geometry.planes > 1 and not parameters.by_plane and (coupling[0] or depth != 1)
+        network = (FOR_VOLUMES if is_deep else FOR_PLANES).name
+        as_found = replace(refinement, noise_scale=parameters.noise_scale)
+        told = conditions_of(noise, coupling, parameters.blur, as_found)
+        share = parameters.share * min(strength, 1)
+        correction = Correction(network, digest_of(network), share, strength, told)
     return replace(
         base,
         solver=Solver(options.method, *model, *_stopping(options, usual)),
         adaptation=Adaptation(photons, (blur * coupling[0], blur), smoothing, local),
         refinement=refinement if options.refine else None,
+        correction=correction,
     )
 
 
@@ -292,25 +308,27 @@ def restrained(
     """
     if is_silent(base.noise) or options.is_as_written or not options.refine:
         return parameters
-    chosen = spread_of(sample.crops, _PIXELS_CHECKED, _FEWEST_CROPS)
-    sample = Sample([sample.crops[at] for at in chosen], [sample.excess[at] for at in chosen])
     strengths, leaves_flaws = list(_STRENGTHS), False
     while strengths:
         parameters = replace(parameters, restraint=Restraint(strengths[0], leaves_flaws))
         recipe = recipe_for(base, geometry, options.for_trials, parameters)
-        check = _checked(sample, recipe, dtype)
-        if check.intensity_harm > _MOST_HARM and has_flaws(recipe.noise):
+        to_intensity, to_structure = harms_of(sample, recipe, dtype)
+        if to_intensity > 1 and has_flaws(recipe.noise):
             leaves_flaws = True
-        elif max(check.intensity_harm, *check.smoothing_harms(recipe)) > _MOST_HARM:
+        elif max(to_intensity, to_structure) > 1:
             del strengths[0]
         else:
             return parameters
     return replace(parameters, restraint=Restraint(0.0, leaves_flaws=True))
 
 
-def _checked(sample: Sample, recipe: Recipe, dtype: DType) -> Check:
+def harms_of(sample: Sample, recipe: Recipe, dtype: DType) -> tuple[float, float]:
+    """The harm to a sample's intensity and to its structure, each over what is allowed."""
+    chosen = spread_of(sample.crops, _PIXELS_CHECKED, _FEWEST_CROPS)
+    sample = Sample([sample.crops[at] for at in chosen], [sample.excess[at] for at in chosen])
     mended = [crop + recipe.bias_correction for crop in sample.mended(recipe.noise)]
     results = denoise_crops(mended, recipe)
     if dtype.kind != "f":  # a dither mends the rounding, but not this
         results = [each.clip(np.iinfo(dtype).min, np.iinfo(dtype).max) for each in results]
-    return check_crops(sample.crops, mended, results, recipe)
+    check = check_crops(sample.crops, mended, results, recipe)
+    return check.intensity_harm / _MOST_HARM, max(check.smoothing_harms(recipe)) / _MOST_HARM

@@ -173,6 +173,17 @@ class Risk(NamedTuple):
     share_passed: float  # of the noise's power
 
 
+class Parabola(NamedTuple):
+    """How the risk changes with the share of a change that is made; and the rough `error`."""
+
+    slope: float
+    square: float
+    error: float
+
+    def at(self, share: float) -> float:
+        return share * (self.slope + share * self.square)
+
+
 class RiskEstimate:
     """Compares recipes on some crops. They all have the noise of the `first`."""
 
@@ -186,9 +197,22 @@ class RiskEstimate:
     def __call__(self, recipe: Recipe) -> Risk:
         """A recipe's risk, in the noise's own unit."""
         blocks = recipe.refinement
-        recipe = recipe.plane_by_plane if self._are_stacked else recipe
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
-        removed, passed, power = Outcome.of(self._probes, self._restore(recipe))
+        return self._risk(self._results(recipe), is_slow)
+
+    def between(self, first: Recipe, second: Recipe) -> Parabola:
+        """The risk of each mixture of two results."""
+        starts, ends = self._results(first), self._results(second)
+        before, after, square = self._risk(starts), self._risk(ends), 0.0
+        for probe, start, end in zip(self._probes, starts[::2], ends[::2], strict=True):
+            square += float(np.sum(((end - start) / self._scale) ** 2, where=probe.counted))
+        return Parabola(after.total - before.total - square, square, before.error)
+
+    def _results(self, recipe: Recipe) -> list[Array]:
+        return self._restore(recipe.plane_by_plane if self._are_stacked else recipe)
+
+    def _risk(self, results: Sequence[Array], is_slow: bool = False) -> Risk:
+        removed, passed, power = Outcome.of(self._probes, results)
         lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
         total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
         return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))

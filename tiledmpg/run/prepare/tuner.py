@@ -16,6 +16,7 @@ from tiledmpg.method.noise.model import is_silent
 from tiledmpg.method.noise.noisy_pixels import mending_bias
 from tiledmpg.method.options import MethodOptions
 from tiledmpg.method.recipe import Recipe
+from tiledmpg.method.tune.correction import with_correction
 from tiledmpg.method.tune.precision import compacted, lose_by_rounding, rounding_for
 from tiledmpg.method.tune.search import (
     Geometry,
@@ -190,6 +191,7 @@ class Tuner:
             min(candidates, key=lambda each: each.boldness, default=own.parameters),
             level=own.parameters.level,
             ceiling=own.parameters.ceiling,
+            share=min((each.share for each in candidates), default=0.0),
         )
         tuned = recipe_for(own.base, geometry, options.method.for_trials, parameters)
         timing = settle_timing(self.images, self.survey(channel), channel, axes, tuned, options)
@@ -197,14 +199,15 @@ class Tuner:
         return self._found.setdefault((channel, axes, geometry), found)
 
     def _tune(self, channel: int, axes: Axes, geometry: Geometry, in_floats: bool) -> _Found:
-        """The search's result, held back as far as the checks demand."""
+        """The search's result, held back as far as the checks demand, and then corrected."""
         key, options = (channel, axes, geometry, in_floats), self._options
         if key not in self._tuned:
             found = self._search(channel, axes, geometry)
             if not options.batch.shared:
                 dtype = FLOATS if in_floats else self.stated_dtype
                 trial = self.survey(channel).sample(), found.base, geometry, options.method, dtype
-                found = found._replace(parameters=restrained(found.parameters, *trial))
+                parameters = with_correction(restrained(found.parameters, *trial), *trial)
+                found = found._replace(parameters=parameters)
             self._tuned[key] = found
         return self._tuned[key]
 

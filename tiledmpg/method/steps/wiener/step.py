@@ -78,8 +78,8 @@ class Wiener(Step):
         return self.settings.depth > 1
 
     def reach(self, later: Shape, aligned: Aligned) -> Shape:
-        sides = zip(aligned, later, self.grid, strict=True)
-        return self.settings.reach(tuple(is_on and not far % hop for is_on, far, hop in sides))
+        sides = zip(self.settings.reach(aligned), aligned, later, self.grid, strict=True)
+        return tuple(own + is_on * (-far % hop) for own, is_on, far, hop in sides)
 
     def cost(self, extent: Extent) -> Cost:
         """Only the result is new memory. The rest lies in the solver's arena."""

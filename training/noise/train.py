@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from tiledmpg.method.noise import network
 from tiledmpg.method.noise.features import STEPS
-from training.examples import (
+from training.noise.examples import (
     BLOCK,
     FREQUENCIES,
     KINDS,

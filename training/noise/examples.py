@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tiledmpg.method.noise.features import CELL, STEPS, cell_means, describe, detail
-from training.recordings import MARGIN, Odds, Recording, recording
+from training.noise.recordings import MARGIN, Odds, Recording, recording
 from training.scenes import Array, dense_scene, scene, sparse_scene
 
 RECORDINGS_OF_A_SCENE = 10

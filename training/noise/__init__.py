@@ -1,0 +1,1 @@
+"""The network that tells noise from specimen in a sample."""
