@@ -1,4 +1,4 @@
-"""PSNR and intensity on real images beside other methods, and on made-up volumes and puncta.
+"""PSNR and intensity on real images beside other methods, and on made-up volumes.
 
 BM3D is used only if it is installed. Its licence is non-commercial, so it is never a dependency.
 """
@@ -70,6 +70,7 @@ METHODS: dict[str, Method] = {
     "TV-IC as written": as_written,
     "tiledmpg, `refine=False`": lambda image, _: denoise(image, refine=False),
     'tiledmpg, `method="bca"`': lambda image, _: denoise(image, method="bca"),
+    "tiledmpg, `fast=True`": lambda image, _: denoise(image, fast=True),
     "tiledmpg": lambda image, _: denoise(image),
 }
 if importlib.util.find_spec("bm3d"):
@@ -120,28 +121,8 @@ def volumes() -> Iterator[list[str]]:
         yield row
 
 
-def puncta() -> Iterator[list[str]]:
-    """What is left of lone puncta of σ = 1.3 pixels on a background of 2 photons."""
-    for peak in (2, 5, 10, 20, 50, 200):
-        row = [peak]
-        for shape in ((1000, 1000), (100, 200, 200)):
-            # A period of 25 puts the puncta at every place within the filter's blocks.
-            distance = np.sqrt(
-                sum((index % 25 - 12.0) ** 2 for index in np.indices(shape, sparse=True))
-            )
-            signal = peak * np.exp(-(distance**2) / (2 * 1.3**2))
-            found = (
-                denoise(photograph(2 + signal), axes="zyx"[-len(shape) :], dtype="float32")
-                - SCMOS.offset
-            ) / SCMOS.gain - 2
-            row += [
-                f"{found[distance <= r].sum() / signal[distance <= r].sum():.0%}" for r in (0, 4, 8)
-            ]
-        yield row
-
-
 def main() -> None:
-    """Print the three tables."""
+    """Print both tables."""
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("pairs", type=Path, nargs="?", help="a folder with raw/ and gt/")
     options = arguments.parse_args()
@@ -161,10 +142,6 @@ def main() -> None:
             "background, sd",
         ],
         volumes(),
-    )
-    print_table(
-        ["peak photons", "2D: peak", "radius 4", "radius 8", "3D: peak", "radius 4", "radius 8"],
-        puncta(),
     )
 
 

@@ -22,6 +22,7 @@ PEERS = [sys.executable, Path(__file__).with_name("peers.py")]
 TV = "Anscombe + scikit-image TV"
 PIPELINES = {
     "tiledmpg": [*TILEDMPG, "denoise", "--quiet"],
+    "tiledmpg `--fast`": [*TILEDMPG, "denoise", "--quiet", "--fast"],
     TV: [*PEERS, "tv"],
     "Gaussian blur": [*PEERS, "gaussian"],
     "copy": [*PEERS, "copy"],
@@ -48,7 +49,8 @@ def throughput(folder: Path, repeats: int, with_tv: bool) -> Iterator[list[str]]
     for case, (shape, chunks) in CASES.items():
         source = noisy_zarr(folder, shape, chunks)
         commands = {name: [*command, source, out] for name, command in PIPELINES.items()}
-        commands["tiledmpg"] += ["--axes", "zyx"[-len(shape) :]]
+        for name in filter(lambda name: name.startswith("tiledmpg"), commands):
+            commands[name] += ["--axes", "zyx"[-len(shape) :]]
         if not with_tv:
             del commands[TV]
         seconds = medians(commands, out, repeats)

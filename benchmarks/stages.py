@@ -16,6 +16,7 @@ from tiledmpg.engine import operations, window
 from tiledmpg.engine.ledger.receipts import Ledger
 from tiledmpg.io.zarr.stored_array import StoredArray
 from tiledmpg.method.solvers.fused import Workspace
+from tiledmpg.method.steps.learned.step import Learned
 from tiledmpg.method.steps.tv import AdaptiveTV
 from tiledmpg.method.steps.wiener.step import Wiener
 from tiledmpg.run.job import life
@@ -29,6 +30,7 @@ STAGES = {
     "to photons, blur and weights": (AdaptiveTV, "apply"),
     "solver": (Workspace, "solve"),
     "Wiener refinement": (Wiener, "apply"),
+    "learned step": (Learned, "apply"),
     "checks": (Denoiser, "measure"),
     "encode": (StoredArray, "encode"),
     "write, flush and checksum": (Ledger, "store"),

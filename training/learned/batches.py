@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.steps.learned.conditions import conditions_of
 from tiledmpg.method.steps.learned.network import Images
 from training.learned.examples import Example
 from training.scenes import Array, Random
 
 # Bright places count for more than dim ones, though not as much as in a plain sum of squares.
-VARIANCE_POWER = -0.3
+VARIANCE_POWER = -0.5
 # A spot's height and its being found matter far more than its few pixels say.
 SAY_OF_SPOTS = 1.0
 # As in the search: fitted noise may hold some of the specimen's grain, unless that is too dim.
 NOISE_KEPT, SHARE_WITH_GRAIN = 0.03, 0.05
+MORE_IF_CORRELATED = 0.06  # for a correlation of 1: such noise is harder to tell from grain
 
 
 class Batch(NamedTuple):
@@ -82,7 +84,9 @@ def _summary(example: Example) -> _Summary:
     say = np.fmax(line[0] * example.filtered + line[1], line[2]) ** VARIANCE_POWER
     error, removed = (np.mean(say * each.astype(np.float32) ** 2) for each in example[2:0:-1])
     told = recipe.noise, recipe.solver.coupling, recipe.adaptation.blur[1], recipe.refinement
-    noise_kept = NOISE_KEPT * min(error / (removed + 1e-9) / SHARE_WITH_GRAIN, 1) ** 2
+    shared = max(np.mean(Spectrum.of(recipe.noise).between_neighbours()[1:]), 0)
+    noise_kept = NOISE_KEPT + MORE_IF_CORRELATED * shared
+    noise_kept *= min(error / (removed + 1e-9) / SHARE_WITH_GRAIN, 1) ** 2
     return _Summary(
         line,
         np.array(conditions_of(*told)),

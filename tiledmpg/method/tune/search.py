@@ -24,7 +24,8 @@ from tiledmpg.method.solvers.fused import Solver
 from tiledmpg.method.solvers.model import default_epsilon, default_penalties, typical_level
 from tiledmpg.method.steps.learned.conditions import conditions_of
 from tiledmpg.method.steps.learned.design import FOR_PLANES, FOR_VOLUMES
-from tiledmpg.method.steps.learned.step import Correction, digest_of
+from tiledmpg.method.steps.learned.step import Correction
+from tiledmpg.method.steps.learned.weights import digest_of
 from tiledmpg.method.steps.pool.settings import Pooling
 from tiledmpg.method.steps.tv import Adaptation
 from tiledmpg.method.steps.wiener.step import Refinement

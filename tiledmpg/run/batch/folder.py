@@ -25,7 +25,7 @@ from tiledmpg.run.job.output.place import Output
 from tiledmpg.run.job.record import as_stored, with_own_names
 from tiledmpg.run.options.groups import Request
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 TABLE = "tiledmpg-results.csv"
 
 Row = dict[str, str | int | float | None]

@@ -111,7 +111,13 @@ def _for_unfinished(source: Input, output: Output, pool: Pool) -> Decision:
 
 
 def _is_of_another_release(record: Record) -> bool:
-    return (record.version, record.format) != (__version__, FORMAT_VERSION)
+    is_ours = (record.version, record.format) == (__version__, FORMAT_VERSION)
+    return not is_ours or _has_other_weights(record)
+
+
+def _has_other_weights(record: Record) -> bool:
+    corrections = (recipe.correction for setup in record.setups for recipe in setup.channels)
+    return any(each.has_other_weights for each in corrections if each)
 
 
 def _for_another_release(source: Input, output: Output, record: Record, pool: Pool) -> Decision:
@@ -134,6 +140,8 @@ def _for_another_release(source: Input, output: Output, record: Record, pool: Po
         grids = tuple(stage.array.grid for stage in stages)
         if not reason and (grids != record.grids or not has_pyramid_of(stages, output.ledger)):
             reason, is_same_input = "its pyramid was laid out for another voxel size", True
+        if not reason and _has_other_weights(record):
+            reason, is_same_input = "its learned step had other weights", True
         if not reason and (region := unreproduced(stages, output.ledger, pool.capacity())):
             reason, is_same_input = f"it denoised {region} by another method", True
     if not reason:

@@ -2,7 +2,8 @@
 
 Format 1 (0.1.0) has no spectrum, local level, maps, dither or pooling. Formats 1 and 2 (0.2.0) have
 no digests of the input's pixels or of copies. Formats 1 to 3 have no restraint and no ceiling of
-the local level. Formats 1 to 4 have no dtype, steps of floats or guess.
+the local level. Formats 1 to 4 have no dtype, steps of floats or guess. Formats 1 to 5 have no
+learned step.
 A batch of format 1 has one list of files, keeps an outcome under its output's name alone, and has
 the secrets of URLs in its errors."""
 

@@ -25,7 +25,7 @@ from tiledmpg.run.job.migration import check_format, meant_the_same, migrated
 from tiledmpg.run.options.groups import Options
 from tiledmpg.run.prepare.setups import Setup, recipes_of
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _STORED_NAMES = {
     "bias_correction": "refund",

@@ -151,7 +151,7 @@ def _make_row(
 @inline
 def _place(tile: Tile, layer: Any, plane: int, index: int, row: int) -> tuple[int, int]:
     """For a row of the first level: its first cell's first pixel, and that cell's own place."""
-    grid, corner = tile.grid, tile.layout.layers[0].start
+    grid, corner = tile.grid, tile.layout.corner
     z, y = (index - corner[0], row - corner[1]) if grid.depth > 1 else (plane, index - corner[0])
     x = layer.start[2] - corner[2]
     pixel = grid.first + z * grid.depth * grid.plane + 2 * (y * grid.row + x)

@@ -6,9 +6,7 @@ slices that a later layer still needs are kept, in a ring, so that they stay in 
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +14,6 @@ import numpy as np
 from tiledmpg.core.compiled.simd import LANES, whole_vectors
 from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.steps.learned.design import Design, Kind, Layer, Span
-from tiledmpg.method.steps.learned.network import biases
 
 CELLS_AT_ONCE = 8  # along a row. What the last ones write past its end lands in some slack.
 _SLACK = 2 * CELLS_AT_ONCE + 2
@@ -38,40 +35,14 @@ class Layout(NamedTuple):
     Attributes:
         layers: A `LAYER` for each. A last one gives groups of `LANES` pixels.
         stops: For each turn, the slice up to which each layer is made.
+        corner: The slice, row and column of the tile's first cell.
         floats: The size of the working memory. It starts with zeros, for what lies outside.
     """
 
     layers: Array
     stops: Array
+    corner: Shape
     floats: int
-
-
-def packed(design: Design, weights: Mapping[str, Array], conditions: Array) -> Array:
-    """All weights in one array: the skew's, and each layer's bias and matrix."""
-    *kernels, last = (weights[f"kernel_{at}"] for at in range(len(design.layers) + 1))
-    # The first layer reads the noisy pixels, rather than what was removed from them.
-    of_filtered, of_removed = np.moveaxis(kernels[0], -2, 0)
-    kernels[0] = np.stack([of_filtered - of_removed, of_removed])
-    parts = [weights["skew"]]
-    for matrix, bias in zip(
-        [*kernels, _in_groups(design, last)],
-        [*biases(design, weights, conditions), None],
-        strict=True,
-    ):
-        parts += [np.zeros(matrix.shape[-1]) if bias is None else bias, matrix]
-    return np.concatenate(parts, axis=None, dtype=np.float32)
-
-
-def _in_groups(design: Design, kernel: Array) -> Array:
-    """The last kernel as a plain convolution, from the cells around a group to its pixels."""
-    overlap, sides = design.overlap, group_shape(design)
-    taps = [side // 2 + overlap for side in sides]
-    matrix = np.zeros((*taps, kernel.shape[-2], *sides))
-    for cell, pixel in itertools.product(np.ndindex(*taps), np.ndindex(*sides)):
-        place = np.subtract(pixel, np.multiply(2, cell)) + 2 + overlap // 2 * 2
-        if 0 <= place.min() <= place.max() < design.window:
-            matrix[*cell, :, *pixel] = kernel[*place, :, 0]
-    return matrix.reshape(-1, LANES)
 
 
 def group_shape(design: Design) -> Shape:
@@ -114,7 +85,7 @@ def layout_of(design: Design, cells: tuple[Shape, Shape], corrected: tuple[Shape
     sizes = [layers["slice"].max(), *(layers["depth"] * layers["slice"])]
     ends = np.cumsum(list(map(whole_vectors, sizes)))
     layers["base"] = ends[:-1]
-    return Layout(layers, stops, int(ends[-1]))
+    return Layout(layers, stops, _with_rows(cells[0], 0), int(ends[-1]))
 
 
 def _with_rows(values: Shape, for_a_plane: int) -> Shape:

@@ -16,6 +16,7 @@ from tiledmpg.core.compiled.simd import (
     if_nonnegative,
     load,
     maximum,
+    minimum,
     store,
     zeros,
 )
@@ -25,6 +26,7 @@ from tiledmpg.method.noise.model import VarianceLine
 
 OWN_WEIGHT = 2.0  # of a time point, in the mean that its next neighbour is compared with
 FEWEST_NEIGHBOURS = 0.05
+MOST_DOUBT_OF_A_JUMP = 2.0  # or a high one would part all that lies around it
 
 
 class Grid(NamedTuple):
@@ -55,6 +57,18 @@ class Test(NamedTuple):
     taps: Array
 
 
+class Jumps(NamedTuple):
+    """The `heights` of lasting jumps at the widest scale, by row; and their test.
+
+    `parting` says which rows part a time point from each of its neighbours.
+    """
+
+    heights: Array
+    parting: Array
+    threshold: Any
+    decisive: Any
+
+
 class Sums(NamedTuple):
     """Over the neighbours: the weights, their squares, and the weighted differences."""
 
@@ -64,7 +78,13 @@ class Sums(NamedTuple):
 
 
 def pool_in_numpy(
-    pixels: Array, levels: Array, cell: Shape, noise: Noise, with_each: Test, with_all: Test
+    pixels: Array,
+    levels: Array,
+    cell: Shape,
+    noise: Noise,
+    jumps: Jumps,
+    with_each: Test,
+    with_all: Test,
 ) -> tuple[Any, ...]:
     """The three `Sums` and the faint events that `pool` computes, for the first time point."""
     line, ratios, shares = noise
@@ -77,13 +97,16 @@ def pool_in_numpy(
         return blur_in_numpy(doubt, test.taps_z, test.taps)
 
     own, so_far, steps, weights, change = levels[0], list[Any](), list[Any](), list[Any](), 0
-    for other, its_pixels in zip(levels[1:], pixels[1:], strict=True):
+    for other, its_pixels, parting in zip(levels[1:], pixels[1:], jumps.parting, strict=True):
         total = OWN_WEIGHT + sum(so_far)
         sides = 1 + (OWN_WEIGHT**2 + sum(w**2 for w in so_far)) / total**2
         surprises = [surprise(own[scale], other[scale], scale) / 2 for scale in (0, 1)]
         surprises.append(surprise(own[2] + sum(steps) / total, other[2], 2) / sides)
         excess = np.nan_to_num(np.array(surprises).T - with_each.thresholds).T.max(axis=0).clip(0)
         doubt, present = excess / with_each.decisive, ~np.isnan(own + other)
+        jump = surprise(own[2], own[2] + jumps.heights[parting].max(axis=0, initial=0), 2)
+        jump = np.nan_to_num((jump - jumps.threshold) / jumps.decisive)
+        doubt = np.maximum(doubt, jump.clip(max=MOST_DOUBT_OF_A_JUMP))
         so_far.append((1 - doubt).clip(0) ** 2 * present[2])
         steps.append(so_far[-1] * np.nan_to_num(other[2] - own[2]))
         weights.append((1 - blurred(doubt, with_each)).clip(0) ** 2 * present[0])
@@ -114,10 +137,23 @@ def _surprise(level: Vector, difference: Vector, n: Noise, cell: int, at: int) -
 
 
 @inline
+def _doubt_jumps(own: Array, jumps: Jumps, parting: Array, n: Noise, doubts: Array) -> None:
+    doubts[:] = 0
+    for row in range(parting.size):
+        for i in range(0, doubts.size * parting[row], LANES):
+            store(doubts, i, maximum(load(jumps.heights[row], i), load(doubts, i)))
+    for i in range(0, doubts.size, LANES):
+        at = own.size - doubts.size + i
+        excess = _surprise(load(own, at), load(doubts, i), n, i, at) - jumps.threshold
+        store(doubts, i, minimum(maximum(excess * (1 / jumps.decisive), 0), MOST_DOUBT_OF_A_JUMP))
+
+
+@inline
 def _compare(own: Array, other: Array, so_far: Sums, n: Noise, test: Test, doubts: Array) -> None:
     """Compare with one neighbour. At the widest scale those `so_far` help to find faint changes.
 
     They are weighed by each cell's own doubt, or the reach would grow with every neighbour.
+    `doubts` begins as that of the jumps.
     """
     cells, widest = doubts.size, test.thresholds.size - 1
     for i in range(0, cells, LANES):
@@ -132,6 +168,7 @@ def _compare(own: Array, other: Array, so_far: Sums, n: Noise, test: Test, doubt
         sides = 1 + (OWN_WEIGHT**2 + load(so_far.squares, i)) * each * each
         surprise = _surprise(load(own, at) + each * total, step - each * total, n, i, at) / sides
         doubt = maximum(surprise - test.thresholds[widest], most) * (1 / test.decisive)
+        doubt = maximum(doubt, load(doubts, i))
         weight = _add_weight(so_far, i, doubt, step)
         store(so_far.differences, i, total + weight * if_nonnegative(step * step, step, 0))
         store(doubts, i, doubt)
@@ -167,6 +204,7 @@ def pool(
     neighbours: Array,
     grid: Grid,
     noise: Noise,
+    jumps: Jumps,
     with_each: Test,
     with_all: Test,
     sums: Sums,
@@ -179,8 +217,9 @@ def pool(
     cells = faint.size
     work = np.zeros((5, cells + LANES), np.float32)
     doubts, weights, so_far = work[0, :cells], work[1], Sums(work[2], work[3], work[4])
-    for other in neighbours:
+    for number, other in enumerate(neighbours):
         own_levels, its_levels = levels[own], levels[other]
+        _doubt_jumps(own_levels, jumps, jumps.parting[number], noise, doubts)
         _compare(own_levels, its_levels, so_far, noise, with_each, doubts)
         blur(doubts, weights, grid.shape, grid.columns, with_each.taps_z, with_each.taps)
         for i in range(0, cells, LANES):

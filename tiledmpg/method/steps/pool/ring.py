@@ -16,7 +16,9 @@ from tiledmpg.method.blur import blur
 from tiledmpg.method.noise.detail import Rows
 from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.photons import Photons, load_photons
-from tiledmpg.method.steps.pool.settings import SCALES, Pooling
+from tiledmpg.method.steps.pool.settings import BEFORE_A_JUMP, SCALES, Pooling
+
+_LEAST_GAP, _LEAST_AT_ONCE = 1 / 2, 2 / 3  # shares of a jump's height
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,24 @@ def _blurred(values: Array, columns: int, taps: Sequence[Array]) -> Array:
     return result
 
 
+def lasting_jump(levels: Sequence[Array]) -> Array:
+    """How far the last two levels lie from those before, scaled to the noise of a single one.
+
+    It must come at once, unlike bleaching, and hold for both, unlike a flash.
+    """
+    *before, first, second = levels
+    rise = (first + second) / 2 - functools.reduce(np.add, before) / len(before)
+    gap = np.maximum(
+        np.minimum(first, second) - functools.reduce(np.maximum, before),
+        functools.reduce(np.minimum, before) - np.maximum(first, second),
+    )
+    sudden = np.abs(first - before[-1])
+    height = np.minimum(np.abs(rise), np.minimum(gap / _LEAST_GAP, sudden / _LEAST_AT_ONCE))
+    return np.asarray(np.fmax(height, 0) / (1 / 2 + 1 / len(before)) ** 0.5)
+
+
 class Slot(NamedTuple):
-    """A mended time point, whose photons and levels are in the ring's `row`."""
+    """A mended time point, whose photons, levels and jumps are in the ring's `row`."""
 
     pixels: Array
     missing: Array | None
@@ -131,6 +149,7 @@ class Ring:
         self._flat = np.zeros(length * math.prod(cells.pixel_layout) + LANES, np.float32)
         self.photons = self._flat[:-LANES].reshape(length, *cells.pixel_layout)
         self.levels = np.empty((length, len(SCALES), *cells.layout), np.float32)
+        self.jumps = np.empty((length, *cells.layout), np.float32)
         self.slots: dict[int, Slot] = {}
 
     def add(self, time: int, pixels: Array, missing: Array | None) -> None:
@@ -147,6 +166,10 @@ class Ring:
         if missing is not None:
             np.copyto(photons[cells.inside], np.nan, where=missing)
         self.slots[time] = Slot(pixels, missing, row)
+        self.jumps[row] = 0
+        times = range(time - 1 - BEFORE_A_JUMP, time + 1)
+        if len(rows := [self.slots[each].row for each in times if each in self.slots]) > 2:
+            self.jumps[rows[-2]] = lasting_jump([self.levels[each, -1] for each in rows])
 
     def rows(self, slot: Slot) -> Rows:
         """The photons of all cells of one time point."""

@@ -9,11 +9,12 @@ from tiledmpg.core.values import Array, Shape
 from tiledmpg.method.blur import blur_taps
 
 # Each is the σ of a blur, in pixels of the plane.
-SCALES = (0.0, 1.4, 4.4)  # at which time points are compared, once they are in cells
+SCALES = (0.0, 1.4, 3.4)  # at which time points are compared, once they are in cells
 AROUND_A_DIFFERENCE = 2.4
 AROUND_A_FAINT_EVENT = 3.4
 FAINT_EVENT = 2.0
 
+BEFORE_A_JUMP = 3  # the time points that show the level from which it starts
 LEVELLED_CELLS = 5  # coarse ones, along each axis that they span
 
 
@@ -50,6 +51,15 @@ class Pooling:
     def taps(self, sigma: float, cell: Sequence[int]) -> tuple[Array, Array]:
         """A blur of such cells: along z, and in the plane."""
         return blur_taps(sigma * self.z_scale / cell[0]), blur_taps(sigma / cell[1])
+
+    def jumps_that_part(self, lag: int) -> range:
+        """The lags at which a lasting jump parts a time point from its neighbour at this one.
+
+        None is pooled across a jump. In the decay after one, only the nearest neighbours are, so
+        that those on both sides cancel.
+        """
+        earliest = max(1 - 3 * abs(lag) // 2, BEFORE_A_JUMP - self.frames)
+        return range(earliest, min(max(lag, 0) + 1, self.frames))
 
     def compared(self, smoothed: Sequence[int]) -> Shape:
         """How far past a tile cells are compared, if the pooled pixels are smoothed this far."""

@@ -32,8 +32,9 @@ from tiledmpg.method.steps.wiener.step import Refinement
 
 # The thresholds of each `Test`, and its decisive excess. They are low, since a neighbour that is
 # lost costs little.
-WITH_EACH = (7.0, 3.5, 5.5), 2.4
+WITH_EACH = (7.0, 3.5, 7.0), 2.4
 WITH_ALL = (7.0,), 1.0
+OF_A_JUMP = 11.0, 3.0
 
 _BLOCK_IN_SIGMAS = 5.5  # as the square of the filter's window weighs a block
 _STRENGTH_ONCE_POOLED = 0.7  # the recipe's own was chosen for a far noisier image
@@ -75,7 +76,7 @@ class PoolFrames(Step):
         cell, held = math.prod(self.settings.cell), min(extent.frames, 2 * self.settings.frames + 1)
         copied = extent.itemsize * self.mend.hot_pixels
         mended = extent.float_size if self.mend.has_flaws else copied
-        in_ring = 4 * (1 + len(SCALES) / cell) + mended + 1
+        in_ring = 4 * (1 + (len(SCALES) + 1) / cell) + mended + 1
         each = held * in_ring + 4 * (_FLOATS_FOR_A_PIXEL + _FLOATS_FOR_A_CELL / cell)
         pooling = _NANOSECONDS_TO_POOL + _NANOSECONDS_FOR_A_NEIGHBOUR * (held - 1)
         seconds = extent.seconds(_NANOSECONDS_TO_ADD + pooling * extent.times / extent.frames)
@@ -153,7 +154,7 @@ class Pooler:
         """How it changes each pixel; the share of the variance that it leaves; and faint events."""
         cells, ring = self._cells, self._ring
         lags = (side * lag for lag in range(1, self._pooling.frames + 1) for side in (-1, 1))
-        rows = [ring.slots[time + lag].row for lag in lags if time + lag in ring.slots]
+        rows = {lag: ring.slots[time + lag].row for lag in lags if time + lag in ring.slots}
         weights, squares, faint = np.zeros((3, *cells.layout), np.float32)
         change = np.zeros(cells.pixel_layout, np.float32)
         line = VarianceLine(*np.array(self._line, np.float32))
@@ -161,9 +162,10 @@ class Pooler:
             ring.photons.reshape(len(ring.photons), -1),
             ring.levels.reshape(len(ring.levels), -1),
             ring.slots[time].row,
-            np.array(rows, np.int64),
+            np.array(list(rows.values()), np.int64),
             kernels.Grid(cells.layout, cells.counts[2], cells.size[0]),
             kernels.Noise(line, ratios.ravel(), shares.ravel()),
+            self._jumps(time, list(rows)),
             *self._tests,
             kernels.Sums(*(each.ravel() for each in (weights, squares, change))),
             faint.ravel(),
@@ -171,6 +173,15 @@ class Pooler:
         own = 1 / (1 + weights)
         cells.scale(change, own)
         return change, (1 + squares) * own * own, np.minimum(faint, 1)
+
+    def _jumps(self, time: int, lags: Sequence[int]) -> kernels.Jumps:
+        ring = self._ring
+        parting = np.zeros((len(lags), len(ring.jumps)), bool)
+        for own, lag in zip(parting, lags, strict=True):
+            slots = (ring.slots.get(time + at) for at in self._pooling.jumps_that_part(lag))
+            own[[slot.row for slot in slots if slot]] = True
+        heights = ring.jumps.reshape(len(ring.jumps), -1)
+        return kernels.Jumps(heights, parting, *np.array(OF_A_JUMP, np.float32))
 
     def _test(self, thresholds: Sequence[float], decisive: float, sigma: float) -> kernels.Test:
         taps = self._pooling.taps(sigma, self._cells.size)
