@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint weights soak test-versions test-oldest test-newest test-slurm test-install test-napari
+.PHONY: demo test test-all lint weights learned-weights soak test-versions test-oldest test-newest test-slurm test-install test-napari
 
 demo: $(VENV)/.package
 	$(BIN)/tiledmpg demo
@@ -27,11 +27,21 @@ lint: $(VENV)/.tools
 soak: $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak $(SOAK)
 
-# Train the noise network anew. PyTorch gets an environment of its own, which nothing else uses.
-weights:
+# Train anew: the noise network, or the two of the learned step. Fresh pages would slow each step.
+TRAIN := OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000 \
+	$(VENV)-training/bin/python -m
+
+weights: $(VENV)-training/.torch
+	$(TRAIN) training.noise.train $(TRAINING)
+
+learned-weights: $(VENV)-training/.torch
+	$(TRAIN) training.learned.train $(TRAINING)
+
+# PyTorch gets an environment of its own, which nothing else uses.
+$(VENV)-training/.torch: pyproject.toml training/requirements.txt
 	$(PYTHON) -m venv $(VENV)-training
 	$(VENV)-training/bin/pip install --quiet --editable . --requirement training/requirements.txt
-	OPENBLAS_NUM_THREADS=1 $(VENV)-training/bin/python -m training.noise.train $(TRAINING)
+	@touch $@
 
 # The job tests, with Zarr, Dask and fsspec at each end of what pyproject.toml allows.
 test-versions: test-oldest test-newest

@@ -15,19 +15,21 @@ PEAK_PHOTONS, CELL_RADIUS, CELL_PHOTONS, PARTICLE_PHOTONS = 15, 5, 10, 25
 
 
 class Score(NamedTuple):
-    """Of one result. The last two are shares of the events' height, and NaN without events.
+    """Of one result. The last three are shares of the events, and NaN without any.
 
     Attributes:
         error: The mean squared error, in dB.
         intensity: The largest change of any frame's total above the offset.
         height: What is kept at the time point of their arrival.
         early: What shows at the time point before it.
+        area: What is kept of their sum, while they are above a tenth of the highest.
     """
 
     error: float
     intensity: float
     height: float
     early: float
+    area: float
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Movie:
             (image - SCMOS.offset).reshape(len(image), -1).sum(axis=1, dtype=float)
             for image in (self.noisy, result)
         )
-        is_on = self.events > self.events.max() / 2
+        is_on, is_active = (self.events > self.events.max() / by for by in (2, 10))
         arrivals = is_on[1:] & ~is_on[:-1]
         height = self.events[1:][arrivals].sum() or np.nan
         return Score(
@@ -71,6 +73,7 @@ class Movie:
             np.abs(after / before - 1).max(),
             1 + error[1:][arrivals].sum() / height,
             error[:-1][arrivals].sum() / height,
+            1 + error[is_active].sum() / (self.events[is_active].sum() or np.nan),
         )
 
 
@@ -106,6 +109,7 @@ def movies(side: int, frames: int) -> Iterator[tuple[str, Movie]]:
         ("cells flash by 15% for one frame", 0.15 * (since == 0)),
         ("cells brighten by 15% and stay", 0.15 * (since >= 0)),
         ("calcium transients", 2 * (since >= 0) * np.exp(-np.abs(since) / 5)),
+        ("faint ones, of 40%", 0.4 * (since >= 0) * np.exp(-np.abs(since) / 5)),
     ):
         yield name, Movie(still + cells.sum(axis=0), np.tensordot(course, cells, 1))
     for name, step in (("slow particles", 0.4), ("fast particles", 2.5), ("blinking spots", side)):

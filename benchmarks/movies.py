@@ -34,7 +34,8 @@ def events() -> Iterator[list[str]]:
     """One row for each made-up movie."""
     for name, movie in movies(256, 48):
         alone, pooled = (movie.score(movie.denoised(on)) for on in (False, True))
-        kept = [f"{alone.height:.0%}", f"{pooled.height:.0%}", f"{pooled.early:+.1%}"]
+        shares = (alone.height, pooled.height, alone.area, pooled.area)
+        kept = [*(f"{each:.0%}" for each in shares), f"{pooled.early:+.1%}"]
         row = [name, f"{alone.error - pooled.error:+.1f}", f"{pooled.intensity:.2%}"]
         yield row + (kept if movie.events.any() else [""] * len(kept))
 
@@ -89,7 +90,7 @@ def main() -> None:
         draw_trace(options.trace)
     gains = ([path.stem, f"{real_gain(tifffile.imread(path)):+.1f}"] for path in options.real)
     print_table(["real movie", "gain, dB"], gains)
-    heights = ["height, frame by frame", "height, over time", "a frame early"]
+    heights = ["height, frame by frame", "over time", "area, frame by frame", "over time", "early"]
     print_table(["made-up movie", "gain, dB", "worst frame's intensity", *heights], events())
     if options.repeats:
         header = ["movie", "frame by frame, s", "over time, s", "ratio"]

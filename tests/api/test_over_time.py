@@ -26,6 +26,7 @@ LEAST_GAINS = {
     "cells flash by 50% for one frame": 3,
     "cells brighten by 50% and stay": 3,
     "calcium transients": 3,
+    "faint ones, of 40%": 3,
     "slow particles": 1,
     "fast particles": 1,
     "blinking spots": 1,
@@ -53,6 +54,7 @@ def test_it_gains_and_keeps_height_timing_and_intensity(name):
     assert together.intensity < 0.001
     if movie.events.any():
         assert together.height > alone.height - 0.03
+        assert together.area > alone.area - 0.05
         assert together.early < 0.05
 
 

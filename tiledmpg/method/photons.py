@@ -83,9 +83,10 @@ def finish_residual(noisy: Array, residual: Array, scale: np.float32) -> None:
         store(residual, i, if_nonnegative(removed * removed - least * least, removed, 0))
 
 
-def without_noise(pixels: Array, removed: Array, photons: Photons) -> Array:
+def without_noise(pixels: Array, removed: Array, photons: Photons, in_place: bool = False) -> Array:
     """The pixels as floats, less the photons that were `removed` from them."""
-    result, unit = np.empty(removed.shape, float_type(pixels)), np.float32(photons.unit)
+    result = pixels if in_place else np.empty(removed.shape, float_type(pixels))
+    unit = np.float32(photons.unit)
     for part in slabs(result.shape):
         result[part] = subtract(pixels[part], removed[part] * unit)
     return result

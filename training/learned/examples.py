@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from tiledmpg.method.noise.local import MOST_RATIO
 from tiledmpg.method.noise.missing import Padding
@@ -18,6 +19,9 @@ from training.scenes import Array, Random, dense_scene, log_uniform, scene, spar
 
 PLANE, VOLUME, THIN_STACK = (1, 224, 224), (48, 64, 64), (8, 112, 112)
 _RECORDINGS_OF_A_SCENE = 2
+# The least error would flatten a spot that is in doubt. Among spots, some of the data at their
+# scale stays as it is, so that those can still be found and measured.
+_KEPT_AMONG_SPOTS, _SPOT = 0.3, 1.4
 
 
 class Example(NamedTuple):
@@ -77,6 +81,8 @@ def _example(rng: Random, light: Array, space: Space, optics: Array, planes: int
     geometry = Geometry((coupling[0] * (planes > 1), *coupling[1:]), planes)
     recipe = _tuned(rng, noisy, noise, geometry)
     (filtered,) = denoise_crops([noisy], recipe)
+    if spots.any():
+        truth += _KEPT_AMONG_SPOTS * ndimage.gaussian_filter(np.nan_to_num(noisy - truth), _SPOT)
     removed, error = (np.nan_to_num(each - filtered).astype("f2") for each in (noisy, truth))
     return Example(filtered, removed, error, spots[:planes].astype("f2"), recipe)
 

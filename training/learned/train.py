@@ -21,10 +21,8 @@ from training.optimiser import RotatedAdam
 
 Weights = dict[str, torch.Tensor]
 
-CONDITIONS_WIDTH, LEARNING_RATE, WARM_UP = 24, 4e-3, 150
+CONDITIONS_WIDTH, LEARNING_RATE, WARM_UP = 24, 3.5e-3, 150
 HELD_OUT = 100
-# Crops that gain little weigh more, so that no kind of specimen pays for another's gain.
-LEAN_TO_THE_WORST = 4
 
 
 class Schedule(NamedTuple):
@@ -38,8 +36,8 @@ class Schedule(NamedTuple):
 
 
 SCHEDULES = (
-    Schedule(designs.FOR_PLANES, 6000, 200_000, 8, 80),
-    Schedule(designs.FOR_VOLUMES, 2000, 120_000, 4, 32),
+    Schedule(designs.FOR_PLANES, 4000, 105_000, 8, 80),
+    Schedule(designs.FOR_VOLUMES, 1500, 90_000, 3, 32),
 )
 
 
@@ -89,9 +87,7 @@ def train(
     weights = first_weights(design, crops.batch(rng, 1).images.conditions.shape[1])
     optimisers = list(map(RotatedAdam, weights.values()))
     for step in range(1, steps + 1):
-        after, before = losses(design, weights, crops.batch(rng, schedule.crops))
-        left = (after.detach() / (before + 1e-6)).clip(0.6, 1.1)
-        (after * left**LEAN_TO_THE_WORST).mean().backward()
+        losses(design, weights, crops.batch(rng, schedule.crops))[0].mean().backward()
         torch.nn.utils.clip_grad_norm_(weights.values(), 1)
         for optimiser in optimisers:
             optimiser.step(LEARNING_RATE * min(step / WARM_UP, 1 - step / steps))

@@ -50,7 +50,7 @@ def pair(shape, seed=0):
 def correction(own, filtered, pixels, ratios=EVEN, origin=(0, 0, 0), box=None):
     missing, box = np.isnan(pixels), box or whole(pixels.shape)
     frame = Frame.of(replace(Tile.of(pixels[None], Arena()), origin=origin), 0)
-    frame = replace(frame, denoised=filtered, ratios=[ratios] * 2, missing=missing)
+    frame = replace(frame, denoised=filtered.copy(), ratios=[ratios] * 2, missing=missing)
     return own.apply(frame, box).result - filtered[box]
 
 

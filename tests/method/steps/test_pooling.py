@@ -20,7 +20,7 @@ from tiledmpg.method.photons import Photons
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Tile
 from tiledmpg.method.steps.pool import kernels
-from tiledmpg.method.steps.pool.ring import CellGrid, Ring
+from tiledmpg.method.steps.pool.ring import CellGrid, Ring, lasting_jump
 from tiledmpg.method.steps.pool.settings import Pooling
 from tiledmpg.method.steps.wiener.step import Refinement
 from tiledmpg.method.tune.search import Geometry, recipe_for, tune
@@ -51,6 +51,8 @@ def test_the_kernel_matches_numpy(shape, is_deep):
         )
         for thresholds in ([7, 4, 6], [2])
     ]
+    heights = rng.exponential(0.1 if is_deep else 0.3, (6, *cells.layout)).astype("f4")
+    jumps = kernels.Jumps(heights.reshape(6, -1), rng.random((5, 6)) < 0.3, *np.float32([3, 5]))
     found = [np.zeros(cells.layout, "f4") for _ in range(4)]
     found[2] = np.zeros(cells.pixel_layout, "f4")
     kernels.pool(
@@ -59,13 +61,18 @@ def test_the_kernel_matches_numpy(shape, is_deep):
         np.arange(1, 6),
         kernels.Grid(cells.layout, cells.counts[2], cells.size[0]),
         noise,
+        jumps,
         *tests,
         kernels.Sums(*(each.ravel() for each in found[:3])),
         found[3].ravel(),
     )
     pixels, levels = ring.photons[..., : 2 * cells.counts[2]], ring.levels[..., : cells.counts[2]]
     in_cells = kernels.Noise(noise.line, *(a[..., : cells.counts[2]] for a in (ratios, shares)))
-    expected = kernels.pool_in_numpy(pixels, levels.astype(float), cells.size, in_cells, *tests)
+    given = pixels, levels.astype(float), cells.size, in_cells
+    jumps = jumps._replace(heights=heights[..., : cells.counts[2]])
+    expected = kernels.pool_in_numpy(*given, jumps, *tests)
+    unparted = kernels.pool_in_numpy(*given, jumps._replace(parting=jumps.parting & False), *tests)
+    assert expected[0].mean() < 0.97 * unparted[0].mean()
     assert 1 < expected[0].mean() < 4.5
     for ours, due in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours[..., : due.shape[2]], due, rtol=1e-3, atol=2e-3)
@@ -83,6 +90,21 @@ def test_each_level_has_the_variance_that_is_expected_also_at_borders_and_gaps(c
     assert 0.55 < ratios.min() < ratios.max() < 1.5
 
 
+@pytest.mark.parametrize(
+    ("levels", "height"),
+    [
+        ([1, 1, 1, 5, 5], 4),
+        ([5, 5, 5, 1, 2], 3.5),
+        ([1, 1, 1, 9, 1], 0),
+        ([1, 9, 1, 1, 1], 0),
+        ([5, 4, 3, 2, 1], 1.5),
+        ([1, np.nan, 1, 5, 5], 0),
+    ],
+)
+def test_a_jump_comes_at_once_and_lasts(levels, height):
+    assert lasting_jump(np.array(levels)) * (1 / 2 + 1 / 3) ** 0.5 == pytest.approx(height)
+
+
 @st.composite
 def tiles(draw, kind):
     """A recipe, a movie that is wider than its reach along one axis, and a box in the middle."""
@@ -91,18 +113,19 @@ def tiles(draw, kind):
     noise = replace(SCMOS, variation=draw(st.sampled_from([None, 3.0])), **flaws)
     base, coupling = Recipe(noise, Padding(0.0)), (draw(st.sampled_from([0.3, 1.0])), 1.0, 1.0)
     design = base, Geometry(coupling, planes), MethodOptions()
-    recipe = recipe_for(*design, tune([np.full((1, 2, 2), 110.0)], *design, 4, 100.0))
+    found = tune([np.full((1, 2, 2), 110.0)], *design, 4, 100.0)
+    recipe = recipe_for(*design, replace(found, share=draw(st.sampled_from([0, 1]))))
     blocks = Refinement(draw(st.sampled_from([8, 16, 32])), depth, 1.0, twice=not depth)
-    pooling = Pooling(2, coupling[0], bool(depth))
-    recipe = replace(
-        recipe, pooling=pooling, refinement=draw(st.sampled_from([blocks] * 3 + [None]))
-    )
+    pooling = Pooling(draw(st.sampled_from([2] if depth else [2, 4])), coupling[0], bool(depth))
+    blocks = draw(st.sampled_from([blocks] * 3 + [blocks if recipe.correction else None]))
+    recipe = replace(recipe, pooling=pooling, refinement=blocks)
     axis, shape = draw(st.sampled_from([0, 1, 2] if depth else [1, 2])), [planes, 21, 26]
     start = draw(st.sampled_from([0, 0, 1, 7])) + (32 + recipe.reach((False,) * 3)[axis]) // 16 * 16
     shape[axis] = 2 * start + 16
     box = list(whole(shape))
     box[axis] = slice(start, start + 16)
-    return recipe, (7, *shape), (slice(3, 4), *box)
+    time = pooling.frames + 1
+    return recipe, (2 * time + 1, *shape), (slice(time, time + 1), *box)
 
 
 @pytest.mark.parametrize("kind", ["plane", "thin", "volume"])

@@ -135,5 +135,5 @@ def _block(letter: str, level: int, width: int, skip: int) -> list[Layer]:
 
 
 FOR_PLANES = Design("planes", 2, 6, (16, 32, 48), ("o", "n", "NN", "n", "o"), 4)
-FOR_VOLUMES = Design("volumes", 3, 4, (16, 32), ("o", "NN", "o"), 1)
+FOR_VOLUMES = Design("volumes", 3, 4, (16, 32), ("o", "NON", "o"), 1)
 DESIGNS = {design.name: design for design in (FOR_PLANES, FOR_VOLUMES)}

@@ -51,8 +51,8 @@ def group_shape(design: Design) -> Shape:
 
 
 @functools.lru_cache(maxsize=256)
-def layout_of(design: Design, cells: tuple[Shape, Shape], corrected: tuple[Shape, Shape]) -> Layout:
-    """For a tile whose `cells` start and stop here along the network's axes, as do some of them."""
+def layout_of(design: Design, cells: Span, corrected: Span) -> Layout:
+    """For the `cells` of a tile along the network's axes, of which some are to be `corrected`."""
     alive = [Span(*np.array(cells))]
     while len(alive) < len(design.widths):
         alive.append(alive[-1].read_by(Kind.COARSER))

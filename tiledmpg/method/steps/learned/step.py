@@ -68,33 +68,27 @@ class Learned(Step):
         """It takes over the solver's arena, and needs more only for a thin tile."""
         work = Workspace(self._design, (1, 1, 1), extent.left, whole(extent.left))
         more = max(work.floats - LEAST_FLOATS * extent.pixels, 0)
-        memory = extent.float_size * extent.pixels + 4 * more
-        return Cost(memory, extent.seconds(_NANOSECONDS[self._design]))
+        return Cost(4 * more, extent.seconds(_NANOSECONDS[self._design]))
 
     @np.errstate(over="ignore", invalid="ignore")
     def apply(self, frame: Frame, box: Box) -> Frame:
         assert frame.ratios
         if self.settings.has_other_weights:
             raise JobError("A worker has other weights than the job. Give all the same tiledmpg.")
-        settings, arena, result = self.settings, frame.tile.arena, frame.result
-        wanted, start = (
-            relative_to(box, corner := corner_of(frame.box)),
-            summed(frame.origin, corner),
-        )
-        work = Workspace(self._design, start, result.shape, wanted)
-        arena.reset(4 * work.floats)
-        pixels = work.empty_pixels(arena)
-        for target, values in zip(pixels, (result, frame.pixels[frame.box]), strict=True):
-            to_photons(values, self.photons, target[work.inside])
+        settings, result, corner = self.settings, frame.result, corner_of(frame.box)
+        wanted = relative_to(box, corner)
+        work = Workspace(self._design, summed(frame.origin, corner), result.shape, wanted)
+        both = work.take_pixels(frame.tile.arena)
+        for target, values in zip(both, (result, frame.pixels[frame.box]), strict=True):
+            to_photons(values, self.photons, target)
         if frame.missing is not None:
-            np.copyto(pixels[:, *work.inside], np.nan, where=frame.missing[frame.box])
-        places = (at + along for at, along in zip(corner, work.places, strict=True))
-        ratios = frame.ratios[1].at(list(places))
-        line = np.multiply(settings.noise_scale, self.photons.variance_line(self.noise))
+            np.copyto(both, np.nan, where=frame.missing[frame.box])
+        line = settings.noise_scale * np.array(self.photons.variance_line(self.noise), np.float32)
+        ratios = frame.ratios[1].at(list(map(np.add, corner, work.places)))
         weights = packed(settings.network, settings.conditions)
-        work.correct(pixels, weights, VarianceLine(*line), ratios, -settings.share, arena)
-        removed = pixels[1][work.inside][wanted]
-        return frame.with_result(without_noise(result[wanted], removed, self.photons), box)
+        work.correct(weights, VarianceLine(*line), ratios, -settings.share)
+        corrected = without_noise(result[wanted], both[1][wanted], self.photons, in_place=True)
+        return frame.with_result(corrected, box)
 
     @property
     def _design(self) -> Design:
