@@ -93,7 +93,7 @@ def test_provenance_is_enough_to_repeat_the_run(source, out):
     denoise_file(source, out, strength=1.5, quiet=True)
     stored = zarr.open_array(out, mode="r").attrs["tiledmpg"]
     noise = NoiseModel(**stored["setups"][0]["channels"][0]["noise"])
-    assert (stored["format"], stored["version"]) == (5, tiledmpg.__version__)
+    assert (stored["format"], stored["version"]) == (6, tiledmpg.__version__)
     repeated = denoise(
         load_zarr(stored["source"]), noise=noise, strength=stored["options"]["strength"]
     )

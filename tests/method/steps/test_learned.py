@@ -51,6 +51,7 @@ def correction(own, filtered, pixels, ratios=EVEN, origin=(0, 0, 0), box=None):
     missing, box = np.isnan(pixels), box or whole(pixels.shape)
     frame = Frame.of(replace(Tile.of(pixels[None], Arena()), origin=origin), 0)
     frame = replace(frame, denoised=filtered.copy(), ratios=[ratios] * 2, missing=missing)
+    frame = replace(frame, spikes=np.nonzero(pixels > 1000))
     return own.apply(frame, box).result - filtered[box]
 
 
@@ -111,6 +112,7 @@ def test_the_halo_of_a_whole_recipe_is_enough(kind, data):
     shape[axis], box = 2 * start + 80, list(whole(shape))
     box[axis] = slice(start + 32, start + 48)
     image = noisy(tuple(shape))[None]
+    image[np.random.default_rng(0).random(image.shape) < 0.002] = 3000
     seen = grown(box, recipe.reach(recipe.aligned(corner_of(box), shape_of(box))), shape)
     keep = (slice(0, 1), *relative_to(box, corner_of(seen)))
     part = denoise_tile(Tile(image[:, *seen], keep, [0], corner_of(seen), Arena()), recipe)
@@ -130,6 +132,14 @@ def test_no_light_is_added_to_an_area_and_even_areas_stay(network):
     assert count == 2
     for area in (added[areas == number] for number in (1, 2)):
         assert abs(area.sum()) < 1e-3 * np.abs(area).sum()
+
+
+@pytest.mark.parametrize("network", DESIGNS)
+def test_a_hot_pixel_stays_and_counts_as_missing(network):
+    hot, gap = np.array([pair(SHAPES[network])] * 2)
+    hot[:, 0, 20, 31], gap[:, 0, 20, 31] = 4000, np.nan
+    found, expected = (correction(learned(network), *each) for each in (hot, gap))
+    np.testing.assert_array_equal(found, np.nan_to_num(expected))
 
 
 @functools.cache

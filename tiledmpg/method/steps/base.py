@@ -67,6 +67,7 @@ class Frame:
         is_constant: Whether all pixels are the same, so that only rounding applies.
         missing: True where a pixel is padding or NaN, and has no say. None if none is.
         ratios: The local noise variance over the model's: for the solver, and for the filter.
+        spikes: Along z, y and x, the places of the hot pixels that the solver passed over.
         surplus: The light that pooling has brought into `keep` from other time points.
     """
 
@@ -80,6 +81,7 @@ class Frame:
     missing: Array | None = None
     ratios: Sequence[CellMap] | None = None
     pilot: Pilot | None = None
+    spikes: tuple[Array, ...] = ()
     surplus: Array | None = None
     denoised: Array | None = None
 

@@ -224,7 +224,7 @@ class AdaptiveTV(PlainTV):
         return frame.with_result(without_noise(pixels[box], removed[box], photons), box)
 
     def _weigh(self, work: Workspace, frame: Frame) -> Frame:
-        """Fill the workspace from the photons in `work.u`. Returns the frame with its `ratios`."""
+        """Fill the workspace from the photons in `work.u`. Gives the frame what is found."""
         adaptation, missing, tile = self.adaptation, frame.missing, np.s_[..., : work.columns]
         along_z, in_plane = map(blur_taps, adaptation.blur)
         layout = (work.layout[:3], work.columns, along_z, in_plane)
@@ -234,6 +234,7 @@ class AdaptiveTV(PlainTV):
         # A hot pixel stays in the result, because only the residual is taken from the pixels.
         start = U * work.layout.size
         flatten_hot_pixels(work.fields, work.data.ravel(), start, layout[0], weighting)
+        spikes = np.unravel_index(np.flatnonzero(work.u != work.data), work.u.shape)
         ratios = frame.ratios or self._local_ratios(work, frame, line)
         blur(work.data.ravel(), work.u.ravel(), *layout)
         if missing is not None:
@@ -247,7 +248,7 @@ class AdaptiveTV(PlainTV):
         adaptive_weights(*fields, weighting, *_by_row(ratios[0], work.u.shape))
         if missing is not None:
             np.copyto(work.weight[tile], ABSENT, where=missing)
-        return replace(frame, ratios=ratios)
+        return replace(frame, ratios=ratios, spikes=spikes)
 
     def _local_ratios(self, work: Workspace, frame: Frame, line: VarianceLine) -> list[CellMap]:
         if (local := self.adaptation.local) is None:

@@ -49,8 +49,8 @@ def with_correction(
     risk = RiskEstimate(crops, without)
     ways = {recipe_of(each): each for each in reversed(whole)}
     risks = {each: risk.between(without, recipe) for recipe, each in ways.items()}
-    best = min(risks, key=lambda each: risks[each].at(_share(risks[each])))
-    if not (share := _share(risks[best])):
+    best = min(risks, key=lambda each: risks[each].at(share_for(risks[each])))
+    if not (share := share_for(risks[best])):
         return parameters
     chosen = replace(best, share=share)
     return chosen if max(harms_of(sample, recipe_of(chosen), dtype)) <= 1 else parameters
@@ -60,7 +60,8 @@ def _count(crops: Sequence[Array]) -> int:
     return sum(int((crop == crop).sum()) for crop in crops)
 
 
-def _share(risk: Parabola) -> float:
+def share_for(risk: Parabola) -> float:
+    """How much to take of a correction with this risk."""
     if not risk.square > 0:
         return 1.0
     share = (_WORTH_OF_OBJECTS * risk.error - _PAST_THE_BEST * risk.slope) / (2 * risk.square)

@@ -6,12 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from tiledmpg.core.values import Array
 from tiledmpg.method.noise.detail import Rows, details
 from tiledmpg.method.noise.model import NoiseModel
 from tiledmpg.method.noise.spectrum import Spectrum
 from tiledmpg.method.recipe import Recipe
+from tiledmpg.method.steps.learned.step import Correction
 from tiledmpg.method.steps.pool.settings import Pooling
-from tiledmpg.method.tune.trials import Clip, Outcome, denoise_clips, probes_of
+from tiledmpg.method.tune.correction import share_for
+from tiledmpg.method.tune.trials import Clip, Outcome, Parabola, denoise_clips, probes_of
 
 REACHES = ((12, 6, 3, 1), (6, 3, 1))  # for planes, and for volumes, whose halo costs more
 NEAREST = 2
@@ -23,15 +26,16 @@ _GRAIN, _MOST_PERSISTENT_TO_GAIN = 0.07, 0.2
 
 
 def choose_pooling(
-    clips: Sequence[Clip], recipe: Recipe, is_deep: bool, most: int, given: int | None = None
+    clips: Sequence[Clip], recipe: Recipe, is_deep: bool, most: int, given: Pooling | None = None
 ) -> Pooling:
-    """Pooling with the `given` reach, or the longest with about the least error; up to `most`."""
+    """Pooling as `given`, or the longest reach with about the least error; up to `most`."""
     trial = _Trial(clips, recipe, is_deep)
     ladder = sorted({min(reach, most) for reach in REACHES[is_deep]}, reverse=True)
     if given is not None:
-        return replace(trial.pooling, frames=min(given, ladder[0]))
+        return replace(trial.pooling, frames=min(given.frames, ladder[0]), share=given.share)
     if not trial.can_tell:
-        return replace(trial.pooling, frames=ladder[0])
+        share = recipe.correction.share if recipe.correction else 0.0
+        return replace(trial.pooling, frames=ladder[0], share=share)
     gains = {0: 0.0}
     for reach in ladder:
         gains[reach] = trial.gain(reach)
@@ -39,7 +43,8 @@ def choose_pooling(
             break
     best = max(gains.values())
     good = (reach for reach, gain in gains.items() if gain >= best - min(_SLIGHT_GAIN, best / 2))
-    return replace(trial.pooling, frames=max(good) if best > _NO_GAIN else 0)
+    reach = max(good) if best > _NO_GAIN else 0
+    return replace(trial.pooling, frames=reach, share=trial.share(reach))
 
 
 def would_gain(clips: Sequence[Clip], recipe: Recipe, is_deep: bool) -> bool:
@@ -59,26 +64,31 @@ class _Trial:
         self.pooling = Pooling(0, z_scale, is_deep, _persistent_share(clips, recipe.noise))
         crops = [clip.frames[clip.own] for clip in clips]
         self._probes = probes_of(crops, recipe) if clips else []
+        self._results = functools.cache(self._denoised)
         self.can_tell = sum(int(probe.counted.sum()) for probe in self._probes) >= _FEWEST_PIXELS
 
     def gain(self, reach: int) -> float:
-        """The share of the error that goes. The noise that a Wiener filter passes is about that."""
-        alone, pooled = self._alone, self._outcome(reach)
+        """The share of the filter's error that goes. The noise that it passes is about that."""
+        alone, pooled = (Outcome.of(self._probes, self._results(each)) for each in (0, reach))
         saved = alone.removed - pooled.removed + 2 * (alone.passed - pooled.passed)
         return saved / alone.passed if alone.passed > 0 else 0.0
 
-    @functools.cached_property
-    def _alone(self) -> Outcome:
-        return self._outcome(0)
+    def share(self, reach: int) -> float:
+        """How much of the correction suits time points that are pooled so far."""
+        if not reach or self._recipe.correction is None:
+            return 0.0
+        corrected = self._denoised(reach, replace(self._recipe.correction, share=1.0))
+        return share_for(Parabola.between(self._probes, self._results(reach), corrected))
 
     @functools.cached_property
     def _plain_and_nudged(self) -> list[Clip]:
         pairs = zip(self._clips, self._probes, strict=True)
         return [each for clip, probe in pairs for each in (clip, clip.with_own(probe.nudged))]
 
-    def _outcome(self, reach: int) -> Outcome:
-        recipe = replace(self._recipe, pooling=replace(self.pooling, frames=reach))
-        return Outcome.of(self._probes, denoise_clips(self._plain_and_nudged, recipe))
+    def _denoised(self, reach: int, correction: Correction | None = None) -> list[Array]:
+        pooling = replace(self.pooling, frames=reach)
+        recipe = replace(self._recipe, pooling=pooling, correction=correction)
+        return denoise_clips(self._plain_and_nudged, recipe)
 
 
 def _persistent_share(clips: Sequence[Clip], noise: NoiseModel) -> float:

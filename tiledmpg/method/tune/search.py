@@ -202,12 +202,13 @@ def recipe_for(
     local = LocalLevel.of(noise, depth > 1, parameters.ceiling) if noise.variation else None
     refinement = Refinement(size, depth, parameters.noise_scale * strength, twice=depth <= 1)
     correction = None
-    if parameters.share and options.refine and not options.fast:
+    share = base.pooling.share if base.pooling and base.frames else parameters.share
+    if share and options.refine and not options.fast:
         is_deep = geometry.planes > 1 and not parameters.by_plane and (coupling[0] or depth != 1)
         network = (FOR_VOLUMES if is_deep else FOR_PLANES).name
         as_found = replace(refinement, noise_scale=parameters.noise_scale)
         told = conditions_of(noise, coupling, parameters.blur, as_found)
-        share = parameters.share * min(strength, 1)
+        share *= min(strength, 1)
         correction = Correction(network, digest_of(network), share, strength, told)
     return replace(
         base,

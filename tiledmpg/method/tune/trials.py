@@ -143,6 +143,13 @@ class Outcome(NamedTuple):
             power += float(np.vdot(probe.noise, probe.noise))
         return cls(removed, passed / _NUDGE_IN_SD, power)
 
+    @property
+    def charged(self) -> float:
+        """What was passed, less the part that may be the specimen's."""
+        return self.passed - _LEAN_TO_DETAIL * max(
+            self.passed - _SHARE_WITHOUT_GRAIN * self.power, 0
+        )
+
 
 def probes_of(crops: Sequence[Array], recipe: Recipe) -> list[Probe]:
     noise, probes, rng = recipe.noise, [], np.random.default_rng(0)
@@ -180,6 +187,17 @@ class Parabola(NamedTuple):
     square: float
     error: float
 
+    @classmethod
+    def between(
+        cls, probes: Sequence[Probe], starts: Sequence[Array], ends: Sequence[Array]
+    ) -> "Parabola":
+        """For each mixture of two denoisers, from their results as `Outcome` takes them."""
+        before, after = Outcome.of(probes, starts), Outcome.of(probes, ends)
+        pairs = zip(probes, starts[::2], ends[::2], strict=True)
+        square = sum(float(np.sum((b - a) ** 2, where=p.counted, dtype=float)) for p, a, b in pairs)
+        rise = after.removed - before.removed + 2 * (after.charged - before.charged)
+        return cls(rise - square, square, before.passed)
+
     def at(self, share: float) -> float:
         return share * (self.slope + share * self.square)
 
@@ -198,24 +216,15 @@ class RiskEstimate:
         """A recipe's risk, in the noise's own unit."""
         blocks = recipe.refinement
         is_slow = blocks is not None and (blocks.size > 16 or blocks.depth > 8)
-        return self._risk(self._results(recipe), is_slow)
+        removed, passed, power = outcome = Outcome.of(self._probes, self._results(recipe))
+        total = removed + 2 * (outcome.charged + _PRICE_OF_SLOW_BLOCKS * is_slow * passed)
+        return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))
 
     def between(self, first: Recipe, second: Recipe) -> Parabola:
-        """The risk of each mixture of two results."""
-        starts, ends = self._results(first), self._results(second)
-        before, after, square = self._risk(starts), self._risk(ends), 0.0
-        for probe, start, end in zip(self._probes, starts[::2], ends[::2], strict=True):
-            square += float(np.sum(((end - start) / self._scale) ** 2, where=probe.counted))
-        return Parabola(after.total - before.total - square, square, before.error)
+        return Parabola.between(self._probes, self._results(first), self._results(second))
 
     def _results(self, recipe: Recipe) -> list[Array]:
         return self._restore(recipe.plane_by_plane if self._are_stacked else recipe)
-
-    def _risk(self, results: Sequence[Array], is_slow: bool = False) -> Risk:
-        removed, passed, power = Outcome.of(self._probes, results)
-        lean = _LEAN_TO_DETAIL * max(passed - _SHARE_WITHOUT_GRAIN * power, 0)
-        total = removed + 2 * (passed * (1 + _PRICE_OF_SLOW_BLOCKS * is_slow) - lean)
-        return Risk(total / self._scale**2, passed / self._scale**2, passed / (power or 1))
 
     def harms_objects(self, recipe: Recipe, other: Recipe) -> bool:
         """Whether it errs clearly more at small objects, which hardly count in the total."""

@@ -169,8 +169,7 @@ def settle_timing(
         return Timing()
     clips = tuple(_clips(images, survey, channel, max(REACHES[is_deep]), _TO_CHOOSE))
     shared = options.batch.shared[channel].pooling if options.batch.shared else None
-    reach = shared.frames if shared else None
-    return Timing(choose_pooling(clips, tuned, is_deep, most, reach))
+    return Timing(choose_pooling(clips, tuned, is_deep, most, shared))
 
 
 def _clips(

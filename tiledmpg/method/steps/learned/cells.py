@@ -134,4 +134,5 @@ def level_out(
             at = _pixel_row(grid, row, part)
             for x in range(0, 2 * grid.columns, LANES):
                 back = doubled(load(sums, row * width + x // 2))
-                store(correction, at + x, factor * (load(correction, at + x) - back))
+                levelled = factor * (load(correction, at + x) - back)
+                store(correction, at + x, _if_present(load(filtered, at + x), levelled))

@@ -83,6 +83,9 @@ class Learned(Step):
             to_photons(values, self.photons, target)
         if frame.missing is not None:
             np.copyto(both, np.nan, where=frame.missing[frame.box])
+        # A hot pixel would pass for a bright place, with a large correction around it.
+        spikes = np.transpose(frame.spikes) - corner
+        both[:, *spikes[((spikes >= 0) & (spikes < result.shape)).all(axis=1)].T] = np.nan
         line = settings.noise_scale * np.array(self.photons.variance_line(self.noise), np.float32)
         ratios = frame.ratios[1].at(list(map(np.add, corner, work.places)))
         weights = packed(settings.network, settings.conditions)

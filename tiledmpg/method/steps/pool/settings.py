@@ -27,12 +27,14 @@ class Pooling:
         z_scale: The σ of each blur along z, over that in the plane.
         is_deep: Whether the frames are volumes, rather than planes or thin stacks.
         persistent: The share of the noise that time points have in common, which pooling leaves.
+        share: How much of the learned step's correction a pooled time point takes.
     """
 
     frames: int
     z_scale: float = 0.0
     is_deep: bool = False
     persistent: float = 0.0
+    share: float = 0.0
 
     @property
     def cell(self) -> Shape:
