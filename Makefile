@@ -28,14 +28,17 @@ soak: $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak $(SOAK)
 
 # Train anew: the noise network, or the two of the learned step. Fresh pages would slow each step.
+# What recognises a result rests on both, and follows.
 TRAIN := OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000 \
 	$(VENV)-training/bin/python -m
 
 weights: $(VENV)-training/.torch
 	$(TRAIN) training.noise.train $(TRAINING)
+	$(TRAIN) training.learned.own_results
 
 learned-weights: $(VENV)-training/.torch
 	$(TRAIN) training.learned.train $(TRAINING)
+	$(TRAIN) training.learned.own_results
 
 # PyTorch gets an environment of its own, which nothing else uses.
 $(VENV)-training/.torch: pyproject.toml training/requirements.txt

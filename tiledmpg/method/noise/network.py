@@ -27,12 +27,14 @@ class Prediction(NamedTuple):
         log_doubt: Of the mean error of `log_share`.
         cosines: The weight of each of `LAGS`.
         log_odds_of_none: That there is no detector's noise left, as in labels or after denoising.
+        summary: The features of the whole sample, from which the last two are made.
     """
 
     log_share: Any
     log_doubt: Any
     cosines: Any
     log_odds_of_none: Any
+    summary: Any
 
 
 class Operations(NamedTuple):
@@ -84,8 +86,13 @@ def forward(weights: Mapping[str, Any], features: Any, present: Any, do: Operati
     # The spectrum is measured where it can be, so the features have a straight way to it.
     common = pooled("last", cells, cells) + pooled("measured", cells, features)
     common = common + dense("fourth", do.relu(dense("third", common)))
-    whole = dense("sample", common + dense("sixth", do.relu(dense("fifth", common))))[:, 0]
-    return Prediction(each[..., : len(STEPS)], each[..., len(STEPS) :], whole[:, 1:], whole[:, 0])
+    summary = common + dense("sixth", do.relu(dense("fifth", common)))
+    whole, shares, doubts = (
+        dense("sample", summary),
+        each[..., : len(STEPS)],
+        each[..., len(STEPS) :],
+    )
+    return Prediction(shares, doubts, whole[:, 0, 1:], whole[:, 0, 0], summary[:, 0])
 
 
 @functools.cache

@@ -24,6 +24,7 @@ from tiledmpg.method.noise.line import Points
 from tiledmpg.method.noise.local import MOST_RATIO, LocalLevel
 from tiledmpg.method.noise.model import NoiseModel, Term, photon_of
 from tiledmpg.method.noise.network import LAGS, Prediction, predict
+from tiledmpg.method.noise.own_results import log_odds_of_own
 from tiledmpg.method.noise.spectrum import Spectrum
 
 _PIXELS_READ = 2**19
@@ -60,8 +61,11 @@ class CellNoise:
         # The more there seems to be to remove, the surer it must be that there is none.
         shares = np.exp(predicted.log_share[cells.is_whole, -1])
         seeming = np.sum(shares) / (cells.is_whole.sum() or 1)
+        of_own = log_odds_of_own(cells.features, cells.is_whole, predicted)
         # Noise too smooth for any detail to show it cannot be told from the specimen.
-        self.has_noise = bool(predicted.log_odds_of_none < 2 * seeming) and fine.shows_noise
+        self.has_noise = (
+            bool(max(predicted.log_odds_of_none, of_own) < 2 * seeming) and fine.shows_noise
+        )
         at, doubts = STEPS.index(fine.steps), np.exp(predicted.log_doubt)
         energy, self.share = cells.energy[..., at], np.exp(predicted.log_share[..., at])
         # Counted photons leave areas of exact zeros. Any other even area is not data.
