@@ -56,7 +56,7 @@ def test_the_loss_of_a_few_puncta_is_seen(report_on):
     points[tuple(np.random.default_rng(0).integers(10, 500, (2, 30)))] = 320
     image = photograph(2 + scipy.ndimage.gaussian_filter(points, 1.3))
     assert report_on(image).warnings == ()
-    smoothed = report_on(image, strength=10)
+    smoothed = report_on(image, strength=10, fast=True)
     assert smoothed.checks[0].residual_spread < 1.05
     assert "over-smoothed" in smoothed.warnings[0]
 

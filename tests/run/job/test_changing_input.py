@@ -92,7 +92,7 @@ def test_an_unreadable_chunk(halted, cli):
     assert failed.code == 1
     assert "y=384:512,x=384:512" in failed.err.splitlines()[-1]
     kept = written_at(out)
-    assert len(kept) == 15
+    assert len(kept) == 12  # all but the four shards whose halo holds that chunk
     chunk.write_bytes(intact)
     assert cli(*command).code == 0
     assert {key: (out / key).stat().st_mtime_ns for key in kept} == kept

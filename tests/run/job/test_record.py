@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 import zarr
 
-from tests.helpers import noisy, save_zarr
+from tests.helpers import noisy, save_zarr, snapshot
 from tiledmpg import InputError, denoise_file
 from tiledmpg.engine.ledger.receipts import sealed
 from tiledmpg.io.storage.locate import locate
+from tiledmpg.method.steps.learned import step
+from tiledmpg.method.tune import search
 from tiledmpg.run.job.record import parse_record
 
 pytestmark = pytest.mark.searches
@@ -96,3 +98,26 @@ def test_a_camera_list_that_the_first_release_did_not_store(tmp_path):
     stored = attributes["tiledmpg"]
     attributes["tiledmpg"] = stored | {"options": stored["options"] | {"gain": None}}
     assert denoise_file(source, out, **options).plan is None
+
+
+def test_a_job_names_its_weights_and_is_done_again_whole_with_others(cli, tmp_path, monkeypatch):
+    source, out = save_zarr(tmp_path / "in.zarr", noisy((64, 1100), 10)), tmp_path / "out.zarr"
+    with monkeypatch.context() as earlier:
+        for module in (search, step):
+            earlier.setattr(module, "digest_of", lambda _: "of other weights")
+        assert cli("denoise", source, out, "--part", "1/2").code == 0
+    outcome = cli("denoise", source, out)
+    assert all(text in outcome.err for text in ("other weights", "done again"))
+    assert cli("denoise", source, tmp_path / "fresh.zarr").code == 0
+    assert snapshot(out) == snapshot(tmp_path / "fresh.zarr")
+    (recipe,) = zarr.open_array(out).attrs["tiledmpg"]["setups"][0]["channels"]
+    assert recipe["correction"]["weights"] == step.digest_of("planes")
+
+
+def test_fast_leaves_the_learned_step_out_and_is_not_mixed_with_it(cli, refused, tmp_path):
+    source, out = save_zarr(tmp_path / "in.zarr", noisy((64, 1100), 10)), tmp_path / "out.zarr"
+    assert cli("denoise", source, out, "--fast", "--part", "1/2").code == 0
+    assert "fast was true and is now false" in refused("denoise", source, out)
+    assert cli("denoise", source, out, "--fast").code == 0
+    (recipe,) = zarr.open_array(out).attrs["tiledmpg"]["setups"][0]["channels"]
+    assert recipe["correction"] is None

@@ -25,7 +25,7 @@ SAMPLES = {
         NoiseModel(2, 100, 3, (0, 0.29), 0, False, ((0, 0, 1, 0.6),), 2.5, 1, 0.5, 0.01),
     ),
 }
-SAMPLES["3"] = SAMPLES["4"] = SAMPLES["5"] = SAMPLES["2"]
+SAMPLES["3"] = SAMPLES["4"] = SAMPLES["5"] = SAMPLES["6"] = SAMPLES["2"]
 FOLDERS = sorted((Path(__file__).parents[2] / "stored").iterdir())
 since_format_2 = pytest.mark.parametrize("stored", FOLDERS[1:], indirect=True)
 
@@ -57,7 +57,16 @@ def test_an_unfinished_job_that_mended_pixels_otherwise_is_done_again_whole(stor
     assert snapshot("unfinished.ome.zarr") == snapshot("fresh.ome.zarr")
 
 
-@since_format_2
+@pytest.mark.parametrize("stored", FOLDERS[1:5], indirect=True)
+def test_an_unfinished_job_that_pooled_across_jumps_is_done_again_whole(stored, cli):
+    outcome = cli("denoise", "movie.zarr", "pooled-unfinished.zarr", "--over-time")
+    assert outcome.code == 0
+    assert all(text in outcome.err for text in ("another method", "done again"))
+    assert cli("denoise", "movie.zarr", "fresh.zarr", "--over-time").code == 0
+    assert snapshot("pooled-unfinished.zarr") == snapshot("fresh.zarr")
+
+
+@pytest.mark.parametrize("stored", FOLDERS[5:], indirect=True)
 def test_an_unfinished_job_that_pools_time_points_resumes(stored):
     out = stored / "pooled-unfinished.zarr"
     written = (out / "c/0/0/0").stat().st_mtime_ns
