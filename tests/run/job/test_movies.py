@@ -72,7 +72,7 @@ def test_the_preview_shows_the_job_s_pixels(job, cli, tmp_path, monkeypatch):
 
 
 def test_the_summary_suggests_it_in_one_line(job, cli, tmp_path):
-    outcome = cli("denoise", job[0], tmp_path / "out.zarr", "--region", "t=0:6")
+    outcome = cli("denoise", job[0], tmp_path / "out.zarr", "--region", "t=0:10")
     assert [line[:16] for line in outcome.out.splitlines() if "--over-time" in line] == [
         "Note: channel 0:"
     ]
