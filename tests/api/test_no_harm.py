@@ -14,7 +14,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks.detail import binned, load, mosaics, sharp_cases, told
 from benchmarks.situations import Bench
-from tests.helpers import load_zarr, noisy, rms, scene
+from tests.helpers import load_zarr, noisy, rms, save_zarr, scene
 from tests.io.readers.reading import Read
 from tiledmpg import NoiseModel, NoiseWarning, denoise, denoise_file, estimate_noise, open_denoised
 from tiledmpg.synthetic import photograph, specimen
@@ -141,6 +141,16 @@ def test_the_colours_of_a_raw_picture_are_smoothed_alike(tmp_path):
     assert filters[0] == filters[1] == filters[2]
     for result, image, truth in zip(load_zarr(out).squeeze(), images, truths, strict=True):
         assert rms(result - truth) < 0.6 * rms(image - truth)
+
+
+def test_colours_that_are_pooled_take_one_share_of_the_correction(tmp_path):
+    grain = np.random.default_rng(0).lognormal(3.4, 0.25, (96, 96))
+    still = np.dstack([specimen((96, 96), 20), grain, grain.T])
+    source = save_zarr(tmp_path / "in.zarr", photograph(np.stack([still] * 20)))
+    denoise_file(source, out := tmp_path / "out.zarr", axes="tyxc", over_time=True, quiet=True)
+    (setup,) = zarr.open(out).attrs["tiledmpg"]["setups"]
+    assert all(recipe["pooling"]["frames"] for recipe in setup["channels"])
+    assert len({recipe["pooling"]["share"] for recipe in setup["channels"]}) == 1
 
 
 def before_and_after(path, **options):

@@ -62,6 +62,6 @@ def session(qtbot, tmp_path, monkeypatch, _window):
     opened.settle()
     for field in (widget.file, widget.axes, widget.series, widget.output):
         field.clear()
-    for box in (widget.floats, widget.over_time, widget.replace):
+    for box in (widget.floats, widget.fast, widget.over_time, widget.replace):
         box.setChecked(False)
     widget.strength.setValue(1)

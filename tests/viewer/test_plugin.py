@@ -169,6 +169,7 @@ def test_a_file_is_shown_written_and_given_as_a_command(output, session):
     session.widget.output.setText(output)
     session.widget.strength.setValue(1.5)
     session.widget.floats.setChecked(True)
+    session.widget.fast.setChecked(bool(output))
     session.click("show")
     live = session.layer("cells GFP denoised (live)")
     assert (tuple(live.scale), live.colormap.name, live.blending) == (

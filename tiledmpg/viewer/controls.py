@@ -40,6 +40,7 @@ class Controls(QWidget):
         self.over_time = _box("Over time", "Pool neighbouring time points where they agree")
         self.hot_pixels = _box("Hot pixels", "Replace hot pixels first")
         self.floats = _box("Floats", "Give float32 also where whole numbers would hold the result")
+        self.fast = _box("Fast", "Leave out the learned step, which keeps faint spots")
         self.show_button = QPushButton("Denoise")
         self.strength = QLabeledDoubleSlider(Qt.Orientation.Horizontal)
         self.strength.setRange(0.1, 4.0)
@@ -67,6 +68,7 @@ class Controls(QWidget):
             series=self.series.text().strip() or None,
             over_time=self.over_time.isChecked(),
             hot_pixels=self.hot_pixels.isChecked(),
+            fast=self.fast.isChecked(),
             dtype="float32" if self.floats.isChecked() else None,
         )
 
@@ -75,6 +77,7 @@ class Controls(QWidget):
         self.series.setText(request.selection.series or "")
         self.over_time.setChecked(request.method.over_time)
         self.hot_pixels.setChecked(request.method.hot_pixels)
+        self.fast.setChecked(request.method.fast)
         self.floats.setChecked(request.output.dtype is not None)
 
     def is_being_typed(self) -> bool:
@@ -94,7 +97,7 @@ class Controls(QWidget):
         form.addRow("File", _row(self.file, file_button, folder_button))
         form.addRow("Axes", self.axes)
         form.addRow("Series", self.series)
-        form.addRow(_row(self.over_time, self.hot_pixels, self.floats))
+        form.addRow(_row(self.over_time, self.hot_pixels, self.floats, self.fast))
         form.addRow(self.show_button)
         form.addRow("Strength", self.strength)
         form.addRow(self.status)

@@ -25,6 +25,8 @@ from training.scenes import Array, Random, log_uniform
 WIDTH, STEPS, BATCH, LEARNING_RATE, DECAY = 64, 12_000, 256, 3e-3, 0.2
 PATCHES, SIDE = 4, 64
 NOISY_KINDS = ("mixed",) * 3 + ("dense", "filtered", "sparse")
+# Where little could be removed, a result looks like its raw image, which must not pass for one.
+MOST_NOISE_LEFT = 0.4
 
 Case = tuple[Array, bool]  # the clues of a sample, and whether it is a result
 
@@ -38,7 +40,9 @@ def cases(seed: int, number: int) -> list[Case]:
         sd = example.recipe.noise.variance(np.nanquantile(result, 0.05)) ** 0.5
         # Floats are snapped to the first two steps, and whole numbers may have any.
         steps = (sd * log_uniform(rng, 1 / 64, most) for most in (1 / 32, 1 / 32, 1 / 4))
-        stored = [*((np.rint(result / step) * step, True) for step in steps), (raw, False)]
+        stored = [(raw, False)]
+        if _noise_left(example, result) < MOST_NOISE_LEFT:
+            stored += [(np.rint(result / step) * step, True) for step in steps]
         samples += [(*describe(_patches(rng, image))[:2], is_own) for image, is_own in stored]
     other = noisy.examples(seed, number, NOISY_KINDS[number % len(NOISY_KINDS)])
     has_noise = ~other.has_none
@@ -57,6 +61,11 @@ def _corrected(rng: Random, raw: Array, example: Example, is_deep: bool) -> Arra
     share = min(rng.uniform(0.2, 1.6), 1)
     correction = Correction(network, digest_of(network), share, 1, conditions_of(*given))
     return denoise_crops([raw], replace(recipe, correction=correction))[0]
+
+
+def _noise_left(example: Example, result: Array) -> float:
+    left, noise = example.filtered + example.error - result, example.removed - example.error
+    return float(np.nanmean(left**2) / np.mean(noise.astype("f4") ** 2))
 
 
 def _patches(rng: Random, image: Array) -> Array:

@@ -31,6 +31,7 @@ from tiledmpg.synthetic import SCMOS, photograph
 
 CONDITIONS = (1.0, 0.1, 0.3, 0.2, 0.4, 0.5, 0.0, -0.1, 0.2, -1.0, 1.0, 0.3)
 COUNTER = NoiseModel(1, 0, 1.5)
+HOT = 4000
 SHAPES = {"planes": (1, 150, 170), "volumes": (50, 56, 60)}
 
 
@@ -51,7 +52,7 @@ def correction(own, filtered, pixels, ratios=EVEN, origin=(0, 0, 0), box=None):
     missing, box = np.isnan(pixels), box or whole(pixels.shape)
     frame = Frame.of(replace(Tile.of(pixels[None], Arena()), origin=origin), 0)
     frame = replace(frame, denoised=filtered.copy(), ratios=[ratios] * 2, missing=missing)
-    frame = replace(frame, spikes=np.nonzero(pixels > 1000))
+    frame = replace(frame, spikes=np.nonzero(pixels == HOT))
     return own.apply(frame, box).result - filtered[box]
 
 
@@ -67,6 +68,7 @@ def test_the_kernels_match_numpy(network, shape, has_gaps):
     design, rng = DESIGNS[network], np.random.default_rng(1)
     both, cell = np.array(pair(shape)), (design.axes - 1, 2, 2)
     if has_gaps:
+        both[..., 25:27, 9:11] *= 100
         both[:, rng.random(shape) < 0.05] = both[:, :, 10:21, 20:29] = np.nan
     padding = [(0, 0), *((0, -size % side) for size, side in zip(shape, cell, strict=True))]
     even = np.pad(both.astype(float), padding, constant_values=np.nan)
@@ -77,7 +79,7 @@ def test_the_kernels_match_numpy(network, shape, has_gaps):
     expected = np.where(np.isnan(both[0]), np.nan, expected.reshape(even[0].shape)[whole(shape)])
     found = correction(learned(network, 0.7), *both, CellMap(ratios, cell, (0, 0, 0)))
     assert np.nanmax(np.abs(expected)) > 0.003
-    np.testing.assert_allclose(found, 0.7 * expected, atol=1e-4)
+    np.testing.assert_allclose(found, 0.7 * expected, atol=1e-3 if has_gaps else 1e-4)
 
 
 @pytest.mark.parametrize("network", DESIGNS)
@@ -137,9 +139,18 @@ def test_no_light_is_added_to_an_area_and_even_areas_stay(network):
 @pytest.mark.parametrize("network", DESIGNS)
 def test_a_hot_pixel_stays_and_counts_as_missing(network):
     hot, gap = np.array([pair(SHAPES[network])] * 2)
-    hot[:, 0, 20, 31], gap[:, 0, 20, 31] = 4000, np.nan
+    hot[:, 0, 20, 31], gap[:, 0, 20, 31] = HOT, np.nan
     found, expected = (correction(learned(network), *each) for each in (hot, gap))
     np.testing.assert_array_equal(found, np.nan_to_num(expected))
+
+
+@pytest.mark.parametrize("network", DESIGNS)
+def test_pixels_beside_a_cosmic_ray_move_by_their_own_noise(network):
+    both = np.array(pair(SHAPES[network]))
+    both[:, 0, 21:23, 31:33] = [[[30_000]], [[30_100]]]
+    is_dim = both[0] < 100
+    moved = correction(learned(network), *both)[is_dim] / np.sqrt(both[0][is_dim] + 2.25)
+    assert np.abs(moved).max() < 4.5
 
 
 @functools.cache
@@ -172,6 +183,17 @@ def test_pure_noise_gets_neither_spots_nor_a_grid(network):
     assert peaks[0] / peaks[1] < 0.6
     by_place = result.reshape(-1, 8, raw.shape[2] // 8, 8).mean((0, 2))
     assert np.ptp(by_place) < 0.01 * raw.std()
+
+
+def test_the_correction_fades_as_the_strength_grows():
+    raw = spotted((320, 320))[1]
+
+    def moved(strength):
+        results = (denoise(raw, strength=strength, dtype="f4", fast=each) for each in (False, True))
+        return rms(np.subtract(*results))
+
+    assert moved(3.9) < moved(2) / 3
+    assert moved(4) == moved(100) == 0
 
 
 @pytest.mark.parametrize("shape", [(256, 256), (24, 64, 64)])

@@ -89,6 +89,12 @@ def test_the_upgrade_step_for_the_dtype_means_what_the_default_did(name, stored)
     assert denoise_file("in.zarr", name, dtype="input", quiet=True, **SAMPLES["1"][0]).complete
 
 
+@pytest.mark.parametrize("stored", FOLDERS[:2], indirect=True)
+@pytest.mark.parametrize("name", ["complete.ome.zarr", "unfinished.ome.zarr"])
+def test_a_job_from_before_the_learned_step_may_be_called_fast(name, stored):
+    assert denoise_file("in.zarr", name, fast=True, quiet=True, **SAMPLES[stored.name][0]).complete
+
+
 def test_a_complete_output_is_recognised(stored, cli):
     out = stored / "complete.ome.zarr"
     assert json.loads(cli("status", out, "--json").out)["complete"]

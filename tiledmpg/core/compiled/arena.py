@@ -13,6 +13,7 @@ from tiledmpg.core.compiled.jit import kernel
 from tiledmpg.core.values import Array
 
 _ALIGNMENT = 128  # loads that cross a cache line take twice as long
+_FOR_GAPS = 64 * _ALIGNMENT  # between the arrays that make up an expected size
 
 
 class Arena:
@@ -39,7 +40,7 @@ class Arena:
 
     def reset(self, expected: int = 0) -> None:
         """Let go of everything, and make room for at least `expected` bytes."""
-        self._used, self._most = 0, max(self._most, expected)
+        self._used, self._most = 0, max(self._most, expected + _FOR_GAPS)
         if self._memory.size < self._most:
             self._memory = _aligned(0)  # freed first, so that both are never held
             self._memory = _aligned(self._most)

@@ -63,8 +63,10 @@ def migrated(document: Json) -> Json:
 def meant_the_same(version: int, name: str, then: object, now: object) -> bool:
     """Whether an option's stored value, which differs from today's, still stands for it."""
     kept_the_type = version < 5 and (name, then, now) == ("dtype", None, "input")
+    was_fast = version < 6 and name == "fast"
     # 0.1.0 stored nothing of a camera's values if the first channel had none.
-    return kept_the_type or (then is None and isinstance(now, list) and now[:1] == [None])
+    had_none = then is None and isinstance(now, list) and now[:1] == [None]
+    return kept_the_type or was_fast or had_none
 
 
 def stores_guess(version: int) -> bool:

@@ -179,6 +179,15 @@ class Tuner:
         return has_8_bits and any(self.survey(c).contrast()[1] > _BRIGHT_COLOUR for c in colours)
 
     def _find(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
+        """Colours that are pooled over time take the least of their shares of the correction."""
+        own = self._timed(channel, axes, geometry)
+        if not (pooling := own.timing.pooling) or not pooling.frames:
+            return own
+        others = (self._timed(c, axes, geometry).timing.pooling for c in self._colours(channel))
+        share = min(each.share for each in others if each and each.frames)
+        return own._replace(timing=own.timing._replace(pooling=replace(pooling, share=share)))
+
+    def _timed(self, channel: int, axes: Axes, geometry: Geometry) -> _Found:
         """Colours share their gentlest hyperparameters, since unlike smoothing fringes edges."""
         if (known := self._found.get((channel, axes, geometry))) is not None:
             return known

@@ -25,7 +25,7 @@ from tiledmpg.core.compiled.simd import (
 from tiledmpg.core.values import Array
 from tiledmpg.method.blur import blur
 from tiledmpg.method.noise.model import VarianceLine
-from tiledmpg.method.steps.learned.network import LEAST_REMOVED, LEAST_WEIGHT
+from tiledmpg.method.steps.learned.network import LARGEST_CORRECTION, LEAST_REMOVED, LEAST_WEIGHT
 
 
 class Grid(NamedTuple):
@@ -48,19 +48,19 @@ class Grid(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """What is known of each cell. One without any pixel has no `weight`.
+    """What is known of each cell. One without any pixel has no `sd`.
 
     Attributes:
         skew: Near 1 where single photons show, and near 0 where the noise is Gaussian.
         scale: Of its correction: the sd, or less where the filter removed next to nothing.
-        weight: The sum of its pixels' variances.
+        leeway: Times the line's variance at a pixel, the square of the scale that suits that pixel.
     """
 
     level: Array
     sd: Array
     skew: Array
     scale: Array
-    weight: Array
+    leeway: Array
 
 
 @inline
@@ -73,6 +73,11 @@ def _pixel_row(grid: Grid, cell_row: int, part: int) -> int:
 @inline
 def _if_present(pixels: Vector, values: Vector) -> Vector:
     return if_nonnegative(absolute(pixels), values, 0)
+
+
+@inline
+def _variance(line: VarianceLine, photons: Vector) -> Vector:
+    return maximum(line.slope * photons + line.intercept, line.floor)
 
 
 @kernel
@@ -93,13 +98,27 @@ def measure(
                 removed += pair_sums(maximum(absolute(left), 0), maximum(absolute(right), 0))
             at, each = row * width + x, 1 / maximum(count, 1)
             level, ratio = total * each, load(ratios, at)
-            variance = ratio * maximum(line.slope * level + line.intercept, line.floor)
+            variance = ratio * _variance(line, level)
             sd, photon = sqrt(variance), ratio * line.slope
+            scale = minimum(removed * each * (1 / LEAST_REMOVED), sd)
             store(cells.level, at, level)
-            store(cells.sd, at, sd)
+            store(cells.sd, at, sd * minimum(count, 1))
             store(cells.skew, at, photon / sqrt(variance + photon * photon))
-            store(cells.scale, at, minimum(removed * each * (1 / LEAST_REMOVED), sd))
-            store(cells.weight, at, variance * count)
+            store(cells.scale, at, scale)
+            store(cells.leeway, at, ratio * scale * scale / variance)
+
+
+@inline
+def _leeway(pixels: Vector, line: VarianceLine, cells: Cells, cell: int) -> Vector:
+    return _if_present(pixels, doubled(load(cells.leeway, cell)) * _variance(line, pixels))
+
+
+@inline
+def _limit(correction: Array, at: int, leeway: Vector) -> Vector:
+    most = LARGEST_CORRECTION * sqrt(leeway)
+    limited = minimum(maximum(load(correction, at), -1 * most), most)
+    store(correction, at, limited)
+    return limited
 
 
 @kernel
@@ -107,32 +126,36 @@ def level_out(
     filtered: Array,
     correction: Array,
     grid: Grid,
+    line: VarianceLine,
     cells: Cells,
     taps: tuple[Array, Array],
     factor: np.float32,
 ) -> None:
-    """Take back what a correction adds to each area, and scale it. It uses up the `cells`."""
-    (planes, rows, width), sums, gained, weights = grid.shape, cells.level, cells.skew, cells.scale
+    """Limit a correction, take back what it adds to each area, and scale it. It uses up `cells`."""
+    (planes, rows, width), (sums, leeways, gained, weights, _) = grid.shape, cells
     for row in range(planes * rows):
         for x in range(0, width, LANES):
-            total = zeros(filtered)
+            total = leeway = zeros(filtered)
+            cell = row * width + x
             for part in range(2 * grid.depth):
                 at = _pixel_row(grid, row, part) + 2 * x
-                left = _if_present(load(filtered, at), load(correction, at))
-                right = _if_present(load(filtered, at + LANES), load(correction, at + LANES))
+                left = _leeway(load(filtered, at), line, cells, cell)
+                right = _leeway(load(filtered, at + LANES), line, cells, cell + LANES // 2)
+                leeway += pair_sums(left, right)
+                left, right = _limit(correction, at, left), _limit(correction, at + LANES, right)
                 total += pair_sums(left, right)
-            store(sums, row * width + x, total)
+            store(sums, cell, total)
+            store(leeways, cell, leeway)
     blur(sums, gained, grid.shape, grid.columns, *taps)
-    blur(cells.weight, weights, grid.shape, grid.columns, *taps)
+    blur(leeways, weights, grid.shape, grid.columns, *taps)
     for at in range(0, sums.size, LANES):
         store(gained, at, load(gained, at) / maximum(load(weights, at), LEAST_WEIGHT))
     blur(gained, sums, grid.shape, grid.columns, *taps)
-    for at in range(0, sums.size, LANES):
-        store(sums, at, load(sums, at) * load(cells.sd, at) * load(cells.sd, at))
     for row in range(planes * rows):
         for part in range(2 * grid.depth):
             at = _pixel_row(grid, row, part)
             for x in range(0, 2 * grid.columns, LANES):
-                back = doubled(load(sums, row * width + x // 2))
-                levelled = factor * (load(correction, at + x) - back)
-                store(correction, at + x, _if_present(load(filtered, at + x), levelled))
+                cell = row * width + x // 2
+                leeway = _leeway(load(filtered, at + x), line, cells, cell)
+                levelled = load(correction, at + x) - doubled(load(sums, cell)) * leeway
+                store(correction, at + x, factor * levelled)

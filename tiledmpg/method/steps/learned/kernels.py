@@ -174,7 +174,7 @@ def _see_row(tile: Tile, plane: int, index: int, row: int, taps: Array) -> None:
     target = _slice_at(layer, index) + _within(layer, row, layer.start[2])
     _convolve(pixels, (first, 2), taps, layer, matrix, work, work, (target, width), 0, count)
     for x in range(count + CELLS_AT_ONCE):
-        is_there = x < count and cells.weight[cell + x] > 0
+        is_there = x < count and cells.sd[cell + x] > 0
         for j in range(0, width, LANES):
             at, seen = target + x * width + j, zeros(work)
             if is_there:

@@ -15,6 +15,8 @@ from tiledmpg.method.steps.learned.design import Design, Kind
 STRONGEST_FEATURE = 8.0  # in sd
 # Where the filter removed next to nothing there is no noise, and nothing to give back.
 LEAST_REMOVED = 0.05
+# In the pixel's own sd. Its cell's may be far larger, as beside a cosmic ray.
+LARGEST_CORRECTION = 4.0
 LEAST_WEIGHT = 1e-20
 
 
@@ -129,7 +131,10 @@ def forward(design: Design, weights: Mapping[str, Any], images: Images, do: Oper
 
     scale = (removed / LEAST_REMOVED).clip(max=sd)
     correction = do.spread(features[-1] * scale, weights[f"kernel_{len(features)}"])
-    correction = correction[:, *[slice(overlap, -overlap)] * axes] * present
+    leeway = do.spread(ratios * (scale / sd) ** 2, ones) * present
+    leeway = leeway * (slope * filtered + intercept).clip(min=floor)
+    most = LARGEST_CORRECTION * leeway**0.5
+    correction = correction[:, *[slice(overlap, -overlap)] * axes].clip(-most, most)
 
     def blurred(cells: Any) -> Any:
         for axis in range(1, 1 + axes):
@@ -138,8 +143,8 @@ def forward(design: Design, weights: Mapping[str, Any], images: Images, do: Oper
         return cells
 
     # One blur gathers the sum and hands it out, so it is taken back exactly.
-    rates = blurred(blurred(sums(correction)) / blurred(variance * count).clip(min=LEAST_WEIGHT))
-    return (correction - do.spread(variance * rates, ones) * present)[..., 0]
+    rates = blurred(blurred(sums(correction)) / blurred(sums(leeway)).clip(min=LEAST_WEIGHT))
+    return (correction - do.spread(rates, ones) * leeway)[..., 0]
 
 
 @functools.cache

@@ -55,7 +55,9 @@ class Workspace:
     def take_pixels(self, arena: Arena) -> Array:
         """Room for the filtered photons and the noisy ones. All else in the arena is let go."""
         arena.reset(4 * self.floats)
-        self._pixels, self._cells, self._work = map(arena.take, self._sizes)
+        # One block, since the last vectors of the first two parts are read past their ends.
+        block, ends = arena.take(self.floats), np.cumsum(self._sizes[:-1])
+        self._pixels, self._cells, self._work = np.split(block, ends)
         both = self._pixels.reshape(2, *self._shape)
         for axis, part in enumerate(self._inside, 1):
             along = both.swapaxes(0, axis)
@@ -70,9 +72,9 @@ class Workspace:
         self._work.view(np.uint8).fill(0)  # faster than floats
         tile = kernels.Tile(self._pixels, grid, known, layout, weights, self._work)
         kernels.correct(tile, self._taps())
-        taps = levelling_taps(self._design)
-        along_z = taps if grid.depth > 1 else blur_taps(0)
-        cells.level_out(filtered, noisy, grid, known, (along_z, taps), np.float32(factor))
+        across = levelling_taps(self._design)
+        taps = across if grid.depth > 1 else blur_taps(0), across
+        cells.level_out(filtered, noisy, grid, line, known, taps, np.float32(factor))
 
     def _taps(self) -> Array:
         """Where the pixels of a window lie, and room for the other layers' taps."""
