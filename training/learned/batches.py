@@ -14,7 +14,7 @@ from training.scenes import Array, Random
 # Bright places count for more than dim ones, though not as much as in a plain sum of squares.
 VARIANCE_POWER = -0.6
 # A spot's height and its being found matter far more than its few pixels say.
-SAY_OF_SPOTS = 1.5
+SAY_OF_SPOTS = 2.0
 # As in the search: fitted noise may hold some of the specimen's grain, unless that is too dim.
 NOISE_KEPT, SHARE_WITH_GRAIN = 0.03, 0.05
 MORE_IF_CORRELATED = 0.06  # for a correlation of 1: such noise is harder to tell from grain

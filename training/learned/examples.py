@@ -89,8 +89,8 @@ def _example(rng: Random, light: Array, space: Space, optics: Array, planes: int
 
 def _spots(rng: Random, space: Space, optics: Array, variance: Array) -> Array:
     """Single molecules, from just below what a matched filter finds to far above it."""
-    if rng.random() < 0.6:
-        optics = np.multiply(space.spacing, log_uniform(rng, 0.85, 2.2))
+    if rng.random() < 0.7:
+        optics = np.multiply(space.spacing, log_uniform(rng, 0.8, 2.0))
         optics[0] *= rng.choice([1, log_uniform(rng, 0.6, 2)])
     widths = (optics / space.spacing)[np.array(space.shape) > 1].clip(0.5)
     apart = log_uniform(rng, 7, 20) * widths.prod() ** (0.5 / len(widths))

@@ -21,7 +21,7 @@ from training.optimiser import RotatedAdam
 
 Weights = dict[str, torch.Tensor]
 
-CONDITIONS_WIDTH, LEARNING_RATE, WARM_UP = 24, 3.5e-3, 150
+CONDITIONS_WIDTH, LEARNING_RATE, WARM_UP = 24, 2.5e-3, 150
 HELD_OUT = 100
 
 
@@ -36,8 +36,8 @@ class Schedule(NamedTuple):
 
 
 SCHEDULES = (
-    Schedule(designs.FOR_PLANES, 4000, 105_000, 8, 80),
-    Schedule(designs.FOR_VOLUMES, 1500, 90_000, 3, 32),
+    Schedule(designs.FOR_PLANES, 4400, 150_000, 8, 80),
+    Schedule(designs.FOR_VOLUMES, 1600, 130_000, 3, 32),
 )
 
 
