@@ -14,6 +14,7 @@ from tiledmpg.method.tune.search import (
     harms_of,
     recipe_for,
     trial_crops,
+    with_smallest_blocks,
 )
 from tiledmpg.method.tune.trials import Parabola, RiskEstimate
 
@@ -24,6 +25,8 @@ _PAST_THE_BEST = 1.3
 # for at most half this share of the error, or 0.02 dB.
 _WORTH_OF_OBJECTS = 0.01
 _LEAST_SHARE = 0.1  # less is not worth its time
+# A large block spreads a spot further than the network can gather it, so small ones get a trial.
+_CLEAR_RISE, _MOST_OF_THE_GAIN = 0.03, 0.2
 
 
 def with_correction(
@@ -53,6 +56,12 @@ def with_correction(
     if not (share := share_for(risks[best])):
         return parameters
     chosen = replace(best, share=share)
+    small = with_smallest_blocks(chosen, geometry)
+    if share == 1 and small.blocks[0] < chosen.blocks[0]:
+        rise = risk.rise(recipe_of(chosen), recipe_of(small))
+        price, gain = -rise.overall * risks[best].error, -risks[best].at(1)
+        if rise.at_objects > _CLEAR_RISE and price < _MOST_OF_THE_GAIN * gain:
+            chosen = small
     return chosen if max(harms_of(sample, recipe_of(chosen), dtype)) <= 1 else parameters
 
 

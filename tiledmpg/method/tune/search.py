@@ -50,10 +50,12 @@ _NOISE_SCALES = (0.4, 0.56, 0.8, 1.15, 1.6, 2.3, 3.3)
 _Z_SHARES = (0.0, 0.3, 0.6, 1.0, 2.0)
 _PLANE_BLOCKS = ((8, 0), (16, 0), (32, 0))
 _VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
+_CLEAR_RISE = 0.15  # of the error at small objects
 _TRIAL_PIXELS, _FEWEST_TRIAL_CROPS = 2**18, 3
 FEWEST_PIXELS_TO_SEARCH = 1024
 # The learned step has not seen such filters, and would make patterns of what they leave.
 _STRONGEST_CORRECTED = 4
+_OVER_THE_FIT = 1.1  # it learned from the true noise, and the fit errs low where it is in doubt
 
 # (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
 _ITERATIONS = {"bcaf": (12, 6, 4), "bca": (6, 3, 2)}
@@ -211,7 +213,7 @@ def recipe_for(
         network = (FOR_VOLUMES if is_deep else FOR_PLANES).name
         as_found = replace(refinement, noise_scale=parameters.noise_scale)
         told = conditions_of(noise, coupling, parameters.blur, as_found)
-        correction = Correction(network, digest_of(network), share, strength, told)
+        correction = Correction(network, digest_of(network), share, _OVER_THE_FIT * strength, told)
     return replace(
         base,
         solver=Solver(options.method, *model, *_stopping(options, usual)),
@@ -241,6 +243,12 @@ def _parameters(
 
 def _blocks(geometry: Geometry) -> Sequence[tuple[int, int]]:
     return _VOLUME_BLOCKS if is_volume(geometry.planes) else _PLANE_BLOCKS
+
+
+def with_smallest_blocks(parameters: Hyperparameters, geometry: Geometry) -> Hyperparameters:
+    """Smaller blocks pass more noise, so their noise scale is the next one up."""
+    scale = next((it for it in _NOISE_SCALES if it > parameters.noise_scale), _NOISE_SCALES[-1])
+    return replace(parameters, blocks=_blocks(geometry)[0], noise_scale=scale)
 
 
 def _nearest_blocks(geometry: Geometry, size: int, depth: int) -> tuple[int, int]:
@@ -278,7 +286,7 @@ def _climb(
                 each
                 for each in ranked
                 if parameters_of(each).blocks[1] <= parameters_of(choice).blocks[1]
-                or not risk.harms_objects(recipe_of(parameters_of(each)), usual_blocks)
+                or risk.rise(recipe_of(parameters_of(each)), usual_blocks).at_objects <= _CLEAR_RISE
             )
             continue
         for step in (1, -1):

@@ -26,7 +26,7 @@ _NUDGE_IN_SD = 0.1
 _LEAN_TO_DETAIL, _SHARE_WITHOUT_GRAIN = 0.03, 0.015
 # The noise that a Wiener filter passes is about its error, so large blocks must gain 0.05 dB.
 _PRICE_OF_SLOW_BLOCKS = 0.006
-_SPOT, _SHARE_OF_OBJECTS, _CLEAR_RISE = 4, 0.02, 0.15
+_SPOT, _SHARE_OF_OBJECTS = 4, 0.02
 
 
 class Clip(NamedTuple):
@@ -202,6 +202,13 @@ class Parabola(NamedTuple):
         return share * (self.slope + share * self.square)
 
 
+class Rise(NamedTuple):
+    """By what share one recipe errs more than another. Small objects hardly count `overall`."""
+
+    overall: float
+    at_objects: float
+
+
 class RiskEstimate:
     """Compares recipes on some crops. They all have the noise of the `first`."""
 
@@ -226,17 +233,21 @@ class RiskEstimate:
     def _results(self, recipe: Recipe) -> list[Array]:
         return self._restore(recipe.plane_by_plane if self._are_stacked else recipe)
 
-    def harms_objects(self, recipe: Recipe, other: Recipe) -> bool:
-        """Whether it errs clearly more at small objects, which hardly count in the total."""
+    def rise(self, recipe: Recipe, other: Recipe) -> Rise:
         contrasts = [_contrast(probe.pixels) for probe in self._probes]
         least = np.quantile(np.concatenate(contrasts, axis=None), 1 - _SHARE_OF_OBJECTS)
-        probes = [
+        objects = [
             probe._replace(counted=probe.counted & (contrast > least))
             for probe, contrast in zip(self._probes, contrasts, strict=True)
         ]
-        own, others = (Outcome.of(probes, self._restore(each)) for each in (recipe, other))
-        rise = own.removed - others.removed + 2 * (own.passed - others.passed)
-        return rise > _CLEAR_RISE * others.passed
+        results = self._results(recipe), self._results(other)
+
+        def among(probes: Sequence[Probe]) -> float:
+            own, others = (Outcome.of(probes, each) for each in results)
+            more = own.removed - others.removed + 2 * (own.passed - others.passed)
+            return more / others.passed if others.passed > 0 else 0.0
+
+        return Rise(among(self._probes), among(objects))
 
 
 def _contrast(crop: Array) -> Array:
