@@ -25,7 +25,8 @@ SAMPLES = {
         NoiseModel(2, 100, 3, (0, 0.29), 0, False, ((0, 0, 1, 0.6),), 2.5, 1, 0.5, 0.01),
     ),
 }
-SAMPLES["3"] = SAMPLES["4"] = SAMPLES["5"] = SAMPLES["6"] = SAMPLES["2"]
+SAMPLES["3"] = SAMPLES["4"] = SAMPLES["5"] = SAMPLES["2"]
+SAMPLES["6"] = SAMPLES["2"][0] | {"tile": (24, 320)}, SAMPLES["2"][1]
 FOLDERS = sorted((Path(__file__).parents[2] / "stored").iterdir())
 since_format_2 = pytest.mark.parametrize("stored", FOLDERS[1:], indirect=True)
 
