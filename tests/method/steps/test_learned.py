@@ -11,11 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from benchmarks.objects import Spots
 from tests.helpers import noisy, rms
 from tiledmpg import denoise
 from tiledmpg.core.boxes import corner_of, grown, relative_to, shape_of, whole
 from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.method.chain import denoise_tile
+from tiledmpg.method.noise.fit import Sample
 from tiledmpg.method.noise.local import EVEN, CellMap
 from tiledmpg.method.noise.missing import Padding
 from tiledmpg.method.noise.model import NoiseModel
@@ -26,6 +28,7 @@ from tiledmpg.method.steps.base import Frame, Tile
 from tiledmpg.method.steps.learned import step, weights
 from tiledmpg.method.steps.learned.design import DESIGNS
 from tiledmpg.method.steps.learned.network import Images, Operations, forward
+from tiledmpg.method.tune.correction import with_correction
 from tiledmpg.method.tune.search import Geometry, Hyperparameters, recipe_for
 from tiledmpg.synthetic import SCMOS, photograph
 
@@ -183,6 +186,15 @@ def test_pure_noise_gets_neither_spots_nor_a_grid(network):
     assert peaks[0] / peaks[1] < 0.6
     by_place = result.reshape(-1, 8, raw.shape[2] // 8, 8).mean((0, 2))
     assert np.ptp(by_place) < 0.01 * raw.std()
+
+
+@pytest.mark.parametrize(("width", "size"), [(1.2, 8), (3, 16)])
+def test_small_blocks_are_taken_for_the_sake_of_small_spots(width, size):
+    raw = photograph(Spots((512, 512), width).photons).astype("f4")[None]
+    found, plane = Hyperparameters(100, 0.9, 1.25, 0, (16, 0), 0.8), Geometry((0, 1, 1), 1)
+    trial = Sample([raw], [None]), Recipe(SCMOS, Padding()), plane, MethodOptions(), raw.dtype
+    chosen = with_correction(found, *trial)
+    assert (chosen.blocks[0], chosen.share) == (size, 1)
 
 
 def test_the_correction_fades_as_the_strength_grows():

@@ -15,6 +15,7 @@ from tiledmpg.method.noise.network import Prediction
 
 FILE = "own_results.npz"
 CAUTION = 2.0  # to leave a noisy image as it is would be the worse mistake
+_FEWEST_CELLS = 64  # of a smaller sample it knows nothing
 
 
 def clues_of(features: Array, is_whole: Array, predicted: Prediction) -> Array:
@@ -32,7 +33,7 @@ def forward(weights: Mapping[str, Any], clues: Any) -> Any:
 
 def log_odds_of_own(features: Array, is_whole: Array, predicted: Prediction) -> float:
     """As cautious odds that a sample has no noise left."""
-    if not is_whole.any():
+    if is_whole.sum() < _FEWEST_CELLS:
         return -np.inf
     return float(forward(_weights(), clues_of(features, is_whole, predicted)).item()) - CAUTION
 
