@@ -73,7 +73,8 @@ def test_noise_that_time_points_share_is_not_taken_for_the_specimen(kind, caplog
         "frames doubled": raw[:6].repeat(2, axis=0),
     }[kind]
     with caplog.at_level(logging.INFO, "tiledmpg"):
-        assert still().score(pooled(movie)).error < still().score(denoise(movie, axes="tyx")).error
+        alone, together = (still().score(it) for it in (denoise(movie, axes="tyx"), pooled(movie)))
+    assert together.error < alone.error - 0.5
     assert "of their noise" in caplog.text
 
 

@@ -204,8 +204,7 @@ def test_the_correction_fades_as_the_strength_grows():
         results = (denoise(raw, strength=strength, dtype="f4", fast=each) for each in (False, True))
         return rms(np.subtract(*results))
 
-    assert moved(3.9) < moved(2) / 3
-    assert moved(4) == moved(100) == 0
+    assert max(moved(100), moved(1000)) < moved(1) / 5
 
 
 @pytest.mark.parametrize("shape", [(256, 256), (24, 64, 64)])

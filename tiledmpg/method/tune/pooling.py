@@ -77,18 +77,19 @@ class _Trial:
         """How much of the correction suits time points that are pooled so far."""
         if not reach or self._recipe.correction is None:
             return 0.0
-        corrected = self._denoised(reach, replace(self._recipe.correction, share=1.0))
-        return share_for(Parabola.between(self._probes, self._results(reach), corrected))
+        # Unless the probe persists as the noise does, what remains of that passes for the specimen.
+        ways = None, replace(self._recipe.correction, share=1.0)
+        results = (self._denoised(reach, way, self.pooling.persistent) for way in ways)
+        return share_for(Parabola.between(self._probes, *results))
 
-    @functools.cached_property
-    def _plain_and_nudged(self) -> list[Clip]:
-        pairs = zip(self._clips, self._probes, strict=True)
-        return [each for clip, probe in pairs for each in (clip, clip.with_own(probe.nudged))]
-
-    def _denoised(self, reach: int, correction: Correction | None = None) -> list[Array]:
+    def _denoised(
+        self, reach: int, correction: Correction | None = None, persistent: float = 0.0
+    ) -> list[Array]:
         pooling = replace(self.pooling, frames=reach)
         recipe = replace(self._recipe, pooling=pooling, correction=correction)
-        return denoise_clips(self._plain_and_nudged, recipe)
+        pairs = zip(self._clips, self._probes, strict=True)
+        both = ((clip, clip.with_own(probe.nudged, persistent)) for clip, probe in pairs)
+        return denoise_clips([clip for each in both for clip in each], recipe)
 
 
 def _persistent_share(clips: Sequence[Clip], noise: NoiseModel) -> float:

@@ -53,8 +53,8 @@ _VOLUME_BLOCKS = ((8, 8), (16, 8), (16, 16), (32, 16), (16, 1))
 _CLEAR_RISE = 0.15  # of the error at small objects
 _TRIAL_PIXELS, _FEWEST_TRIAL_CROPS = 2**18, 3
 FEWEST_PIXELS_TO_SEARCH = 1024
-# The learned step has not seen such filters, and would make patterns of what they leave.
-_STRONGEST_CORRECTED = 4
+# The learned step has not seen stronger filters, and would make patterns of what they leave.
+_STRONGEST_CORRECTED = 2
 _OVER_THE_FIT = 1.1  # it learned from the true noise, and the fit errs low where it is in doubt
 
 # (as the result, as the pilot of a plane, as that of a volume). A pilot gains nothing from more.
@@ -207,8 +207,8 @@ def recipe_for(
     refinement = Refinement(size, depth, parameters.noise_scale * strength, twice=depth <= 1)
     correction = None
     share = base.pooling.share if base.pooling and base.frames else parameters.share
-    share *= min(strength, 1, 2 * (1 - strength / _STRONGEST_CORRECTED))
-    if share > 0 and options.refine and not options.fast:
+    share *= min(strength, 1, _STRONGEST_CORRECTED / strength)
+    if share and options.refine and not options.fast:
         is_deep = geometry.planes > 1 and not parameters.by_plane and (coupling[0] or depth != 1)
         network = (FOR_VOLUMES if is_deep else FOR_PLANES).name
         as_found = replace(refinement, noise_scale=parameters.noise_scale)

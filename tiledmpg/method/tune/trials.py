@@ -35,8 +35,9 @@ class Clip(NamedTuple):
     frames: Array
     own: int
 
-    def with_own(self, pixels: Array) -> "Clip":
-        frames = self.frames.copy()
+    def with_own(self, pixels: Array, persistent: float) -> "Clip":
+        """The other time points get the `persistent` share of that change."""
+        frames = self.frames + persistent * np.nan_to_num(pixels - self.frames[self.own])
         frames[self.own] = pixels
         return Clip(frames, self.own)
 
