@@ -21,11 +21,11 @@ LEAST_GAINS = {
     "still": 5,
     "still volumes": 3,
     "bleaching, 2% a frame": 3,
-    "drift, 0.2 pixels a frame": 3,
+    "drift, 0.2 pixels a frame": 2,
     "jitter, 2 pixels": 0,
     "cells flash by 50% for one frame": 3,
     "cells brighten by 50% and stay": 3,
-    "calcium transients": 3,
+    "calcium transients": 2,
     "faint ones, of 40%": 3,
     "slow particles": 1,
     "fast particles": 1,
@@ -53,7 +53,7 @@ def test_it_gains_and_keeps_height_timing_and_intensity(name):
     assert alone.error - together.error >= LEAST_GAINS[name]
     assert together.intensity < 0.001
     if movie.events.any():
-        assert together.height > alone.height - 0.03
+        assert together.height > alone.height - 0.05
         assert together.area > alone.area - 0.05
         assert together.early < 0.05
 

@@ -89,9 +89,10 @@ def test_strong_stripes_in_a_volume_raise_no_alarm_and_fit_a_small_budget(tmp_pa
     case = Bench(0).striped(specimen((32, 200, 200), 15), rows=2.5, columns=2.5)
     assert case.default() > case.best_blur()
     source = save_zarr(tmp_path / "in.zarr", np.tile(case.noisy, (6, 4, 4)), (32, 200, 200))
-    plan = denoise_file(source, tmp_path / "out.zarr", memory="1GB", dry_run=True).plan
-    assert min(plan.halo[1:]) > 128
-    assert plan.peak_memory < 1e9
+    for fast, memory in ((True, 1_000_000_000), (False, 1_200_000_000)):
+        job = denoise_file(source, tmp_path / "out.zarr", memory=memory, fast=fast, dry_run=True)
+        assert min(job.plan.halo[1:]) > 128
+        assert job.plan.peak_memory < memory
 
 
 def test_a_thin_fibre_along_the_rows_is_no_stripe():

@@ -9,6 +9,7 @@ from tiledmpg.core.compiled.arena import Arena
 from tiledmpg.core.values import Array, DType
 from tiledmpg.method.intensity import Intensity, intensity_of
 from tiledmpg.method.noise.model import NoiseModel, is_silent, unit_of
+from tiledmpg.method.options import MethodOptions
 from tiledmpg.method.recipe import Recipe
 from tiledmpg.method.steps.base import Frame, Tile
 from tiledmpg.method.steps.round.step import ANY_LEVEL, Round, Rounding
@@ -22,8 +23,8 @@ _FEW_COUNTS, _VARIANCE_OF_RAW_TOTALS = 2.0, 4
 _VARIANCE_THAT_NEEDS_NO_TRIAL = 300  # the smoothest results keep half a percent of it
 # A block's mean keeps a share of the noise. With this much for each pixel, that dithers by itself.
 _VARIANCE_FOR_EACH_PIXEL, _MOST_VARIANCE_DITHERED = 1 / 6, 512
-_ERROR_LEFT_BY_POOLING = 0.25
-_COMPACTNESS, _MOST_COMPACT_CHANGE = (1.0, 0.85, 0.7, 0.6, 0.5, 0.4, 0.3), 0.005
+_ERROR_LEFT_BY_POOLING, _ERROR_LEFT_BY_THE_CORRECTION = 0.25, 0.75
+_COMPACTNESS, _MOST_COMPACT_CHANGE = (1.0, 0.85, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1), 0.005
 _LOWEST = 1e-4  # a quantile that passes over dead pixels
 
 
@@ -31,7 +32,7 @@ def lose_by_rounding(
     crops: Sequence[Array],
     noise: NoiseModel,
     tuned: Callable[[], tuple[list[Array], Recipe]],
-    is_pooled: bool,
+    options: MethodOptions,
 ) -> bool:
     """Whether a dither would add much to the error of the specimen, or to that of dim places.
 
@@ -46,7 +47,8 @@ def lose_by_rounding(
     # There it is a tenth of the raw noise itself, however well the rest is held.
     if np.mean(variances < _VARIANCE_OF_A_DIM_PLACE) >= _SHARE_OF_DIM_PLACES:
         return True
-    left = _ERROR_LEFT_BY_POOLING if is_pooled else 1
+    left = _ERROR_LEFT_BY_POOLING if options.over_time else 1
+    left *= 1 if options.fast else _ERROR_LEFT_BY_THE_CORRECTION
     if left * variances.mean() >= _VARIANCE_THAT_NEEDS_NO_TRIAL:
         return False
     mended, recipe = tuned()
@@ -76,12 +78,12 @@ def compacted(crops: Sequence[Array], recipe: Recipe) -> Recipe:
     An even background lies between the same two steps everywhere, and all of it moves one way.
     """
     assert recipe.rounding
-    tried, plain = trial_crops(crops), replace(recipe.for_trials, pooling=None)
-    results = denoise_crops(tried, plain)
+    plain = replace(recipe.for_trials, pooling=None)
+    results = denoise_crops(crops, plain)
 
     def stored(rounding: Rounding) -> Iterator[Array]:
         step = Round(rounding, plain.noise, plain.padding, plain.adaptation)
-        for crop, result in zip(tried, results, strict=True):
+        for crop, result in zip(crops, results, strict=True):
             frame = Frame.of(Tile.of(crop[None], Arena()), 0).with_result(result.copy())
             values = step.apply(frame, frame.keep).result[None]
             yield np.rint(values) if rounding.is_whole else values

@@ -162,9 +162,7 @@ class Tuner:
 
             self._needs[channel] = (
                 not (self.stated_dtype.kind == "f" or is_silent(noise) or self._is_picture(channel))
-                and lose_by_rounding(
-                    survey.sample().crops, noise, tuned, self._options.method.over_time
-                )
+                and lose_by_rounding(survey.sample().crops, noise, tuned, self._options.method)
                 and self._tune(*where, in_floats=True).parameters.restraint.strength > 0
             )
         return self._needs[channel]
