@@ -177,14 +177,16 @@ def test_rounding_to_counts_matches_numpy():
     np.testing.assert_array_equal(cast(values, np.dtype("u2")), np.rint(values).clip(0, 65535))
 
 
-def test_pixels_are_freed_without_waiting_for_the_collector():
+@pytest.mark.parametrize("young", [0, 10], ids=["never", "so often that garbage grows old"])
+def test_pixels_are_freed_without_waiting_for_the_collector(young):
     def compute():
         pixels, grid = np.zeros((40, 40)), TileGrid((40, 40), (20, 20), (3, 3), (0, 0))
         compute_box(pixels, np.s_[0:40, 0:40], grid, lambda b, _, keep: b[keep] + 1, FLOAT, 1)
         return weakref.ref(pixels)
 
-    gc.disable()
+    usual = gc.get_threshold()
+    gc.set_threshold(young, 1, 10**9)
     try:
         assert compute()() is None
     finally:
-        gc.enable()
+        gc.set_threshold(*usual)

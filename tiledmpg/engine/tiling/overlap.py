@@ -2,6 +2,7 @@
 
 import gc
 import uuid
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -38,6 +39,19 @@ def map_box(
     pixels: Array, box: Box, grid: TileGrid, function: TileFunction, dtype: DType, threads: int
 ) -> Array:
     """The result in a box, from the pixels of `grid.input_for(box)`."""
+    result, target = _run_graph(pixels, box, grid, function, dtype, threads)
+    # Dask leaves cycles of caught errors, which would keep all pixels that our callers hold.
+    # They are young, unless a collection fell into their making.
+    gc.collect(1)
+    if target() is not None:
+        gc.collect()
+    return result
+
+
+def _run_graph(
+    pixels: Array, box: Box, grid: TileGrid, function: TileFunction, dtype: DType, threads: int
+) -> tuple[Array, Callable[[], object]]:
+    """The result, and a weak reference that lives as long as this call's frame does."""
     given, tiles = grid.input_for(box), grid.tiles_for(box)
     covered = scaled(tiles, grid.tile, grid.shape)
     # The halo around the tiles forms blocks of its own, which lend pixels but are not computed.
@@ -60,10 +74,7 @@ def map_box(
     else:
         with ThreadPoolExecutor(threads) as pool:
             da.store(lazy, target, scheduler=dask.threaded.get, pool=pool, **options)
-    # Dask leaves cycles of caught errors, which would keep all pixels that our callers hold.
-    gc.collect(1)
-    result: Array = target.array
-    return result[relative_to(box, corner_of(covered))]
+    return target.array[relative_to(box, corner_of(covered))], weakref.ref(target)
 
 
 @dataclass
