@@ -23,7 +23,7 @@ from tiledmpg.io.image.pixels import Pixels, read_input
 
 _START_SECONDS = 2.4
 _ARRAY_SECONDS = 5e-4  # to open it and to describe it, which adds up in a plate
-_COST_WITHOUT_INPUT = 0.008
+_SECONDS_PER_ABSENT_PIXEL = 3.5e-10
 _PACKING_SECONDS_PER_BYTE = 1e-8
 _PRICED_BLUR_SECONDS_PER_PIXEL = 10.5e-9
 _TRIAL_SECONDS = 0.5  # the cores of a shared machine change speed several times a second
@@ -40,7 +40,7 @@ def job_seconds(
     An output `is_packed` if it ends as one file.
     """
     share = _share_with_input(plans) if is_fitted else 1.0
-    work = sum(plan.seconds for plan in plans) * (share + _COST_WITHOUT_INPUT * (1 - share))
+    work = sum(share * plan.seconds + (1 - share) * _seconds_without_input(plan) for plan in plans)
     packing = is_packed * output_bytes(plans) * _PACKING_SECONDS_PER_BYTE / capacity.threads
     seconds = _START_SECONDS + _ARRAY_SECONDS * len(plans) + work + packing
     if not is_fitted:
@@ -66,8 +66,15 @@ def _seconds_for_slow_codec(plans: Sequence[StagePlan], factor: float) -> float:
 
 
 def _pixels_decoded_in_turn(plan: StagePlan) -> float:
-    side_by_side = plan.windows * plan.window_seconds / plan.seconds
-    return plan.decodes * math.prod(plan.stage.source.shape) / side_by_side
+    return plan.decodes * math.prod(plan.stage.source.shape) / _side_by_side(plan)
+
+
+def _seconds_without_input(plan: StagePlan) -> float:
+    return _SECONDS_PER_ABSENT_PIXEL * math.prod(plan.stage.array.shape) / _side_by_side(plan)
+
+
+def _side_by_side(plan: StagePlan) -> float:
+    return plan.windows * plan.window_seconds / plan.seconds
 
 
 def _share_with_input(plans: Sequence[StagePlan]) -> float:
