@@ -217,6 +217,12 @@ def test_a_compact_output_is_far_smaller_and_says_so(peak, dtype, cli, tmp_path)
     assert (moves <= np.sqrt(SCMOS.variance(truth)) / 8).mean() > 0.999
 
 
+def test_a_background_that_the_correction_evens_out_keeps_its_intensity():
+    image = photograph(specimen((512, 512), 20, seed=25), seed=25)
+    result = denoise(image, dtype="input")
+    assert result.mean() - 100 == pytest.approx(image.mean() - 100, rel=0.002)
+
+
 def test_a_compact_result_follows_noise_that_varies():
     photons, rng = np.full((256, 512), 400.0), np.random.default_rng(0)
     exposure = np.where(np.arange(512) < 384, 1, 16)

@@ -113,7 +113,7 @@ def _level_of_raw_totals(recipe: Recipe) -> float:
 def _level_that_dithers_itself(recipe: Recipe, planes: int) -> float:
     """Above it, even the result of an even area spreads over several counts."""
     noise, blocks, variance = recipe.noise, recipe.refinement, float(_MOST_VARIANCE_DITHERED)
-    if blocks is not None:
+    if blocks is not None and recipe.correction is None:  # which evens out wider areas
         pixels = blocks.size**2 * (blocks.depth or planes) * (2 * recipe.frames + 1)
         variance = min(_VARIANCE_FOR_EACH_PIXEL * pixels, variance)
     if (lacking := variance - noise.read_noise**2) <= 0:
