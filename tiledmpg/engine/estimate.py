@@ -23,7 +23,7 @@ from tiledmpg.io.image.pixels import Pixels, read_input
 
 _START_SECONDS = 2.4
 _ARRAY_SECONDS = 5e-4  # to open it and to describe it, which adds up in a plate
-_SECONDS_PER_ABSENT_PIXEL = 3.5e-10
+_SECONDS_PER_ABSENT_PIXEL = 5e-10
 _PACKING_SECONDS_PER_BYTE = 1e-8
 _PRICED_BLUR_SECONDS_PER_PIXEL = 10.5e-9
 _TRIAL_SECONDS = 0.5  # the cores of a shared machine change speed several times a second
