@@ -83,9 +83,15 @@ def finish_residual(noisy: Array, residual: Array, scale: np.float32) -> None:
         store(residual, i, if_nonnegative(removed * removed - least * least, removed, 0))
 
 
-def without_noise(pixels: Array, removed: Array, photons: Photons, in_place: bool = False) -> Array:
-    """The pixels as floats, less the photons that were `removed` from them."""
-    result = pixels if in_place else np.empty(removed.shape, float_type(pixels))
+def without_noise(
+    pixels: Array, removed: Array, photons: Photons, room: Array | None = None
+) -> Array:
+    """The pixels as floats, less the photons that were `removed` from them.
+
+    The result fills the start of a flat `room`, if there is one. The pixels may lie in that too.
+    """
+    room = np.empty(removed.size, float_type(pixels)) if room is None else room
+    result = room[: removed.size].reshape(removed.shape)
     unit = np.float32(photons.unit)
     for part in slabs(result.shape):
         result[part] = subtract(pixels[part], removed[part] * unit)

@@ -14,6 +14,7 @@ from tiledmpg.core.values import Array
 
 _ALIGNMENT = 128  # loads that cross a cache line take twice as long
 _FOR_GAPS = 64 * _ALIGNMENT  # between the arrays that make up an expected size
+_HEADROOM = 1.5  # for a larger tile. Pages that are never touched take no memory.
 
 
 class Arena:
@@ -43,7 +44,7 @@ class Arena:
         self._used, self._most = 0, max(self._most, expected + _FOR_GAPS)
         if self._memory.size < self._most:
             self._memory = _aligned(0)  # freed first, so that both are never held
-            self._memory = _aligned(self._most)
+            self._memory = _aligned(int(_HEADROOM * self._most))
 
 
 @contextlib.contextmanager

@@ -90,7 +90,7 @@ class Learned(Step):
         ratios = frame.ratios[1].at(list(map(np.add, corner, work.places)))
         weights = packed(settings.network, settings.conditions)
         work.correct(weights, VarianceLine(*line), ratios, -settings.share)
-        corrected = without_noise(result[wanted], both[1][wanted], self.photons, in_place=True)
+        corrected = without_noise(result[wanted], both[1][wanted], self.photons, result.ravel())
         return frame.with_result(corrected, box)
 
     @property
