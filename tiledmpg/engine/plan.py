@@ -33,6 +33,7 @@ _CHUNK_SECONDS = 2e-4
 _ENCODE_SECONDS_PER_BYTE, _SECONDS_TO_ENCODE_COMPACTLY = 2.5e-9, 4e-7
 _OUTPUT_CHUNK_SECONDS = 9e-4  # all that a small frame costs besides its pixels
 _WINDOW_SECONDS = 0.002
+_SECONDS_PER_FRESH_BYTE = 4e-10  # each window takes its working memory anew
 _SHARED_WINDOW_LOSS = 0.06  # threads of one window wait for each other between its steps
 _WORTH_A_LARGER_WINDOW = 0.97
 _FEW_DECODES, _COST_OF_A_DECODE = 3, 0.08
@@ -140,7 +141,7 @@ def _best_plan(stage: Stage, capacity: Capacity, alike: int) -> StagePlan:
 
 def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[StagePlan]:
     """Every window worth trying, smallest first, with every way to share the threads."""
-    array = stage.array
+    array, itemsize = stage.array, stage.source.dtype.itemsize
     choices = [_axis_choices(stage, axis) for axis in range(len(array.shape))]
     windows = sorted(itertools.product(*choices), key=lambda sides: math.prod(n for n, _ in sides))
     splits = {(count, 1) for count in _fractions(capacity.threads)}
@@ -154,6 +155,7 @@ def _candidates(stage: Stage, capacity: Capacity, alike: int) -> Iterator[StageP
         count = math.prod(grid_shape(array.grid, window))
         box = _inner_window(stage, window)
         work = _seconds(stage, box, decodes) / count + _WINDOW_SECONDS
+        work += _SECONDS_PER_FRESH_BYTE * stage.operation.working_bytes(box, itemsize, 1)
         for concurrency, threads in sorted(splits, reverse=True):
             rounds = math.ceil(alike * count / (concurrency * capacity.processes)) / alike
             loss = 1 + _SHARED_WINDOW_LOSS * math.log2(threads)

@@ -44,8 +44,11 @@ class Photons:
 def to_photons(pixels: Array, photons: Photons, target: Array) -> None:
     scale = np.float32(1 / photons.unit)
     for part in slabs(target.shape):
-        above = np.subtract(pixels[part], photons.origin, dtype=float_type(pixels))
-        np.multiply(above, scale, out=target[part], dtype=np.float32)
+        above = pixels[part].astype(float_type(pixels))
+        above -= photons.origin
+        above = above.astype(np.float32, copy=False)
+        above *= scale  # arithmetic on whole arrays is far quicker than on short rows
+        target[part] = above
 
 
 def load_photons(

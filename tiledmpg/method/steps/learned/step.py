@@ -19,7 +19,7 @@ from tiledmpg.method.steps.learned.weights import digest_of, packed
 from tiledmpg.method.steps.learned.workspace import Workspace
 from tiledmpg.method.steps.tv import LEAST_FLOATS
 
-_NANOSECONDS = {FOR_PLANES: 52, FOR_VOLUMES: 36}
+_NANOSECONDS = {FOR_PLANES: 52, FOR_VOLUMES: 28}
 
 
 @dataclass(frozen=True)
