@@ -69,7 +69,8 @@ class _Trial:
 
     def gain(self, reach: int) -> float:
         """The share of the filter's error that goes. The noise that it passes is about that."""
-        alone, pooled = (Outcome.of(self._probes, self._results(each)) for each in (0, reach))
+        results = (self._results(each, None, 0.0) for each in (0, reach))
+        alone, pooled = (Outcome.of(self._probes, each) for each in results)
         saved = alone.removed - pooled.removed + 2 * (alone.passed - pooled.passed)
         return saved / alone.passed if alone.passed > 0 else 0.0
 
@@ -79,11 +80,11 @@ class _Trial:
             return 0.0
         # Unless the probe persists as the noise does, what remains of that passes for the specimen.
         ways = None, replace(self._recipe.correction, share=1.0)
-        results = (self._denoised(reach, way, self.pooling.persistent) for way in ways)
+        results = (self._results(reach, way, self.pooling.persistent) for way in ways)
         return share_for(Parabola.between(self._probes, *results))
 
     def _denoised(
-        self, reach: int, correction: Correction | None = None, persistent: float = 0.0
+        self, reach: int, correction: Correction | None, persistent: float
     ) -> list[Array]:
         pooling = replace(self.pooling, frames=reach)
         recipe = replace(self._recipe, pooling=pooling, correction=correction)
